@@ -1,0 +1,30 @@
+"""The array types used throughout, and the check that every vector from a user passes."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from branchinfo.errors import ModelError
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+def as_vector(values: Any, name: str, size: int | None = None, *, finite: bool = True) -> Array:
+    """Copy a number, list, array or CasADi DM into a 1-D float array, or say what is wrong."""
+    try:
+        array = np.asarray(values.full() if hasattr(values, "full") else values)
+        vector = None if np.iscomplexobj(array) else np.array(array, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{name} must be an array of numbers: {error}") from error
+    if vector is None:
+        raise ModelError(f"{name} is complex; only real values are supported.")
+    vector = vector.ravel(order="F")
+    if size is not None and vector.size != size:
+        raise ModelError(f"{name} has size {vector.size}, but the model needs size {size}.")
+    bad = np.flatnonzero(~np.isfinite(vector) if finite else np.isnan(vector))
+    if bad.size:
+        raise ModelError(f"{name} is not finite: {name}[{bad[0]}] is {vector[bad[0]]}.")
+    return vector

@@ -1,0 +1,1 @@
+"""Encoders: what turns a model into values, branch codes and branch derivatives."""

@@ -1,0 +1,23 @@
+"""The errors that branchinfo raises."""
+
+import importlib
+from types import ModuleType
+
+
+class ModelError(ValueError):
+    """The model, or the data given with it, cannot be used."""
+
+
+class PluginError(ValueError):
+    """A plugin, a host or another package's solver breaks its contract."""
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}, which cannot be imported ({error}). "
+            f'In the branchinfo checkout, run: pip install ".[{extra}]"'
+        ) from error

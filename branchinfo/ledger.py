@@ -1,0 +1,88 @@
+"""The account of one call: its limits, counts and history, which all of its stages share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from time import perf_counter
+from typing import TYPE_CHECKING
+
+from branchinfo.result import Iteration, Result, Status
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that every method takes."""
+
+    maxiter: int = 1_000_000
+    #: Seconds.
+    maxtime: float = math.inf
+    seed: int = 0
+    #: Show live progress on standard error.
+    disp: bool = False
+    #: The largest violation of a bound or constraint that counts as feasible.
+    feastol: float = 1e-6
+
+
+class Stop(BaseException):
+    """Ends a solve from inside it. Like Ctrl-C, it passes a solver's `except Exception`."""
+
+    def __init__(self, status: Status, message: str = "") -> None:
+        self.status, self.message = status, message
+
+
+class Ledger:
+    """Counts the work, enforces the limits and tells the listeners of each iteration."""
+
+    def __init__(
+        self, settings: Settings, listeners: Sequence[Callable[[Result], object]] = ()
+    ) -> None:
+        self.settings = settings
+        self.nfev = self.njev = self.nqp = 0
+        self.evaluation_seconds = self.qp_seconds = 0.0
+        self.history: list[Iteration] = []
+        #: The user's own objective at a point, where a stage minimises something else.
+        self.objective: Callable[[Point], float] = lambda point: point.value
+        self._listeners = listeners
+        self._began = perf_counter()
+        self._deadline = self._began + settings.maxtime
+
+    def check_time(self) -> float:
+        """The clock's reading, unless the time is up."""
+        now = perf_counter()
+        if now > self._deadline:
+            raise Stop(Status.TIME_LIMIT)
+        return now
+
+    def seconds_left(self) -> float:
+        """The time until the limit."""
+        return self._deadline - self.check_time()
+
+    def check_limits(self) -> None:
+        """Stop if no further iteration is allowed."""
+        if len(self.history) >= self.settings.maxiter:
+            raise Stop(Status.ITERATION_LIMIT)
+        self.check_time()
+
+    def counts(self) -> dict[str, int]:
+        """The totals so far, named as in a result."""
+        return {"nit": len(self.history), "nfev": self.nfev, "njev": self.njev, "nqp": self.nqp}
+
+    def record(self, centre: Point, size: int, branches: int, stationarity: float) -> None:
+        """Add an iteration to the history."""
+        fun = self.objective(centre)
+        seconds = (perf_counter() - self._began, self.evaluation_seconds, self.qp_seconds)
+        self.history.append(Iteration(fun, *seconds, size, branches, self.nfev, self.njev))
+        for listener in self._listeners:
+            try:
+                listener(
+                    Result(x=centre.x.copy(), fun=fun, stationarity=stationarity, **self.counts())
+                )
+            except StopIteration:
+                raise Stop(
+                    Status.INTERRUPTED, "Stopped by the callback. x is the best point so far."
+                ) from None

@@ -1,0 +1,1 @@
+"""Plugins: what branch information changes in a host. None of them knows a host."""

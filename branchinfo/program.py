@@ -1,0 +1,87 @@
+"""A model that is ready to solve: its encoder and its checked numbers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from branchinfo.arrays import Array, as_vector
+from branchinfo.encoding.compiled import CompiledGraph
+from branchinfo.encoding.graph_encoder import GraphEncoder
+from branchinfo.encoding.interface import Encoder, Point
+from branchinfo.errors import ModelError
+from branchinfo.frontends.description import Description
+from branchinfo.result import Result
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise `encoder` subject to lbx <= x <= ubx and lbg <= g(x) <= ubg."""
+
+    encoder: Encoder
+    #: The description's graph: the objective too, unless that is hand-written, and always g.
+    graph: GraphEncoder
+    x0: Array
+    lbx: Array
+    ubx: Array
+    lbg: Array
+    ubg: Array
+    maximise: bool = False
+    deliver: Callable[[Result], None] | None = None
+
+    @classmethod
+    def of(cls, description: Description, compiled: CompiledGraph | None = None) -> Self:
+        """Check a description's numbers. Pass `compiled` to reuse an earlier compilation."""
+        compiled = compiled or CompiledGraph(description.graph)
+        if compiled.n == 0:
+            raise ModelError("The model has no variables.")
+        graph = GraphEncoder(compiled, description.p)
+        x0 = np.zeros(compiled.n) if description.x0 is None else description.x0
+        return cls(
+            description.encoder or graph,
+            graph,
+            as_vector(x0, "x0", compiled.n),
+            *_limits(description.lbx, description.ubx, "x", compiled.n),
+            *_limits(description.lbg, description.ubg, "g", compiled.n_constraints),
+            description.maximise,
+            description.deliver,
+        )
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether any bound or constraint is finite."""
+        return any(np.isfinite(side).any() for side in (self.lbx, self.ubx, self.lbg, self.ubg))
+
+    def violations(self, point: Point) -> Array:
+        """By how much each constraint is violated at a point; infinite where it is undefined."""
+        if not self.lbg.size:
+            return self.lbg
+        g = point.constraints
+        if g is None:
+            g = self.graph.evaluate(point.x).constraints
+        if not np.isfinite(g).all():
+            return np.full(g.size, np.inf)
+        return np.maximum(np.maximum(self.lbg - g, g - self.ubg), 0.0)
+
+    def maxcv(self, point: Point) -> float:
+        """The largest violation of a bound or a constraint."""
+        outside = np.maximum(self.lbx - point.x, point.x - self.ubx).max()
+        return float(max(self.violations(point).max(initial=0.0), outside))
+
+
+def _limits(lower: Any, upper: Any, name: str, size: int) -> tuple[Array, Array]:
+    def side(values: Any, default: float, label: str) -> Array:
+        vector = as_vector(default if values is None else values, label, finite=False)
+        if vector.size == 1:
+            return np.full(size, vector[0])
+        return as_vector(vector, label, size, finite=False)
+
+    low, high = side(lower, -np.inf, f"lb{name}"), side(upper, np.inf, f"ub{name}")
+    empty = np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf))
+    if empty.size:
+        i = empty[0]
+        raise ModelError(
+            f"The bounds on {name}[{i}] admit no value: lower {low[i]:g}, upper {high[i]:g}."
+        )
+    return low, high

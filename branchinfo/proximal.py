@@ -1,0 +1,47 @@
+"""The contract between the proximal bundle host and the model that it minimises."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from branchinfo.arrays import Array
+from branchinfo.host import Outcome
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """The minimiser `x` of a model plus its proximal term, and the `decrease` it predicts."""
+
+    x: Array
+    decrease: float
+    stationarity: float
+    #: The number of cuts or arms in the subproblem.
+    size: int
+
+
+class ProximalModel(ABC):
+    """A local model of the objective, with the proximal weight that suits it."""
+
+    @abstractmethod
+    def propose(self, centre: Point) -> Proposal | Outcome:
+        """The next trial point, or the end of the solve."""
+
+    @abstractmethod
+    def update(self, proposal: Proposal, trial: Point, ratio: float, serious: bool) -> None:
+        """Learn from a trial and adjust the weight. After a serious step it is the centre.
+
+        `ratio` is the actual decrease of the merit over the predicted one.
+        """
+
+    def merit(self, point: Point) -> float:
+        """What a step must lower: the value, plus any penalty."""
+        return point.value
+
+    def amend(self, proposal: Proposal, trial: Point, ratio: float) -> Array | None:
+        """Another point worth trying before the step is judged. The better trial is kept."""
+        return None

@@ -1,0 +1,72 @@
+"""What a solve returns."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+
+class Status(IntEnum):
+    """Why a solve ended. Only `CONVERGED` is a success."""
+
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    TIME_LIMIT = 2
+    STALLED = 3
+    UNBOUNDED = 4
+    INFEASIBLE = 5
+    DISCONTINUOUS = 6
+    INTERRUPTED = 7
+    FAILED = 8
+
+
+MESSAGES = {
+    Status.CONVERGED: "Converged: x is feasible and passed the stationarity test.",
+    Status.ITERATION_LIMIT: "Stopped at the iteration limit. Raise maxiter, or restart from x.",
+    Status.TIME_LIMIT: "Stopped at the time limit. Raise maxtime, or restart from x.",
+    Status.STALLED: (
+        "Stalled: no step lowers the objective, but x failed the stationarity test. "
+        "Try another method, a looser tol, or better scaled variables."
+    ),
+    Status.UNBOUNDED: (
+        "The objective seems unbounded below. Check its sign, or add bounds or constraints."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints seem infeasible: no step from x lowers their violation. "
+        "Check them, or try another start."
+    ),
+    Status.DISCONTINUOUS: (
+        "The model jumps at x, so it may have no minimum there; x is the best point found "
+        "beside the jump. Make the arms of the switch meet, or state the switch as a constraint."
+    ),
+    Status.INTERRUPTED: "Interrupted. x is the best point so far; restart from it to go on.",
+    Status.FAILED: "The solver failed. x is the best point so far.",
+}
+
+
+class Iteration(NamedTuple):
+    """One row of `result.history`. Seconds and counts are totals since the solve began."""
+
+    fun: float
+    seconds: float
+    evaluation_seconds: float
+    qp_seconds: float
+    bundle_size: int
+    branches_seen: int
+    nfev: int
+    njev: int
+
+
+class Result(OptimizeResult):
+    """The outcome of a solve: SciPy's `OptimizeResult`, with the fields of `docs/results.md`."""
+
+    def __repr__(self) -> str:
+        shown = ("method", "success", "message", "fun", "x", "stationarity", "maxcv")
+        counts = ("nit", "nfev", "njev", "nqp")
+        with np.printoptions(threshold=8, edgeitems=3, precision=6, linewidth=200):
+            lines = [f"{name:>12}: {self[name]}" for name in shown if name in self]
+        lines.append(
+            f"{'counts':>12}: " + ", ".join(f"{key}={self[key]}" for key in counts if key in self)
+        )
+        return "\n".join(lines)

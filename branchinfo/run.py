@@ -1,0 +1,148 @@
+"""One host's solve: its oracle, its hooks, its counts and its limits."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from time import perf_counter
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from branchinfo.arrays import Array
+from branchinfo.errors import ModelError
+from branchinfo.ledger import Ledger, Stop
+from branchinfo.registry import hooks_of
+from branchinfo.result import Status
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Code, Point
+    from branchinfo.program import Program
+
+T = TypeVar("T")
+
+#: An iterate this many times farther out than the start, and still descending, is running away.
+RUNAWAY = 1e15
+
+
+class Run:
+    """What a host and its plugins share during one solve.
+
+    Evaluate through these methods, not through `encoder`, so that the work is counted and timed.
+    They end the solve, by an exception that a host should let pass, when a limit is reached.
+    """
+
+    def __init__(self, program: Program, plugins: Sequence[object], ledger: Ledger) -> None:
+        self.program = program
+        self.encoder = program.encoder
+        self.n = program.x0.size
+        self.ledger = ledger
+        self.rng = np.random.default_rng(ledger.settings.seed)
+        self.hook = hooks_of(plugins)
+        #: The current iterate, and the best point evaluated (feasible before infeasible).
+        self.centre: Point
+        self.best: Point
+        #: The last stationarity measure that the host reported.
+        self.stationarity = math.nan
+        #: A plugin that tracks branches keeps this up to date for the history.
+        self.branches_seen = 0
+        self._best_rank = (math.inf, math.inf)
+        self._constrained = program.is_constrained
+        self._watched = bool(self.hook.point_evaluated.get_hookimpls())
+        self._states: dict[Any, Any] = {}
+        self._horizon = RUNAWAY * max(1.0, np.abs(program.x0).max())
+
+    def begin(self, start: Point) -> None:
+        """Take an evaluated start as the first iterate."""
+        self.centre = self.best = start
+        self._floor = -(RUNAWAY**4) * max(1.0, abs(start.value))
+        self.ledger.nfev += 1
+        self._record(start)
+
+    def evaluate(self, x: Array) -> Point:
+        """Evaluate the model. A value that is not finite becomes +inf, so no search accepts it.
+
+        The point keeps `x`, so do not change the array afterwards.
+        """
+        ledger = self.ledger
+        began = ledger.check_time()
+        point = self.encoder.evaluate(x)
+        ledger.nfev += 1
+        ledger.evaluation_seconds += perf_counter() - began
+        if math.isfinite(point.value):
+            self._record(point)
+        else:
+            point.value = math.inf
+        return point
+
+    def gradient(self, point: Point) -> Array:
+        """The gradient at an evaluated point, computed once. It may have entries not finite."""
+        if point.gradient is None:
+            point.gradient = self.differentiate(self.encoder.gradient, point)
+        return point.gradient
+
+    def branch_value(self, code: Code, x: Array) -> float:
+        """The value of any branch; not finite outside its domain."""
+        began = self.ledger.check_time()
+        value = self.encoder.branch_value(code, x)
+        self.ledger.nfev += 1
+        self.ledger.evaluation_seconds += perf_counter() - began
+        return value
+
+    def branch_gradient(self, code: Code, x: Array) -> Array:
+        """The gradient of any branch."""
+        return self.differentiate(self.encoder.branch_gradient, code, x)
+
+    def differentiate(self, derivative: Callable[..., T], *arguments: Any, count: int = 1) -> T:
+        """Call one of the encoder's derivatives, counted in `njev` and timed."""
+        began = self.ledger.check_time()
+        value = derivative(*arguments)
+        self.ledger.njev += count
+        self.ledger.evaluation_seconds += perf_counter() - began
+        return value
+
+    @contextmanager
+    def solving_qp(self) -> Iterator[None]:
+        """Count and time one subproblem."""
+        began = self.ledger.check_time()
+        yield
+        self.ledger.nqp += 1
+        self.ledger.qp_seconds += perf_counter() - began
+
+    def state(self, key: Any, create: Callable[[], T]) -> T:
+        """This solve's own object for `key`, created at its first use."""
+        if key not in self._states:
+            self._states[key] = create()
+        return self._states[key]
+
+    def require_memory(self, floats: float, what: str) -> None:
+        """Refuse at once if `what` needs more doubles than half of this machine's memory holds."""
+        names = getattr(os, "sysconf_names", ())
+        known = "SC_PHYS_PAGES" in names
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else 16e9
+        if 8 * floats > memory / 2:
+            raise ModelError(
+                f"With n = {self.n}, {what} needs {8 * floats / 1e9:.0f} GB, over the limit of "
+                f"half the memory ({memory / 2e9:.0f} GB). Use method='auto', which is sparse."
+            )
+
+    def end_iteration(
+        self, centre: Point, bundle_size: int = 0, stationarity: float = math.nan
+    ) -> None:
+        """Report an iteration, null steps included: history, hook, callback and limits."""
+        self.centre, self.stationarity = centre, stationarity
+        self.hook.iteration_ended(run=self, centre=centre)
+        self.ledger.record(centre, bundle_size, self.branches_seen, stationarity)
+        if centre.value < self._floor or np.abs(centre.x).max() > self._horizon:
+            raise Stop(Status.UNBOUNDED)
+        self.ledger.check_limits()
+
+    def _record(self, point: Point) -> None:
+        violation = self.program.maxcv(point) if self._constrained else 0.0
+        rank = (max(violation, self.ledger.settings.feastol), point.value)
+        if rank < self._best_rank:
+            self.best, self._best_rank = point, rank
+        if self._watched:
+            self.hook.point_evaluated(run=self, point=point)

@@ -1,0 +1,1 @@
+"""From a program and a method to a result: options, stages, penalties and progress."""

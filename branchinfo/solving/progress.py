@@ -1,0 +1,38 @@
+"""Live progress on standard error."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from time import perf_counter
+
+from rich.console import Console
+from rich.live import Live
+from rich.text import Text
+
+from branchinfo.result import Result
+
+
+@contextmanager
+def live_progress(method: str) -> Iterator[Callable[[Result], None]]:
+    """A listener that keeps one line up to date, or logs a line a second where it cannot."""
+    console = Console(stderr=True, highlight=False, soft_wrap=True)
+    period = 0.1 if console.is_terminal else 1.0
+    began = perf_counter()
+    due = began
+
+    def show(state: Result) -> None:
+        nonlocal due
+        now = perf_counter()
+        if now < due:
+            return
+        due = now + period
+        line = Text(
+            f"{method}  iteration {state.nit}  f = {state.fun:.10g}  "
+            f"stationarity {state.stationarity:.1e}  {now - began:.1f} s"
+        )
+        if console.is_terminal:
+            live.update(line, refresh=True)
+        else:
+            console.print(line)
+
+    with Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False) as live:
+        yield show

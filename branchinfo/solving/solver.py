@@ -1,0 +1,89 @@
+"""A solver: a host, its plugins, and whether a finishing stage follows."""
+
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from branchinfo import registry
+from branchinfo.frontends.dispatch import describe
+from branchinfo.host import Host
+from branchinfo.ledger import Ledger, Settings
+from branchinfo.program import Program
+from branchinfo.result import Result
+from branchinfo.solving.options import configure
+from branchinfo.solving.stage import run_stage
+
+Callback = Callable[[Result], object]
+_NO_OPTION = {"option": False}
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A composition, as `augment` returns it. Call it, or give it to any `method=`."""
+
+    name: str = field(metadata=_NO_OPTION)
+    host: Host = field(metadata=_NO_OPTION)
+    plugins: tuple[object, ...] = field(default=(), metadata=_NO_OPTION)
+    #: Go on with another method if this one ends short of a certified point.
+    finish: bool = False
+
+    def __call__(
+        self,
+        model: Any,
+        x0: Any = None,
+        *,
+        bounds: Any = None,
+        constraints: Any = (),
+        p: Any = None,
+        callback: Callback | None = None,
+        options: Mapping[str, Any] | None = None,
+        **more_options: Any,
+    ) -> Result:
+        """Minimise a model. Options, `tol` among them, may be given as keywords."""
+        description = describe(model, x0, bounds=bounds, constraints=constraints, p=p)
+        return self.solve(Program.of(description), {**(options or {}), **more_options}, callback)
+
+    def with_plugins(self, plugins: Sequence[object]) -> "Solver":
+        """This solver with more plugins, given as objects or by their installed names."""
+        known = registry.installed().plugins
+        added = [
+            registry.look_up("plugin", plugin, known)() if isinstance(plugin, str) else plugin
+            for plugin in (plugins if isinstance(plugins, list | tuple) else [plugins])
+        ]
+        solver = replace(self, plugins=(*self.plugins, *added))
+        registry.hooks_of(solver.plugins)
+        return solver
+
+    def with_options(self, options: Mapping[str, Any]) -> tuple["Solver", Settings]:
+        """This solver with its options set, and the options that every method takes."""
+        parts = [Settings(), self, self.host, *self.plugins]
+        settings, solver, host, *plugins = configure(parts, options)
+        return replace(solver, host=host, plugins=tuple(plugins)), settings
+
+    def solve(
+        self, program: Program, options: Mapping[str, Any], callback: Callback | None = None
+    ) -> Result:
+        """Solve a program that is already compiled."""
+        solver, settings = self.with_options(options)
+        listeners = [callback] if callback else []
+        with ExitStack() as stack:
+            if settings.disp:
+                from branchinfo.solving.progress import live_progress
+
+                listeners.append(stack.enter_context(live_progress(self.name)))
+            ledger = Ledger(settings, listeners)
+            if program.maximise:
+                ledger.objective = lambda point: -point.value
+            stages = solver.run_stages(program, ledger)
+        result = Result(stages[-1], **ledger.counts(), history=ledger.history, stages=stages)
+        if settings.disp:
+            print(f"{result.message} f = {result.fun:.10g}", file=sys.stderr)
+        if program.deliver:
+            program.deliver(result)
+        return result
+
+    def run_stages(self, program: Program, ledger: Ledger) -> list[Result]:
+        """Run the host and whatever follows it."""
+        return [run_stage(self.name, self.host, self.plugins, program, ledger)]

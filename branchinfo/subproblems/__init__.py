@@ -1,0 +1,1 @@
+"""The convex subproblems that the methods solve at each iteration."""
