@@ -6,6 +6,7 @@ from branchinfo.errors import ModelError, PluginError
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Host, Outcome
 from branchinfo.result import Result, Status
+from branchinfo.solving.encode import encode
 from branchinfo.solving.methods import augment, minimize
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "Result",
     "Status",
     "augment",
+    "encode",
     "hookimpl",
     "minimize",
     "problems",

@@ -40,3 +40,39 @@ class ScalarGraph:
         node = self.apply(ca.OP_INPUT)
         self.payload[node] = (which, index)
         return node
+
+    @classmethod
+    def of(cls, function: ca.Function) -> "ScalarGraph":
+        """Read an SX function in one pass. Inputs and outputs are its nonzeros."""
+        graph = cls(
+            [function.nnz_in(i) for i in range(function.n_in())],
+            [[0] * function.nnz_out(i) for i in range(function.n_out())],
+        )
+        operation_of, reads, writes = (
+            function.instruction_id,
+            function.instruction_input,
+            function.instruction_output,
+        )
+        node_in = [0] * function.sz_w()
+        expressions = None
+        for k in range(function.n_instructions()):
+            operation = operation_of(k)
+            if operation == ca.OP_OUTPUT:
+                which, index = writes(k)
+                graph.outputs[which][index] = node_in[reads(k)[0]]
+            elif operation == ca.OP_CONST:
+                node_in[writes(k)[0]] = graph.constant(function.instruction_constant(k))
+            elif operation == ca.OP_INPUT:
+                node_in[writes(k)[0]] = graph.input(*reads(k))
+            elif operation == ca.OP_CALL:
+                expressions = function.instructions_sx() if expressions is None else expressions
+                call = graph.apply(operation, *[node_in[slot] for slot in reads(k)])
+                graph.payload[call] = expressions[k].which_function()
+                for position, slot in enumerate(writes(k)):
+                    if slot >= 0:
+                        node_in[slot] = graph.apply(ca.OP_OUTPUT, call)
+                        graph.payload[node_in[slot]] = position
+            else:
+                node = graph.apply(operation, *[node_in[slot] for slot in reads(k)])
+                node_in[writes(k)[0]] = node
+        return graph

@@ -10,9 +10,7 @@ from branchinfo.result import Result
 from branchinfo.solving.solver import Callback, Solver
 
 
-def augment(
-    solver: Any, *, plugins: Sequence[object] | None = None, finish: bool = True
-) -> Solver:
+def augment(solver: Any, *, plugins: Sequence[object] | None = None, finish: bool = True) -> Solver:
     """Give a solver branch information."""
     hosts = registry.installed().hosts
     if isinstance(solver, str):

@@ -13,7 +13,7 @@ from branchinfo.ledger import Ledger, Settings
 from branchinfo.program import Program
 from branchinfo.result import Result
 from branchinfo.solving.options import configure
-from branchinfo.solving.stage import run_stage
+from branchinfo.solving.pipeline import run_stages
 
 Callback = Callable[[Result], object]
 _NO_OPTION = {"option": False}
@@ -76,14 +76,10 @@ class Solver:
             ledger = Ledger(settings, listeners)
             if program.maximise:
                 ledger.objective = lambda point: -point.value
-            stages = solver.run_stages(program, ledger)
+            stages = run_stages(solver, program, ledger)
         result = Result(stages[-1], **ledger.counts(), history=ledger.history, stages=stages)
         if settings.disp:
             print(f"{result.message} f = {result.fun:.10g}", file=sys.stderr)
         if program.deliver:
             program.deliver(result)
         return result
-
-    def run_stages(self, program: Program, ledger: Ledger) -> list[Result]:
-        """Run the host and whatever follows it."""
-        return [run_stage(self.name, self.host, self.plugins, program, ledger)]

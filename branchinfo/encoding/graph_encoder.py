@@ -1,0 +1,198 @@
+"""The encoder of a CasADi graph."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from branchinfo.arrays import Array, as_vector
+from branchinfo.encoding.buffers import EvaluationError
+from branchinfo.encoding.codes import NO_SAY
+from branchinfo.encoding.compiled import CompiledGraph
+from branchinfo.encoding.interface import Code, Encoder, Point
+from branchinfo.encoding.operators import Kind, Linearisation
+from branchinfo.errors import ModelError
+
+
+class GraphPoint(Point):
+    """An evaluation with every operator's arm, output and rows."""
+
+    constraints: Array
+
+    def __init__(self, compiled: CompiledGraph, x: Array, record: Array) -> None:
+        self._compiled, self._record = compiled, record
+        self.x, self.value = x, record.item(0)
+        self.arms = record[1 : 1 + compiled.operators.count]
+        self.constraints = record[record.size - compiled.n_constraints :]
+
+    @cached_property
+    def code(self) -> Code:  # type: ignore[override]
+        """Worked out at its first use, so that a plain host does not pay for it."""
+        return self._compiled.codes.code(self.arms)
+
+    @property
+    def y(self) -> Array:
+        """The operators' outputs."""
+        return self._record[1 + self.arms.size : 1 + 2 * self.arms.size]
+
+    @property
+    def rows(self) -> Array:
+        """The operators' rows, followed by the constraints."""
+        return self._record[1 + 2 * self.arms.size :]
+
+
+class GraphEncoder(Encoder):
+    """A compiled graph with values for its parameters."""
+
+    n: int
+
+    def __init__(self, compiled: CompiledGraph, p: Any = None) -> None:
+        if p is None and compiled.n_parameters:
+            raise ModelError(f"The model has {compiled.n_parameters} parameter(s); pass them as p.")
+        self.compiled, self.operators, self.n = compiled, compiled.operators, compiled.n
+        self.p = as_vector([] if p is None else p, "p", compiled.n_parameters, finite=False)
+        self.hides_kinks = compiled.lifted.lifter.hides_kinks
+        self._lifted = self._derivatives = compiled.lifted
+
+    def evaluate(self, x: Array) -> GraphPoint:
+        x = self._vector(x)
+        try:
+            record = self._lifted.evaluate(x, self.p)
+        except EvaluationError:
+            record = np.full(self._lifted.evaluate.function.nnz_out(0), np.nan)
+            record[1 : 1 + self.operators.count] = 0
+        return GraphPoint(self.compiled, x, record)
+
+    def branch_value(self, code: Code, x: Array) -> float:
+        return self._value(self.compiled.codes.arms(code), self._vector(x))
+
+    def branch_gradient(self, code: Code, x: Array) -> Array:
+        return self._gradient(self.compiled.codes.arms(code), self._vector(x))
+
+    def gradient(self, point: GraphPoint) -> Array:  # type: ignore[override]
+        return self._gradient(point.arms, point.x)
+
+    def active_codes(self, x: Array, tol: float = 0.0) -> Iterator[Code]:
+        start = self.evaluate(x)
+        if not math.isfinite(start.value):
+            return
+        yield start.code
+        seen, searches = {start.code}, [self._neighbours(start, tol)]
+        while searches:
+            arms = next(searches[-1], None)
+            if arms is None:
+                searches.pop()
+                continue
+            point = self.evaluate_branch(arms, start.x)
+            # The far side of a switch is not active if the model jumps there.
+            meets = tol > 0 or math.isclose(point.value, start.value, rel_tol=1e-9, abs_tol=1e-12)
+            if meets and math.isfinite(point.value) and point.code not in seen:
+                seen.add(point.code)
+                yield point.code
+                searches.append(self._neighbours(point, tol))
+
+    def describe(self, code: Code) -> str:
+        operators, arms = self.operators, self.compiled.codes.arms(code)
+        lines = [
+            f"{operators.name(j)}: {operators.describe_arm(j, arms[j])}"
+            for j in np.flatnonzero(arms != NO_SAY)
+        ]
+        return "\n".join(lines) or "smooth: no operator has a say"
+
+    def evaluate_branch(self, arms: Array, x: Array) -> GraphPoint:
+        """Evaluate with the arms of all maxima, minima and switches given."""
+        point = GraphPoint(self.compiled, x, self._lifted.branch_record(x, self.p, arms))
+        np.copyto(point.arms, arms, where=self.operators.kind <= Kind.SWITCH)
+        return point
+
+    def linearise(self, point: GraphPoint) -> Linearisation:
+        """The first derivatives of the objective, the rows and the constraints."""
+        z, lifted = self._z(point), self._derivatives
+        gradient, jacobian = lifted.gradient(z, self.p), lifted.jacobian.matrix(z, self.p)
+        if self._needs_guards(gradient, jacobian.data):
+            return self.linearise(point)
+        return Linearisation(
+            gradient, jacobian if lifted.spread is None else lifted.spread @ jacobian
+        )
+
+    def hessian(
+        self, point: GraphPoint, weights: Array, objective: float = 1.0
+    ) -> sparse.csr_matrix | None:
+        """The Hessian in z of `objective` * f + weights @ rows; None if the model has none."""
+        lifted = self._derivatives
+        if lifted.hessian is None:
+            return None
+        spread = weights if lifted.spread is None else lifted.spread.T @ weights
+        hessian = lifted.hessian.matrix(self._z(point), self.p, np.append(objective, spread))
+        return (
+            self.hessian(point, weights, objective) if self._needs_guards(hessian.data) else hessian
+        )
+
+    def rows_at(self, z: Array) -> Array:
+        """The rows and constraints where y need not be what the operators make of x."""
+        values = self._derivatives.smooth_values(z, self.p)
+        return values if self._derivatives.spread is None else self._derivatives.spread @ values
+
+    def blame(self, x: Array) -> str:
+        """The operations that are not finite at `x`, as a clause for an error message."""
+        lifted, found = self.compiled.guarded, {}
+        for name, operands, result in lifted.lifter.hazards:
+            try:
+                probe = ca.Function(
+                    "probe", [lifted.x, lifted.p], lifted.closed([result, *operands])
+                )
+                value, *arguments = (out.full().ravel("F") for out in probe.call([x, self.p]))
+            except RuntimeError as error:
+                return f": {name} raised: {str(error).strip().splitlines()[-1]}"
+            for i in np.flatnonzero(~np.isfinite(value))[:1]:
+                listed = ", ".join(f"{argument[i]:g}" for argument in arguments) or "..."
+                found[f"{name.removeprefix('const')}({listed}) is {value[i]:g}"] = None
+            if len(found) == 3:
+                break
+        return ": " + "; ".join(found) if found else ""
+
+    def _neighbours(self, point: GraphPoint, tol: float) -> Iterator[Array]:
+        """The point's arms, with one live operator changed to an arm that ties."""
+        operators, codes = self.operators, self.compiled.codes
+        owner = operators.owner
+        tied = (operators.gaps(point.y, point.rows) <= tol) & (
+            codes.live(point.arms) & codes.kinks
+        )[owner]
+        for row in np.flatnonzero(tied):
+            is_switch = operators.kind[owner[row]] == Kind.SWITCH
+            for arm in (0, 1) if is_switch else (operators.arm[row],):
+                if arm != point.arms[owner[row]]:
+                    arms = point.arms.copy()
+                    arms[owner[row]] = arm
+                    yield arms
+
+    def _value(self, arms: Array, x: Array) -> float:
+        try:
+            return self._lifted.branch_value(x, self.p, arms).item()
+        except EvaluationError:
+            return math.nan
+
+    def _gradient(self, arms: Array, x: Array) -> Array:
+        gradient = self._lifted.branch_gradient(x, self.p, arms)
+        if np.isfinite(gradient).all() or not math.isfinite(self._value(arms, x)):
+            return gradient
+        return self.compiled.guarded.branch_gradient(x, self.p, arms)
+
+    def _needs_guards(self, *derivatives: Array) -> bool:
+        """Switch to the guarded graph, for good, at the first derivative that is not finite."""
+        if self._derivatives is not self._lifted or all(np.isfinite(d).all() for d in derivatives):
+            return False
+        self._derivatives = self.compiled.guarded
+        return True
+
+    def _z(self, point: GraphPoint) -> Array:
+        return np.concatenate([point.x, np.where(np.isfinite(point.y), point.y, 1.0)])
+
+    def _vector(self, x: Any) -> Array:
+        if type(x) is np.ndarray and x.shape == (self.n,) and x.dtype == np.float64:
+            return x
+        return as_vector(x, "x", self.n)

@@ -1,0 +1,177 @@
+"""A model with its operators lifted, and the CasADi functions that are built from it."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from branchinfo.arrays import Array, Mask
+from branchinfo.encoding.buffers import Buffered
+from branchinfo.encoding.inlining import FEW_NODES, NARROW, Inliner, expanded, work_of
+from branchinfo.encoding.lifting import Lifter
+from branchinfo.encoding.operations import Dependence
+from branchinfo.encoding.scalar_graph import ScalarGraph
+from branchinfo.encoding.scalar_walk import Value
+
+
+class SparseBuffered(Buffered):
+    """A function whose output is a sparse matrix. It returns the transpose, in CSR form."""
+
+    def __init__(self, function: ca.Function) -> None:
+        super().__init__(function)
+        self.pattern = _transposed(function.sparsity_out(0))
+
+    def matrix(self, *arguments: Array) -> sparse.csr_matrix:
+        """Evaluate."""
+        pattern = self.pattern
+        return sparse.csr_matrix((self(*arguments), pattern.indices, pattern.indptr), pattern.shape)
+
+
+class Lifted:
+    """Each function is built at its first use, and serves every branch and parameter value."""
+
+    def __init__(self, graph: ca.Function | ScalarGraph, guarded: bool = False) -> None:
+        n, n_p = graph.input_sizes if isinstance(graph, ScalarGraph) else map(graph.nnz_in, (0, 1))
+        self.x, self.p = ca.MX.sym("x", n), ca.MX.sym("p", n_p)
+        self.lifter = Lifter(guarded)
+        inputs = [Value(self.x, Dependence.CONTINUOUS), Value(self.p, Dependence.FIXED)]
+        f, g = Inliner(self.lifter).inline(graph, inputs)
+        self.f = f.expression if f.expression.numel() else ca.MX(0)
+        self.g = g.expression
+        self.blocks = self.lifter.blocks
+        self._y = _stack([block.symbol for block in self.blocks])
+        self._rows = _stack([block.rows for block in self.blocks])
+
+    @cached_property
+    def evaluate(self) -> Buffered:
+        """(x, p) -> f, the arms taken, y, the rows and g, in one column."""
+        record = ca.vertcat(self.f, self._choices, self._y, self._rows, self.g)
+        return Buffered(self._function([self.x, self.p], self.closed([record])))
+
+    @cached_property
+    def branch_value(self) -> Buffered:
+        """(x, p, arms) -> the value of a branch."""
+        return Buffered(self._branch(self.f))
+
+    @cached_property
+    def branch_record(self) -> Buffered:
+        """(x, p, arms) -> as `evaluate`, but within a branch."""
+        return Buffered(
+            self._branch(ca.vertcat(self.f, self._choices, self._y, self._rows, self.g))
+        )
+
+    @cached_property
+    def branch_gradient(self) -> Buffered:
+        """(x, p, arms) -> the gradient of a branch."""
+        inputs, (value,) = _reopened(self.branch_value.function)
+        return Buffered(
+            ca.Function("gradient", inputs, [ca.densify(ca.gradient(value, inputs[0]))])
+        )
+
+    @cached_property
+    def spread(self) -> sparse.csr_matrix | None:
+        """The map from what CasADi differentiates to the rows and g. None if it is the identity."""
+        if all(block.matrix is None for block in self.blocks):
+            return None
+        parts = [
+            sparse.identity(block.rows.numel()) if block.matrix is None else block.matrix
+            for block in self.blocks
+        ]
+        return sparse.block_diag([*parts, sparse.identity(self.g.numel())], format="csr")
+
+    @cached_property
+    def smooth_values(self) -> Buffered:
+        """(z, p) -> the rows and g before `spread`, for any y."""
+        inputs, (_, rows) = self._smooth
+        return Buffered(ca.Function("rows", inputs, [ca.densify(rows)]))
+
+    @cached_property
+    def gradient(self) -> Buffered:
+        """(z, p) -> the objective's gradient."""
+        inputs, (f, _) = self._smooth
+        return Buffered(ca.Function("gradient", inputs, [ca.densify(ca.gradient(f, inputs[0]))]))
+
+    @cached_property
+    def jacobian(self) -> SparseBuffered:
+        """(z, p) -> the Jacobian of `smooth_values`."""
+        inputs, (_, rows) = self._smooth
+        return SparseBuffered(ca.Function("jacobian", inputs, [ca.jacobian(rows, inputs[0]).T]))
+
+    @cached_property
+    def hessian(self) -> SparseBuffered | None:
+        """(z, p, weights) -> the Hessian of weights @ [f, smooth_values], if the model has one."""
+        inputs, (f, rows) = self._smooth
+        weights = type(f).sym("weights", 1 + rows.numel())
+        try:
+            slope = ca.gradient(ca.dot(weights, ca.vertcat(f, rows)), inputs[0])
+            hessian = ca.jacobian(slope, inputs[0])
+            return SparseBuffered(ca.Function("hessian", [*inputs, weights], [hessian]))
+        except RuntimeError:
+            return None
+
+    def uses(self) -> tuple[Mask, sparse.csr_matrix, Mask]:
+        """Which outputs the objective uses, which each row uses, and which rows vary with x."""
+        (z, _), (f, rows) = self._smooth
+        n, count = self.x.numel(), self._rows.numel()
+        in_objective = np.array(ca.which_depends(f, z, 1, False), dtype=bool)[n:]
+        in_rows = _transposed(ca.jacobian_sparsity(rows, z).T)[:, n:]
+        if self.spread is not None:
+            in_rows = abs(self.spread) @ in_rows
+        varies = ca.which_depends(self.closed([self._rows])[0], self.x, 1, True) if count else []
+        return in_objective, in_rows[:count], np.array(varies, dtype=bool)
+
+    def closed(self, expressions: list[ca.MX], outputs: list[ca.MX] | None = None) -> list[ca.MX]:
+        """The expressions with each operator's symbol replaced by its output."""
+        if not self.blocks:
+            return expressions
+        symbols = [block.symbol for block in self.blocks]
+        outputs = outputs or [block.output for block in self.blocks]
+        return ca.substitute_inplace(symbols, outputs, expressions, False)[1]
+
+    @cached_property
+    def _choices(self) -> ca.MX:
+        return _stack([b.choice() if b.choice else ca.MX.zeros(b.shape.size) for b in self.blocks])
+
+    def _branch(self, expression: ca.MX) -> ca.Function:
+        arms = [ca.MX.sym("arm", block.shape.size) for block in self.blocks]
+        outputs = [
+            block.selected(arm) if block.selected else block.output
+            for block, arm in zip(self.blocks, arms, strict=True)
+        ]
+        return self._function([self.x, self.p, _stack(arms)], self.closed([expression], outputs))
+
+    @cached_property
+    def _smooth(self) -> tuple[list[Any], list[Any]]:
+        """([z, p], [f, the rows and g before `spread`])."""
+        rows = [block.rows if block.operand is None else block.operand for block in self.blocks]
+        inputs = [ca.vertcat(self.x, self._y), self.p]
+        return _reopened(self._function(inputs, [self.f, _stack([*rows, self.g])]))
+
+    def _function(self, inputs: list[ca.MX], outputs: list[ca.MX]) -> ca.Function:
+        """An MX function, or an SX one if it is a long run of small operations."""
+        function = ca.Function("model", inputs, [ca.densify(output) for output in outputs])
+        count = function.n_instructions()
+        if count > FEW_NODES and not any(block.matrix is not None for block in self.blocks):
+            sample = range(0, count, count // 50)
+            if np.mean([work_of(function.instruction_MX(k)) for k in sample]) < NARROW:
+                return expanded(function)
+        return function
+
+
+def _reopened(function: ca.Function) -> tuple[list[Any], list[Any]]:
+    """New symbols, and the function's outputs inlined on them."""
+    kind = ca.SX if function.is_a("SXFunction") else ca.MX
+    inputs = [kind.sym("input", function.nnz_in(i)) for i in range(function.n_in())]
+    return inputs, function.call(inputs, kind is ca.MX, False)
+
+
+def _stack(columns: Sequence[ca.MX]) -> ca.MX:
+    return ca.vertcat(ca.MX(0, 1), *columns)
+
+
+def _transposed(pattern: ca.Sparsity) -> sparse.csr_matrix:
+    indices, starts = np.array(pattern.row(), np.int32), np.array(pattern.colind(), np.int32)
+    return sparse.csr_matrix((np.ones(indices.size), indices, starts), pattern.shape[::-1])

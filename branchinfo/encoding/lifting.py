@@ -1,0 +1,158 @@
+"""Lift nonsmooth operators out of a graph: each gets a symbol in place of its output.
+
+The walks of MX and scalar graphs call a `Lifter` for every operator. It records a block with two
+definitions of the symbol: the operator itself, and the operator with its arm read from a selector.
+Substituting the first gives the model, and the second gives every branch at once.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from branchinfo.encoding.guards import GUARDS, TINY
+from branchinfo.encoding.operations import NAMES, SWITCHES, UNENCODED, Dependence
+from branchinfo.encoding.operators import Kind, Shape
+
+#: A linear combination of more entries than this is long enough to be worth a link.
+LONG_SUM = 40
+
+
+@dataclass(frozen=True)
+class Block:
+    """Operators of one shape. The callables build expressions, which not every method needs."""
+
+    shape: Shape
+    symbol: ca.MX
+    rows: ca.MX
+    #: The output as the model has it, and the arm that this takes.
+    output: ca.MX
+    choice: Callable[[], ca.MX] | None = None
+    #: The output with the arm given.
+    selected: Callable[[ca.MX], ca.MX] | None = None
+    #: For a link: rows = matrix @ operand, so that CasADi never differentiates the product.
+    matrix: sparse.csr_matrix | None = None
+    operand: ca.MX | None = None
+
+
+class Lifter:
+    """Collects the blocks of one graph. All operands are dense columns."""
+
+    def __init__(self, guarded: bool = False) -> None:
+        self.guarded = guarded
+        self.blocks: list[Block] = []
+        self.hides_kinks = False
+        #: If guarded: each operation that can fail, as (name, operands, unguarded result).
+        self.hazards: list[tuple[str, Sequence[ca.MX], ca.MX]] = []
+
+    def smooth(self, operation: int, build: Callable[..., ca.MX], *operands: ca.MX) -> ca.MX:
+        """An operation that stays in the graph, guarded if that was asked for."""
+        self.hides_kinks |= operation in UNENCODED
+        result = build(*operands)
+        if self.guarded and operation in GUARDS:
+            self.hazards.append((NAMES[operation], operands, result))
+            return build(*GUARDS[operation](*operands))
+        return result
+
+    def extremum(self, kind: Kind, rows: ca.MX, size: int, name: str = "") -> ca.MX:
+        """`size` maxima or minima of rows that are stored arm by arm. NaN arms are ignored."""
+        width = rows.numel() // size
+        pair, whole = (ca.fmax, ca.mmax) if kind == Kind.MAX else (ca.fmin, ca.mmin)
+        table = ca.reshape(rows, size, width)
+        if width <= max(size, 3):
+            arms = ca.horzsplit(table)
+            output = functools.reduce(pair, arms)
+        else:
+            output = ca.vertcat(*map(whole, ca.horzsplit(table.T)))
+
+        def numbers() -> ca.MX:
+            return ca.repmat(ca.MX(ca.DM(np.arange(width, dtype=float)).T), size, 1)
+
+        def choice() -> ca.MX:
+            if width <= max(size, 3):
+                return functools.reduce(
+                    lambda later, arm: (arm != symbol) * (1 + later), arms[-2::-1], ca.MX(size, 1)
+                )
+            places = ca.if_else(table == ca.repmat(symbol, 1, width), numbers(), width - 1)
+            return ca.vertcat(*map(ca.mmin, ca.horzsplit(places.T)))
+
+        def selected(arm: ca.MX) -> ca.MX:
+            if width == 2:
+                return ca.if_else(arm, arms[1], arms[0])
+            return ca.sum2(_where(ca.repmat(arm, 1, width) == numbers(), table))
+
+        shape = Shape(kind, name or kind.name.lower(), size, width)
+        symbol = self._add(shape, rows, output, choice=choice, selected=selected)
+        return symbol
+
+    def absolute(self, u: ca.MX) -> ca.MX:
+        """|u|, as max(u, -u)."""
+        return self.extremum(Kind.MAX, ca.vertcat(u, -u), u.numel(), "abs")
+
+    def switch(self, operation: int, u: ca.MX, v: ca.MX | float = 0.0) -> ca.MX:
+        """The comparison of u with v, or the sign of u."""
+        name, (below, above, at) = SWITCHES[operation]
+        row = u - v
+        output = ca.sign(u) if operation == ca.OP_SIGN else ca.MX.binary(operation, u, ca.MX(v))
+
+        def choice() -> ca.MX:
+            if at in (below, above) and below != above:
+                return symbol == above
+            return ca.if_else(row == 0, 2, row > 0)
+
+        def selected(arm: ca.MX) -> ca.MX:
+            return below * (arm == 0) + above * (arm == 1) + at * (arm == 2)
+
+        shape = Shape(Kind.SWITCH, name, row.numel(), 1)
+        symbol = self._add(shape, row, output, choice=choice, selected=selected)
+        return symbol
+
+    def select(self, condition: ca.MX, dependence: int, then: ca.MX, otherwise: ca.MX) -> ca.MX:
+        """if_else. The switch is the comparison; this records which operand it leaves dead."""
+        if dependence == Dependence.CONTINUOUS:
+            condition = self.switch(ca.OP_NE, condition)
+        rows = ca.vertcat(otherwise, then, condition)
+        output = ca.if_else(condition, then, otherwise)
+        shape = Shape(Kind.SELECT, "if_else", then.numel(), 3)
+        return self._add(shape, rows, output, choice=lambda: condition != 0)
+
+    def copysign(self, size: ca.MX, sign: ca.MX, dependences: Sequence[int]) -> ca.MX:
+        """|size| with the sign of `sign`."""
+        size = self.absolute(size) if dependences[0] == Dependence.CONTINUOUS else ca.fabs(size)
+        if dependences[1] == Dependence.CONTINUOUS:
+            return self.select(self.switch(ca.OP_LT, sign), Dependence.STEPPED, -size, size)
+        return size * ca.copysign(1, sign)
+
+    def norm(self, rows: ca.MX, size: int) -> ca.MX:
+        """`size` 2-norms of rows that are stored component by component."""
+        width = rows.numel() // size
+        if width == 1:
+            return self.absolute(rows)
+        self.hides_kinks = True
+        squares = ca.sum2(ca.reshape(rows, size, width) ** 2)
+        output = ca.sqrt(squares + TINY**2 if self.guarded else squares)
+        return self._add(Shape(Kind.NORM, "norm_2", size, width), rows, output)
+
+    def link(self, matrix: sparse.spmatrix, operand: ca.MX, product: ca.MX) -> ca.MX:
+        """`product`, which is matrix @ operand, behind a symbol."""
+        shape = Shape(Kind.LINK, "sum", product.numel(), 1)
+        return self._add(shape, product, product, matrix=matrix.tocsr(), operand=operand)
+
+    def _add(self, shape: Shape, rows: ca.MX, output: ca.MX, **more: object) -> ca.MX:
+        symbol = ca.MX.sym("y", shape.size)
+        self.blocks.append(Block(shape, symbol, rows, output, **more))  # type: ignore[arg-type]
+        return symbol
+
+
+def is_worth_a_link(shape: tuple[int, int], entries: int, feeds_curvature: bool) -> bool:
+    """Whether a constant product would give a dense Hessian, or need many sweeps of AD."""
+    if feeds_curvature and entries > LONG_SUM * shape[0]:
+        return True
+    return entries > LONG_SUM * max(shape) / 4 and entries > LONG_SUM**2
+
+
+def _where(condition: ca.MX, values: ca.MX) -> ca.MX:
+    return ca.MX.binary(ca.OP_IF_ELSE_ZERO, condition, values)

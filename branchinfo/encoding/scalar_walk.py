@@ -1,0 +1,161 @@
+"""Emit a planned scalar graph as vector MX nodes, lifting its operators."""
+
+import functools
+from collections.abc import Callable, Sequence
+from itertools import chain
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from branchinfo.arrays import Indices
+from branchinfo.encoding.lifting import Lifter, is_worth_a_link
+from branchinfo.encoding.operations import SWITCHES, Dependence
+from branchinfo.encoding.operators import Kind
+from branchinfo.encoding.scalar_plan import MAXIMUM, NORM, SUM, Key, Plan
+
+
+class Value(NamedTuple):
+    """An expression of the lifted graph, and how it varies with x."""
+
+    expression: ca.MX
+    dependence: int
+
+
+Call = Callable[[ca.Function, Sequence[Value]], list[Value]]
+_CONSTANTS = 0
+
+
+class ScalarWalk:
+    """Holds each emitted group's vector, and where in them each scalar node lies."""
+
+    def __init__(self, plan: Plan, lifter: Lifter, call: Call) -> None:
+        self._plan, self._lifter, self._call = plan, lifter, call
+
+    def run(self, inputs: Sequence[ca.MX]) -> list[Value]:
+        """The graph's outputs for these inputs, all as columns of nonzeros."""
+        plan = self._plan
+        self._vectors: list[ca.MX] = [ca.MX(), *inputs]
+        self._vector = np.zeros(len(plan.operands), dtype=np.intp)
+        self._place = np.zeros(len(plan.operands), dtype=np.intp)
+        self._constant = np.zeros(len(plan.operands))
+        for node, payload in plan.graph.payload.items():
+            if plan.operations[node] == ca.OP_CONST:
+                self._constant[node] = payload
+            elif plan.operations[node] == ca.OP_INPUT:
+                self._vector[node], self._place[node] = payload[0] + 1, payload[1]
+        for key, nodes in plan.groups.items():
+            self._vectors.append(self._emit(key, nodes))
+            self._vector[nodes] = len(self._vectors) - 1
+            self._place[nodes] = np.arange(len(nodes))
+        return [
+            Value(
+                self._gather(np.array(nodes, dtype=np.intp)),
+                max((plan.dependence[node] for node in nodes), default=0),
+            )
+            for nodes in plan.graph.outputs
+        ]
+
+    def _gather(self, nodes: Indices) -> ca.MX:
+        """The column of these nodes' values."""
+        vectors = self._vector[nodes]
+        if nodes.size == 0:
+            return ca.MX(0, 1)
+        if (vectors == vectors[0]).all():
+            if vectors[0] == _CONSTANTS:
+                return ca.MX(ca.DM(self._constant[nodes]))
+            return take(self._vectors[vectors[0]], self._place[nodes])
+        order = np.argsort(vectors, kind="stable")
+        parts = np.split(nodes[order], np.flatnonzero(np.diff(vectors[order])) + 1)
+        return take(ca.vertcat(*map(self._gather, parts)), np.argsort(order))
+
+    def _emit(self, key: Key, nodes: list[int]) -> ca.MX:
+        plan, operation = self._plan, key.operation
+        if operation == SUM:
+            return self._sum(key, nodes)
+        operands = np.array([plan.operands[node] for node in nodes], dtype=np.intp).T
+        if operation == ca.OP_CALL:
+            return self._called(plan.graph.payload[nodes[0]], operands.ravel(), key.dependences[0])
+        if operation == ca.OP_OUTPUT:
+            calls = zip(self._vector[operands[0]], nodes, strict=True)
+            return ca.vertcat(*(self._vectors[v][plan.graph.payload[node]] for v, node in calls))
+        if operation >= 0:
+            columns = [self._gather(row) for row in operands]
+            return lift_elementwise(self._lifter, operation, columns, key.dependences)
+        rows = self._gather(operands.ravel())
+        factors = np.array([plan.coefficients[node] for node in nodes]).T.ravel()
+        if (factors != 1).any():
+            rows = rows * ca.DM(factors)
+        if operation == NORM:
+            return self._lifter.norm(rows, len(nodes))
+        if key.dependences[0] == Dependence.CONTINUOUS:
+            kind = Kind.MAX if operation == MAXIMUM else Kind.MIN
+            return self._lifter.extremum(kind, rows, len(nodes))
+        pair = ca.fmax if operation == MAXIMUM else ca.fmin
+        return functools.reduce(pair, ca.vertsplit(rows, len(nodes)))
+
+    def _sum(self, key: Key, nodes: list[int]) -> ca.MX:
+        """Linear combinations, as one sparse product plus constants."""
+        plan = self._plan
+        terms = np.fromiter(chain.from_iterable(plan.operands[node] for node in nodes), np.intp)
+        factors = np.fromiter(chain.from_iterable(plan.coefficients[node] for node in nodes), float)
+        rows = np.repeat(np.arange(len(nodes)), [len(plan.operands[node]) for node in nodes])
+        fixed = self._vector[terms] == _CONSTANTS
+        offset = np.bincount(rows[fixed], (factors * self._constant[terms])[fixed], len(nodes))
+        terms, factors, rows = terms[~fixed], factors[~fixed], rows[~fixed]
+        if terms.size == len(nodes) and (rows == np.arange(rows.size)).all():
+            return self._gather(terms) * ca.DM(factors) + ca.DM(offset)
+        distinct, columns = np.unique(terms, return_inverse=True)
+        matrix = sparse.csc_matrix((factors, (rows, columns)), (len(nodes), distinct.size))
+        operand = self._gather(distinct)
+        pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
+        product = ca.densify(ca.DM(pattern, ca.DM(matrix.data)) @ operand)
+        varies = key.dependences[0] == Dependence.CONTINUOUS
+        if varies and is_worth_a_link(matrix.shape, matrix.nnz, bool(key.variant)):
+            product = self._lifter.link(matrix, operand, product)
+        return product + ca.DM(offset)
+
+    def _called(self, function: ca.Function, operands: Indices, dependence: int) -> ca.MX:
+        patterns = [function.sparsity_in(i) for i in range(function.n_in())]
+        parts = np.split(operands, np.cumsum([pattern.nnz() for pattern in patterns])[:-1])
+        arguments = [
+            Value(ca.sparsity_cast(self._gather(part), pattern), dependence)
+            for part, pattern in zip(parts, patterns, strict=True)
+        ]
+        return ca.vertcat(*(nonzeros(out.expression) for out in self._call(function, arguments)))
+
+
+def lift_elementwise(
+    lifter: Lifter, operation: int, operands: Sequence[ca.MX], dependences: Sequence[int]
+) -> ca.MX:
+    """An entrywise operation on dense columns of one length, lifted if it is a kink."""
+    continuous = max(dependences) == Dependence.CONTINUOUS
+    if operation == ca.OP_IF_ELSE_ZERO:
+        condition, then, otherwise = [*operands, ca.MX.zeros(operands[0].shape)][:3]
+        if continuous:
+            return lifter.select(condition, dependences[0], then, otherwise)
+        return ca.if_else(condition, then, otherwise)
+    if continuous and operation == ca.OP_FABS:
+        return lifter.absolute(*operands)
+    if continuous and operation in SWITCHES:
+        return lifter.switch(operation, *operands)
+    if continuous and operation == ca.OP_COPYSIGN:
+        return lifter.copysign(operands[0], operands[1], dependences)
+    if continuous and operation == ca.OP_HYPOT:
+        return lifter.norm(ca.vertcat(*operands), operands[0].numel())
+    build = functools.partial(ca.MX.unary if len(operands) == 1 else ca.MX.binary, operation)
+    return lifter.smooth(operation, build, *operands)
+
+
+def take(column: ca.MX, places: Indices) -> ca.MX:
+    """`column[places]`, as a slice where it is one."""
+    first, last = int(places[0]), int(places[-1])
+    if last - first + 1 == places.size and (np.diff(places) == 1).all():
+        return column if places.size == column.numel() else column[first : last + 1]
+    return ca.vec(column[places.tolist()])
+
+
+def nonzeros(matrix: ca.MX) -> ca.MX:
+    """A matrix's structural nonzeros as a dense column."""
+    return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))

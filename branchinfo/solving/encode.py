@@ -1,0 +1,21 @@
+"""`encode`: a model's encoder, for use outside a solve."""
+
+from typing import Any
+
+from branchinfo.encoding.interface import Encoder
+from branchinfo.frontends.dispatch import describe
+from branchinfo.program import Program
+
+
+def encode(model: Any, n: int | None = None, *, p: Any = None) -> Encoder:
+    """The encoder of a model's objective. `n` is needed only for a Python function.
+
+    >>> import numpy as np
+    >>> encoder = encode(lambda x: np.abs(x).sum(), n=2)
+    >>> point = encoder.evaluate([1.0, -2.0])
+    >>> point.value, encoder.branch_value(point.code, [1.0, 2.0])
+    (3.0, -1.0)
+    """
+    if isinstance(model, Encoder):
+        return model
+    return Program.of(describe(model, p=p, n=n)).encoder
