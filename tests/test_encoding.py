@@ -74,6 +74,11 @@ def called(x):
     return ca.sum2(ca.Function("inner", [s], [ca.fmax(ca.fabs(s) - 1, s * s / 4)]).map(3)(x.T))
 
 
+def interpolated(x):
+    s = ca.SX.sym("s")
+    return ca.Function("pw", [s], [ca.pw_lin(s, ca.DM([-1, 0.2, 1]), ca.DM([2, 0, 1]))])(x)
+
+
 def accumulated(x):
     state, control = ca.MX.sym("state"), ca.MX.sym("control")
     step = ca.Function("step", [state, control], [ca.fabs(state / 2 - control)])
@@ -92,7 +97,7 @@ UNARY = [
     lambda u: u + called(u),
     lambda u: u - accumulated(u),
     lambda u: ca.if_else(u > 0.1, ca.log(u), u),
-    lambda u: u + ca.pw_lin(u[0], ca.DM([-1, 0.2, 1]), ca.DM([2, 0, 1])),
+    lambda u: u + interpolated(u[0]),
     lambda u: ca.DM([[1, 2, 0], [0, -1, 0.5], [0.3, 0, 1]]) @ u - 0.4,
 ]
 BINARY = [
