@@ -1,0 +1,12 @@
+"""Comparative studies: problems x sizes x starts x seeds x methods.
+
+`plan` turns the request into jobs, `running` hands them to an executor, `workers` gives each a
+process that may die, `measure` runs one, and `journal` keeps the records. A `Study` holds them
+for `tables`, `plots` and `report`.
+"""
+
+from branchinfo.study.record import Record
+from branchinfo.study.results import Study
+from branchinfo.study.running import compare
+
+__all__ = ["Record", "Study", "compare"]

@@ -1,0 +1,99 @@
+"""Carry out one run, in a worker, and record it by the study's own measurements."""
+
+import functools
+import math
+import platform
+import random
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from branchinfo import registry
+from branchinfo.arrays import Array
+from branchinfo.frontends.description import Description
+from branchinfo.program import Program
+from branchinfo.result import Iteration, Result
+from branchinfo.solving.solver import Solver
+from branchinfo.study.meter import Meter, evenly
+from branchinfo.study.record import Record, Series
+from branchinfo.study.unaided import RETURNED
+
+_PACKAGES = ("branchinfo", "casadi", "numpy", "scipy", "piqp", "clarabel", "cyipopt")
+_HISTORY_ROWS = 400
+
+
+def measure(
+    description: Description, x0: Array, method: tuple[Solver, dict[str, Any]], blank: Record
+) -> Record:
+    """Fill in `blank`. A solver that raises gets a failed record with its best point so far."""
+    solver, options = method
+    program = Program.of(replace(description, x0=x0))
+    registry.installed()
+    random.seed(blank.seed)
+    np.random.seed(blank.seed)  # noqa: NPY002 (for solvers that draw from the global generator)
+    meter = Meter(program)
+    metered = replace(program, encoder=meter)  # type: ignore[arg-type]
+    try:
+        result = solver.solve(metered, {**options, "seed": blank.seed})
+        seconds = meter.seconds
+        point, claims = program.encoder.evaluate(result.x), _claims(result)
+        meter.note(point, seconds)
+    except BaseException as error:
+        seconds = meter.seconds
+        point, claims = meter.best, {"message": f"{type(error).__name__}: {error}"}  # type: ignore[assignment]
+    if point is not None:
+        claims["fun"] = _finite(-point.value if program.maximise else point.value)
+        claims["maxcv"] = _finite(program.maxcv(point))
+    return replace(
+        blank,
+        **claims,
+        nfev=meter.nfev,
+        njev=meter.njev,
+        seconds=round(seconds, 6),
+        evaluation_seconds=round(meter.evaluation_seconds, 6),
+        progress=meter.progress(blank.optimum),
+        versions=versions(),
+    )
+
+
+def branch_history(history: Sequence[Iteration]) -> Series:
+    """The branch counts of a solver's history, thinned."""
+    kept = evenly(len(history), _HISTORY_ROWS)
+    return {
+        "iteration": [i + 1 for i in kept],
+        "bundle_size": [int(history[i].bundle_size) for i in kept],
+        "branches_seen": [int(history[i].branches_seen) for i in kept],
+    }
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    """The platform, and the versions of Python and of the packages that do the work."""
+    found = {"platform": f"{platform.system()} {platform.machine()}"}
+    found["python"] = platform.python_version()
+    for package in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            found[package] = metadata.version(package)
+    return found
+
+
+def _claims(result: Result) -> dict[str, Any]:
+    """What only the solver can know."""
+    is_unaided = result.message == RETURNED
+    return {
+        "status": "returned" if is_unaided else result.status.name.lower(),
+        "success": bool(result.success),
+        "message": str(result.message),
+        "nit": None if is_unaided else int(result.nit),
+        "nqp": int(result.nqp),
+        "qp_seconds": round(result.history[-1].qp_seconds, 6) if result.history else 0.0,
+        "history": branch_history(result.history),
+    }
+
+
+def _finite(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None

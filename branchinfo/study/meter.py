@@ -1,0 +1,99 @@
+"""The study's own account of a run: an encoder that counts and times whatever is asked of it."""
+
+import math
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from branchinfo.encoding.interface import Encoder, Point
+from branchinfo.program import Program
+from branchinfo.study.record import FEASIBLE, Series
+
+_VALUES = ("branch_value", "is_defined", "evaluate_branch", "rows_at")
+_DERIVATIVES = ("gradient", "branch_gradient", "linearise", "hessian")
+
+#: A thinned series keeps this many evenly spaced rows.
+_EVEN_ROWS = 100
+
+
+@Encoder.register
+class Meter:
+    """Stands in for a program's encoder. Calls that the encoder makes on itself count once."""
+
+    def __init__(self, program: Program) -> None:
+        self._program, self._encoder = program, program.encoder
+        self._constrained = program.is_constrained
+        self.nfev = self.njev = 0
+        self.evaluation_seconds = 0.0
+        #: The best feasible point so far, and (value, seconds, nfev, njev) for each such point.
+        self.best: Point | None = None
+        self._trail: list[tuple[float, float, int, int]] = []
+        for name in (*_VALUES, *_DERIVATIVES):
+            if hasattr(self._encoder, name):
+                setattr(self, name, self._metered(getattr(self._encoder, name), name in _VALUES))
+        self._evaluate = self._metered(self._encoder.evaluate, is_value=True)
+        self._began = perf_counter()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._encoder, name)
+
+    @property
+    def seconds(self) -> float:
+        """The time since the run began."""
+        return perf_counter() - self._began
+
+    def evaluate(self, x: Any) -> Point:
+        """Evaluate, and note the point if it is the best so far."""
+        point = self._evaluate(x)
+        self.note(point, self.seconds)
+        return point
+
+    def note(self, point: Point, seconds: float) -> None:
+        """Keep a point that is feasible and better than any before it."""
+        record = self._trail[-1][0] if self._trail else math.inf
+        if not -math.inf < point.value < record:
+            return
+        if not self._constrained or self._program.maxcv(point) <= FEASIBLE:
+            self.best = point
+            self._trail.append((point.value, seconds, self.nfev, self.njev))
+
+    def progress(self, optimum: float | None) -> Series:
+        """The best value against the work done, in the user's sense of the objective.
+
+        Thinning keeps the first point in each eighth of a decade of the gap, so the cost of
+        reaching any accuracy survives it.
+        """
+        if not self._trail:
+            return {}
+        sign = -1.0 if self._program.maximise else 1.0
+        values = np.array([row[0] for row in self._trail])
+        floor = values[-1] if optimum is None else min(sign * optimum, values[-1])
+        gaps = np.maximum((values - floor) / max(1.0, abs(floor)), 1e-16)
+        firsts = np.unique(np.ceil(8 * np.log10(gaps)), return_index=True)[1]
+        kept = [self._trail[i] for i in np.union1d(firsts, evenly(values.size, _EVEN_ROWS))]
+        return {
+            "fun": [sign * float(row[0]) for row in kept],
+            "seconds": [round(row[1], 6) for row in kept],
+            "nfev": [row[2] for row in kept],
+            "njev": [row[3] for row in kept],
+        }
+
+    def _metered(self, function: Callable[..., Any], is_value: bool) -> Callable[..., Any]:
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            if is_value:
+                self.nfev += 1
+            else:
+                self.njev += 1
+            began = perf_counter()
+            answer = function(*arguments, **keywords)
+            self.evaluation_seconds += perf_counter() - began
+            return answer
+
+        return call
+
+
+def evenly(count: int, limit: int) -> list[int]:
+    """At most `limit` evenly spaced indices below `count`, the first and last among them."""
+    return np.linspace(0, count - 1, min(count, limit)).round().astype(int).tolist()

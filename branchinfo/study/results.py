@@ -1,0 +1,135 @@
+"""A study's runs, and the one rule by which they are scored."""
+
+import csv
+import math
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from pathlib import Path
+from typing import Any, Self
+
+from branchinfo.registry import unknown
+from branchinfo.study import journal, tables
+from branchinfo.study.record import COLUMNS, Instance, Record
+from branchinfo.study.report import render_report
+
+#: What a run may be charged for. "evaluations" is values and gradients together.
+COSTS = ("seconds", "nfev", "njev", "evaluations")
+
+
+@dataclass(frozen=True, repr=False)
+class Study:
+    """What `compare` returns. Print it for its tables."""
+
+    runs: tuple[Record, ...]
+    #: A run has solved its problem at a gap of `accuracy * max(1, |reference|)`.
+    accuracy: float = 1e-4
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.accuracy, Real) or not 0 < self.accuracy < math.inf:
+            raise ValueError(f"The accuracy must be a positive number, not {self.accuracy!r}.")
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], accuracy: float = 1e-4) -> Self:
+        """Read a study's folder or its `.jsonl` file. Where settings differ, the newest count."""
+        file = Path(path).expanduser()
+        records = journal.read(file / journal.FILE_NAME if file.is_dir() else file)
+        newest: dict[object, str | None] = {}
+        for record in records:
+            newest |= _settings(record)
+        current = [record for record in records if _settings(record).items() <= newest.items()]
+        if len(current) < len(records):
+            left_out = len(records) - len(current)
+            warnings.warn(f"Left out {left_out} older run(s) with other settings.", stacklevel=2)
+        runs = {record.key: record for record in current}.values()
+        return cls(tuple(sorted(runs, key=lambda run: (run.instance, run.method))), accuracy)
+
+    @property
+    def methods(self) -> list[str]:
+        """The methods' names."""
+        return list(dict.fromkeys(run.method for run in self.runs))
+
+    def select(self, **columns: Any) -> Self:
+        """The runs with these values, such as `select(n=50, start="random")`."""
+        for name in columns:
+            if name not in COLUMNS:
+                raise ValueError(unknown("column", name, COLUMNS))
+        kept = (run for run in self.runs if columns.items() <= run.row().items())
+        return replace(self, runs=tuple(kept))
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One dict per run, as in `results.csv`. `pandas.DataFrame` takes the list."""
+        return [run.row() for run in self.runs]
+
+    def reference(self, run: Record) -> float | None:
+        """The optimum of a run's problem, or else the best value that any run ended with on it."""
+        return self._best.get((run.problem, run.n)) if run.optimum is None else run.optimum
+
+    def cost(self, run: Record, unit: str = "seconds") -> float:
+        """What a run had spent on first reaching the accuracy; infinite unless it ended there."""
+        if unit not in COSTS:
+            raise ValueError(unknown("cost", unit, COSTS))
+        reference = self.reference(run)
+        if reference is None or run.fun is None or not run.is_feasible or run.status == "failed":
+            return math.inf
+        allowed = self.accuracy * max(1.0, abs(reference))
+        if run.excess(run.fun, reference) > allowed:
+            return math.inf
+        trail = run.progress
+        first = next(
+            i for i, fun in enumerate(trail["fun"]) if run.excess(fun, reference) <= allowed
+        )
+        if unit == "evaluations":
+            return trail["nfev"][first] + trail["njev"][first]
+        return max(trail[unit][first], 1e-6 if unit == "seconds" else 1)
+
+    def costs(self, unit: str = "seconds") -> dict[str, dict[Instance, float]]:
+        """Each method's cost on each instance that it was run on."""
+        costs: dict[str, dict[Instance, float]] = {method: {} for method in self.methods}
+        for run in self.runs:
+            costs[run.method][run.instance] = self.cost(run, unit)
+        return costs
+
+    def write_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write one row per run."""
+        with open(path, "w", newline="", encoding="utf-8", errors="backslashreplace") as file:
+            writer = csv.writer(file)
+            writer.writerow(COLUMNS)
+            writer.writerows([map(_as_text, row.values()) for row in self.rows()])
+
+    def write_report(self, path: str | os.PathLike[str], more: Sequence[tables.Table] = ()) -> None:
+        """Write a page that holds all its plots, and any further tables. Needs the `plot` extra."""
+        Path(path).write_text(render_report(self, more), "utf-8", errors="backslashreplace")
+
+    def __str__(self) -> str:
+        return f"{tables.runs(self).text()}\n{tables.summary(self).text()}"
+
+    def __repr__(self) -> str:
+        return f"<Study of {len(self.runs)} runs: {', '.join(self.methods)}>"
+
+    @cached_property
+    def _best(self) -> dict[tuple[str, int], float]:
+        best: dict[tuple[str, int], float] = {}
+        for run in self.runs:
+            if run.fun is not None and run.is_feasible:
+                better = max if run.maximise else min
+                best[run.problem, run.n] = better(run.fun, best.get((run.problem, run.n), run.fun))
+        return best
+
+
+def _settings(run: Record) -> dict[object, str | None]:
+    """A run's digests, each under the name of what it describes."""
+    return {
+        (): run.settings.get("study"),
+        (run.method,): run.settings.get("method"),
+        (run.problem, run.n): run.settings.get("problem"),
+    }
+
+
+def _as_text(cell: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from running a name as a formula."""
+    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if is_formula else cell

@@ -1,0 +1,179 @@
+"""`compare`: make the runs that the output folder does not hold yet."""
+
+import os
+import sys
+import uuid
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from branchinfo.study import journal
+from branchinfo.study.plan import Job, plan
+from branchinfo.study.record import Record
+from branchinfo.study.results import Study
+from branchinfo.study.workers import WorkerLost, dismiss, run_isolated
+
+
+def compare(
+    problems: Any,
+    methods: Any,
+    *,
+    sizes: int | Sequence[int] = 50,
+    starts: str | Sequence[str] = "published",
+    seeds: int | Sequence[int] = 0,
+    maxtime: float | None = 60,
+    options: Mapping[str, Any] | None = None,
+    accuracy: float = 1e-4,
+    executor: Executor | None = None,
+    workers: int | None = None,
+    out: str | os.PathLike[str] | None = "study",
+    report: bool = True,
+    disp: bool = False,
+) -> Study:
+    """Run every method on every problem, size, start and seed.
+
+    Parameters
+    ----------
+    problems
+        Catalogue names, `Problem`s, or functions that build a `Problem` from n.
+    methods
+        A list, or a dict by label. Each is what `minimize` takes as `method`, or a plain function
+        `solver(fun, x0)`, or a pair of one of these and its own options.
+    sizes
+        The values of n, for problems given by name or as functions.
+    starts
+        "published" is the problem's own x0; "random" is drawn from the seed.
+    seeds
+        Each repeats every run. It seeds the random start and the solver.
+    maxtime, options
+        The seconds allowed for each run, and options for every method.
+    accuracy
+        A run has solved its problem at a gap of `accuracy * max(1, |optimum|)`.
+    executor, workers
+        Any `concurrent.futures` executor, or else the number of local processes: by default half
+        of the processors.
+    out
+        The folder for `runs.jsonl`, `results.csv` and, if `report`, `report.html`. Runs that it
+        holds with the same settings are not repeated. None writes nothing.
+    disp
+        Show progress on standard error.
+
+    Examples
+    --------
+    >>> study = compare(["maxq"], ["gs", "bigd"], sizes=5, out=None)
+    >>> [(run.method, run.status) for run in study.runs]
+    [('gs', 'converged'), ('bigd', 'converged')]
+    """
+    if workers is not None and executor is not None:
+        raise ValueError("Give workers or an executor, not both.")
+    if executor is not None and not isinstance(executor, Executor):
+        raise ValueError(
+            f"The executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
+            "For Dask, pass client.get_executor()."
+        )
+    if workers is not None and (not isinstance(workers, Integral) or workers < 1):
+        raise ValueError(f"workers must be a whole number of at least 1, not {workers!r}.")
+    study = Study((), accuracy)
+    jobs = plan(problems, methods, sizes, starts, seeds, {"maxtime": maxtime, **(options or {})})
+
+    path = None if out is None else Path(out).expanduser() / journal.FILE_NAME
+    stored = {record.key: record for record in journal.reopen(path)} if path else {}
+    missing = [job for job in jobs if job.blank.key not in stored]
+    with ExitStack() as stack:
+        show = stack.enter_context(_progress(jobs, missing, len(stored))) if disp else None
+
+        def keep(record: Record) -> None:
+            if path:
+                journal.append(path, record)
+            stored[record.key] = record
+            if show:
+                show(record)
+
+        executor = executor or stack.enter_context(ThreadPoolExecutor(workers or _half_the_cores()))
+        _execute(missing, executor, keep)
+
+    study = replace(study, runs=tuple(stored[job.blank.key] for job in jobs))
+    if path:
+        study.write_csv(path.with_name("results.csv"))
+        path.with_name("report.html").unlink(missing_ok=True)  # It shows an earlier study.
+        if report:
+            write_report_if_possible(study, path.with_name("report.html"))
+    return study
+
+
+def write_report_if_possible(study: Study, path: Path, tables: Sequence[Any] = ()) -> None:
+    """Write the report, or warn that it needs the `plot` extra: the runs matter more."""
+    try:
+        study.write_report(path, tables)
+    except ImportError as error:
+        warnings.warn(f"{path} was not written. {error}", stacklevel=3)
+
+
+def _execute(jobs: list[Job], executor: Executor, keep: Callable[[Record], None]) -> None:
+    """Pass each record on as it arrives. A fault of the executor itself is raised, not recorded."""
+    study, futures = uuid.uuid4().hex, []
+    try:
+        for job in jobs:
+            futures.append(executor.submit(_attempt, job, study, list(sys.path)))
+        for future in as_completed(futures):
+            keep(future.result())
+    finally:
+        for future in futures:
+            future.cancel()
+        dismiss(study)
+
+
+def _attempt(job: Job, study: str, search_path: list[str]) -> Record:
+    try:
+        return run_isolated(study, search_path, job.task, job.patience)
+    except WorkerLost as lost:
+        return replace(job.blank, message=str(lost))
+
+
+def _half_the_cores() -> int:
+    """Two processors often share one core, and a run that shares its core is timed unfairly."""
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, (usable or 1) // 2)
+
+
+@contextmanager
+def _progress(
+    jobs: list[Job], missing: list[Job], stored: int
+) -> Iterator[Callable[[Record], None]]:
+    """A bar on a terminal; a line for each run anywhere else."""
+    from rich import progress
+    from rich.console import Console
+
+    console = Console(stderr=True, highlight=False, markup=False, emoji=False, soft_wrap=True)
+    done = len(jobs) - len(missing)
+    if done:
+        console.print(f"Resuming: {done} of {len(jobs)} runs are done.")
+    if stored > done:
+        console.print(f"Leaving out {stored - done} stored runs with other settings.")
+    bar = progress.Progress(
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+        refresh_per_second=2,
+    )
+    task = bar.add_task("", total=len(jobs), completed=done)
+
+    def show(run: Record) -> None:
+        nonlocal done
+        done += 1
+        line = f"{run.method} on {run.problem}, n = {run.n}: {run.status}"
+        bar.update(task, completed=done, description=line)
+        if not console.is_terminal:
+            console.print(f"[{done}/{len(jobs)}] {line}")
+
+    with bar:
+        yield show
