@@ -72,6 +72,11 @@ class Ledger:
         """The totals so far, named as in a result."""
         return {"nit": len(self.history), "nfev": self.nfev, "njev": self.njev, "nqp": self.nqp}
 
+    def since(self, before: dict[str, int]) -> dict[str, object]:
+        """The counts and the history since an earlier reading of `counts`."""
+        counts = {key: count - before[key] for key, count in self.counts().items()}
+        return {**counts, "history": self.history[before["nit"] :]}
+
     def record(self, centre: Point, size: int, branches: int, stationarity: float) -> None:
         """Add an iteration to the history."""
         fun = self.objective(centre)

@@ -28,7 +28,7 @@ class CodeBook:
         self.kinks = operators.of_kind(Kind.MAX, Kind.MIN, Kind.SWITCH)
         self.kinks &= np.bincount(operators.owner, varies, operators.count) > 0
         # An edge leads from an operator to one whose output is in one of its rows.
-        edges = in_rows.tocoo()
+        edges = in_rows[: operators.row_count].tocoo()
         source, arm = operators.owner[edges.row], operators.arm[edges.row]
         kind = operators.kind[source]
         always = (kind >= Kind.NORM) | ((kind == Kind.SELECT) & (arm == 2))
@@ -37,11 +37,11 @@ class CodeBook:
         self._edges = source[keep], edges.col[keep], arm[keep], always[keep]
         self._surely_silent = np.flatnonzero(~(self.kinks & self._surely_live))
 
-    def live(self, arms: Array) -> Mask:
-        """Which operators reach the objective when these arms are taken."""
+    def live(self, arms: Array, also: Mask | bool = False) -> Mask:
+        """Which operators reach the objective, or one of `also`, when these arms are taken."""
         source, target, arm, always = self._edges
         taken = always | (arms[source] == arm)
-        return reachable(self._surely_live, source[taken], target[taken])
+        return reachable(self._surely_live | also, source[taken], target[taken])
 
     def code(self, arms: Array) -> bytes:
         """The code of the branch with these arms."""

@@ -3,10 +3,12 @@
 from functools import cached_property
 
 import casadi as ca
+import numpy as np
 
+from branchinfo.arrays import Indices
 from branchinfo.encoding.codes import CodeBook
 from branchinfo.encoding.lifted import Lifted
-from branchinfo.encoding.operators import Operators
+from branchinfo.encoding.operators import Kind, Operators
 from branchinfo.encoding.scalar_graph import ScalarGraph
 
 
@@ -28,4 +30,15 @@ class CompiledGraph:
     @cached_property
     def codes(self) -> CodeBook:
         """The code book; built if a code is ever asked for."""
-        return CodeBook(self.operators, *self.lifted.uses())
+        return CodeBook(self.operators, *self.lifted.uses)
+
+    @cached_property
+    def rules(self) -> tuple[Indices, Indices]:
+        """The `if_else` operators whose condition is a single switch, and those switches."""
+        operators = self.operators
+        selects = np.flatnonzero(operators.kind == Kind.SELECT)
+        conditions = self.lifted.uses[1][operators.row(selects, 2)]
+        single = np.diff(conditions.indptr) == 1
+        selects, used = selects[single], conditions.indices[conditions.indptr[:-1][single]]
+        is_switch = operators.kind[used] == Kind.SWITCH
+        return selects[is_switch], used[is_switch]

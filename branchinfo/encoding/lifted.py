@@ -112,8 +112,9 @@ class Lifted:
         except RuntimeError:
             return None
 
+    @cached_property
     def uses(self) -> tuple[Mask, sparse.csr_matrix, Mask]:
-        """Which outputs the objective uses, which each row uses, and which rows vary with x."""
+        """Which outputs the objective uses, which each row and constraint uses, and which rows vary."""
         (z, _), (f, rows) = self._smooth
         n, count = self.x.numel(), self._rows.numel()
         in_objective = np.array(ca.which_depends(f, z, 1, False), dtype=bool)[n:]
@@ -121,7 +122,7 @@ class Lifted:
         if self.spread is not None:
             in_rows = abs(self.spread) @ in_rows
         varies = ca.which_depends(self.closed([self._rows])[0], self.x, 1, True) if count else []
-        return in_objective, in_rows[:count], np.array(varies, dtype=bool)
+        return in_objective, in_rows, np.array(varies, dtype=bool)
 
     def closed(self, expressions: list[ca.MX], outputs: list[ca.MX] | None = None) -> list[ca.MX]:
         """The expressions with each operator's symbol replaced by its output."""

@@ -6,43 +6,39 @@ from typing import Any
 from branchinfo import registry
 from branchinfo.host import Host
 from branchinfo.plugins.compositions import branch_plugins, paper_methods
+from branchinfo.plugins.operator_model import OperatorModel
 from branchinfo.result import Result
+from branchinfo.solving.foreign import ForeignSolver
 from branchinfo.solving.solver import Callback, Solver
 
 
 def augment(solver: Any, *, plugins: Sequence[object] | None = None, finish: bool = True) -> Solver:
-    """Give a solver branch information."""
-    hosts = registry.installed().hosts
+    """Give a solver branch information.
+
+    `solver` is a host's name, a `Host`, or any function `solver(fun, x0)` that returns `x` or an
+    object with `.x`, where `fun(x)` returns the value and a gradient. `plugins` replaces the usual
+    ones. With `finish`, `branch-sqp` goes on from the solver's answer unless that is certified.
+
+    >>> solver = augment("gs")
+    >>> result = solver(lambda x: abs(x[0] - 1) + 2 * abs(x[1] - x[0] ** 2), [0.0, 2.0])
+    >>> result.success, result.x.round(6)
+    (True, array([1., 1.]))
+    """
     if isinstance(solver, str):
-        name, host = solver, registry.look_up("host", solver, hosts)
+        name, host = solver, registry.look_up("host", solver, registry.installed().hosts)
     elif isinstance(solver, Host):
         name, host = type(solver).__name__, solver
+    elif callable(solver) and not isinstance(solver, type | Solver):
+        host = ForeignSolver(solver)
+        name, plugins = host.name, plugins or ()
     else:
-        raise TypeError(f"Cannot augment {solver!r}.")
+        raise TypeError(
+            f"Cannot augment {solver!r}. Pass a host's name, an instance of branchinfo.Host, "
+            "or a function solver(fun, x0)."
+        )
     if plugins is None:
-        host, plugins = host.for_branches(), branch_plugins()
+        return _augmented(name, host, finish)
     return Solver(f"{name}+branch", host, finish=finish).with_plugins(plugins)
-
-
-def methods() -> dict[str, Solver]:
-    """Every method by name."""
-    hosts = registry.installed().hosts
-    solvers = [Solver(name, host) for name, host in hosts.items()]
-    solvers += [
-        Solver(f"{name}+branch", host.for_branches(), branch_plugins(), finish=True)
-        for name, host in hosts.items()
-    ]
-    solvers += [Solver(name, *parts) for name, parts in paper_methods(hosts).items()]
-    return {solver.name: solver for solver in solvers}
-
-
-def resolve(method: Any) -> Solver:
-    """The solver that a `method=` argument stands for."""
-    if isinstance(method, Solver):
-        return method
-    if isinstance(method, Host):
-        return Solver(type(method).__name__, method)
-    return registry.look_up("method", method, methods())
 
 
 def minimize(
@@ -58,9 +54,52 @@ def minimize(
     plugins: Sequence[object] = (),
     callback: Callback | None = None,
 ) -> Result:
-    """Minimise a piecewise-smooth model."""
+    """Minimise a piecewise-smooth model.
+
+    `model` is a CasADi `Function`, `{"x": x, "f": f}` or `Opti`, a Pyomo model, a Python function
+    of a NumPy array, or an `Encoder`. `bounds` and `constraints` take SciPy's forms, and `p` gives
+    the parameters' values. `method` is a name from `branchinfo list`, a `Host` or what `augment`
+    returned, and `plugins` are added to its own. Every method takes the `options` `maxiter`,
+    `maxtime`, `seed`, `disp` and `feastol`. `callback(intermediate_result)` is called after each
+    iteration, and may raise `StopIteration`.
+
+    Reference: F. Luo, "Structured nonsmooth optimization using functional encoding and branching
+    information", arXiv:2404.16273.
+
+    >>> result = minimize(lambda x: x[0] ** 2 - abs(x[0]), [0.0])
+    >>> result.success, round(result.fun, 9)
+    (True, -0.25)
+    """
     options = {**(options or {}), **({} if tol is None else {"tol": tol})}
     solver = resolve(method).with_plugins(plugins)
     return solver(
         model, x0, bounds=bounds, constraints=constraints, p=p, callback=callback, options=options
     )
+
+
+def methods() -> dict[str, Solver]:
+    """Every method by name."""
+    hosts = registry.installed().hosts
+    solvers = [
+        Solver("auto", hosts["bundle"], (OperatorModel(),), finish=True),
+        Solver("branch-sqp", hosts["bundle"], (OperatorModel(),)),
+        *(Solver(name, host) for name, host in hosts.items()),
+        *(_augmented(name, host, finish=True) for name, host in hosts.items()),
+        *(Solver(name, *parts) for name, parts in paper_methods(hosts).items()),
+    ]
+    return {solver.name: solver for solver in solvers}
+
+
+def resolve(method: Any) -> Solver:
+    """The solver that a `method=` argument stands for."""
+    if isinstance(method, Solver):
+        return method
+    if isinstance(method, Host):
+        return Solver(type(method).__name__, method)
+    if callable(method):
+        raise ValueError(f"To use {method!r} as a method, pass branchinfo.augment(it).")
+    return registry.look_up("method", str(method).lower(), methods())
+
+
+def _augmented(name: str, host: Host, finish: bool) -> Solver:
+    return Solver(f"{name}+branch", host.for_branches(), branch_plugins(), finish)

@@ -1,18 +1,78 @@
-"""The stages of a solve: the host, and whatever follows it."""
+"""The stages of a solve: the host, and the finish that follows it if one is wanted.
+
+The finish is `branch-sqp` from the point reached. Where the model hides its structure, or
+`branch-sqp` stalls, a `+branch` host goes on from there.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from branchinfo import registry
+from branchinfo.host import Host
 from branchinfo.ledger import Ledger
+from branchinfo.plugins.compositions import branch_plugins
+from branchinfo.plugins.operator_model import OperatorModel, shows_operators
 from branchinfo.program import Program
-from branchinfo.result import Result
+from branchinfo.result import Result, Status
+from branchinfo.solving.certify import ActiveKinks
+from branchinfo.solving.penalty import run_penalised
 from branchinfo.solving.stage import run_stage
 
 if TYPE_CHECKING:
     from branchinfo.solving.solver import Solver
 
+#: The host that goes on where `branch-sqp` cannot.
+FALLBACK = "bundle"
+#: Above this many variables its dense bundle would cost more than a stalled solve is worth.
+FALLBACK_LIMIT = 5000
+_UNFINISHED = (Status.STALLED, Status.FAILED)
 
-def run_stages(solver: Solver, program: Program, ledger: Ledger) -> list[Result]:
-    """Run the host and whatever follows it."""
-    return [run_stage(solver.name, solver.host, solver.plugins, program, ledger)]
+
+def run_stages(solver: Solver, program: Program, ledger: Ledger) -> Result:
+    """Run the host and whatever follows it, and join their results."""
+    program = replace(program, x0=np.clip(program.x0, program.lbx, program.ubx))
+    stages = list(_stages(solver, program, ledger))
+    result = Result(stages[-1], **ledger.counts(), history=ledger.history, stages=stages)
+    if solver.name != "auto":
+        result.method = solver.name
+    if len(stages) > 1 and stages[0].status == Status.FAILED:
+        result.message += f" Before that, {stages[0].message}"
+    if shows_operators(program.encoder):
+        result.active_kinks = ActiveKinks(program, result.x)
+    return result
+
+
+def _stages(solver: Solver, program: Program, ledger: Ledger) -> Iterator[Result]:
+    def run(name: str, host: Host, plugins: Sequence[object], x0: np.ndarray) -> Result:
+        runner = run_penalised if _needs_penalty(host, plugins, program) else run_stage
+        return runner(name, host, plugins, replace(program, x0=x0), ledger)
+
+    hosts, structured = registry.installed().hosts, shows_operators(program.encoder)
+    is_sqp = any(isinstance(plugin, OperatorModel) for plugin in solver.plugins)
+    fallback = f"{FALLBACK}+branch", hosts[FALLBACK].for_branches()
+    if solver.name == "auto" and not structured:
+        own = [plugin for plugin in solver.plugins if not isinstance(plugin, OperatorModel)]
+        yield run(*fallback, (*branch_plugins(), *own), program.x0)
+        return
+    name = "branch-sqp" if solver.name == "auto" else solver.name
+    yield (last := run(name, solver.host, solver.plugins, program.x0))
+    if not solver.finish:
+        return
+    certified = not (
+        solver.host.tests_its_answer or _needs_penalty(solver.host, solver.plugins, program)
+    )
+    rough = last.status == Status.INFEASIBLE or (last.success and not certified)
+    if structured and not is_sqp and (rough or last.status in _UNFINISHED):
+        yield (last := run("branch-sqp", hosts["bundle"], [OperatorModel()], last.x))
+    if last.status in _UNFINISHED and program.x0.size <= FALLBACK_LIMIT:
+        yield run(*fallback, branch_plugins(), last.x)
+
+
+def _needs_penalty(host: Host, plugins: Sequence[object], program: Program) -> bool:
+    takes_them = any(getattr(part, "handles_constraints", False) for part in (host, *plugins))
+    return program.is_constrained and not takes_them

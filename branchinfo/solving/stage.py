@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from branchinfo.encoding.interface import Point
 from branchinfo.errors import ModelError, PluginError
 from branchinfo.host import Host, Outcome
 from branchinfo.ledger import Ledger, Stop
+from branchinfo.plugins.certificate import MetPoints, examine
 from branchinfo.program import Program
 from branchinfo.result import MESSAGES, Result, Status
 from branchinfo.run import Run
@@ -17,12 +19,18 @@ def run_stage(
 ) -> Result:
     """Solve from `program.x0`. A limit or Ctrl-C keeps the best point."""
     before = ledger.counts()
-    run = Run(program, plugins, ledger)
-    start = evaluate_start(program)
+    run = Run(program, plugins if host.tests_its_answer else [*plugins, MetPoints()], ledger)
+    start, multipliers = evaluate_start(program), {}
     try:
         run.begin(start)
         ledger.check_limits()
         outcome = _checked(host.solve(run, start), name)
+        if not host.tests_its_answer and outcome.status == Status.STALLED:
+            point = outcome.point or run.best
+            found = examine(run, point, getattr(host, "tol", 1e-6))
+            multipliers = found.multipliers
+            outcome = Outcome(Status.CONVERGED) if found.is_stationary else outcome
+            outcome = replace(outcome, point=point, stationarity=found.stationarity)
     except Stop as stop:
         outcome = Outcome(stop.status, message=stop.message)
     except KeyboardInterrupt:
@@ -41,8 +49,8 @@ def run_stage(
         stationarity=float(stationarity),
         maxcv=maxcv,
         method=name,
-        history=ledger.history[before["nit"] :],
-        **{key: count - before[key] for key, count in ledger.counts().items()},
+        **ledger.since(before),
+        **multipliers,
     )
     set_status(result, status, message)
     run.hook.finish(run=run, result=result)

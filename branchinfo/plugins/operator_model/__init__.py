@@ -1,0 +1,55 @@
+"""The per-operator model: one sparse QP that covers every branch at once.
+
+A sum of m two-armed operators has 2^m codes, but only 2m arms. At each iterate this plugin
+linearises every arm (`piecewise`), bounds each operator's output from the side that matters
+(`routing`), adds the Lagrangian's curvature (`curvature`), and hands the minimiser to the proximal
+bundle host (`model`). With it, that host is the method `branch-sqp`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+from branchinfo.errors import ModelError
+from branchinfo.hookspecs import hookimpl
+from branchinfo.plugins.operator_model.model import SQPModel
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Encoder
+    from branchinfo.result import Result
+    from branchinfo.run import Run
+
+
+def shows_operators(encoder: Encoder) -> bool:
+    """Whether an encoder can give its operators one by one, as that of a graph can."""
+    return hasattr(encoder, "operators") and hasattr(encoder, "linearise")
+
+
+@dataclass(frozen=True)
+class OperatorModel:
+    """Replaces the bundle host's cutting planes by the per-operator model."""
+
+    #: "exact" uses second derivatives where the model has them; "bfgs" never asks for them.
+    hessian: str = "exact"
+    handles_constraints: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.hessian not in ("exact", "bfgs"):
+            raise ValueError(f"The option hessian is 'exact' or 'bfgs', not {self.hessian!r}.")
+
+    @hookimpl
+    def build_model(self, run: Run, tol: float) -> SQPModel:
+        """The model of this solve."""
+        if not shows_operators(run.encoder):
+            raise ModelError(
+                f"branch-sqp needs a model's operators, which {type(run.encoder).__name__} does "
+                "not show. Use method='auto' or a +branch method."
+            )
+        return run.state(SQPModel, lambda: SQPModel(run, run.centre, tol, self.hessian == "exact"))
+
+    @hookimpl
+    def finish(self, run: Run, result: Result) -> None:
+        """Report the multipliers of the last subproblem."""
+        if (model := run.state(SQPModel, lambda: None)) is not None:
+            result.update(model.multipliers())

@@ -1,0 +1,133 @@
+"""The Lagrangian's curvature as a matrix in x: exact and sparse, or by BFGS."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from branchinfo.arrays import Array, Indices
+from branchinfo.plugins.operator_model.piecewise import Piecewise
+from branchinfo.subproblems.convexify import convexified
+
+if TYPE_CHECKING:
+    from branchinfo.run import Run
+
+#: An output that depends on more variables than this would fill the Hessian in.
+WIDE = 64
+#: Above this many variables, the quasi-Newton matrix is a multiple of the identity.
+DENSE_LIMIT = 1500
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """A symmetric matrix in (dx, t), where t = wide @ dx are a few outputs with dense slopes."""
+
+    matrix: sparse.csr_matrix
+    wide: sparse.csr_matrix | None = None
+
+    @cached_property
+    def convex(self) -> sparse.csr_matrix:
+        """The matrix itself if it is positive semidefinite, else one near it that is."""
+        return convexified(self.matrix)
+
+
+class Curvatures:
+    """Gives the curvature at each iterate."""
+
+    def __init__(self, run: Run, exact: bool) -> None:
+        self._run, self._exact = run, exact
+        self._last: Piecewise | None = None
+        self._bfgs: Array | None = None
+        self._scale = 0.0
+
+    def at(self, form: Piecewise, weights: Array, cones: Indices) -> Curvature:
+        """The curvature for these multipliers. A norm that has a cone carries its own."""
+        weights = np.where(form.usable, weights, 0.0)
+        hessian = (
+            self._run.differentiate(form.encoder.hessian, form.point, weights)
+            if self._exact
+            else None
+        )
+        if hessian is None:
+            self._exact = False
+            hessian = sparse.block_diag(
+                [self._secant(form, weights), sparse.csr_matrix((form.m, form.m))], "csr"
+            )
+        hessian.data[~np.isfinite(hessian.data)] = 0.0
+        if form.norm_rows.size:
+            hessian = hessian + _of_norms(form, weights, cones)
+        return _projected(form, hessian)
+
+    def _secant(self, form: Piecewise, weights: Array) -> sparse.csr_matrix:
+        last, self._last = self._last, form
+        if last is not None and last is not form:
+            change = form.lagrangian_gradient(weights) - last.lagrangian_gradient(weights)
+            self._learn(form.x - last.x, form.pull_back(change))
+        if self._bfgs is None:
+            return self._scale * sparse.identity(form.n, format="csr")
+        return sparse.csr_matrix(self._bfgs)
+
+    def _learn(self, step: Array, change: Array) -> None:
+        """Powell's damped BFGS update."""
+        slope = step @ change
+        if not np.isfinite(slope):
+            return
+        if self._bfgs is None:
+            if slope <= 0:
+                return
+            self._scale = slope / (step @ step)
+            if step.size > DENSE_LIMIT:
+                return
+            self._bfgs = self._scale * np.eye(step.size)
+        image = self._bfgs @ step
+        expected = step @ image
+        if expected > 0:
+            share = 1.0 if slope >= 0.2 * expected else 0.8 * expected / (expected - slope)
+            change = share * change + (1 - share) * image
+            self._bfgs += (
+                np.outer(change, change) / (step @ change) - np.outer(image, image) / expected
+            )
+
+
+def _of_norms(form: Piecewise, weights: Array, cones: Indices) -> sparse.csr_matrix:
+    """(|J dz|^2 - dy^2) / y for each norm y = |rows|, times its multiplier."""
+    rows, y = form.norm_rows, form.point.y
+    owner = form.operators.owner[rows]
+    totals = np.maximum(np.bincount(owner, weights[rows] * form.normals, form.m), 0.0)
+    totals[cones] = 0.0
+    factors = np.divide(totals, y, out=np.zeros(form.m), where=y > 0)
+    slopes = form.raw.jacobian[rows]
+    return (
+        slopes.T @ sparse.diags(factors[owner]) @ slopes
+        - sparse.diags(np.r_[np.zeros(form.n), factors])
+    ).tocsr()
+
+
+def _projected(form: Piecewise, hessian: sparse.csr_matrix) -> Curvature:
+    """Replace dy by its slope on the active branch, keeping a few wide outputs as coordinates."""
+    n = form.n
+    curved = np.zeros(n + form.m, dtype=bool)
+    curved[hessian.indices[hessian.data != 0]] = True
+    outputs = np.flatnonzero(curved[n:])
+    if not outputs.size:
+        if hessian.indices.max(initial=0) >= n:
+            return Curvature(hessian[:n, :n])
+        return Curvature(
+            sparse.csr_matrix((hessian.data, hessian.indices, hessian.indptr[: n + 1]), (n, n))
+        )
+    places = np.r_[np.arange(n), n + outputs]
+    hessian, slopes = hessian[places][:, places], form.tangent[outputs]
+    is_wide, wide = np.diff(slopes.indptr) > WIDE, None
+    basis = sparse.vstack([sparse.identity(n, format="csr"), slopes], format="csr")
+    if 0 < is_wide.sum() < n / 4 and n > 4 * WIDE:
+        wide, kept = slopes[is_wide], np.r_[np.zeros(n, dtype=bool), is_wide]
+        own = sparse.identity(kept.size, format="csc")[:, kept]
+        basis = sparse.hstack([sparse.diags(1.0 - kept) @ basis, own], format="csr")
+    elif slopes.nnz > 0.2 * n * outputs.size and n <= 10 * outputs.size:
+        dense = basis.toarray()
+        return Curvature(sparse.csr_matrix(dense.T @ (hessian @ dense)))
+    return Curvature((basis.T @ (hessian @ basis)).tocsr(), wide)

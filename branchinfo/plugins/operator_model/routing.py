@@ -1,0 +1,233 @@
+"""The convex upper model of a piecewise linearisation, as linear rows and cones.
+
+Where the objective rises with an output y_j, an upper bound on dy_j is needed, and where it falls,
+an upper bound on -dy_j. Each such *copy* is a variable. The copy on an operator's convex side lies
+above all of its linearised arms; the one on its concave side follows the active arm. A row refers
+to the copies that match the signs of its coefficients, and only the copies that the objective or a
+constraint reaches are made. The model is tight at the point.
+
+Nodes are numbered: the copies of +dy, those of -dy, a bound on each norm component that has kinks
+inside, each constraint's violation, and last a root that stands for no variable.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from branchinfo.arrays import Array, Indices, Mask
+from branchinfo.encoding.codes import reachable
+from branchinfo.encoding.operators import Kind
+from branchinfo.plugins.operator_model.piecewise import Piecewise
+
+NONE = np.zeros(0, dtype=np.intp)
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The decisions that turn a linearisation into a convex model."""
+
+    #: By operator: +1 if it is a maximum of its arms, -1 if a minimum, 0 if it follows one.
+    orientation: Array
+    #: By operator: the row that its concave side follows.
+    active: Indices
+    #: The 2-norms that are near enough to zero to need a cone.
+    cones: Indices = field(default_factory=lambda: NONE)
+    #: The switches that the step must not cross, and how far inside it must stay.
+    walls: Indices = field(default_factory=lambda: NONE)
+    margin: float = 0.0
+
+
+class Routed:
+    """Rows `sign * J[source] dz - target <= gap` over the variables (dx, the nodes in use)."""
+
+    def __init__(self, form: Piecewise, shape: Shape, lbg: Array, ubg: Array) -> None:
+        self.form, self.shape = form, shape
+        n, m, operators = form.n, form.m, form.operators
+        self.jacobian = form.jacobian
+        self._row_count = form.jacobian.shape[0]
+        self.norms = np.flatnonzero(operators.kind == Kind.NORM)
+        if self.norms.size:  # Away from zero, and on its concave side, a norm follows its tangent.
+            tangents = form.selection[self.norms] @ form.jacobian
+            self.jacobian = sparse.vstack([form.jacobian, tangents], format="csr")
+        self.components, self.loose = self._components()
+        self._first_violation = 2 * m + int(self.loose.sum())
+        self.root = self._first_violation + lbg.size
+        g = form.point.constraints
+        self.violation = np.maximum(np.maximum(lbg - g, g - ubg), 0.0)
+        parts = [
+            *self._arm_rows(),
+            *self._norm_rows(),
+            *self._constraint_rows(lbg, ubg),
+            self._wall_rows(),
+        ]
+        source, sign, target, gap = map(np.concatenate, zip(*parts, strict=True))
+
+        self._varies = operators.kind != Kind.SWITCH
+        slopes = np.flatnonzero((form.gradient[n:] != 0) & self._varies)
+        in_objective = slopes + m * (form.gradient[n + slopes] < 0)
+        self.roots = np.zeros(self.root + 1, dtype=bool)
+        self.roots[in_objective] = self.roots[self._first_violation :] = True
+        self.source, self.sign, self.target, self.gap = source, sign, target, gap
+        used = self.reached(np.ones(source.size, dtype=bool))
+        keep = used[target]
+        self.source, self.sign, self.target, self.gap = (
+            source[keep],
+            sign[keep],
+            target[keep],
+            gap[keep],
+        )
+
+        #: The nodes that are variables, and each node's column.
+        self.nodes = np.flatnonzero(used[:-1])
+        self.column = np.full(self.root + 1, -1)
+        self.column[self.nodes] = n + np.arange(self.nodes.size)
+        self.size = n + self.nodes.size
+        self.violation_columns = self.column[self._first_violation : self.root]
+        self.cones = shape.cones[used[shape.cones]]
+        self.cost = np.zeros(self.size)
+        self.cost[:n] = form.gradient[:n]
+        self.cost[self.column[in_objective]] = np.abs(form.gradient[n + slopes])
+
+    def entries(self) -> tuple[Indices, Indices, Array]:
+        """The rows' coefficients as (row, column, value)."""
+        n = self.form.n
+        row, column, value = _gathered(self.jacobian, self.source)
+        value = value * self.sign[row]
+        if (in_y := column >= n).any():
+            keep = ~in_y | ((value != 0) & self._varies[np.maximum(column - n, 0)])
+            row, column, value, in_y = row[keep], column[keep], value[keep], in_y[keep]
+            column[in_y] = self.column[column[in_y] - n + self.form.m * (value[in_y] < 0)]
+            value[in_y] = np.abs(value[in_y])
+        bounded = np.flatnonzero(self.target != self.root)
+        return (
+            np.concatenate([row, bounded]),
+            np.concatenate([column, self.column[self.target[bounded]]]),
+            np.concatenate([value, np.full(bounded.size, -1.0)]),
+        )
+
+    def units(self) -> Array:
+        """The natural size of each variable."""
+        form = self.form
+        of_y, of_g = form.units[form.n :], form.reach[form.operators.row_count :]
+        of_nodes = np.concatenate([of_y, of_y, form.reach[self.components[self.loose]], of_g])
+        units = np.concatenate([form.units[: form.n], of_nodes[self.nodes]])
+        return np.where(units > 0, units, 1.0)
+
+    def cone_rows(self) -> tuple[sparse.csr_matrix, Array, Indices, Indices]:
+        """The cones, head first: (matrix, offset, source row or -1 for a head, the norm)."""
+        form = self.form
+        owner = form.operators.owner[self.components]
+        mine = np.isin(owner, self.cones)
+        bounds = 2 * form.m + np.cumsum(self.loose) - 1
+        rows, loose, heads = self.components[mine], self.loose[mine], self.cones.size
+        row, column, value = _gathered(form.jacobian, rows[~loose])
+        in_x = column < form.n
+        places = (
+            np.r_[
+                np.arange(heads),
+                heads + np.flatnonzero(loose),
+                heads + np.flatnonzero(~loose)[row[in_x]],
+            ],
+            np.r_[self.column[self.cones], self.column[bounds[mine][loose]], column[in_x]],
+        )
+        values = np.r_[np.ones(heads + loose.sum()), value[in_x]]
+        matrix = sparse.csr_matrix((values, places), (heads + rows.size, self.size))
+        levels = form.point.rows[rows]
+        offset = np.r_[form.point.y[self.cones], np.where(loose, np.abs(levels), levels)]
+        source = np.r_[np.full(heads, -1), np.where(loose, -1, rows)]
+        norm = np.r_[self.cones, owner[mine]]
+        order = np.argsort(norm, kind="stable")
+        return matrix[order], offset[order], source[order], norm[order]
+
+    def reached(self, rows: Mask) -> Mask:
+        """The nodes that the objective and the constraints reach through these rows."""
+        n, m = self.form.n, self.form.m
+        if self.jacobian.indices.max(initial=0) < n:
+            return self.roots
+        row, column, value = _gathered(self._in_y, self.source[rows])
+        keep = (value != 0) & self._varies[column]
+        copies = column + m * (value * self.sign[rows][row] < 0)
+        norms = self.form.operators.owner[self.components[self.loose]]
+        return reachable(
+            self.roots,
+            np.concatenate([self.target[rows][row[keep]], norms]),
+            np.concatenate([copies[keep], 2 * m + np.arange(norms.size)]),
+        )
+
+    def weights(self, multipliers: Array) -> Array:
+        """The net multiplier of each of the model's rows."""
+        net = np.bincount(self.source, self.sign * multipliers, self.jacobian.shape[0])
+        weights, tangents = net[: self._row_count], net[self._row_count :]
+        return weights + self.form.selection[self.norms].T @ tangents if tangents.size else weights
+
+    @property
+    def _in_y(self) -> sparse.csr_matrix:
+        return self.jacobian[:, self.form.n :]
+
+    def _components(self) -> tuple[Indices, Mask]:
+        """The cones' rows, and which of them depend on other operators."""
+        form = self.form
+        if not self.shape.cones.size:
+            return NONE, np.zeros(0, dtype=bool)
+        rows = form.norm_rows[np.isin(form.operators.owner[form.norm_rows], self.shape.cones)]
+        return rows, form.magnitudes[rows][:, form.n :] @ form.units[form.n :] > 0
+
+    def _arm_rows(self) -> list[tuple[Array, ...]]:
+        form, operators = self.form, self.form.operators
+        owner = operators.owner
+        kind = operators.kind[owner]
+        is_arm = (
+            (kind <= Kind.MIN) | (kind == Kind.LINK) | ((kind == Kind.SELECT) & (operators.arm < 2))
+        )
+        follows = np.zeros(owner.size, dtype=bool)
+        follows[self.shape.active] = True
+        sides = self.shape.orientation[owner] * form.usable[: owner.size]
+        parts = []
+        for sign in (1.0, -1.0):
+            rows = np.flatnonzero(is_arm & (follows | (sides == sign)))
+            with np.errstate(invalid="ignore"):
+                gap = np.fmax(sign * (form.point.y[owner[rows]] - form.point.rows[rows]), 0.0)
+            gap[~form.usable[rows]] = 0.0
+            parts.append(_rows(rows, sign, owner[rows] + form.m * (sign < 0), gap))
+        return parts
+
+    def _norm_rows(self) -> list[tuple[Array, ...]]:
+        if not self.norms.size:
+            return []
+        m, tangents = self.form.m, self._row_count + np.arange(self.norms.size)
+        smooth, loose = ~np.isin(self.norms, self.shape.cones), self.components[self.loose]
+        levels, bounds = self.form.point.rows[loose], 2 * m + np.arange(loose.size)
+        return [
+            _rows(tangents[smooth], 1.0, self.norms[smooth], 0.0),
+            _rows(tangents, -1.0, m + self.norms, 0.0),
+            *(_rows(loose, sign, bounds, np.abs(levels) - sign * levels) for sign in (1.0, -1.0)),
+        ]
+
+    def _constraint_rows(self, lbg: Array, ubg: Array) -> list[tuple[Array, ...]]:
+        first, g, parts = self.form.operators.row_count, self.form.point.constraints, []
+        for sign, side in ((1.0, ubg), (-1.0, lbg)) if g.size else ():
+            at = np.flatnonzero(np.isfinite(side))
+            gap = self.violation[at] - sign * (g[at] - side[at])
+            parts.append(_rows(first + at, sign, self._first_violation + at, gap))
+        return parts
+
+    def _wall_rows(self) -> tuple[Array, ...]:
+        form, walls = self.form, self.shape.walls
+        rows = form.operators.row(walls, 0)
+        gap = np.maximum(np.abs(form.point.rows[rows]) - self.shape.margin * form.reach[rows], 0.0)
+        return _rows(rows, 1.0 - 2.0 * form.point.arms[walls], self.root, gap)
+
+
+def _rows(source: Indices, *others: Array | Indices | float) -> tuple[Array, ...]:
+    """(source, sign, target, gap) as arrays of one length."""
+    return source, *(np.full(source.size, v) if np.isscalar(v) else v for v in others)  # type: ignore[return-value]
+
+
+def _gathered(matrix: sparse.csr_matrix, rows: Indices) -> tuple[Indices, Indices, Array]:
+    """The entries of `matrix[rows]` as (row, column, value)."""
+    starts = matrix.indptr[rows]
+    counts = matrix.indptr[rows + 1] - starts
+    row = np.repeat(np.arange(rows.size), counts)
+    places = np.arange(row.size) + (starts - np.cumsum(counts) + counts)[row]
+    return row, matrix.indices[places].astype(np.intp), matrix.data[places]

@@ -1,0 +1,205 @@
+"""Scale the routed model into a QP, solve it, and read the step and the multipliers back.
+
+The variables are measured in the expected length of the step, and the cost in the decrease that
+such a step would bring. The solver's tolerances are then relative to the step, however short, and
+to the objective's scale, whatever that is.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from branchinfo.arrays import Array
+from branchinfo.plugins.operator_model.curvature import Curvature
+from branchinfo.plugins.operator_model.routing import Routed
+from branchinfo.subproblems.sparse_qp import Cones, InteriorPoint, Solution, SparseQP
+
+if TYPE_CHECKING:
+    from branchinfo.run import Run
+
+#: Rows and bounds farther than this many expected steps are drawn in, which keeps the data tame.
+FAR = 1e4
+#: The least scaled proximal weight. Less would let the solver drift along flat directions.
+LEAST_WEIGHT = 1e-9
+
+
+@dataclass(frozen=True)
+class Step:
+    """A minimiser of the model."""
+
+    subproblem: Subproblem
+    dx: Array
+    #: The decrease in the merit that the model predicts.
+    decrease: float
+    #: The constraints' violations that the model predicts.
+    violation: Array
+    #: Of the routed rows, of the model's own rows, and of the bounds on x.
+    multipliers: Array
+    weights: Array
+    bounds: Array
+    #: The cones' complementarity error at dx = 0.
+    cone_gap: float
+    accurate: bool
+
+    @property
+    def routed(self) -> Routed:
+        """The model that was minimised."""
+        return self.subproblem.routed
+
+    @property
+    def relative(self) -> Array:
+        """dx in the variables' own units."""
+        return self.dx / self.routed.form.units[: self.dx.size]
+
+
+class Subproblem:
+    """The model with its curvature, proximal weight and penalties, for steps of about `length`."""
+
+    def __init__(
+        self,
+        run: Run,
+        routed: Routed,
+        curvature: Curvature,
+        weight: float,
+        penalties: Array,
+        length: float,
+    ) -> None:
+        self._run, self.routed, self.curvature = run, routed, curvature
+        n, wide = run.n, curvature.wide
+        units, self._cost = routed.units(), routed.cost.copy()
+        self._cost[routed.violation_columns] = penalties
+        #: Where the curvature's coordinates lie among the variables.
+        self._curved = np.arange(n)
+        if wide is not None:
+            self._curved = np.r_[self._curved, routed.size + np.arange(wide.shape[0])]
+            units = np.r_[units, abs(wide) @ units[:n]]
+            self._cost = np.r_[self._cost, np.zeros(wide.shape[0])]
+        self._proximal = np.zeros(units.size)
+        self._proximal[:n] = weight / units[:n] ** 2
+        self._gain = length * np.abs(self._cost * units).max() or 1.0
+        stiffness = self._proximal.copy()
+        stiffness[self._curved] += curvature.convex.diagonal()
+        self._scale = (
+            length
+            * units
+            / np.sqrt(np.maximum(stiffness * (length * units) ** 2 / self._gain, 1.0))
+        )
+        self.qp = self._scaled()
+
+    def solve(self, errors: Array | None = None) -> Step:
+        """The minimiser. `errors` are added to the rows' values, for a second-order correction."""
+        qp = self.qp if errors is None else self._shifted(errors)
+        with self._run.solving_qp():
+            solution = self._run.state(InteriorPoint, InteriorPoint).solve(qp)
+        return self._read(solution, qp)
+
+    def _scaled(self) -> SparseQP:
+        routed, scale, program = self.routed, self._scale, self._run.program
+        n, size, x = self._run.n, scale.size, routed.form.x
+        row, column, value = routed.entries()
+        value = value * scale[column]
+        self._row_scale = np.zeros(routed.gap.size)
+        np.maximum.at(self._row_scale, row, np.abs(value))
+        self._row_scale[self._row_scale == 0] = 1.0
+        rows = sparse.csc_matrix(
+            (value / self._row_scale[row], (row, column)), (routed.gap.size, size)
+        )
+        lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
+        lower[:n], upper[:n] = program.lbx - x, program.ubx - x
+        lower[routed.violation_columns] = -routed.violation
+        lower, upper = (
+            np.where(np.isfinite(b), np.clip(b / scale, -FAR, FAR), b) for b in (lower, upper)
+        )
+        return SparseQP(
+            self._hessian(self.curvature.convex),
+            self._cost * scale / self._gain,
+            rows,
+            np.minimum(routed.gap / self._row_scale, FAR),
+            lower,
+            upper,
+            self._wide_rows(),
+            self._cones(),
+        )
+
+    def _hessian(self, curvature: sparse.csr_matrix) -> sparse.csc_matrix:
+        scale, n = self._scale, self._run.n
+        row = self._curved[np.repeat(np.arange(curvature.shape[0]), np.diff(curvature.indptr))]
+        column, own = self._curved[curvature.indices], np.arange(n)
+        proximal = np.maximum(self._proximal[:n] * scale[:n] ** 2 / self._gain, LEAST_WEIGHT)
+        values = np.concatenate(
+            [curvature.data * scale[row] * scale[column] / self._gain, proximal]
+        )
+        places = np.concatenate([row, own]), np.concatenate([column, own])
+        return sparse.csc_matrix((values, places), (scale.size, scale.size))
+
+    def _wide_rows(self) -> sparse.csc_matrix | None:
+        wide = self.curvature.wide
+        if wide is None:
+            return None
+        count, size = wide.shape[0], self.routed.size
+        between = sparse.csr_matrix((count, size - wide.shape[1]))
+        rows = sparse.hstack([wide, between, -sparse.identity(count)], format="csc")
+        return (sparse.diags(1 / self._scale[size:]) @ rows @ sparse.diags(self._scale)).tocsc()
+
+    def _cones(self) -> Cones | None:
+        routed = self.routed
+        if not routed.cones.size:
+            return None
+        matrix, offset, self._cone_source, norm = routed.cone_rows()
+        matrix.resize(offset.size, self._scale.size)
+        self._cone_scale = self._scale[routed.column[norm]]
+        matrix = sparse.diags(1 / self._cone_scale) @ matrix @ sparse.diags(self._scale)
+        return Cones(
+            matrix.tocsc(), offset / self._cone_scale, np.unique(norm, return_counts=True)[1]
+        )
+
+    def _shifted(self, errors: Array) -> SparseQP:
+        routed, cones = self.routed, self.qp.cones
+        errors = np.r_[errors, np.zeros(routed.norms.size + 1)]
+        shift = routed.sign * errors[routed.source]
+        # Overcorrect at a wall, so that what error remains falls on its near side.
+        shift[(routed.target == routed.root) & (shift > 0)] *= 1.5
+        if cones is not None:
+            cones = replace(
+                cones, offset=cones.offset + errors[self._cone_source] / self._cone_scale
+            )
+        return replace(
+            self.qp, h=np.clip((routed.gap - shift) / self._row_scale, -FAR, FAR), cones=cones
+        )
+
+    def _read(self, solution: Solution, qp: SparseQP) -> Step:
+        routed, program, n = self.routed, self._run.program, self._run.n
+        v = np.nan_to_num(solution.v)
+        moves = v * self._scale
+        x = routed.form.x
+        bent = moves[self._curved]
+        decrease = -self._cost @ moves - 0.5 * bent @ (self.curvature.convex @ bent)
+        # An interior point leaves a trace of a multiplier on every slack row and bound.
+        multipliers = np.where(solution.rows > 1e-6 * (qp.h - qp.G @ v), solution.rows, 0.0)
+        multipliers = np.where(routed.reached(multipliers > 0)[routed.target], multipliers, 0.0)
+        multipliers *= self._gain / self._row_scale
+        room = np.where(solution.bounds > 0, qp.upper - v, v - qp.lower)[:n]
+        bounds = np.where(np.abs(solution.bounds[:n]) > 1e-6 * room, solution.bounds[:n], 0.0)
+        weights = routed.weights(multipliers)
+        cone_gap = 0.0
+        if solution.cones is not None and qp.cones is not None:
+            cone_gap = self._gain * float(solution.cones @ qp.cones.offset)
+            direct = self._cone_source >= 0
+            weights[self._cone_source[direct]] -= (solution.cones * self._gain / self._cone_scale)[
+                direct
+            ]
+        return Step(
+            self,
+            np.clip(x + moves[:n], program.lbx, program.ubx) - x,
+            float(decrease),
+            np.maximum(routed.violation + moves[routed.violation_columns], 0.0),
+            multipliers,
+            weights,
+            bounds * self._gain / self._scale[:n],
+            cone_gap,
+            solution.accurate,
+        )

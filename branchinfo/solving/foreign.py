@@ -1,0 +1,68 @@
+"""Someone else's solver, unchanged, as a host."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from branchinfo.arrays import Array, as_vector
+from branchinfo.errors import ModelError, PluginError
+from branchinfo.host import Host, Outcome
+from branchinfo.result import Status
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+    from branchinfo.run import Run
+
+
+@dataclass(frozen=True)
+class ForeignSolver(Host):
+    """Calls `solver(fun, x0)` with an oracle that records. Each new best point is an iteration."""
+
+    solver: Callable[..., Any] = field(metadata={"option": False})
+    #: The tolerance of the test that its answer gets.
+    tol: float = 1e-6
+    tests_its_answer: ClassVar[bool] = False
+
+    @property
+    def name(self) -> str:
+        """The solver's own name."""
+        return getattr(self.solver, "__name__", type(self.solver).__name__).strip("<>")
+
+    def solve(self, run: Run, start: Point) -> Outcome:
+        ours: list[Exception] = []
+
+        def oracle(x: Any) -> tuple[float, Array]:
+            vector = as_vector(x, "x", run.n, finite=False)
+            try:
+                point = run.evaluate(vector)
+                gradient = run.gradient(point) if math.isfinite(point.value) else np.zeros(run.n)
+                if point.value < run.centre.value:
+                    run.end_iteration(point)
+            except Exception as error:
+                ours.append(error)
+                raise
+            return point.value, gradient.copy()
+
+        try:
+            answer = self.solver(oracle, start.x.copy())
+        except Exception as error:
+            if ours:  # From the model, a plugin or the callback: not the solver's to answer for.
+                raise ours[0] from None
+            message = f"{self.name} raised {type(error).__name__}: {error}".rstrip(".")
+            return Outcome(Status.FAILED, message=f"{message}. Its best point was kept.")
+        point = run.evaluate(self._read(answer, run.n))
+        return Outcome(Status.STALLED, min(point, run.best, key=lambda each: each.value))
+
+    def _read(self, answer: Any, n: int) -> Array:
+        expected = f"The solver {self.name} must return {n} numbers, or an object with them as .x"
+        if answer is None:
+            raise PluginError(f"{expected}, but it returned None.")
+        try:
+            return as_vector(getattr(answer, "x", answer), "x", n)
+        except ModelError as error:
+            raise PluginError(f"{expected}, but it returned {answer!r:.60}: {error}") from error

@@ -1,0 +1,59 @@
+"""Bounds and constraints for a host that takes none: an exact penalty, raised until they hold."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from branchinfo.encoding.penalised import PenalisedEncoder, violation_encoder
+from branchinfo.host import Host
+from branchinfo.ledger import Ledger
+from branchinfo.program import Program
+from branchinfo.result import Result, Status
+from branchinfo.solving.stage import evaluate_start, run_stage, set_status
+
+#: How many times the weight is raised tenfold before the constraints are given up.
+RAISES = 7
+
+
+def penalised(program: Program, weight: float) -> Program:
+    """The unconstrained program of the penalty function."""
+    violation = violation_encoder(program.graph, program.lbg, program.ubg)
+    encoder = PenalisedEncoder(program.encoder, violation, program.lbx, program.ubx, weight)
+    free, none = np.full(program.x0.size, np.inf), np.zeros(0)
+    return replace(program, encoder=encoder, lbx=-free, ubx=free, lbg=none, ubg=none)
+
+
+def starting_weight(program: Program) -> float:
+    """A little more than the objective's steepest slope at the start."""
+    slope = np.abs(program.encoder.gradient(evaluate_start(program))).max()
+    return 2 * float(slope) if 0 < slope < 1e8 else 1.0
+
+
+def run_penalised(
+    name: str, host: Host, plugins: Sequence[object], program: Program, ledger: Ledger
+) -> Result:
+    """Run the host on ever steeper penalties, and report the rounds as one stage."""
+    before, objective = ledger.counts(), ledger.objective
+    weight, x = starting_weight(program), program.x0
+    ledger.njev += 1
+    ledger.objective = lambda point: objective(point.inner)  # type: ignore[attr-defined]
+    try:
+        for _ in range(RAISES + 1):
+            result = run_stage(
+                name, host, plugins, penalised(replace(program, x0=x), weight), ledger
+            )
+            result.x = np.clip(result.x, program.lbx, program.ubx)
+            result.maxcv = program.maxcv(program.graph.evaluate(result.x))
+            ended = result.status in (Status.CONVERGED, Status.STALLED, Status.UNBOUNDED)
+            if result.maxcv <= ledger.settings.feastol or not ended:
+                break
+            x, weight = x if result.status == Status.UNBOUNDED else result.x, 10 * weight
+        else:
+            # A violation near the host's own accuracy says nothing of the constraints.
+            distinct = result.success and result.maxcv > 1e3 * ledger.settings.feastol
+            set_status(result, Status.INFEASIBLE if distinct else Status.STALLED)
+    finally:
+        ledger.objective = objective
+    result.update(ledger.since(before))
+    return result

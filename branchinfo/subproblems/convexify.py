@@ -1,0 +1,83 @@
+"""Make a symmetric sparse matrix positive semidefinite, changing it little."""
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import SuperLU, splu
+
+#: A block up to this size gets an eigendecomposition, and so does a larger one that is dense.
+SMALL = 150
+#: Negative curvature below this share of a row's size is rounding.
+ROUNDING = 1e-10
+
+
+def convexified(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
+    """The same object if it is semidefinite already.
+
+    Small or dense blocks get the absolute values of their eigenvalues. Others get the least share
+    of Gershgorin's diagonal shifts, among a few, that makes them definite.
+    """
+    size = matrix.shape[0]
+    diagonal, sums = matrix.diagonal(), abs(matrix) @ np.ones(size)
+    shifts = sums - np.abs(diagonal) - diagonal
+    shifts[shifts <= ROUNDING * sums] = 0.0
+    if not shifts.any():
+        return matrix
+    if (sums == np.abs(diagonal))[shifts > 0].all():
+        return matrix + sparse.diags(shifts, format="csr")
+    scales = np.sqrt(np.where(sums > 0, sums, 1.0))
+    if size <= SMALL or matrix.nnz > 0.1 * size**2:
+        blocks = _mirrored(matrix.toarray()[None], scales[None])
+        return matrix if blocks is None else sparse.csr_matrix(blocks[0])
+    padding = ROUNDING * scales**2
+    if diagonal.min() >= 0 and _is_definite(matrix + sparse.diags(padding)):
+        return matrix
+    _, labels = connected_components(matrix, directed=False)
+    if np.bincount(labels).max() <= SMALL:
+        return _by_blocks(matrix, labels, scales)
+    for share in (1 / 64, 1 / 8):
+        least = np.maximum(share * shifts, np.minimum(-2 * diagonal, shifts))
+        if _is_definite(matrix + sparse.diags(least + padding)):
+            return matrix + sparse.diags(least, format="csr")
+    return matrix + sparse.diags(shifts, format="csr")
+
+
+def factorised(matrix: sparse.spmatrix, ordering: str = "MMD_AT_PLUS_A") -> SuperLU | None:
+    """L D L' of a symmetric matrix, so that U's diagonal gives the inertia; None if it has none."""
+    try:
+        options = {"SymmetricMode": True}
+        factors = splu(matrix.tocsc(), ordering, diag_pivot_thresh=0.0, options=options)
+    except RuntimeError:
+        return None
+    return factors if np.array_equal(factors.perm_r, factors.perm_c) else None
+
+
+def _is_definite(matrix: sparse.spmatrix) -> bool:
+    factors = factorised(matrix)
+    return factors is not None and bool((factors.U.diagonal() > 0).all())
+
+
+def _mirrored(blocks: np.ndarray, scales: np.ndarray) -> np.ndarray | None:
+    """A stack of blocks with their negative eigenvalues mirrored; None if they have none."""
+    outer = scales[:, :, None] * scales[:, None, :]
+    blocks = blocks / outer
+    try:
+        np.linalg.cholesky(blocks + ROUNDING * np.eye(blocks.shape[-1]))
+    except linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(blocks)
+        return (vectors * np.abs(values)[:, None, :]) @ vectors.transpose(0, 2, 1) * outer
+    return None
+
+
+def _by_blocks(
+    matrix: sparse.csr_matrix, labels: np.ndarray, scales: np.ndarray
+) -> sparse.csr_matrix:
+    widths, order, parts = np.bincount(labels)[labels], np.argsort(labels, kind="stable"), []
+    for width in np.unique(widths):
+        members = order[widths[order] == width].reshape(-1, width)
+        rows, columns = np.repeat(members, width, axis=1).ravel(), np.tile(members, width).ravel()
+        blocks = np.asarray(matrix[rows, columns]).reshape(-1, width, width)
+        mirrored = _mirrored(blocks, scales[members])
+        parts.append(((blocks if mirrored is None else mirrored).ravel(), rows, columns))
+    values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+    return sparse.csr_matrix((values, (rows, columns)), matrix.shape)

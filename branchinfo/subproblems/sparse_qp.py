@@ -1,0 +1,122 @@
+"""Sparse convex QPs by interior point: PIQP, or Clarabel where there are second-order cones."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import piqp
+from scipy import sparse
+
+from branchinfo.arrays import Array, Indices
+
+
+@dataclass(frozen=True)
+class Cones:
+    """`offset + matrix @ v`, cut into pieces of these sizes, has each head >= |tail|."""
+
+    matrix: sparse.csc_matrix
+    offset: Array
+    sizes: Indices
+
+
+@dataclass(frozen=True)
+class SparseQP:
+    """Minimise c'v + v'Pv/2 subject to G v <= h, A v = 0, the bounds and the cones.
+
+    The data should be scaled so that the cost and the solution are of order one.
+    """
+
+    P: sparse.csc_matrix
+    c: Array
+    G: sparse.csc_matrix
+    h: Array
+    lower: Array
+    upper: Array
+    A: sparse.csc_matrix | None = None
+    cones: Cones | None = None
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A minimiser and its multipliers. Those of the bounds are positive at an upper bound."""
+
+    v: Array
+    rows: Array
+    bounds: Array
+    cones: Array | None = None
+    #: False if the solver gave up before its tolerances were met.
+    accurate: bool = True
+
+
+class InteriorPoint:
+    """Solves a sequence of QPs, reusing the symbolic set-up while their pattern stays."""
+
+    def __init__(self) -> None:
+        self._solver: Any = None
+        self._pattern: list[Any] = []
+
+    def solve(self, qp: SparseQP) -> Solution:
+        """Solve to about 1e-9."""
+        if qp.cones is not None:
+            return _solve_conic(qp, qp.cones)
+        size = qp.c.size
+        entries = qp.G.nnz + qp.P.nnz
+        dense = size <= 3000 and entries > 0.3 * size * max(size, qp.h.size) > 1000
+        matrices = {"P": qp.P, "G": qp.G} | ({} if qp.A is None else {"A": qp.A})
+        data = {"c": qp.c, "h_u": qp.h, "x_l": qp.lower, "x_u": qp.upper}
+        data |= {} if qp.A is None else {"b": np.zeros(qp.A.shape[0])}
+        data |= {key: m.toarray("F") if dense else m for key, m in matrices.items()}
+        pattern = [dense, qp.h.size, np.isfinite(qp.lower), np.isfinite(qp.upper)]
+        pattern += [part for m in matrices.values() for part in (m.indptr, m.indices)]
+        if len(pattern) == len(self._pattern) and all(map(np.array_equal, pattern, self._pattern)):
+            self._solver.update(**data)
+        else:
+            self._solver, self._pattern = _new_piqp(dense), pattern
+            self._solver.setup(**data)
+        status = self._solver.solve()
+        result = self._solver.result
+        accurate = (
+            status == piqp.PIQP_SOLVED or max(result.info.primal_res, result.info.dual_res) < 1e-7
+        )
+        return Solution(
+            result.x.copy(), result.z_u.copy(), result.z_bu - result.z_bl, accurate=accurate
+        )
+
+
+def _new_piqp(dense: bool) -> Any:
+    solver = piqp.DenseSolver() if dense else piqp.SparseSolver()
+    settings = solver.settings
+    # Far rows have large right-hand sides, which must not loosen a relative tolerance.
+    settings.eps_abs, settings.eps_rel = 1e-9, 1e-13
+    settings.eps_duality_gap_abs, settings.eps_duality_gap_rel = 1e-9, 1e-10
+    settings.max_iter = 80
+    return solver
+
+
+def _solve_conic(qp: SparseQP, cones: Cones) -> Solution:
+    import clarabel
+
+    size = qp.c.size
+    equalities = sparse.csc_matrix((0, size)) if qp.A is None else qp.A
+    identity = sparse.identity(size, format="csr")
+    above, below = np.isfinite(qp.upper), np.isfinite(qp.lower)
+    blocks = [equalities, qp.G, identity[above], -identity[below], -cones.matrix]
+    sides = [np.zeros(equalities.shape[0]), qp.h, qp.upper[above], -qp.lower[below], cones.offset]
+    kinds = [
+        clarabel.ZeroConeT(sides[0].size),
+        clarabel.NonnegativeConeT(sum(side.size for side in sides[1:4])),
+        *map(clarabel.SecondOrderConeT, cones.sizes.tolist()),
+    ]
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_threads, settings.max_iter = False, 1, 80
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
+    matrix = sparse.vstack(blocks, format="csc")
+    result = clarabel.DefaultSolver(
+        sparse.triu(qp.P, format="csc"), qp.c, matrix, np.concatenate(sides), kinds, settings
+    ).solve()
+    ends = np.cumsum([side.size for side in sides[:-1]])
+    _, rows, at_upper, at_lower, in_cones = np.split(np.array(result.z), ends)
+    bounds = np.zeros(size)
+    bounds[above] += at_upper
+    bounds[below] -= at_lower
+    return Solution(np.array(result.x), rows, bounds, in_cones, result.r_dual < 1e-6)
