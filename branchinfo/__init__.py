@@ -1,16 +1,22 @@
 """Minimise piecewise-smooth functions with branch information."""
 
+from typing import TYPE_CHECKING
+
 from branchinfo import problems
 from branchinfo.encoding.interface import Encoder, Point
 from branchinfo.errors import ModelError, PluginError
+from branchinfo.frontends.nlpsol import nlpsol
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Host, Outcome
 from branchinfo.plugins.branch_bundle import BranchBundle
 from branchinfo.plugins.line_search import BranchAwareLineSearch
 from branchinfo.result import Result, Status
+from branchinfo.solving.certify import certify
 from branchinfo.solving.encode import encode
 from branchinfo.solving.methods import augment, minimize
-from branchinfo.study import compare
+
+if TYPE_CHECKING:
+    from branchinfo.study import compare
 
 __all__ = [
     "BranchAwareLineSearch",
@@ -24,9 +30,20 @@ __all__ = [
     "Result",
     "Status",
     "augment",
+    "certify",
     "compare",
     "encode",
     "hookimpl",
     "minimize",
+    "nlpsol",
     "problems",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Load the study code at its first use, so that a solve does not wait for it."""
+    if name != "compare":
+        raise AttributeError(f"module 'branchinfo' has no attribute {name!r}")
+    from branchinfo.study import compare
+
+    return compare

@@ -3,13 +3,14 @@
 A pickle will not do: it changes with line numbers, file names and the order of a set.
 """
 
+import dis
 import hashlib
 import site
 import sys
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
-from types import CellType, CodeType, FunctionType, ModuleType
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,8 @@ def digest_program(program: Program) -> str:
 
 
 def _digest(value: Any, seen: dict[int, tuple[object, str]]) -> str:
+    if isinstance(value, float):
+        value = int(value) if value.is_integer() else float(value)  # 60.0 is the setting 60.
     if value is None or isinstance(value, bool | int | float | complex | str | bytes):
         return _hash(repr(value).encode())
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
@@ -70,8 +73,8 @@ def _parts(value: Any) -> list[Any]:
         return _function_parts(value)
     if isinstance(value, type):
         return _class_parts(value)
-    if isinstance(value, staticmethod | classmethod):
-        return [value.__func__]
+    if not isinstance(value, MethodType) and hasattr(value, "__wrapped__"):
+        return [type(value), value.__wrapped__]  # A static method, a cache or a compiled function.
     if isinstance(value, property | cached_property):
         return [value.fget if isinstance(value, property) else value.func]
     try:
@@ -102,7 +105,10 @@ def _class_parts(cls: type) -> list[Any]:
 
 
 def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+    """The globals that the code reads. `co_names` would add the names of attributes."""
+    for step in dis.get_instructions(code):
+        if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+            yield step.argval
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _names(constant)

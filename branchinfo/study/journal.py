@@ -15,6 +15,8 @@ FORMAT = 1
 FILE_NAME = "runs.jsonl"
 
 _OPENING = '{"format":'
+#: A byte that is not UTF-8 damages only its own line, and is written back as it was.
+_KEEP = "surrogateescape"
 
 
 def append(path: Path, record: Record) -> None:
@@ -33,8 +35,8 @@ def read(path: Path) -> list[Record]:
         if not line:
             continue
         try:
-            stored = json.loads(line)
-            version = stored["format"]
+            stored = json.loads(line.encode())
+            version = int(stored["format"])
             if version == FORMAT:
                 records.append(_record(stored))
                 continue
@@ -59,7 +61,7 @@ def reopen(path: Path) -> list[Record]:
     path.parent.mkdir(parents=True, exist_ok=True)
     path.open("ab").close()
     records = read(path)
-    whole = "".join(f"{line}\n" for line in _lines(path) if line).encode()
+    whole = "".join(f"{line}\n" for line in _lines(path) if line).encode(errors=_KEEP)
     if whole != path.read_bytes():
         draft = path.with_name(path.name + ".new")
         with draft.open("wb") as file:
@@ -74,10 +76,10 @@ def _lines(path: Path) -> list[str]:
     """The lines, however an editor or a shell saved them, without one that a kill cut short."""
     data = path.read_bytes()
     try:
-        text = data.decode(json.detect_encoding(data) if data.strip(b"\0") else "utf-8")
+        text = data.decode(json.detect_encoding(data) if data.strip(b"\0") else "utf-8", _KEEP)
     except UnicodeDecodeError as error:
         raise ValueError(f"{path} is not UTF-8 or UTF-16 text: {error}.") from error
-    lines = [line.strip("\ufeff\0\x1a \t") for line in re.split("\r\n|\r|\n", text)]
+    lines = [line.strip("\ufeff\0\x1a \t,") for line in re.split("\r\n|\r|\n", text)]
     return lines[:-1] if _is_torn(lines[-1]) else lines
 
 
@@ -94,6 +96,8 @@ def _record(stored: dict[str, Any]) -> Record:
     known = {spec.name: spec.type for spec in fields(Record) if spec.name in stored}
     for name, kind in known.items():
         kinds = get_args(kind) if isinstance(kind, UnionType) else (get_origin(kind) or kind,)
+        if int in kinds and isinstance(stored[name], float) and stored[name].is_integer():
+            stored[name] = int(stored[name])  # As pandas and R write a count back.
         if not isinstance(stored[name], (*kinds, int) if float in kinds else kinds):
             raise ValueError(f"{name} cannot be {stored[name]!r}")
     return Record(**{name: stored[name] for name in known})

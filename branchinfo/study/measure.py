@@ -20,7 +20,6 @@ from branchinfo.result import Iteration, Result
 from branchinfo.solving.solver import Solver
 from branchinfo.study.meter import Meter, evenly
 from branchinfo.study.record import Record, Series
-from branchinfo.study.unaided import RETURNED
 
 _PACKAGES = ("branchinfo", "casadi", "numpy", "scipy", "piqp", "clarabel", "cyipopt")
 _HISTORY_ROWS = 400
@@ -83,12 +82,11 @@ def versions() -> dict[str, str]:
 
 def _claims(result: Result) -> dict[str, Any]:
     """What only the solver can know."""
-    is_unaided = result.message == RETURNED
     return {
-        "status": "returned" if is_unaided else result.status.name.lower(),
+        "status": result.status.name.lower(),
         "success": bool(result.success),
         "message": str(result.message),
-        "nit": None if is_unaided else int(result.nit),
+        "nit": int(result.nit),
         "nqp": int(result.nqp),
         "qp_seconds": round(result.history[-1].qp_seconds, 6) if result.history else 0.0,
         "history": branch_history(result.history),
@@ -96,4 +94,4 @@ def _claims(result: Result) -> dict[str, Any]:
 
 
 def _finite(value: float) -> float | None:
-    return float(value) if math.isfinite(value) else None
+    return float(value) + 0.0 if math.isfinite(value) else None  # The sum turns -0.0 into 0.0.

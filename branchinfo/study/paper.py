@@ -58,18 +58,7 @@ def beside_the_paper(study: Study) -> list[Table]:
 
 
 def _results(title: str, pairs: list[tuple[Record, _Row]]) -> Table:
-    header = [
-        "problem",
-        "n",
-        "method",
-        "status",
-        "seconds",
-        "paper",
-        "iterations",
-        "paper",
-        "gap",
-        "paper",
-    ]
+    header = ["problem", "n", "method", "status", *_paired("seconds", "iterations", "gap")]
     rows = [
         [
             run.problem,
@@ -100,7 +89,7 @@ def _iteration_times(pairs: list[tuple[Record, _Row]]) -> Table:
             mean = getattr(run, ours) / run.nit if run.nit else None
             row += [cell(mean, ".1e"), cell(float(paper[theirs]), ".1e")]
         rows.append(row)
-    header = ["problem", "n", "method", "iteration", "paper", "evaluation", "paper", "QP", "paper"]
+    header = ["problem", "n", "method", *_paired("iteration", "evaluation", "QP")]
     return Table("Seconds per iteration, from random starts", header, rows, _CREDIT)
 
 
@@ -132,6 +121,10 @@ def _summary(methods: list[str], pairs: list[tuple[Record, _Row]]) -> Table:
         f"the runs where both converged; the machines differ. Limits: {limits} s here, 300 s there."
     )
     return Table("Summary beside the paper", header, rows, note)
+
+
+def _paired(*names: str) -> list[str]:
+    return [heading for name in names for heading in (name, "paper")]
 
 
 def _converged(run: Record) -> bool:

@@ -17,13 +17,13 @@ from branchinfo.host import Host
 from branchinfo.problems import Problem
 from branchinfo.program import Program
 from branchinfo.registry import unknown
+from branchinfo.solving.foreign import ForeignSolver
 from branchinfo.solving.methods import resolve
 from branchinfo.solving.solver import Solver
 from branchinfo.solving.stage import evaluate_start
 from branchinfo.study.fingerprint import digest, digest_program
 from branchinfo.study.measure import measure, versions
 from branchinfo.study.record import Record
-from branchinfo.study.unaided import Unaided
 from branchinfo.study.workers import pack
 
 STARTS = ("published", "random")
@@ -174,7 +174,8 @@ def _solver(method: Any) -> Solver:
     if isinstance(method, str | Solver | Host):
         return resolve(method)
     if callable(method) and not isinstance(method, type):
-        return Solver(getattr(method, "__name__", type(method).__name__), Unaided(method))
+        host = ForeignSolver(method)
+        return Solver(host.name, host)
     raise ValueError(
         "A method is a name, a Host instance, a result of augment, a function solver(fun, x0), "
         f"or a pair (method, options); {method!r} is none of these."

@@ -15,7 +15,7 @@ import numpy as np
 from branchinfo.errors import import_extra
 from branchinfo.result import Result
 from branchinfo.study.measure import branch_history
-from branchinfo.study.record import Instance, Record
+from branchinfo.study.record import COSTS, Instance, Record
 from branchinfo.study.tables import printable
 
 if TYPE_CHECKING:
@@ -29,7 +29,6 @@ __all__ = ["branches", "data_profile", "gap", "performance_profile", "time_split
 #: Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
-_COSTS = {"seconds": "time", "nfev": "values", "njev": "gradients", "evaluations": "evaluations"}
 
 
 def performance_profile(
@@ -44,8 +43,8 @@ def performance_profile(
         method: [spent / least[each] for each, spent in own.items() if spent < math.inf]
         for method, own in costs.items()
     }
-    title, label = f"Performance profile: {_COSTS[cost]}", "as a multiple of the best method's"
-    return _profile(figure, ratios, len(least), title, f"{_COSTS[cost]}, {label}")
+    title, label = f"Performance profile: {COSTS[cost]}", "as a multiple of the best method's"
+    return _profile(figure, ratios, len(least), title, f"{COSTS[cost]}, {label}")
 
 
 def data_profile(study: Study, *, figure: Figure | None = None) -> Figure:
@@ -108,7 +107,7 @@ def branches(source: Study | Result, *, figure: Figure | None = None) -> Figure:
     panels = [run for shown in _showcase(runs).values() for run in shown]
     figure, grid = _grid(figure, len(panels))
     for axes, run in zip(grid, panels, strict=True):
-        title = f"{_literal(run.method)}\n{_title(run.instance)}".strip()
+        title = " on ".join(filter(None, (_literal(run.method), _title(run.instance))))
         _label(axes, title, "iteration", "")
         axes.locator_params(axis="x", nbins=5, integer=True, min_n_ticks=1)
         sides = ((axes, "bundle_size", "effective"), (axes.twinx(), "branches_seen", "visited"))
@@ -206,9 +205,9 @@ def _grid(
     columns = min(count, 3)
     rows = math.ceil(count / columns)
     if figure is None:
-        size = size if count == 1 else (3.7 * columns, 2.8 * rows + 0.4)
+        size = size if count == 1 else (3.7 * columns, 3.0 * rows + 0.4)
         figure = import_extra("matplotlib.figure", "plot").Figure(figsize=size)
-    figure.set_layout_engine("constrained")
+    figure.set_layout_engine("constrained", w_pad=0.12, h_pad=0.09)
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 

@@ -10,6 +10,9 @@ from typing import Any, NamedTuple
 #: The largest violation at which a point's value counts.
 FEASIBLE = 1e-6
 
+#: What a run may be charged for, and the word for it. "evaluations" is nfev + njev.
+COSTS = {"seconds": "time", "nfev": "values", "njev": "gradients", "evaluations": "evaluations"}
+
 #: Columns of equal length, by name.
 Series = dict[str, list[Any]]
 
@@ -34,7 +37,7 @@ class Record:
     start: str
     seed: int
     method: str
-    #: A `Status` name in lower case, or "returned" for a plain function, which claims nothing.
+    #: A `Status` name in lower case.
     status: str = "failed"
     success: bool = False
     #: The objective and the largest violation, recomputed at the final point.

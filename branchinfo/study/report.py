@@ -59,7 +59,7 @@ def _sections(study: Study, more: Sequence[tables.Table]) -> Iterator[str]:
         "How many instances each method solved, and at what cost. Higher is better. The height at "
         "the right is the share solved at all; in a performance profile, the height at 1 is the "
         "share on which the method was the cheapest.",
-        *(plots.performance_profile(study, cost) for cost in ("seconds", "njev")),
+        *(plots.performance_profile(study, cost) for cost in ("seconds", "njev", "nfev")),
         plots.data_profile(study),
     )
     yield _section(

@@ -13,11 +13,8 @@ from typing import Any, Self
 
 from branchinfo.registry import unknown
 from branchinfo.study import journal, tables
-from branchinfo.study.record import COLUMNS, Instance, Record
+from branchinfo.study.record import COLUMNS, COSTS, Instance, Record
 from branchinfo.study.report import render_report
-
-#: What a run may be charged for. "evaluations" is values and gradients together.
-COSTS = ("seconds", "nfev", "njev", "evaluations")
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,13 +75,15 @@ class Study:
         allowed = self.accuracy * max(1.0, abs(reference))
         if run.excess(run.fun, reference) > allowed:
             return math.inf
-        trail = run.progress
-        first = next(
-            i for i, fun in enumerate(trail["fun"]) if run.excess(fun, reference) <= allowed
+        spent = run.row()
+        for i, fun in enumerate(run.progress.get("fun", ())):
+            if run.excess(fun, reference) <= allowed:
+                spent = {name: column[i] for name, column in run.progress.items()}
+                break
+        total = sum(
+            spent[part] for part in (("nfev", "njev") if unit == "evaluations" else (unit,))
         )
-        if unit == "evaluations":
-            return trail["nfev"][first] + trail["njev"][first]
-        return max(trail[unit][first], 1e-6 if unit == "seconds" else 1)
+        return max(total, 1e-6 if unit == "seconds" else 1)
 
     def costs(self, unit: str = "seconds") -> dict[str, dict[Instance, float]]:
         """Each method's cost on each instance that it was run on."""

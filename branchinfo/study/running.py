@@ -16,6 +16,7 @@ from branchinfo.study import journal
 from branchinfo.study.plan import Job, plan
 from branchinfo.study.record import Record
 from branchinfo.study.results import Study
+from branchinfo.study.tables import Table
 from branchinfo.study.workers import WorkerLost, dismiss, run_isolated
 
 
@@ -106,7 +107,7 @@ def compare(
     return study
 
 
-def write_report_if_possible(study: Study, path: Path, tables: Sequence[Any] = ()) -> None:
+def write_report_if_possible(study: Study, path: Path, tables: Sequence[Table] = ()) -> None:
     """Write the report, or warn that it needs the `plot` extra: the runs matter more."""
     try:
         study.write_report(path, tables)

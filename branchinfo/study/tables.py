@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from statistics import geometric_mean
 from typing import TYPE_CHECKING
 
+from branchinfo.study.record import Instance
+
 if TYPE_CHECKING:
     from branchinfo.study.results import Study
 
@@ -67,20 +69,7 @@ class Table:
 
 def runs(study: Study) -> Table:
     """One row per run."""
-    header = [
-        "problem",
-        "n",
-        "start",
-        "seed",
-        "method",
-        "status",
-        "f",
-        "gap",
-        "nit",
-        "nfev",
-        "njev",
-        "seconds",
-    ]
+    header = [*Instance._fields, "method", "status", "f", "gap", "nit", "nfev", "njev", "seconds"]
     rows = [
         [
             *map(str, run.instance),
@@ -108,20 +97,11 @@ def summary(study: Study) -> Table:
         counts = (len(own), len(solved), *(outcomes[method, s] for s in ("converged", "failed")))
         ratios = [[cost[method][each] / cost[baseline][each] for each in shared] for cost in costs]
         rows.append([method, *map(str, (*counts, len(shared))), *map(mean_ratio, ratios)])
-    header = [
-        "method",
-        "runs",
-        "solved",
-        "converged",
-        "failed",
-        "shared",
-        "gradients",
-        "values",
-        "time",
-    ]
+    header = ["method", "runs", "solved", "converged", "failed"]
+    header += ["shared", "gradients", "values", "time"]
     note = (
         f"Solved: ended within {study.accuracy:g} x max(1, |f*|) of f*, the optimum or else the "
-        "best value of any run. Converged: passed its own stationarity test. Gradients, values "
+        "best value of any run. Converged: passed a stationarity test. Gradients, values "
         f"and time are the cost of reaching that accuracy as a multiple of {baseline}'s, in "
         "geometric mean over the shared instances that both solved."
     )
@@ -132,7 +112,7 @@ def failures(study: Study) -> Table:
     """Why each failed run failed."""
     failed = [run for run in study.runs if run.status == "failed"]
     rows = [[*map(str, run.instance), run.method, run.message] for run in failed]
-    return Table("Failures", ["problem", "n", "start", "seed", "method", "message"], rows)
+    return Table("Failures", [*Instance._fields, "method", "message"], rows)
 
 
 def cell(value: float | None, form: str = "") -> str:
