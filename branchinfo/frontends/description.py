@@ -33,3 +33,9 @@ class Description:
     encoder: Encoder | None = None
     #: Called with the final result: to load the solution, add fields, or check a trace.
     deliver: Callable[[Result], None] | None = None
+
+    @property
+    def n(self) -> int:
+        """The number of variables."""
+        graph = self.graph
+        return graph.input_sizes[0] if isinstance(graph, ScalarGraph) else graph.nnz_in(0)

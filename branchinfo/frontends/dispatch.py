@@ -1,15 +1,24 @@
 """Choose the front end for a model."""
 
+import os
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from branchinfo import registry
 from branchinfo.arrays import as_vector
+from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.interface import Encoder
 from branchinfo.errors import ModelError
+from branchinfo.frontends import casadi_models
 from branchinfo.frontends.description import Description
+from branchinfo.frontends.opti import describe_opti
+from branchinfo.frontends.reuse import reused
+from branchinfo.frontends.scipy_forms import read_bounds, with_bounds, with_constraints
+from branchinfo.frontends.tracing.trace import describe_numpy
 
 
 def describe(
@@ -20,22 +29,74 @@ def describe(
     constraints: Any = (),
     p: Any = None,
     n: int | None = None,
+    args: tuple[Any, ...] = (),
 ) -> Description:
-    """Describe any supported model, with bounds and constraints in SciPy's forms."""
-    model = registry.encoder_for(model) or model
-    if isinstance(model, Encoder):
-        size = model.n or n or as_vector(x0, "x0").size
-        graph = ca.Function("model", [ca.MX.sym("x", size), ca.MX(0, 1)], [0, ca.MX(0, 1)])
-        description = Description(graph, encoder=model)
-    elif isinstance(model, dict):
-        x = model["x"]
-        empty = type(x)(0, 1)
-        description = Description(
-            ca.Function("model", [x, model.get("p", empty)], [model["f"], empty])
-        )
-    elif isinstance(model, ca.Function):
-        x, empty = ca.MX.sym("x", model.numel_in(0)), ca.MX(0, 1)
-        description = Description(ca.Function("model", [x, empty], [model(x), empty]))
+    """Describe any supported model, with bounds and constraints in SciPy's forms.
+
+    `x0` and `p` take the place of the model's own. `n` is for a model that does not know its size.
+    `args` and `p` both follow x in the call of a Python function, and are parameters otherwise.
+    """
+    encoder = registry.encoder_for(model)
+    model = model if encoder is None else encoder
+    if is_numpy_function(model):
+        if sum(length > 1 for length in np.shape(x0)) > 1:
+            raise ModelError(f"x0 has shape {np.shape(x0)}. Pass it flat; reshape in the function.")
+        n = _size(x0, n)
+        start = None if x0 is None else np.clip(as_vector(x0, "x0"), *read_bounds(bounds, n))
+        description, p = describe_numpy(model, args if p is None else (*args, p), n, start), None
+    elif isinstance(model, Encoder):
+        x = ca.MX.sym("x", model.n or _size(x0, n))
+        description = Description(casadi_models.graph_of({"x": x}), encoder=model)
     else:
-        raise ModelError(f"Cannot use a {type(model).__name__} as a model.")
-    return replace(description, x0=x0, p=p)
+        description = _describe_symbolic(model)
+        if args and p is None:
+            p = np.concatenate([as_vector(part, "args", finite=False) for part in args])
+    given = {name: value for name, value in (("x0", x0), ("p", p)) if value is not None}
+    return with_constraints(with_bounds(replace(description, **given), bounds), constraints)
+
+
+def compiled_for(model: Any, description: Description) -> CompiledGraph:
+    """The description's compiled graph: the last solve's, if only numbers have changed since."""
+    graph = description.graph
+    if isinstance(model, ca.Function | ca.Opti) or _is_pyomo(model):
+        return reused(model, "compiled", graph, lambda: CompiledGraph(graph))
+    return CompiledGraph(graph)
+
+
+def is_numpy_function(model: Any) -> bool:
+    """Whether the model is a Python function, which is to be traced."""
+    return callable(model) and not (isinstance(model, ca.Function | Encoder) or _is_pyomo(model))
+
+
+def _describe_symbolic(model: Any) -> Description:
+    if _is_pyomo(model):
+        from branchinfo.frontends.pyomo_model import PyomoModel
+
+        return PyomoModel(model).description
+    if isinstance(model, ca.Opti):
+        return describe_opti(model)
+    if isinstance(model, Mapping):
+        return casadi_models.describe_dict(model)
+    if isinstance(model, str | os.PathLike) and os.fspath(model).endswith(".casadi"):
+        model = casadi_models.load_function(model)
+    if isinstance(model, ca.Function):
+        return casadi_models.describe_function(model)
+    if isinstance(model, ca.SX | ca.MX):
+        raise ModelError('An expression needs its variables: pass {"x": x, "f": expression}.')
+    raise ModelError(
+        f"Cannot use a {type(model).__name__} as a model. Pass a CasADi function, dict, Opti or "
+        ".casadi file, a Pyomo model, a Python function of an array, or a branchinfo.Encoder."
+    )
+
+
+def _is_pyomo(model: Any) -> bool:
+    return any(base.__module__.startswith("pyomo.") for base in type(model).__mro__)
+
+
+def _size(x0: Any, n: int | None) -> int:
+    if x0 is None and n is None:
+        raise ModelError("This model does not tell its size. Give a start x0, or n to encode.")
+    size = as_vector(x0, "x0").size if x0 is not None else n
+    if not isinstance(size, int | np.integer) or size < 1:
+        raise ModelError(f"A model needs at least one variable, not {size!r}.")
+    return int(size)

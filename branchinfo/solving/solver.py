@@ -1,13 +1,14 @@
 """A solver: a host, its plugins, and whether a finishing stage follows."""
 
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from branchinfo import registry
-from branchinfo.frontends.dispatch import describe
+from branchinfo.frontends.dispatch import compiled_for, describe
+from branchinfo.frontends.scipy_call import Callback, scipy_callback, without_gradient
 from branchinfo.host import Host
 from branchinfo.ledger import Ledger, Settings
 from branchinfo.program import Program
@@ -15,7 +16,6 @@ from branchinfo.result import Result
 from branchinfo.solving.options import configure
 from branchinfo.solving.pipeline import run_stages
 
-Callback = Callable[[Result], object]
 _NO_OPTION = {"option": False}
 
 
@@ -37,13 +37,28 @@ class Solver:
         bounds: Any = None,
         constraints: Any = (),
         p: Any = None,
+        args: Any = (),
+        jac: Any = None,
         callback: Callback | None = None,
         options: Mapping[str, Any] | None = None,
         **more_options: Any,
     ) -> Result:
-        """Minimise a model. Options, `tol` among them, may be given as keywords."""
-        description = describe(model, x0, bounds=bounds, constraints=constraints, p=p)
-        return self.solve(Program.of(description), {**(options or {}), **more_options}, callback)
+        """Minimise a model. Options, `tol` among them, may be given as keywords.
+
+        `args` follow x in the call of a Python function. SciPy's `jac`, `hess` and `hessp` are
+        accepted, but never called: derivatives come from the model.
+        """
+        options = {**(options or {}), **more_options}
+        is_scipy_calling = {"hess", "hessp"} <= options.keys()
+        if callback and is_scipy_calling:
+            callback = scipy_callback(callback)
+        options = {name: value for name, value in options.items() if name not in ("hess", "hessp")}
+        self.with_options(options)  # A wrong option is refused before the model is read.
+        model, args = without_gradient(model, jac), args if isinstance(args, tuple) else (args,)
+        description = describe(model, x0, bounds=bounds, constraints=constraints, p=p, args=args)
+        return self.solve(
+            Program.of(description, compiled_for(model, description)), options, callback
+        )
 
     def with_plugins(self, plugins: Sequence[object]) -> "Solver":
         """This solver with more plugins, given as objects or by their installed names."""
@@ -76,8 +91,7 @@ class Solver:
             ledger = Ledger(settings, listeners)
             if program.maximise:
                 ledger.objective = lambda point: -point.value
-            stages = run_stages(solver, program, ledger)
-        result = Result(stages[-1], **ledger.counts(), history=ledger.history, stages=stages)
+            result = run_stages(solver, program, ledger)
         if settings.disp:
             print(f"{result.message} f = {result.fun:.10g}", file=sys.stderr)
         if program.deliver:

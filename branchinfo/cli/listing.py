@@ -1,0 +1,65 @@
+"""`branchinfo list`: what is installed, by the names that the other commands take."""
+
+import argparse
+import inspect
+from collections.abc import Iterable
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from branchinfo import problems, registry
+from branchinfo.solving.methods import methods
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    parser.add_argument("what", nargs="?", choices=list(_TABLES), help="show only this table")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Print the tables."""
+    console = Console(highlight=False)
+    for name in [arguments.what] if arguments.what else _TABLES:
+        console.print(_TABLES[name]())
+    return 0
+
+
+def _methods() -> Table:
+    rows = [
+        (name, type(solver.host).__name__, ", ".join(type(p).__name__ for p in solver.plugins))
+        for name, solver in methods().items()
+    ]
+    return _table(["Method", "Host", "Plugins"], rows)
+
+
+def _plugins() -> Table:
+    rows = {
+        type(plugin).__name__: _summary(type(plugin))
+        for solver in methods().values()
+        for plugin in solver.plugins
+    }
+    rows |= {name: _summary(build) for name, build in registry.installed().plugins.items()}
+    return _table(["Plugin", "Purpose"], rows.items())
+
+
+def _problems() -> Table:
+    optima = {name: problems.get(name, 50).optimum for name in problems.names()}
+    rows = [(name, "unknown" if f is None else f"{f:.10g}") for name, f in optima.items()]
+    return _table(["Problem", "Least value at n = 50"], rows)
+
+
+def _summary(thing: object) -> str:
+    return (inspect.getdoc(thing) or "").partition("\n")[0]
+
+
+def _table(headings: list[str], rows: Iterable[Iterable[str]]) -> Table:
+    table = Table(*headings, box=box.SIMPLE_HEAD)
+    table.columns[0].no_wrap = True
+    for row in rows:
+        table.add_row(*map(Text, row))
+    return table
+
+
+_TABLES = {"methods": _methods, "plugins": _plugins, "problems": _problems}

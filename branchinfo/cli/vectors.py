@@ -1,0 +1,162 @@
+"""Read a vector from a typed list, or from a file as people and spreadsheets save them.
+
+A file holds one row or one column of numbers. Headings, comments, a column of names and a column
+that counts the rows are passed over. Whatever could be read in two ways is refused.
+"""
+
+import codecs
+import csv
+import io
+import json
+import re
+import unicodedata
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from branchinfo.arrays import Array, as_vector
+
+_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
+_MEANT_AS_NUMBER = re.compile(r"[-+($€£'=]*\.?\d|(nan|na|n/a|null|none|-|#.*[!?a])$", re.IGNORECASE)
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def read_vector(argument: str) -> Array:
+    """The numbers in a list such as `1,2,3`, or in the file of that name."""
+    words = _words(argument)
+    if words and all(_NUMBER.fullmatch(word) for word in words):
+        return np.array([_number(word) for word in words])
+    if not Path(argument).exists():
+        raise ValueError(f"{argument!r} is neither a file nor a list of numbers such as 1,2,3.")
+    try:
+        return _read_file(Path(argument).read_bytes())
+    except (ValueError, csv.Error) as error:
+        raise ValueError(f"Cannot read {argument}: {error}") from error
+
+
+def _read_file(data: bytes) -> Array:
+    if data.startswith(b"\x93NUMPY"):
+        return _flat(np.load(io.BytesIO(data)))
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"MATLAB")):
+        raise ValueError("it is a workbook or an archive; save the numbers as CSV or .npy.")
+    text = unicodedata.normalize("NFKC", _decoded(data)).replace("\N{MINUS SIGN}", "-")
+    text = re.sub("[\ufeff\u200b\x1a]", "", text)
+    if text.lstrip().startswith("{"):
+        return _flat(json.loads(text).get("x", []))
+    if re.match(r"\s*(\w+\s*=\s*)?((np\.)?array\()?\[", text):
+        words = _words(text[text.index("[") : text.rfind("]") + 1])
+        if all(_NUMBER.fullmatch(word) for word in words):
+            return _flat([_number(word) for word in words])
+    return _flat(_numbers(_body(_rows(text))))
+
+
+def _flat(values: object) -> Array:
+    shape = np.shape(values)  # type: ignore[arg-type]
+    if sum(length > 1 for length in shape) > 1:
+        raise ValueError(
+            f"it holds {' by '.join(map(str, shape))} numbers, not one row or one column. "
+            "If its commas are decimal commas, write points."
+        )
+    if 0 in shape:
+        raise ValueError("it holds no numbers.")
+    return as_vector(values, "the vector", finite=False)
+
+
+def _words(text: str) -> list[str]:
+    """The entries of a list, with an empty word for one that is missing."""
+    bare = re.sub(r"[\[\]()]", " ", text).replace("\N{MINUS SIGN}", "-").strip().rstrip(",; ")
+    return re.split(r"\s*;\s*" if ";" in bare else r"\s*,\s*|\s+", bare)
+
+
+def _decoded(data: bytes) -> str:
+    """A legacy code page can be any, as only headings and names depend on it."""
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return data.decode(encoding)
+    if b"\0" in data[:4]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")
+
+
+def _rows(text: str) -> list[_Row]:
+    """The lines that hold anything, split into cells."""
+    lines = [re.sub(r"(^|\s)(#(?![A-Z/0]+[!?A]\b)|%|//).*", "", line) for line in text.splitlines()]
+    last = next((line for line in reversed(lines) if re.search(r"\d", line)), "")
+    unquoted = re.sub(r'"[^"]*"', "_", last).strip()
+    delimiter = next((mark for mark in ";\t|," if mark in unquoted), " ")
+    rows = [
+        _Row(number, [cell.strip() for cell in cells])
+        for number, line in enumerate(lines, 1)
+        for cells in csv.reader(
+            [line.strip() if delimiter == " " else line], delimiter=delimiter, skipinitialspace=True
+        )
+    ]
+    return [row for row in rows if any(row.cells)]
+
+
+def _body(rows: list[_Row]) -> list[_Row]:
+    """The rows without headings, and without columns that are empty, name or count the rows."""
+    start = next((i for i, row in enumerate(rows) if _is_data(row.cells)), len(rows))
+    headed, rows = start > 0, rows[start:]
+    if len(rows) > 1 and rows[0].cells[0] == "" != rows[1].cells[0]:  # pandas' headings: ",0"
+        headed, rows = True, rows[1:]
+    width = max((len(row.cells) for row in rows), default=0)
+    columns = [[[*row.cells, *[""] * width][k] for row in rows] for k in range(width)]
+    used = [k for k, column in enumerate(columns) if any(column)]
+    columns = columns[used[0] : used[-1] + 1] if used else []
+    if len(rows) > 1:
+        columns = [column for column in columns if any(map(_MEANT_AS_NUMBER.match, column))]
+    while columns and all(cell and not _is_data([cell]) for cell in columns[0]):
+        del columns[0]
+    counts = [[str(i + first) for i in range(len(rows))] for first in (0, 1)]
+    if len(columns) == 2 and len(rows) > 1 and columns[0] in counts:
+        # Without a heading, the lines 1,5 and 2,5 could as well be 1.5 and 2.5.
+        columns = columns[headed or not all(map(str.isdigit, columns[1])) :]
+    return [_Row(row.line, [column[i] for column in columns]) for i, row in enumerate(rows)]
+
+
+def _is_data(cells: list[str]) -> bool:
+    """Whether a row ends in a number, and is not a title such as "Start of run 7"."""
+    filled = [cell for cell in cells if cell]
+    numeric = [bool(_MEANT_AS_NUMBER.match(cell) or _NUMBER.fullmatch(cell)) for cell in filled]
+    return numeric[0] or (len(filled) > 1 and numeric[1])
+
+
+def _numbers(rows: list[_Row]) -> list[list[float]]:
+    """The cells' values. A comma in a cell is a decimal comma if some cell shows that it is."""
+    with_comma = [cell for row in rows for cell in row.cells if "," in cell]
+    decimal_comma = not all(map(_THOUSANDS.fullmatch, with_comma))
+
+    def value(cell: str, line: int) -> float:
+        plain = re.sub(r"(?<=\d)[ '](?=\d{3}(\D|$))", "", cell)
+        if decimal_comma:
+            plain = re.sub(r"\.(?=\d{3}([.,]))", "", plain)
+            if "." in plain:
+                raise ValueError(f"line {line} has {cell!r}, but others have decimal commas.")
+            plain = plain.replace(",", ".")
+        elif "," in plain and not any("." in other for other in with_comma):
+            raise ValueError(f"{cell!r} on line {line} is ambiguous; write it with no comma.")
+        if not _NUMBER.fullmatch(plain := plain.replace(",", "")):
+            raise ValueError(f"line {line} has {cell!r} where a number should be.")
+        return _number(plain)
+
+    return [[value(cell, row.line) for cell in row.cells] for row in rows]
+
+
+def _number(word: str) -> float:
+    return float(word.lower().replace("d", "e"))

@@ -1,0 +1,157 @@
+"""`nlpsol`: the call, the outputs and the multipliers' signs of `casadi.nlpsol`."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from time import perf_counter
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from branchinfo.arrays import Array, as_vector
+from branchinfo.encoding.compiled import CompiledGraph
+from branchinfo.errors import ModelError
+from branchinfo.frontends.casadi_models import called, graph_of
+from branchinfo.frontends.description import Description
+from branchinfo.frontends.ipopt_options import translated
+from branchinfo.program import Program
+from branchinfo.registry import unknown
+from branchinfo.result import Result, Status
+from branchinfo.solving.methods import resolve
+
+_INPUTS = ("x0", "p", "lbx", "ubx", "lbg", "ubg", "lam_x0", "lam_g0")
+#: Options of `casadi.nlpsol` that say how CasADi is to do work which is not done here.
+_WITHOUT_EFFECT = (
+    *("print_time", "record_time", "verbose", "expand", "jit", "jit_options", "compiler"),
+    *("detect_simple_bounds", "bound_consistency", "calc_f", "calc_g", "calc_lam_x"),
+    *("calc_multipliers", "no_nlp_grad", "show_eval_warnings", "warn_initial_bounds", "equality"),
+)
+_RETURN_STATUS = {
+    Status.CONVERGED: ("Solve_Succeeded", "SUCCESS"),
+    Status.ITERATION_LIMIT: ("Maximum_Iterations_Exceeded", "LIMITED"),
+    Status.TIME_LIMIT: ("Maximum_WallTime_Exceeded", "LIMITED"),
+    Status.UNBOUNDED: ("Diverging_Iterates", "UNKNOWN"),
+    Status.INFEASIBLE: ("Infeasible_Problem_Detected", "INFEASIBLE"),
+    Status.INTERRUPTED: ("User_Requested_Stop", "UNKNOWN"),
+}
+
+
+def nlpsol(
+    name: str,
+    method: Any,
+    nlp: Mapping[str, Any] | ca.Function,
+    opts: Mapping[str, Any] | None = None,
+) -> "NlpSolver":
+    """A solver for min f(x, p) subject to lbx <= x <= ubx and lbg <= g(x, p) <= ubg.
+
+    The model is compiled once, however often the solver is called.
+
+    >>> x = ca.MX.sym("x", 2)
+    >>> solver = nlpsol("solver", "auto", {"x": x, "f": ca.norm_1(x), "g": x[0] + 2 * x[1]})
+    >>> round(float(solver(lbg=4)["f"]), 6), solver.stats()["success"]
+    (2.0, True)
+    """
+    return NlpSolver(name, method, called(nlp) if isinstance(nlp, ca.Function) else nlp, opts or {})
+
+
+class NlpSolver:
+    """What `nlpsol` returns."""
+
+    def __init__(
+        self, name: str, method: Any, nlp: Mapping[str, Any], opts: Mapping[str, Any]
+    ) -> None:
+        options = {key: value for key, value in opts.items() if key not in _WITHOUT_EFFECT}
+        if (integer := np.flatnonzero(options.pop("discrete", []))).size:
+            raise ModelError(f"Integer variables are not supported: x[{integer[0]}] is discrete.")
+        self._error_on_fail = options.pop("error_on_fail", False)
+        self._calc_lam_p = options.pop("calc_lam_p", True)
+        ipopt = dict(options.pop("ipopt", {}))
+        for key in [key for key in options if key.startswith("ipopt.")]:
+            ipopt[key.removeprefix("ipopt.")] = options.pop(key)
+        self._name, self._solver = name, resolve(method)
+        self._options = translated(ipopt) | options
+        self._solver.with_options(self._options)
+        self._graph = graph_of(nlp)
+        self._compiled = CompiledGraph(self._graph)
+        self._stats: dict[str, Any] = {}
+
+    def __call__(self, **inputs: Any) -> dict[str, ca.DM]:
+        """Solve. To start warm, pass the last solution's "x" as `x0`."""
+        began = perf_counter()
+        for key, value in inputs.items():
+            if key not in _INPUTS:
+                raise ModelError(unknown("input", key, _INPUTS))
+            if isinstance(value, ca.SX | ca.MX):
+                raise ModelError(f"{key} is symbolic, but this solver can only be given numbers.")
+        n, n_p = self._compiled.n, self._compiled.n_parameters
+        x0, p = _filled(inputs.get("x0"), "x0", n), _filled(inputs.get("p"), "p", n_p)
+        limits = [_given(inputs.get(key)) for key in ("lbx", "ubx", "lbg", "ubg")]
+        program = Program.of(Description(self._graph, x0, p, *limits), self._compiled)
+        result = self._solver.solve(program, self._options)
+        self._stats = _statistics(result, perf_counter() - began)
+        if self._error_on_fail and not result.success:
+            raise RuntimeError(f"{self._name} failed: {result.message}")
+        g = program.graph.evaluate(result.x).constraints
+        lam_x, lam_g = result.get("lam_x", np.nan * x0), result.get("lam_g", np.nan * g)
+        lam_p = self._lam_p(result.x, p, lam_x, lam_g) if n_p and self._calc_lam_p else 0 * p
+        outputs = {"f": result.fun, "g": g, "lam_g": lam_g, "lam_p": lam_p, "lam_x": lam_x}
+        return {key: ca.DM(value) for key, value in {**outputs, "x": result.x}.items()}
+
+    def call(self, inputs: Mapping[str, Any]) -> dict[str, ca.DM]:
+        """Solve, with the inputs in a dict."""
+        return self(**inputs)
+
+    def name(self) -> str:
+        """The name that was given to `nlpsol`."""
+        return self._name
+
+    def stats(self) -> dict[str, Any]:
+        """How the last call went. "result" holds its full `Result`."""
+        return dict(self._stats)
+
+    def _lam_p(self, x: Array, p: Array, lam_x: Array, lam_g: Array) -> Array:
+        """Minus the Lagrangian's derivative in p; NaN where a kink makes CasADi's one arbitrary."""
+        if self._lagrangian_gradient is not None:
+            in_x, in_p = (part.full().ravel() for part in self._lagrangian_gradient(x, p, lam_g))
+            if np.abs(in_x + lam_x).max() <= 1e-5 * max(1.0, np.abs([*lam_x, *lam_g]).max()):
+                return -in_p
+        return np.full(p.size, np.nan)
+
+    @cached_property
+    def _lagrangian_gradient(self) -> ca.Function | None:
+        try:
+            inputs, outputs = ["i0", "i1", "lam:o1"], ["grad:L:i0", "grad:L:i1"]
+            full = self._graph.factory(
+                "gradient", [*inputs, "lam:o0"], outputs, {"L": ["o0", "o1"]}
+            )
+        except RuntimeError:
+            return None
+        symbols = full.mx_in()[:3]
+        return ca.Function("gradient", symbols, full.call([*symbols, 1]))
+
+
+def _given(values: Any) -> Any:
+    """CasADi takes an empty input for its default."""
+    values = getattr(values, "cat", values)
+    return None if values is None or 0 in np.shape(values) else values
+
+
+def _filled(values: Any, name: str, size: int) -> Array:
+    """CasADi's defaults: zeros if nothing is given, and one number holds for every entry."""
+    values = _given(values)
+    vector = as_vector(0.0 if values is None else values, name, finite=False)
+    return np.full(size, vector[0]) if vector.size == 1 else vector
+
+
+def _statistics(result: Result, seconds: float) -> dict[str, Any]:
+    other = result.status.name.capitalize(), "UNKNOWN"
+    status, unified = _RETURN_STATUS.get(result.status, other)
+    return {
+        "success": result.success,
+        "return_status": status,
+        "unified_return_status": f"SOLVER_RET_{unified}",
+        "iter_count": result.nit,
+        "t_wall_total": seconds,
+        "message": result.message,
+        "result": result,
+    }

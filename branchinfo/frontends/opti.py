@@ -1,0 +1,155 @@
+"""`casadi.Opti`: its start, parameters and constraints, and `result.value(expression)`.
+
+Opti states bounds as constraints. They are handed on as bounds, so that a method can stay
+inside them, and their multipliers are put back among the constraints'.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from branchinfo.arrays import Array, Indices, as_vector
+from branchinfo.errors import ModelError
+from branchinfo.frontends.casadi_models import graph_of, reason
+from branchinfo.frontends.description import Description
+from branchinfo.frontends.reuse import reused
+from branchinfo.result import Result
+
+_SELECTING = {
+    *(ca.OP_PARAMETER, ca.OP_GETNONZEROS, ca.OP_RESHAPE, ca.OP_TRANSPOSE),
+    *(ca.OP_VERTCAT, ca.OP_HORZCAT, ca.OP_VERTSPLIT, ca.OP_HORZSPLIT),
+}
+
+
+@dataclass(frozen=True)
+class _Form:
+    """The graph in which the constraints `bounding` are bounds on the entries `bounded` of x."""
+
+    graph: ca.Function
+    kept: Indices
+    bounding: Indices
+    bounded: Indices
+
+    def bounds(self, lbg: Array, ubg: Array) -> tuple[Array, Array]:
+        n = self.graph.nnz_in(0)
+        lbx, ubx = np.full(n, -np.inf), np.full(n, np.inf)
+        np.maximum.at(lbx, self.bounded, lbg[self.bounding])
+        np.minimum.at(ubx, self.bounded, ubg[self.bounding])
+        return lbx, ubx
+
+    def restore_multipliers(self, result: Result, lbg: Array, ubg: Array) -> None:
+        """Give each bound's multiplier to the first constraint that states that bound."""
+        lam_g, lam_x = np.zeros(lbg.size), result.lam_x.copy()
+        lam_g[self.kept] = result.lam_g[: self.kept.size]
+        for sign, limits, bounds in zip((-1, 1), (lbg, ubg), self.bounds(lbg, ubg), strict=True):
+            limits = limits[self.bounding]
+            binds = (sign * lam_x[self.bounded] > 0) & (limits == bounds[self.bounded])
+            binds &= np.isclose(result.x[self.bounded], limits, atol=1e-6)
+            entries, first = np.unique(self.bounded[binds], return_index=True)
+            lam_g[self.bounding[binds][first]], lam_x[entries] = lam_x[entries], 0.0
+        result.update(lam_g=np.append(lam_g, result.lam_g[self.kept.size :]), lam_x=lam_x)
+
+
+class _Structure:
+    """All of an Opti problem that its parameters' values and its start leave unchanged."""
+
+    def __init__(self, opti: ca.OptiAdvanced) -> None:
+        self._opti = opti
+        try:
+            opti.bake()
+        except RuntimeError as error:
+            raise ModelError(f"The Opti problem cannot be used: {reason(error)}") from error
+        self.x, self.p, self.lam_g = opti.x, opti.p, opti.lam_g
+        if self.x.is_empty():
+            raise ModelError("The model has no variables.")
+        self.variables = opti.active_symvar(ca.OPTI_VAR)
+        self.limits = ca.Function("limits", [self.p], [ca.vec(opti.lbg), ca.vec(opti.ubg)])
+
+    @cached_property
+    def with_bounds(self) -> _Form:
+        rows: list[int] = []
+        for constraint in map(self._opti.get_meta_con, self._opti.constraints()):
+            if constraint.type == ca.OPTI_PSD:
+                raise ModelError("Semidefinite constraints are not supported.")
+            is_equality = constraint.type in (ca.OPTI_EQUALITY, ca.OPTI_GENERIC_EQUALITY)
+            if not is_equality and self._selects_variables(constraint.canon):
+                rows += range(constraint.start, constraint.stop)
+        return self._form(rows)
+
+    @cached_property
+    def as_written(self) -> _Form:
+        return self._form([])
+
+    def _form(self, bounding: list[int]) -> _Form:
+        f, g = self._opti.f, self._opti.g
+        kept = np.setdiff1d(np.arange(g.numel()), bounding)
+        bounded = np.zeros(0, dtype=np.intp)
+        if bounding:
+            rows, g = g[bounding], _rows(g, kept)
+            entries = ca.Function("entries", [self.x, self.p], [rows])
+            bounded = entries(np.arange(self.x.numel()), 0).full().ravel().astype(np.intp)
+        graph = graph_of({"x": self.x, "p": self.p, "f": 0 if f.is_empty() else f, "g": g})
+        return _Form(graph, kept, np.array(bounding, dtype=np.intp), bounded)
+
+    def _selects_variables(self, expression: ca.MX) -> bool:
+        stack = [expression]
+        while stack:
+            node = stack.pop()
+            if node.is_symbolic() and self._opti.get_meta(node).type != ca.OPTI_VAR:
+                return False
+            if not node.is_output() and node.op() not in _SELECTING:
+                return False
+            stack += map(node.dep, range(node.n_dep()))
+        return expression.is_dense()
+
+
+def describe_opti(opti: ca.Opti) -> Description:
+    """The problem as it stands now. Later changes to it do not reach the result."""
+    copy = opti.advanced
+    key = [hash(expression) for expression in (copy.objective(), *copy.constraints())]
+    structure = reused(opti, "structure", key, lambda: _Structure(opti.advanced))
+    for variable in structure.variables:
+        if copy.get_meta(variable).domain != ca.OPTI_DOMAIN_REAL:
+            raise ModelError(f"Integer variables are not supported: {copy.describe(variable)}")
+    try:
+        p = as_vector(copy.value(structure.p), "p", finite=False)
+    except RuntimeError as error:
+        raise ModelError(f"{reason(error)}. Give it one with opti.set_value.") from error
+    lbg, ubg = (limit.full().ravel() for limit in structure.limits(p))
+    form = structure.with_bounds
+    if np.greater(*form.bounds(lbg, ubg)).any():
+        form = structure.as_written
+
+    def deliver(result: Result) -> None:
+        copy.set_initial(structure.x, result.x)
+        if "lam_g" in result and lbg.size:
+            form.restore_multipliers(result, lbg, ubg)
+            copy.set_initial(structure.lam_g, np.nan_to_num(result.lam_g[: lbg.size]))
+        result.value = partial(_value, copy)
+
+    x0 = _value(copy, structure.x)
+    limits = *form.bounds(lbg, ubg), lbg[form.kept], ubg[form.kept]
+    return Description(form.graph, x0, p, *limits, deliver=deliver)
+
+
+def _value(opti: ca.OptiAdvanced, expression: Any) -> Any:
+    return opti.value(expression, opti.initial())
+
+
+def _rows(column: ca.MX, rows: Indices) -> ca.MX:
+    """`column[rows]`, without the parts of a concatenation that it does not need."""
+    if column.op() != ca.OP_VERTCAT:
+        return ca.vec(column[rows.tolist()])
+    parts = [column.dep(i) for i in range(column.n_dep())]
+    wanted = np.isin(np.arange(column.numel()), rows)
+    masks = np.split(wanted, np.cumsum([part.numel() for part in parts])[:-1])
+    return ca.vertcat(
+        *(
+            part if mask.all() else part[np.flatnonzero(mask).tolist()]
+            for part, mask in zip(parts, masks, strict=True)
+            if mask.any()
+        )
+    )

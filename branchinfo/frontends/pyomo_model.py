@@ -1,0 +1,126 @@
+"""A Pyomo model: read its active components, and load a solution back into it."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from pyomo.core import Block, Constraint, Objective, SOSConstraint, Suffix, Var, maximize
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent
+from pyomo.core.base.suffix import active_import_suffix_generator
+from pyomo.core.staleflag import StaleFlagManager
+
+from branchinfo.arrays import Array
+from branchinfo.errors import ModelError
+from branchinfo.frontends.description import Description
+from branchinfo.frontends.pyomo_expressions import ExpressionReader
+from branchinfo.result import Result
+
+_INSTEAD = (
+    "For a Piecewise block, or integers that only choose a piece, write the function itself with "
+    "branchinfo.pyomo.piecewise_linear, maximum or minimum."
+)
+#: How far inside its bounds a variable with no value starts, where log(x) or 1/x is finite.
+_MARGIN = 0.01
+
+
+class PyomoModel:
+    """x is the free variables that the active components use, in the order of declaration."""
+
+    def __init__(self, model: Any) -> None:
+        _require_supported(model)
+        self.model, self._reader = model, ExpressionReader()
+        self.objectives = list(model.component_data_objects(Objective, active=True))
+        if len(self.objectives) > 1:
+            names = ", ".join(objective.name for objective in self.objectives[:5])
+            raise ModelError(f"Several objectives are active: {names}. Deactivate all but one.")
+        self.constraints = list(model.component_data_objects(Constraint, active=True))
+        self.maximise = any(objective.sense == maximize for objective in self.objectives)
+        graph = self._reader.graph
+        f = self._read(self.objectives[0], self.objectives[0]) if self.objectives else None
+        f = graph.constant(0.0) if f is None else f
+        rows = [row.to_bounded_expression(evaluate_bounds=True) for row in self.constraints]
+        g = [self._read(row[1], owner) for row, owner in zip(rows, self.constraints, strict=True)]
+        self.variables = self._ordered_variables()
+        graph.outputs = [[graph.apply(ca.OP_NEG, f) if self.maximise else f], g]
+        graph.input_sizes = [len(self.variables), len(self._reader.parameters)]
+        lbx, ubx = _limits([variable.bounds for variable in self.variables])
+        for i in np.flatnonzero(lbx > ubx)[:1]:
+            raise ModelError(f"The bounds of {self.variables[i].name} admit no value.")
+        self.description = Description(
+            graph,
+            self._start(lbx, ubx),
+            self._reader.parameters,
+            lbx,
+            ubx,
+            *_limits([(lower, upper) for lower, _, upper in rows]),
+            maximise=self.maximise,
+            deliver=self.load,
+        )
+
+    def load(self, result: Result) -> None:
+        """Set the variables, and the suffixes `dual` and `rc` if the model imports them."""
+        StaleFlagManager.mark_all_as_stale()
+        for variable, number in zip(self.variables, result.x.tolist(), strict=True):
+            variable.set_value(number, skip_validation=True)
+        StaleFlagManager.mark_all_as_stale(delayed=True)
+        prices = self.prices(result)
+        for name, suffix in active_import_suffix_generator(self.model):
+            suffix.clear_all_values()
+            suffix.update(prices.get(name, []))
+
+    def prices(self, result: Result) -> dict[str, list[tuple[Any, float]]]:
+        """By suffix: how the objective changes with each constraint's and variable's bound."""
+        sign = 1.0 if self.maximise else -1.0
+        sources = {"dual": (self.constraints, "lam_g"), "rc": (self.variables, "lam_x")}
+        return {
+            name: list(zip(components, (sign * result[field]).tolist(), strict=False))
+            for name, (components, field) in sources.items()
+            if field in result
+        }
+
+    def _read(self, expression: Any, owner: Any) -> int:
+        try:
+            return self._reader.read(expression)
+        except ModelError as error:
+            raise ModelError(f"Cannot read {owner.name}: {error}.") from None
+
+    def _ordered_variables(self) -> list[Any]:
+        found = self._reader.variables
+        rank = {id(v): k for k, v in enumerate(self.model.component_data_objects(Var))}
+        nodes = sorted(found, key=lambda node: rank.get(id(found[node]), len(rank)))
+        for position, node in enumerate(nodes):
+            if not found[node].is_continuous():
+                raise ModelError(
+                    f"Integer variables are not supported: {found[node].name} is in "
+                    f"{found[node].domain}. Fix or relax it. {_INSTEAD}"
+                )
+            self._reader.graph.payload[node] = (0, position)
+        return [found[node] for node in nodes]
+
+    def _start(self, lbx: Array, ubx: Array) -> Array:
+        margin = _MARGIN * np.minimum(1.0, ubx - lbx)
+        inside = np.clip(0.0, lbx + margin, ubx - margin).tolist()
+        pairs = zip(self.variables, inside, strict=True)
+        return np.array([default if v.value is None else v.value for v, default in pairs])
+
+
+def _require_supported(model: Any) -> None:
+    if not isinstance(model, BlockData):
+        raise ModelError(f"Pass a pyomo.environ model or block, not a {type(model).__name__}.")
+    if not model.parent_component().is_constructed():
+        raise ModelError("The Pyomo model is abstract. Solve model.create_instance(data).")
+    for kind in model.collect_ctypes(active=True) - {Block, Constraint, Objective, Suffix}:
+        if issubclass(kind, ActiveComponent) or kind.__name__ in ("DerivativeVar", "Integral"):
+            for component in model.component_data_objects(kind, active=True):
+                advice = _INSTEAD if kind is SOSConstraint else "Transform or deactivate it."
+                raise ModelError(
+                    f"{component.name} is a {kind.__name__}, which is not supported. {advice}"
+                )
+
+
+def _limits(pairs: list[tuple[float | None, float | None]]) -> tuple[Array, Array]:
+    return (
+        np.array([-np.inf if lower is None else lower for lower, _ in pairs], dtype=float),
+        np.array([np.inf if upper is None else upper for _, upper in pairs], dtype=float),
+    )

@@ -1,0 +1,122 @@
+"""Bounds and constraints in SciPy's forms, added to a description of any origin."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+from branchinfo.arrays import Array, as_vector
+from branchinfo.encoding.scalar_graph import ScalarGraph
+from branchinfo.errors import ModelError
+from branchinfo.frontends.casadi_models import called, graph_of
+from branchinfo.frontends.description import Description
+from branchinfo.frontends.tracing.trace import Trace
+from branchinfo.result import Result
+
+
+class _Constraint(NamedTuple):
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    lower: Any
+    upper: Any
+
+
+def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
+    """The lower and upper bounds in a `Bounds`, or in a pair for each variable."""
+    if bounds is None:
+        lower, upper = -np.inf, np.inf
+    elif isinstance(bounds, Bounds):
+        lower, upper = bounds.lb, bounds.ub
+    else:
+        try:
+            lower = [-np.inf if low is None else low for low, _ in bounds]
+            upper = [np.inf if high is None else high for _, high in bounds]
+        except (TypeError, ValueError) as error:
+            raise ModelError(
+                "bounds must be a scipy.optimize.Bounds, or a (lower, upper) pair for each variable."
+            ) from error
+    return _spread(lower, "bounds", n), _spread(upper, "bounds", n)
+
+
+def with_bounds(description: Description, bounds: Any) -> Description:
+    """The description within these bounds as well as its own."""
+    lower, upper = read_bounds(bounds, description.n)
+    return replace(
+        description,
+        lbx=lower if description.lbx is None else np.maximum(lower, description.lbx),
+        ubx=upper if description.ubx is None else np.minimum(upper, description.ubx),
+    )
+
+
+def with_constraints(description: Description, constraints: Any) -> Description:
+    """The description with these constraints' rows after its own."""
+    if isinstance(constraints, Mapping) or not np.iterable(constraints):
+        constraints = [] if constraints is None else [constraints]
+    n, x = description.n, ca.MX.sym("x", description.n)
+    start = None
+    if description.x0 is not None:
+        start = np.clip(as_vector(description.x0, "x0", n), description.lbx, description.ubx)
+    lbg, ubg = ([] if side is None else [side] for side in (description.lbg, description.ubg))
+    traces = []
+    for k, constraint in enumerate(constraints):
+        name = f"constraint {k}"
+        function, arguments, lower, upper = _read_constraint(constraint, name, n)
+        traces.append(Trace(function, arguments, x, start, name))
+        rows = traces[-1].expression.numel()
+        lbg.append(_spread(lower, f"The lower bound of {name}", rows))
+        ubg.append(_spread(upper, f"The upper bound of {name}", rows))
+    if not traces:
+        return description
+
+    def deliver(result: Result) -> None:
+        for trace in traces:
+            trace.check_answer(result)
+        if description.deliver:
+            description.deliver(result)
+
+    added = ca.Function("constraints", [x], [ca.vertcat(*(trace.expression for trace in traces))])
+    graph = _extended(description.graph, added)
+    limits = {"lbg": np.concatenate(lbg), "ubg": np.concatenate(ubg)}
+    return replace(description, graph=graph, deliver=deliver, **limits)  # type: ignore[arg-type]
+
+
+def _read_constraint(constraint: Any, name: str, n: int) -> _Constraint:
+    if isinstance(constraint, LinearConstraint):
+        matrix = constraint.A if sparse.issparse(constraint.A) else np.asarray(constraint.A)
+        if matrix.shape[1] != n:
+            raise ModelError(f"The matrix of {name} has {matrix.shape[1]} columns, not {n}.")
+        return _Constraint(lambda x: matrix @ x, (), constraint.lb, constraint.ub)
+    if isinstance(constraint, NonlinearConstraint):
+        return _Constraint(constraint.fun, (), constraint.lb, constraint.ub)
+    if not isinstance(constraint, Mapping):
+        raise ModelError(
+            f"{name.capitalize()} must be a dict, a LinearConstraint or a NonlinearConstraint, "
+            f"not a {type(constraint).__name__}."
+        )
+    kind = str(constraint.get("type")).lower()
+    if kind not in ("eq", "ineq") or not callable(constraint.get("fun")):
+        raise ModelError(f'{name.capitalize()} needs a "type", "eq" or "ineq", and a "fun" of x.')
+    arguments = tuple(constraint.get("args", ()))
+    return _Constraint(constraint["fun"], arguments, 0.0, 0.0 if kind == "eq" else np.inf)
+
+
+def _spread(values: Any, name: str, size: int) -> Array:
+    vector = as_vector(values, name, None if np.size(values) == 1 else size, finite=False)
+    return np.broadcast_to(vector, size).copy()
+
+
+def _extended(graph: ca.Function | ScalarGraph, rows: ca.Function) -> ca.Function | ScalarGraph:
+    """The graph with `rows(x)` at the end of g. A scalar graph is extended in place."""
+    if not isinstance(graph, ScalarGraph):
+        nlp = called(graph)
+        return graph_of(nlp | {"g": ca.vertcat(nlp["g"], rows(nlp["x"]))})
+    call = graph.apply(ca.OP_CALL, *(graph.input(0, i) for i in range(rows.nnz_in(0))))
+    graph.payload[call] = rows
+    for position in range(rows.nnz_out(0)):
+        graph.outputs[1].append(graph.apply(ca.OP_OUTPUT, call))
+        graph.payload[graph.outputs[1][-1]] = position
+    return graph
