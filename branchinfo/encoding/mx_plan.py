@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import casadi as ca
 
 from branchinfo.encoding.operations import (
-    BOOLEAN,
     ENCODED,
     EXTREMA,
+    GATES,
     LINEAR,
     Dependence,
     dependence_of,
@@ -28,7 +28,7 @@ class Node:
     operands: list["Node"]
     dependence: int = Dependence.FIXED
     uses: int = 0
-    #: Some later operation has curvature in this one's result.
+    #: Some later operation has curvature in this one's result, or repeats it many times.
     curved: bool = False
     #: For a `PART`, which output; for a maximum, which operands are arms with either sign.
     position: int = 0
@@ -73,10 +73,19 @@ def _merged(nodes: list[Node]) -> list[Node]:
             elif node.operation in (ca.OP_ADD, ca.OP_MUL):
                 _merge_if_else(node)
         live.update(node.operands)
-        if node.curved if is_linear(node) else not _is_kink(node):
-            for operand in node.operands:
-                operand.curved = True
+        curves = node.curved if is_linear(node) else not _is_kink(node)
+        for operand in node.operands:
+            operand.curved |= curves or _is_broadcast(operand, node)
     return [node for node in nodes if node in live]
+
+
+def _is_broadcast(operand: Node, user: Node) -> bool:
+    if (
+        user.operation in (ca.OP_OUTPUT, ca.OP_VERTCAT, ca.OP_HORZCAT, PART)
+        or user.source.has_output()
+    ):
+        return False
+    return operand.uses > 4 or user.source.nnz() > 4 * operand.source.nnz()
 
 
 def _is_kink(node: Node) -> bool:
@@ -116,8 +125,8 @@ def _merge_if_else(node: Node) -> None:
     """Turn CasADi's spellings of if_else into one node (condition, then[, otherwise])."""
     for a, b in (node.operands, node.operands[::-1]):
         if node.operation == ca.OP_MUL:
-            if a.operation in BOOLEAN and b.dependence == Dependence.CONTINUOUS:
-                node.operation, node.operands = ca.OP_IF_ELSE_ZERO, [a, b]
+            if a.operation in GATES and b.dependence == Dependence.CONTINUOUS:
+                node.operation, node.operands = GATES[a.operation], [a, b]
                 return
         elif a.operation == b.operation == ca.OP_IF_ELSE_ZERO:
             opposite = b.operands[0]

@@ -19,13 +19,19 @@ SWITCHES = {
     ca.OP_NE: ("!=", (1.0, 1.0, 0.0)),
     ca.OP_SIGN: ("sign", (-1.0, 1.0, 0.0)),
 }
+#: In place of an operation code: (sign(u), v) multiplied, which is an if_else between v and -v.
+SIGNED = 1000
 LOGIC = _codes("not and or")
-BOOLEAN = LOGIC | _codes("lt le eq ne")
+#: What a product becomes if one factor is the result of one of these operations.
+GATES = dict.fromkeys(LOGIC | _codes("lt le eq ne"), ca.OP_IF_ELSE_ZERO) | {ca.OP_SIGN: SIGNED}
 EXTREMA = _codes("fmax fmin mmax mmin norminf")
 NORMS = _codes("normf norm2")
 #: Operations that are lifted, or may be: a square root can be a 2-norm.
 ENCODED = (
-    frozenset(SWITCHES) | EXTREMA | NORMS | _codes("fabs norm1 copysign if_else_zero hypot sqrt")
+    frozenset({SIGNED, *SWITCHES})
+    | EXTREMA
+    | NORMS
+    | _codes("fabs norm1 copysign if_else_zero hypot sqrt")
 )
 #: Nonsmooth operations with no finite set of arms. They stay inside the branches.
 UNENCODED = _codes("floor ceil fmod remainder low find bspline")

@@ -12,14 +12,23 @@ from typing import NamedTuple
 import casadi as ca
 
 from branchinfo.encoding.lifting import LONG_SUM
-from branchinfo.encoding.operations import BOOLEAN, LOGIC, SWITCHES, Dependence
+from branchinfo.encoding.operations import GATES, LOGIC, SIGNED, SWITCHES, Dependence
 from branchinfo.encoding.scalar_graph import ScalarGraph
 
 #: The merged nodes. Each has a coefficient for every operand.
 SUM, MAXIMUM, MINIMUM, NORM = -1, -2, -3, -4
 
 _ADDING = {ca.OP_ADD: 1.0, ca.OP_SUB: 1.0, ca.OP_NEG: -1.0, ca.OP_TWICE: 2.0}
-_WITHOUT_CURVATURE = {SUM, MAXIMUM, MINIMUM, NORM, ca.OP_FABS, ca.OP_IF_ELSE_ZERO, *SWITCHES}
+_WITHOUT_CURVATURE = {
+    SUM,
+    MAXIMUM,
+    MINIMUM,
+    NORM,
+    ca.OP_FABS,
+    ca.OP_IF_ELSE_ZERO,
+    SIGNED,
+    *SWITCHES,
+}
 _STEPPING = {*SWITCHES, *LOGIC}
 _CONTINUOUS = int(Dependence.CONTINUOUS)
 
@@ -77,7 +86,7 @@ class Plan:
         return uses
 
     def _merge(self, uses: list[int]) -> tuple[list[bool], list[bool]]:
-        """Merge from the outputs down. Returns which nodes are live, and which feed curvature."""
+        """Merge from the outputs down. Returns which nodes are live, and which feed curvature or many users."""
         live, curved = [False] * len(uses), [False] * len(uses)
         for output in self.graph.outputs:
             for node in output:
@@ -90,14 +99,14 @@ class Plan:
             feeds = curved[node] if operation == SUM else operation not in _WITHOUT_CURVATURE
             for operand in self.operands[node]:
                 live[operand] = True
-                if feeds:
+                if feeds or uses[operand] > 4:
                     curved[operand] = True
         return live, curved
 
     def _rewrite(self, node: int, uses: list[int]) -> None:
         operation, terms = self.operations[node], None
         if operation in (ca.OP_ADD, ca.OP_MUL) and (choice := self._if_else(node)):
-            self.operations[node], self.operands[node] = ca.OP_IF_ELSE_ZERO, choice
+            self.operations[node], self.operands[node] = choice
         elif operation in _ADDING or (operation == ca.OP_MUL and self._scaled(node)):
             operation, terms = SUM, self._summands(node, uses)
         elif operation in (ca.OP_FMAX, ca.OP_FMIN):
@@ -109,21 +118,21 @@ class Plan:
             self.operations[node] = operation
             self.operands[node], self.coefficients[node] = terms
 
-    def _if_else(self, node: int) -> tuple[int, ...] | None:
-        """(condition, then[, otherwise]) if the node is CasADi's spelling of an if_else."""
+    def _if_else(self, node: int) -> tuple[int, tuple[int, ...]] | None:
+        """One operation and its operands, if the node is CasADi's spelling of an if_else."""
         operations, operands = self.operations, self.operands
         if len(operands[node]) != 2:
             return None
         a, b = operands[node]
         if operations[node] == ca.OP_MUL:
             for gate, value in ((a, b), (b, a)):
-                if operations[gate] in BOOLEAN and self.dependence[value] == _CONTINUOUS:
-                    return gate, value
+                if operations[gate] in GATES and self.dependence[value] == _CONTINUOUS:
+                    return GATES[operations[gate]], (gate, value)
         elif operations[a] == operations[b] == ca.OP_IF_ELSE_ZERO:
             for first, second in ((operands[a], operands[b]), (operands[b], operands[a])):
                 opposed = operations[second[0]] == ca.OP_NOT and operands[second[0]][0] == first[0]
                 if opposed and len(first) == len(second) == 2:
-                    return *first, second[1]
+                    return ca.OP_IF_ELSE_ZERO, (*first, second[1])
         return None
 
     def _scaled(self, node: int) -> tuple[int, float] | None:

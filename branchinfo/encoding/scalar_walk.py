@@ -11,7 +11,7 @@ from scipy import sparse
 
 from branchinfo.arrays import Indices
 from branchinfo.encoding.lifting import Lifter, is_worth_a_link
-from branchinfo.encoding.operations import SWITCHES, Dependence
+from branchinfo.encoding.operations import SIGNED, SWITCHES, Dependence
 from branchinfo.encoding.operators import Kind
 from branchinfo.encoding.scalar_plan import MAXIMUM, NORM, SUM, Key, Plan
 
@@ -136,6 +136,9 @@ def lift_elementwise(
         if continuous:
             return lifter.select(condition, dependences[0], then, otherwise)
         return ca.if_else(condition, then, otherwise)
+    if operation == SIGNED:
+        sign, value = operands
+        return lifter.select(sign > 0, Dependence.STEPPED, value, -ca.fabs(sign) * value)
     if continuous and operation == ca.OP_FABS:
         return lifter.absolute(*operands)
     if continuous and operation in SWITCHES:

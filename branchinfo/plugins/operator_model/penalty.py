@@ -15,7 +15,7 @@ class Penalty:
 
     def __init__(self, count: int) -> None:
         self._level = self._slope = 0.0
-        self._units = np.zeros(count)
+        self._units, self._limit = np.zeros(count), np.inf
         self._cuts_left = 20
 
     @property
@@ -23,10 +23,11 @@ class Penalty:
         """The price of a unit of each constraint's violation."""
         return self._level / self._units
 
-    @property
-    def is_spent(self) -> bool:
-        """Whether raising it further would change nothing."""
-        return self._level >= CEILING * self._slope
+    def of(self, violation: Array) -> float:
+        """The penalty. It is infinite far from feasibility, where the objective may outrun it."""
+        if not violation.size:
+            return 0.0
+        return float(self.weights @ violation) if violation.max() <= self._limit else np.inf
 
     def refresh(self, form: Piecewise, violation: Array, slope: float) -> None:
         """Follow the slopes at a new centre. Small changes are ignored, to keep the merit steady."""
@@ -35,21 +36,24 @@ class Penalty:
         self._units = np.where(stale, reach, self._units)
         self._units[self._units == 0] = 1.0
         self._slope = max(slope, self._slope)
-        self._level = self._level or 10 * slope
+        if not self._level:
+            self._level, self._limit = 10 * slope, 1e3 * (violation + self._units).max(initial=0)
+        elif violation.size and (violation <= 1e-3 * self._units).all():
+            self._limit = max(self._limit, 1e3 * self._units.max())
 
     def is_too_low(self, step: Step) -> bool:
         """Whether the step neglects the constraints."""
+        if not self._stays_infeasible(step):
+            return False
         before, after = ((v / self._units).sum() for v in (step.routed.violation, step.violation))
-        length = np.abs(step.relative).max()
-        return (
-            not self.is_spent
-            and self._stays_infeasible(step)
-            and before - after <= 0.1 * min(before, length)
-        )
+        return before - after <= 0.1 * min(before, np.abs(step.relative).max())
 
-    def rise(self) -> None:
-        """Make violations dearer."""
+    def rise(self) -> bool:
+        """Make violations dearer. False if the objective no longer counts as it is."""
+        if self._level >= CEILING * self._slope:
+            return False
         self._level *= 10
+        return True
 
     def follow(self, step: Step, went_well: bool, slope: float) -> None:
         """Adjust to the multipliers of a step that was taken."""
@@ -57,7 +61,7 @@ class Penalty:
             return
         needed = np.abs(step.weights[-self._units.size :] * self._units).max()
         if self._stays_infeasible(step):
-            if went_well and not self.is_spent:
+            if went_well:
                 self.rise()
         elif self._level < 2 * needed:
             self._level = 4 * needed

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 class Piecewise:
     """Derivatives are with respect to z = (x, y). Rows are the operators', then the constraints."""
 
-    def __init__(self, run: Run, point: Point) -> None:
+    def __init__(self, run: Run, point: Point, floors: Array | float = 1.0) -> None:
         self.encoder, self.point = cast(GraphEncoder, run.encoder), cast(GraphPoint, point)
         self.operators = operators = self.encoder.operators
         self.n, self.m = run.n, operators.count
@@ -35,14 +35,28 @@ class Piecewise:
         )
         self._links = self._short_cut_links()
         self.magnitudes = abs(self.jacobian)
-        #: The size of a unit relative change in x and y, and the change in each row that it makes.
-        self.units, self.reach = self._units()
+        self.measure_in(floors)
         self._rng = run.rng
 
     @property
     def x(self) -> Array:
         """The point."""
         return self.point.x
+
+    def measure_in(self, floors: Array | float) -> None:
+        """Measure each variable in its own size, or in its floor if that is greater."""
+        self.floors = floors
+        self.__dict__.pop("_scales", None)
+
+    @property
+    def units(self) -> Array:
+        """The size of a unit relative change in x, and of the change that it makes in y."""
+        return self._scales[0]
+
+    @property
+    def reach(self) -> Array:
+        """The change that a unit relative change in x can make in each row."""
+        return self._scales[1]
 
     @cached_property
     def norm_rows(self) -> Indices:
@@ -151,10 +165,11 @@ class Piecewise:
             self.jacobian = self.jacobian @ sparse.diags(stays) + self.jacobian[:, columns] @ own
         return links
 
-    def _units(self) -> tuple[Array, Array]:
+    @cached_property
+    def _scales(self) -> tuple[Array, Array]:
         """A few sweeps only: a bound carried through a deep graph would grow exponentially."""
         operators, n = self.operators, self.n
-        units = np.concatenate([np.maximum(np.abs(self.x), 1.0), np.zeros(self.m)])
+        units = np.concatenate([np.maximum(np.abs(self.x), self.floors), np.zeros(self.m)])
         varies = operators.kind != Kind.SWITCH
         nested = self.jacobian.indices.max(initial=0) >= n
         for _ in range(4 if nested else 1):

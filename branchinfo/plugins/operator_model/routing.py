@@ -155,9 +155,17 @@ class Routed:
             np.concatenate([copies[keep], 2 * m + np.arange(norms.size)]),
         )
 
+    def binding(self, multipliers: Array, slacks: Array) -> Mask:
+        """The rows that an interior-point solution holds tight, and at least one for each copy."""
+        least = np.full(self.root + 1, np.inf)
+        np.minimum.at(least, self.target, slacks)
+        binding = multipliers > slacks
+        least[self.target[binding]] = least[self._first_violation :] = -np.inf
+        return binding | (slacks == least[self.target])
+
     def weights(self, multipliers: Array) -> Array:
         """The net multiplier of each of the model's rows."""
-        net = np.bincount(self.source, self.sign * multipliers, self.jacobian.shape[0])
+        net = np.bincount(self.source, self.sign * multipliers, self.jacobian.shape[0]).astype(float)
         weights, tangents = net[: self._row_count], net[self._row_count :]
         return weights + self.form.selection[self.norms].T @ tangents if tangents.size else weights
 

@@ -13,13 +13,13 @@ Neither involves the proximal weight, the start or the scale of the objective.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from branchinfo.arrays import Array
+from branchinfo.plugins.operator_model.centre import Centre
 from branchinfo.plugins.operator_model.piecewise import Piecewise
 from branchinfo.plugins.operator_model.subproblem import Step
 
@@ -30,16 +30,13 @@ if TYPE_CHECKING:
 PROBE = 1e-3
 
 
-def neighbours(run: Run, form: Piecewise) -> list[Piecewise]:
+def neighbours(centre: Centre) -> list[Piecewise]:
     """The linearisations a short way off to either side, within the bounds and the domain."""
-    program, found = run.program, []
-    offset = (
-        form.units[: form.n] * run.rng.choice([-1, 1], form.n) * run.rng.uniform(0.5, 1, form.n)
-    )
+    form, rng, found = centre.form, centre.run.rng, []
+    offset = form.units[: form.n] * rng.choice([-1, 1], form.n) * rng.uniform(0.5, 1, form.n)
     for side in (offset, -offset):
         for distance in (PROBE, PROBE**2, PROBE**3):
-            point = run.evaluate(np.clip(form.x + distance * side, program.lbx, program.ubx))
-            if math.isfinite(point.value) and (other := Piecewise(run, point)).is_finite:
+            if other := centre.linearised(centre.evaluate(form.x + distance * side)):
                 found.append(other)
                 break
     return found

@@ -16,6 +16,7 @@ from scipy import sparse
 from branchinfo.arrays import Array
 from branchinfo.plugins.operator_model.curvature import Curvature
 from branchinfo.plugins.operator_model.routing import Routed
+from branchinfo.subproblems.active_set import solve_by_active_set
 from branchinfo.subproblems.sparse_qp import Cones, InteriorPoint, Solution, SparseQP
 
 if TYPE_CHECKING:
@@ -44,6 +45,8 @@ class Step:
     #: The cones' complementarity error at dx = 0.
     cone_gap: float
     accurate: bool
+    #: The step minimises the model with its true curvature, so there is no saddle nearby.
+    is_local_minimum: bool
 
     @property
     def routed(self) -> Routed:
@@ -95,7 +98,21 @@ class Subproblem:
         qp = self.qp if errors is None else self._shifted(errors)
         with self._run.solving_qp():
             solution = self._run.state(InteriorPoint, InteriorPoint).solve(qp)
-        return self._read(solution, qp)
+        step = self._read(solution, qp, self.curvature.convex)
+        if step.is_local_minimum or qp.cones is not None or not step.accurate:
+            return step
+        # The Hessian was made convex, but along the active rows it may be convex as it is.
+        v, exact = solution.v, replace(qp, P=self._hessian(self.curvature.matrix))
+        room = np.where(solution.bounds > 0, qp.upper - v, v - qp.lower)
+        sides = np.sign(solution.bounds) * (np.abs(solution.bounds) > room)
+        with self._run.solving_qp():
+            newton = solve_by_active_set(
+                exact, self.routed.binding(solution.rows, qp.h - qp.G @ v), sides
+            )
+        if newton is None:
+            return step
+        better = replace(self._read(newton, exact, self.curvature.matrix), is_local_minimum=True)
+        return better if better.decrease >= 0.5 * step.decrease - 1e-9 * self._gain else step
 
     def _scaled(self) -> SparseQP:
         routed, scale, program = self.routed, self._scale, self._run.program
@@ -171,15 +188,15 @@ class Subproblem:
             self.qp, h=np.clip((routed.gap - shift) / self._row_scale, -FAR, FAR), cones=cones
         )
 
-    def _read(self, solution: Solution, qp: SparseQP) -> Step:
+    def _read(self, solution: Solution, qp: SparseQP, curvature: sparse.csr_matrix) -> Step:
         routed, program, n = self.routed, self._run.program, self._run.n
         v = np.nan_to_num(solution.v)
         moves = v * self._scale
         x = routed.form.x
         bent = moves[self._curved]
-        decrease = -self._cost @ moves - 0.5 * bent @ (self.curvature.convex @ bent)
+        decrease = -self._cost @ moves - 0.5 * bent @ (curvature @ bent)
         # An interior point leaves a trace of a multiplier on every slack row and bound.
-        multipliers = np.where(solution.rows > 1e-6 * (qp.h - qp.G @ v), solution.rows, 0.0)
+        multipliers = np.where(solution.rows > 1e-6 * np.abs(qp.h - qp.G @ v), solution.rows, 0.0)
         multipliers = np.where(routed.reached(multipliers > 0)[routed.target], multipliers, 0.0)
         multipliers *= self._gain / self._row_scale
         room = np.where(solution.bounds > 0, qp.upper - v, v - qp.lower)[:n]
@@ -202,4 +219,5 @@ class Subproblem:
             bounds * self._gain / self._scale[:n],
             cone_gap,
             solution.accurate,
+            curvature is self.curvature.matrix,
         )

@@ -20,9 +20,10 @@ from branchinfo.encoding.operators import Kind
 from branchinfo.plugins.operator_model.piecewise import Piecewise
 
 if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
     from branchinfo.run import Run
 
-#: Relative distances: within the first a switch or an arm is tied, and the second crosses it.
+#: Relative distances: within the first a switch is tied, and the second crosses it.
 TIED, ACROSS = 1e-9, 1e-7
 
 
@@ -52,6 +53,16 @@ def orientation(run: Run, form: Piecewise, walls: Indices) -> Array:
     hinged = agrees & (skew < 0.5) & (form.point.arms[switches] < 2)
     sides[selects[hinged]] = (np.sign(multiple) * np.where(holds_above, 1, -1))[hinged]
     return sides
+
+
+def sided(run: Run, point: Point) -> Point:
+    """The point with a side taken by each `sign` or `==` at zero, if that changes no value."""
+    on = (run.encoder.operators.kind == Kind.SWITCH) & (point.arms == 2)
+    if not on.any():
+        return point
+    other = run.encoder.evaluate_branch(np.where(on, 1.0, point.arms), point.x)
+    same = other.value == point.value and np.array_equal(other.constraints, point.constraints)
+    return other if same else point
 
 
 def crossed(form: Piecewise, arms: Array) -> Indices:

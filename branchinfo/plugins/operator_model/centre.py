@@ -1,0 +1,110 @@
+"""An iterate with all that its subproblems share: derivatives, curvature, scales and merit."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from branchinfo.arrays import Array, Indices
+from branchinfo.encoding.operators import Kind
+from branchinfo.plugins.operator_model import switches
+from branchinfo.plugins.operator_model.curvature import Curvatures
+from branchinfo.plugins.operator_model.penalty import Penalty
+from branchinfo.plugins.operator_model.piecewise import Piecewise
+from branchinfo.plugins.operator_model.routing import NONE, Routed, Shape
+from branchinfo.plugins.operator_model.subproblem import Step, Subproblem
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+    from branchinfo.run import Run
+
+#: The least unit of a variable that is near zero.
+LEAST_UNIT = 1e-8
+
+
+class Centre:
+    """`weights` are estimates of the rows' multipliers, and `extent` is the largest |x| so far."""
+
+    def __init__(
+        self,
+        run: Run,
+        form: Piecewise,
+        weights: Array,
+        curvatures: Curvatures,
+        penalty: Penalty,
+        extent: float,
+    ) -> None:
+        self.run, self.form, self.point, self.penalty = run, form, form.point, penalty
+        self._weights, self._curvatures, self._cones = weights, curvatures, NONE
+        self._curvature = curvatures.at(form, weights, NONE)
+        first = form.operators.row_count
+        own = np.abs(weights)
+        own[first:] = 0.0
+        slopes = (np.abs(form.gradient) + form.magnitudes.T @ own)[: form.n]
+        form.measure_in(self._floors(slopes, extent))
+        slopes *= form.units[: form.n]
+        size = abs(self.point.value)
+        #: The largest change in the objective that a unit move of one variable makes.
+        self.slope = float(slopes.max() or np.abs(form.gradient * form.units).max() or size or 1.0)
+        penalty.refresh(form, run.program.violations(self.point), self.slope)
+        #: The error in the merit, and the least decrease that is worth an iteration.
+        self.rounding = 1e-15 * (size + slopes.sum() + penalty.weights @ form.reach[first:])
+        self.negligible = 1e-11 * size + 10 * self.rounding
+
+    @property
+    def usual_weight(self) -> float:
+        """A proximal weight that lets the variables move by many times their size."""
+        return 0.01 * self.slope
+
+    def merit(self, point: Point) -> float:
+        """The objective plus the penalty."""
+        return point.value + self.penalty.of(self.run.program.violations(point))
+
+    def evaluate(self, x: Array) -> Point:
+        """Evaluate at the nearest point within the bounds."""
+        return self.run.evaluate(np.clip(x, self.run.program.lbx, self.run.program.ubx))
+
+    def linearised(self, point: Point) -> Piecewise | None:
+        """The linearisation at a point nearby, in the same units; None if it is not finite."""
+        if not np.isfinite(self.merit(point)):
+            return None
+        form = Piecewise(self.run, point, self.form.floors)
+        return form if form.is_finite else None
+
+    def shape(self, form: Piecewise, walls: Indices, length: float) -> Shape:
+        """How to model `form` for a step of about this relative length."""
+        cones = np.flatnonzero(form.operators.kind == Kind.NORM)
+        cones = (
+            cones[form.point.y[cones] <= 100 * length * form.units[form.n + cones]]
+            if cones.size
+            else cones
+        )
+        walls = walls[form.point.arms[walls] < 2]
+        sides = switches.orientation(self.run, form, walls)
+        return Shape(sides, form.active, cones, walls, margin=max(1e-8 * length, 1e-14))
+
+    def solve(self, form: Piecewise, shape: Shape, weight: float, length: float) -> Step:
+        """Minimise the model of `form`, which is this centre's or one nearby."""
+        run = self.run
+        if not np.array_equal(self._cones, shape.cones):
+            self._cones = shape.cones
+            self._curvature = self._curvatures.at(self.form, self._weights, shape.cones)
+        routed = Routed(form, shape, run.program.lbg, run.program.ubg)
+        return Subproblem(
+            run, routed, self._curvature, weight, self.penalty.weights, length
+        ).solve()
+
+    def _floors(self, slopes: Array, extent: float) -> Array:
+        """The unit of each variable near zero: 1, unless far less would outweigh every term.
+
+        Iterates that shrink together towards the origin do not make their units shrink.
+        """
+        form, x = self.form, np.abs(self.point.x)
+        bends = np.abs(self._curvature.matrix.diagonal()[: form.n])
+        x /= x.max() / min(extent, 1.0) if 0 < x.max() < min(extent, 1.0) else 1.0
+        largest = max(abs(self.point.value), (slopes * x + bends * x**2).max())
+        if largest == 0:
+            return np.ones(form.n)
+        sensitivity = np.maximum(slopes / largest, np.sqrt(bends / largest))
+        return 1 / np.clip(sensitivity / 10, 1.0, 1 / LEAST_UNIT)
