@@ -19,8 +19,9 @@ from typing import TYPE_CHECKING, Any
 import pluggy
 
 if TYPE_CHECKING:
+    from branchinfo.cuts import Cuts
     from branchinfo.encoding.interface import Encoder, Point
-    from branchinfo.host import Host
+    from branchinfo.host import Bundle, Host, Line
     from branchinfo.problems import Problem
     from branchinfo.proximal import ProximalModel
     from branchinfo.result import Result
@@ -36,6 +37,49 @@ class SolveHooks:
     @hookspec
     def point_evaluated(self, run: Run, point: Point) -> None:
         """The model was evaluated, and its value is finite. `run.centre` is the iterate."""
+
+    @hookspec(firstresult=True)
+    def collect_bundle(
+        self, run: Run, centre: Point, radius: float, stalled: bool
+    ) -> Bundle | None:
+        """Gradients from within `radius` of the centre, in place of samples. First answer.
+
+        The host may claim convergence from them, so each must be a gradient of a branch that is
+        active somewhere in that ball. `stalled` says that the last answer gave no descent even
+        at the least radius; pass then, and the host samples.
+        """
+
+    @hookspec(firstresult=True)
+    def collect_cuts(self, run: Run, cuts: Cuts, trial: Point) -> bool | None:
+        """Change `cuts` after a trial, in place of the host's cut there. First answer.
+
+        After a serious step `trial` is already `cuts.centre`. Answer True if the cuts have
+        learnt from the trial, and False if only a shorter step can help. The cuts may be
+        estimates; see `confirm_cuts`.
+        """
+
+    @hookspec(firstresult=True)
+    def confirm_cuts(self, run: Run, cuts: Cuts, radius: float) -> bool | None:
+        """The cuts pass the stopping test, but `collect_cuts` made some of them. First answer.
+
+        Answer True after leaving only true tangents, of the function or of branches that are
+        active within `radius` of the centre. If all pass, the host starts again with its own.
+        """
+
+    @hookspec(firstresult=True)
+    def compute_step(self, run: Run, line: Line) -> Point | None:
+        """The next iterate, found off the line that the host would search. First answer.
+
+        It must be an evaluated point with a lower value than `line.centre`.
+        """
+
+    @hookspec(firstresult=True)
+    def search_line(self, run: Run, line: Line) -> Point | None:
+        """An evaluated point that `line.accepts`, or `line.centre` for a null step. First answer.
+
+        After a null step the host collects its bundle again, and shrinks the ball if that did
+        not help.
+        """
 
     @hookspec(firstresult=True)
     def build_model(self, run: Run, tol: float) -> ProximalModel | None:

@@ -8,13 +8,15 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, Self
 
 from branchinfo.result import Status
 
 if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
+    from branchinfo.arrays import Array
+    from branchinfo.encoding.interface import Code, Point
     from branchinfo.run import Run
 
 
@@ -30,11 +32,58 @@ class Outcome:
     message: str = ""
 
 
+@dataclass(frozen=True)
+class Bundle:
+    """Finite `gradients` from near the centre, one a row, and the objective's `values` there."""
+
+    gradients: Array
+    values: Array
+    #: The branches that need no further point. None if a trial point would not join the bundle.
+    codes: Container[Code] | None = None
+
+
+@dataclass(frozen=True)
+class Line:
+    """The points `centre.x + step * direction`, and what a host asks of a step along them."""
+
+    centre: Point
+    #: Of length 1, so that steps are distances.
+    direction: Array
+    #: The predicted decrease per unit of step, which is positive.
+    rate: float
+    #: The step to try first, and the longest that is allowed.
+    first: float = 1.0
+    longest: float = math.inf
+    #: The share of the predicted decrease that a step must achieve.
+    decrease: float = 1e-4
+    #: The factor that shortens a refused step.
+    backtrack: float = 0.5
+    #: The radius of the ball that the direction's bundle came from, and that bundle's `codes`.
+    radius: float = 0.0
+    codes: Container[Code] | None = None
+
+    def at(self, step: float) -> Array:
+        """The point that a step leads to."""
+        return self.centre.x + step * self.direction
+
+    def accepts(self, step: float, value: float) -> bool:
+        """Whether a step with this value passes the Armijo test."""
+        return self.centre.value - value > self.decrease * step * self.rate
+
+    @property
+    def shortest(self) -> float:
+        """The step below which rounding hides the move or the decrease."""
+        blur = max(float(abs(self.centre.x).max()), abs(self.centre.value) / self.rate)
+        return max(2e-16 * blur, 1e-18 * self.first)
+
+
 class Host(ABC):
     """A solver. Make it a frozen dataclass: its fields are its options, and `tol` is usual."""
 
     #: True if it reads `run.program`'s bounds and constraints. If not, it is given a penalty.
     handles_constraints: ClassVar[bool] = False
+    #: False if it has no stationarity test: it ends `STALLED`, and `certify` judges its point.
+    tests_its_answer: ClassVar[bool] = True
 
     @abstractmethod
     def solve(self, run: Run, start: Point) -> Outcome:

@@ -2,10 +2,18 @@
 
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Host
+from branchinfo_adapters.gradient_sampling import GradientSampling
 from branchinfo_adapters.proximal_bundle import ProximalBundle
+from branchinfo_adapters.quasi_newton import QuasiNewton
+from branchinfo_adapters.trust_bundle import TrustBundle
 
 
 @hookimpl
 def provide_hosts() -> dict[str, Host]:
     """The hosts by method name."""
-    return {"bundle": ProximalBundle()}
+    return {
+        "gs": GradientSampling(),
+        "bundle": ProximalBundle(),
+        "trust-bundle": TrustBundle(),
+        "qn": QuasiNewton(),
+    }

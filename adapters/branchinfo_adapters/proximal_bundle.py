@@ -1,11 +1,20 @@
-"""The proximal bundle method: minimise a local model near the centre, and move if it paid."""
+"""The proximal bundle method: minimise a local model near the centre, and move if it paid.
+
+Kiwiel, "Proximity control in bundle methods for convex nondifferentiable minimization",
+Mathematical Programming 46 (1990).
+"""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from branchinfo.host import Host, Outcome
+from branchinfo.proximal import Proposal, ProximalModel
+from branchinfo.subproblems.simplex import Combination
+from branchinfo_adapters.cutting_planes import CuttingPlanes
+from branchinfo_adapters.options import require_fractions
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
@@ -19,22 +28,69 @@ class ProximalBundle(Host):
     tol: float = 1e-6
     #: The share of the predicted decrease that makes a step serious (m_L).
     acceptance: float = 0.01
+    #: The most cuts kept; 0 stands for 2n + 20, up to 1000.
+    max_cuts: int = 0
+    #: The most that a cut is shifted down, per squared distance and unit of weight.
+    locality: float = 0.5
+
+    def __post_init__(self) -> None:
+        require_fractions(self, "acceptance")
 
     def solve(self, run: Run, start: Point) -> Outcome:
-        model = run.hook.build_model(run=run, tol=self.tol)
-        centre = start
-        while True:
-            proposal = model.propose(centre)
-            if isinstance(proposal, Outcome):
-                return proposal
-            level = model.merit(centre)
-            trial = run.evaluate(proposal.x)
-            other = model.amend(proposal, trial, (level - model.merit(trial)) / proposal.decrease)
-            if other is not None:
-                trial = min(trial, run.evaluate(other), key=model.merit)
-            ratio = (level - model.merit(trial)) / proposal.decrease
-            serious = ratio >= self.acceptance
-            model.update(proposal, trial, ratio, serious)
-            if serious:
-                centre = trial
-            run.end_iteration(centre, proposal.size, proposal.stationarity)
+        model = run.hook.build_model(run=run, tol=self.tol) or _WeightedCuts(
+            run, self.tol, self.max_cuts, self.locality
+        )
+        return take_steps(run, start, model, self.acceptance)
+
+
+def take_steps(run: Run, start: Point, model: ProximalModel, acceptance: float) -> Outcome:
+    """Try the model's proposals until it ends the solve."""
+    centre = start
+    while True:
+        proposal = model.propose(centre)
+        if isinstance(proposal, Outcome):
+            return proposal
+        level = model.merit(centre)
+        trial = run.evaluate(proposal.x)
+        other = model.amend(proposal, trial, (level - model.merit(trial)) / proposal.decrease)
+        if other is not None:
+            trial = min(trial, run.evaluate(other), key=model.merit)
+        ratio = (level - model.merit(trial)) / proposal.decrease
+        serious = ratio >= acceptance
+        model.update(proposal, trial, ratio, serious)
+        if serious:
+            centre = trial
+        run.end_iteration(centre, proposal.size, proposal.stationarity)
+
+
+class _WeightedCuts(CuttingPlanes):
+    """Kiwiel's control: interpolate the weight after a run of serious, or of null, steps."""
+
+    def reset_control(self) -> None:
+        #: The length of the present run of serious steps, or minus that of null steps.
+        self._streak = 0
+        #: An estimate of how far the centre's value is from the least.
+        self._variation = math.inf
+
+    def minimise(self) -> Combination:
+        return self.solve_subproblem()
+
+    def scale_step(self, factor: float) -> None:
+        self.weight /= factor
+        self._streak = 0
+
+    def adapt(self, proposal: Proposal, ratio: float, serious: bool, error: float) -> None:
+        weight, interpolated = self.weight, 2 * self.weight * (1 - ratio)
+        if serious:
+            if ratio >= 0.5 and self._streak > 0:
+                weight = max(interpolated, weight / 10)
+            elif self._streak > 3:
+                weight /= 2
+            self._variation = max(self._variation, 2 * proposal.decrease)
+            self._streak = max(self._streak + 1, 1) if weight == self.weight else 1
+        else:
+            self._variation = min(self._variation, self.slope + self.error)
+            if error > max(self._variation, 10 * proposal.decrease) and self._streak < -3:
+                weight = min(interpolated, 10 * weight)
+            self._streak = min(self._streak - 1, -1) if weight == self.weight else -1
+        self.weight = weight

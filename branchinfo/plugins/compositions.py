@@ -1,15 +1,36 @@
 """Which plugins and parameters make up `+branch` and the paper's three algorithms."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 from branchinfo.host import Host
+from branchinfo.plugins.branch_bundle import BranchBundle
+from branchinfo.plugins.line_search import BranchAwareLineSearch
+
+#: The parameters of the paper's experiments. Its final radius, 1e-5, is a tenth of `tol`.
+PAPER = {
+    "tol": 1e-4,
+    "radius": 0.1,
+    "radius_factor": 0.1,
+    "target": 1e-3,
+    "target_factor": 0.9,
+    "decrease": 1e-2,
+    "backtrack": 0.5,
+    "adaptive": False,
+}
 
 
 def branch_plugins() -> tuple[object, ...]:
     """The plugins that `augment` gives every host."""
-    return ()
+    return BranchBundle(), BranchAwareLineSearch()
 
 
-def paper_methods(hosts: Mapping[str, Host]) -> dict[str, tuple[Host, tuple[object, ...]]]:
+def paper_methods(hosts: Mapping[str, Any]) -> dict[str, tuple[Host, tuple[object, ...]]]:
     """`bigd`, `bigd-nearest` and `ebigd`, each as a host and its plugins."""
-    return {}
+    if "gs" not in hosts:
+        return {}
+    host = replace(hosts["gs"], **PAPER)
+    return {
+        "bigd": (host, branch_plugins()),
+    }

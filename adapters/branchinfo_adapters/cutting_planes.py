@@ -1,0 +1,208 @@
+"""The cutting-plane model that both bundle hosts minimise.
+
+On a nonconvex function a tangent plane may lie above the centre, or pass through it by accident
+from far away. So each cut is shifted down to lie below the centre by the size of its error, and
+by at least a multiple of its squared distance, which grows with the concavity seen. The stopping
+test looks at the aggregate gradient, error and distance, never at the predicted decrease, which
+a large weight would make small.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from branchinfo.arrays import Array
+from branchinfo.cuts import Cuts
+from branchinfo.host import Outcome
+from branchinfo.proximal import Proposal, ProximalModel
+from branchinfo.result import Status
+from branchinfo.subproblems.simplex import Combination, SimplexQP
+from branchinfo_adapters.stationarity import NO_GRADIENT, jumps, mean_length, unit_slope
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+    from branchinfo.run import Run
+
+#: The aggregate gradient may be this many times longer than `tol`, which bounds the error.
+GRADIENT_ALLOWANCE = 10.0
+#: How many fresh starts may bring no progress before a solve has stalled.
+RESTARTS = 2
+#: How many times a plugin may confirm its cuts without progress in between.
+CONFIRMATIONS = 8
+
+
+class CuttingPlanes(ProximalModel):
+    """Cuts and a proximal weight (u). A subclass says how the weight is chosen."""
+
+    def __init__(self, run: Run, tol: float, max_cuts: int, locality: float) -> None:
+        capacity = max(max_cuts, 3) if max_cuts else min(2 * run.n + 20, 1000)
+        run.require_memory(4 * capacity * run.n, "the bundle of cuts")
+        self.run, self.tol, self.locality = run, tol, locality
+        self.cuts, self.qp = Cuts(run.centre, capacity), SimplexQP()
+        self.unit = unit_slope(run, run.centre)
+        self.tolerance = tol * self.unit
+        self._concavity = self._least_shift = 0.0
+        self._restarts = self._confirmations = 0
+        self._restarted_at = self._confirmed_at = math.inf
+        self._begin(self._long_step())
+
+    @abstractmethod
+    def reset_control(self) -> None:
+        """Start the control of the step afresh, from `weight` and `length`."""
+
+    @abstractmethod
+    def minimise(self) -> Combination:
+        """Choose the weight, and solve the subproblem with it."""
+
+    @abstractmethod
+    def adapt(self, proposal: Proposal, ratio: float, serious: bool, error: float) -> None:
+        """Change the next step after a trial whose cut has this error."""
+
+    @abstractmethod
+    def scale_step(self, factor: float) -> None:
+        """Make the next step about this many times as long."""
+
+    def solve_subproblem(self) -> Combination:
+        """The aggregate gradient for the present weight. It sets the aggregate `error` too."""
+        errors = self._shifted_errors()
+        with self.run.solving_qp():
+            aggregate = self.qp.solve(self.cuts.gradients, self.weight * errors)
+        self.error = float(aggregate.weights @ errors)
+        return aggregate
+
+    def propose(self, centre: Point) -> Proposal | Outcome:
+        if not len(self.cuts):
+            return NO_GRADIENT
+        aggregate = self.minimise()
+        self.cuts.weigh(aggregate.weights)
+        self.slope = aggregate.norm
+        self.stationarity = max(self.slope / GRADIENT_ALLOWANCE, self.error)
+        if self.stationarity <= self.tolerance:
+            if self._has_estimates:
+                return self._confirm()
+            if self._is_local():
+                return Outcome(Status.CONVERGED, centre, self.stationarity)
+            if self._least_shift < self.unit:
+                self._least_shift = self.unit
+                return self.propose(centre)
+        self.step, self.length = aggregate.gradient / -self.weight, aggregate.norm / self.weight
+        decrease = aggregate.norm * self.length + self.error
+        if (
+            self.length <= max(2e-16 * float(np.abs(centre.x).max()), 1e-30)
+            or decrease <= 2e-16 * abs(centre.value)
+            or self._idle_steps > 200 + 20 * self.run.n
+        ):
+            return self._stall()
+        return Proposal(centre.x + self.step, decrease, self.stationarity, len(self.cuts))
+
+    def update(self, proposal: Proposal, trial: Point, ratio: float, serious: bool) -> None:
+        rise = trial.value - self.cuts.centre.value
+        self._idle_steps = (
+            0 if serious and -rise > 1e-14 * abs(trial.value) else self._idle_steps + 1
+        )
+        if trial.value == math.inf:
+            self.scale_step(0.25)
+            return
+        if serious:
+            self.cuts.move(trial)
+        else:
+            self._refused = trial
+        learnt, error = self._learn(trial), 0.0
+        if not serious:
+            height, error = self._newest_cut() if learnt else (-math.inf, 0.0)
+            if height <= -0.9 * proposal.decrease:  # The same step would be proposed again.
+                self.scale_step(max(0.1, min(0.5, 0.5 / (1 - ratio))))
+                return
+            if rise - height > 3 * proposal.decrease:  # No plane explains the rise.
+                self.scale_step(0.5)
+                return
+        self.adapt(proposal, ratio, serious, error)
+        self._balance(proposal)
+
+    def _shifted_errors(self) -> Array:
+        for_concavity = min(self.locality * self.weight, 4 * self._concavity)
+        shift = max(for_concavity, self.locality * self.weight / 50, self._least_shift)
+        return np.maximum(np.abs(self.cuts.errors), shift * self.cuts.distances**2)
+
+    def _is_local(self) -> bool:
+        return bool(self.cuts.weights @ self.cuts.distances**2 <= self.tol)
+
+    def _learn(self, trial: Point) -> bool:
+        """Add what a trial teaches to the cuts, and say whether there was anything."""
+        run, cuts, learnt = self.run, self.cuts, None
+        if cuts.centre.value < self._restarted_at - 10 * self.tolerance:
+            learnt = run.hook.collect_cuts(run=run, cuts=cuts, trial=trial)
+            self._has_estimates |= learnt is not None
+        if learnt is None:
+            learnt = cuts.put_tangent(trial, run.gradient(trial))
+        above = (cuts.errors < -1e-13 * abs(cuts.centre.value)) & (cuts.distances > 1e-100)
+        if above.any():
+            concavity = -cuts.errors[above] / cuts.distances[above] ** 2
+            self._concavity = max(self._concavity, float(concavity.max()))
+        return learnt
+
+    def _newest_cut(self) -> tuple[float, float]:
+        """The height above the centre of the highest new cut at the trial point, and its error."""
+        new = np.flatnonzero(self.cuts.is_new)
+        errors = self._shifted_errors()[new]
+        heights = self.cuts.gradients[new] @ self.step - errors
+        return (heights.max(), errors[heights.argmax()]) if new.size else (-math.inf, 0.0)
+
+    def _balance(self, proposal: Proposal) -> None:
+        """Near the end, trade the part of the test that is met for the part that is not."""
+        if self.error < self.tolerance / 10 and proposal.decrease < self.tolerance:
+            self.scale_step(2.0)
+        elif self.error > self.tolerance > self.slope:
+            self.scale_step(0.5)
+
+    def _confirm(self) -> Proposal | Outcome:
+        """Have the plugin's estimates made exact; if that keeps failing, do without them."""
+        run, cuts, radius = self.run, self.cuts, math.sqrt(self.tol) / 2
+        gain, self._confirmed_at = self._confirmed_at - cuts.centre.value, cuts.centre.value
+        self._confirmations = 0 if gain > self.tolerance else self._confirmations + 1
+        may_ask = self._confirmations < CONFIRMATIONS
+        if not (may_ask and run.hook.confirm_cuts(run=run, cuts=cuts, radius=radius)):
+            return self._restart(radius)
+        self._has_estimates = False
+        cuts.put(run.gradient(cuts.centre), 0.0, 0.0)
+        return self.propose(cuts.centre)
+
+    def _stall(self) -> Proposal | Outcome:
+        """Start afresh, or end: rounding now hides every step."""
+        cuts, centre = self.cuts, self.cuts.centre
+        distance = float(np.linalg.norm(self._refused.x - centre.x))
+        steepest = float(np.linalg.norm(cuts.gradients, axis=1).max())
+        if distance < self.tol and jumps(centre, self._refused.value, distance, steepest):
+            return Outcome(Status.DISCONTINUOUS)
+        relaxed = self.tol * mean_length(cuts.gradients, cuts.weights)
+        if self._restarted_at - centre.value > 1e-3 * self.tolerance + 1e-13 * abs(centre.value):
+            self._restarts = 0
+        elif self.stationarity <= relaxed and self._is_local() and not self._has_estimates:
+            return Outcome(Status.CONVERGED, centre, self.stationarity)
+        elif self._restarts >= RESTARTS:
+            return Outcome(Status.STALLED, centre, self.stationarity)
+        self._restarts += 1
+        return self._restart(self._long_step())
+
+    def _long_step(self) -> float:
+        return max(1.0, 1e-3 * float(np.abs(self.cuts.centre.x).max()))
+
+    def _restart(self, length: float) -> Proposal | Outcome:
+        """Forget the cuts, and ask no plugin for more until the value has clearly fallen."""
+        self._restarted_at = self.cuts.centre.value
+        self._begin(length)
+        return self.propose(self.cuts.centre)
+
+    def _begin(self, length: float) -> None:
+        """One cut at the centre, and the weight that makes a step of this length."""
+        self._refused = centre = self.cuts.centre
+        self._idle_steps, self._has_estimates, self.length = 0, False, length
+        self.cuts.keep([])
+        gradient = self.run.gradient(centre)
+        if self.cuts.put(gradient, 0.0, 0.0):
+            self.weight = float(np.linalg.norm(gradient)) / length or 1.0
+        self.reset_control()

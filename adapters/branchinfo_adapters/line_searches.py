@@ -1,0 +1,45 @@
+"""The line searches of the plain hosts. Each returns the line's centre if it fails."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from branchinfo.host import Line
+from branchinfo_adapters.stationarity import is_usable
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+    from branchinfo.run import Run
+
+
+def armijo(run: Run, line: Line) -> Point:
+    """Shorten the step until it achieves its share of the predicted decrease."""
+    step, shortest = line.first, line.shortest
+    while step > shortest:
+        trial = run.evaluate(line.at(step))
+        if line.accepts(step, trial.value):
+            return trial
+        step *= line.backtrack
+    return line.centre
+
+
+def weak_wolfe(run: Run, line: Line, curvature: float) -> Point:
+    """Double and bisect until the slope has also risen (Lewis and Overton, 2013).
+
+    If the bracket closes first, the longest step with enough decrease is taken.
+    """
+    low, high, step, shortest = 0.0, math.inf, line.first, line.shortest
+    best = line.centre
+    for _ in range(64):
+        trial = run.evaluate(line.at(step))
+        if line.accepts(step, trial.value) and is_usable(gradient := run.gradient(trial)):
+            if gradient @ line.direction >= -curvature * line.rate:
+                return trial
+            low, best = step, trial
+        else:
+            high = step
+        if high - low <= max(shortest, 1e-6 * low):
+            break
+        step = 2 * low if high == math.inf else (low + high) / 2
+    return best

@@ -1,0 +1,75 @@
+"""The ball that the sampling hosts draw gradients from, and when it shrinks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from branchinfo.host import Bundle, Outcome
+from branchinfo.subproblems.simplex import Combination
+from branchinfo_adapters.stationarity import is_usable, mean_length, unit_slope, verdict
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+    from branchinfo.run import Run
+
+#: How many fresh bundles may fail at the least radius before a solve has stalled.
+ATTEMPTS = 4
+
+
+class Ball:
+    """The sampling radius (epsilon), which ends at `tol / 10`, and the failures at that size."""
+
+    def __init__(self, run: Run, start: Point, radius: float, tol: float) -> None:
+        self.run, self.tol, self.radius = run, tol, radius
+        self.unit = unit_slope(run, start)
+        self.failures = 0
+        self._failed_at = math.inf
+        self.resize(start, 1.0)
+
+    def least(self, centre: Point) -> float:
+        """The final radius, which rounding must not swallow."""
+        return max(self.tol / 10, 1e-14 * float(np.abs(centre.x).max()), 1e-100)
+
+    def resize(self, centre: Point, factor: float) -> None:
+        """Multiply the radius, but not to below the final one."""
+        least = self.least(centre)
+        self.is_least = self.radius * factor <= least * (1 + 1e-9)
+        self.radius = least if self.is_least else self.radius * factor
+
+    def fail(self, centre: Point) -> None:
+        """Count a bundle that gave no descent at the least radius."""
+        if self._failed_at - centre.value > 1e-3 * self.radius * self.unit + 1e-13 * abs(
+            centre.value
+        ):
+            self.failures = 0
+        self.failures += 1
+        self._failed_at = centre.value
+
+    def outcome(self, centre: Point, bundle: Bundle, shortest: Combination) -> Outcome | None:
+        """The end of the solve, if a bundle from the least ball calls for it."""
+        tolerance = self.tol * self.unit
+        if self.failures >= ATTEMPTS:
+            tolerance = max(tolerance, self.tol * mean_length(bundle.gradients, shortest.weights))
+        elif shortest.norm > tolerance:
+            return None
+        return verdict(centre, bundle, shortest, self.least(centre), tolerance)
+
+    def sample(self, centre: Point, count: int) -> list[Point]:
+        """Points drawn uniformly from the ball, evaluated."""
+        run = self.run
+        offsets = run.rng.normal(size=(count, run.n))
+        lengths = self.radius * run.rng.random(count) ** (1 / run.n)
+        offsets *= (lengths / np.linalg.norm(offsets, axis=1))[:, None]
+        return [run.evaluate(centre.x + offset) for offset in offsets]
+
+
+def bundle_of(run: Run, points: Iterable[Point]) -> Bundle | None:
+    """The gradients at those of the points where they are finite, if there are any."""
+    usable = [p for p in points if p.value < math.inf and is_usable(run.gradient(p))]
+    if not usable:
+        return None
+    return Bundle(np.array([p.gradient for p in usable]), np.array([p.value for p in usable]))

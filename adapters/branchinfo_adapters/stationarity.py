@@ -1,0 +1,62 @@
+"""The stationarity test that the hosts share.
+
+A point passes if a convex combination of gradients from right beside it is shorter than `tol`.
+Three things keep that honest. The tolerance shrinks with an objective whose gradient at the
+start is shorter than 1. It grows with long gradients only once no step helps any more, because
+a steep kink may hide a gentle slope. And gradients from across a jump do not count.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from branchinfo.arrays import Array
+from branchinfo.host import Bundle, Outcome
+from branchinfo.result import Status
+from branchinfo.subproblems.simplex import Combination
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+    from branchinfo.run import Run
+
+NO_GRADIENT = Outcome(
+    Status.STALLED,
+    message="Stalled: the gradient is not finite at x or near it. Try another start.",
+)
+
+
+def is_usable(gradient: Array) -> bool:
+    """Whether a gradient is finite, and its square too."""
+    return bool(np.abs(gradient).max() < 1e150)
+
+
+def unit_slope(run: Run, start: Point) -> float:
+    """What tolerances are multiplied by: the length of the first gradient, if that is below 1."""
+    gradient = run.gradient(start)
+    return min(1.0, float(np.linalg.norm(gradient))) or 1.0 if is_usable(gradient) else 1.0
+
+
+def mean_length(gradients: Array, weights: Array) -> float:
+    """The length of the gradients that a combination is made of."""
+    return float(weights @ np.linalg.norm(gradients, axis=1))
+
+
+def jumps(centre: Point, value: float, distance: float, slope: float) -> bool:
+    """Whether a value this near the centre differs by more than the slope and rounding explain."""
+    allowed = 100 * distance * slope + 1e-9 * max(abs(centre.value), slope)
+    return allowed < abs(value - centre.value) < math.inf
+
+
+def verdict(
+    centre: Point, bundle: Bundle, shortest: Combination, radius: float, tolerance: float
+) -> Outcome:
+    """How a solve ends whose last bundle, from within `radius`, has this shortest combination."""
+    values = bundle.values[shortest.weights > 0]
+    farthest = values[np.abs(values - centre.value).argmax()]
+    if jumps(centre, farthest, radius, float(np.linalg.norm(bundle.gradients, axis=1).max())):
+        return Outcome(Status.DISCONTINUOUS)
+    status = Status.CONVERGED if shortest.norm <= tolerance else Status.STALLED
+    return Outcome(status, centre, shortest.norm)

@@ -1,0 +1,104 @@
+"""The cutting planes of a bundle method, which hosts and plugins both edit.
+
+Cut i is the plane `centre.value - errors[i] + gradients[i] @ (x - centre.x)`. Its gradient was
+taken at most `distances[i]` from the centre.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from branchinfo.arrays import Array, Mask
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+
+
+class Cuts:
+    """At most `capacity` cuts. When full, the longest unused gives way, or two are aggregated."""
+
+    def __init__(self, centre: Point, capacity: int) -> None:
+        self.centre = centre
+        #: The step that led to the centre.
+        self.last_step = np.zeros(centre.x.size)
+        #: For a plugin's estimate of a branch, a point on that branch; None for a true tangent.
+        self.witnesses: list[Point | None] = []
+        self._gradients = np.empty((capacity, centre.x.size))
+        self._numbers = np.zeros((4, capacity))
+        self._resize()
+
+    def __len__(self) -> int:
+        return len(self.witnesses)
+
+    @property
+    def is_new(self) -> Mask:
+        """Which cuts have come since the last subproblem."""
+        return self._idle < 0
+
+    def put(
+        self,
+        gradient: Array,
+        error: float,
+        distance: float,
+        witness: Point | None = None,
+        index: int | None = None,
+    ) -> bool:
+        """Add a cut, or replace the one at `index`. False, and no change, if it is not finite."""
+        if not (math.isfinite(error) and np.abs(gradient).max() < 1e150):
+            return False
+        if index is None:
+            index = self._vacancy()
+        self._gradients[index], self.witnesses[index] = gradient, witness
+        self._numbers[:, index] = error, distance, 0.0, -1.0
+        return True
+
+    def put_tangent(self, point: Point, gradient: Array) -> bool:
+        """Add the tangent plane at an evaluated point."""
+        if not np.abs(gradient).max() < 1e150:
+            return False
+        offset = point.x - self.centre.x
+        error = self.centre.value - point.value + gradient @ offset
+        return self.put(gradient, error, math.sqrt(offset @ offset))
+
+    def weigh(self, weights: Array) -> None:
+        """Note the weights that the subproblem gave the cuts."""
+        self.weights[:] = weights
+        np.maximum(self._idle + 1, 1, out=self._idle)
+        self._idle[weights > 0] = 0
+
+    def move(self, centre: Point) -> None:
+        """Express the same planes about a new centre."""
+        step = self.last_step = centre.x - self.centre.x
+        self.errors += centre.value - self.centre.value - self.gradients @ step
+        self.distances += math.sqrt(step @ step)
+        self.centre = centre
+
+    def keep(self, indices: list[int]) -> None:
+        """Forget all other cuts."""
+        self._gradients[: len(indices)] = self._gradients[indices]
+        self._numbers[:, : len(indices)] = self._numbers[:, indices]
+        self.witnesses = [self.witnesses[i] for i in indices]
+        self._resize()
+
+    def _resize(self) -> None:
+        self.gradients = self._gradients[: len(self)]
+        self.errors, self.distances, self.weights, self._idle = self._numbers[:, : len(self)]
+
+    def _vacancy(self) -> int:
+        if len(self) < len(self._gradients) and self._idle.max(initial=0) < 20 + len(self):
+            self.witnesses.append(None)
+            self._resize()
+            return len(self) - 1
+        if self._idle.max() > 0:
+            return int(self._idle.argmax())
+        # The last solution stays feasible if two cuts merge in the ratio of their weights.
+        pair = (self.weights + self.is_new).argsort()[:2]
+        shares = self.weights[pair] + 1e-300
+        total = shares.sum()
+        self._gradients[pair[1]] = shares / total @ self._gradients[pair]
+        self._numbers[:, pair[1]] = *(self._numbers[:2, pair] @ (shares / total)), total, 0.0
+        self.witnesses[pair[1]] = self.witnesses[pair[1]] or self.witnesses[pair[0]]
+        return int(pair[0])

@@ -1,0 +1,85 @@
+"""The bundle manager: one gradient per branch, in place of samples or of one cut per trial."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from branchinfo.arrays import as_vector
+from branchinfo.cuts import Cuts
+from branchinfo.encoding.interface import Encoder, Point
+from branchinfo.errors import ModelError
+from branchinfo.hookspecs import hookimpl
+from branchinfo.host import Bundle
+from branchinfo.plugins.branch_cuts import confirm_cuts, revise_cuts
+from branchinfo.plugins.representatives import Representatives
+
+if TYPE_CHECKING:
+    from branchinfo.run import Run
+
+
+@dataclass(frozen=True)
+class BranchBundle:
+    """Keeps a representative point for each branch that a solve meets.
+
+    One gradient cannot stand for a branch that has kinks of its own. So if the encoder
+    `hides_kinks`, or the host stalls, every point is kept, and the host adds its own samples or
+    cuts.
+    """
+
+    #: The most points kept; 0 stands for 4n + 100, or as many as fit in 320 MB.
+    capacity: int = 0
+    #: Take each branch's gradient at the iterate, where it is defined, not at its representative.
+    at_centre: bool = False
+
+    def __post_init__(self) -> None:
+        if self.capacity and self.capacity < 4:
+            raise ValueError(f"The option capacity must be at least 4, not {self.capacity!r}.")
+
+    def track(self, encoder: Encoder, x0: Any) -> Representatives:
+        """A new store for a solver that is not a host. Evaluate through it."""
+        start = encoder.evaluate(as_vector(x0, "x0", encoder.n))
+        if not math.isfinite(start.value):
+            raise ModelError("The objective is not finite at the start.")
+        return self._create(encoder, start, encoder.hides_kinks)
+
+    def store(self, run: Run) -> Representatives:
+        """The store of one solve."""
+        return run.state(
+            Representatives, lambda: self._create(run, run.centre, run.encoder.hides_kinks)
+        )
+
+    @hookimpl
+    def point_evaluated(self, run: Run, point: Point) -> None:
+        """Offer the point to the store, once a host has asked for a bundle."""
+        store = self.store(run)
+        store.record(point)
+        run.branches_seen = store.seen
+
+    @hookimpl
+    def collect_bundle(
+        self, run: Run, centre: Point, radius: float, stalled: bool
+    ) -> Bundle | None:
+        """The gradients of the representatives in the ball."""
+        store = self.store(run)
+        if stalled:
+            store.pooled = False
+            return None
+        return store.bundle(centre, radius)
+
+    @hookimpl
+    def collect_cuts(self, run: Run, cuts: Cuts, trial: Point) -> bool | None:
+        """One cut per branch."""
+        return None if run.encoder.hides_kinks else revise_cuts(run, cuts, trial)
+
+    @hookimpl
+    def confirm_cuts(self, run: Run, cuts: Cuts, radius: float) -> bool:
+        """Turn the estimates into tangents."""
+        confirm_cuts(run, cuts, radius)
+        return True
+
+    def _create(self, oracle: Encoder | Run, start: Point, hides_kinks: bool) -> Representatives:
+        n = start.x.size
+        capacity = self.capacity or max(16, min(4 * n + 100, 20_000_000 // n))
+        return Representatives(oracle, start, capacity, self.at_centre, not hides_kinks)
