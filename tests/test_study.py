@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 
 import branchinfo as bi
+from branchinfo.cli import main
 from branchinfo.problems import Problem
 from branchinfo.study import Study
 from branchinfo.study.plan import plan
@@ -48,7 +49,7 @@ def test_the_study_counts_and_recomputes_for_itself():
     )
     liar, gs, bigd, plain, helped = study.runs
     assert (liar.fun, liar.status, liar.success) == (1.5, "stalled", False)
-    assert (liar.progress["fun"][:2], liar.progress["njev"][:2]) == ([3.0, 1.5], [0, 7])
+    assert (liar.progress["fun"], liar.progress["njev"]) == ([3.0, 1.5], [0, 7])
     assert study.cost(liar) == np.inf
     for run in (gs, bigd):
         direct = bi.minimize(kinked().model, np.zeros(3), method=run.method)
@@ -196,6 +197,9 @@ def test_a_killed_study_on_dask_resumes_to_the_same_rows(tmp_path, undisturbed, 
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     ) as cluster:
         assert kill_and_resume(tmp_path, cluster.scheduler_address) == undisturbed
+        command = "compare --problems maxq -n 3 --methods bigd --starts random --no-report"
+        assert main([*command.split(), "--scheduler", cluster.scheduler_address]) == 0
+    assert timeless(Study.load("study")) == undisturbed[:1]
 
 
 def test_a_process_pool_outlives_a_solver_that_dies():

@@ -4,6 +4,7 @@ import csv
 import json
 import math
 import re
+import sys
 from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
@@ -166,6 +167,13 @@ def test_names_stay_text_everywhere(tmp_path):
     with open(tmp_path / "results.csv", encoding="utf-8") as file:
         assert [row["method"] for row in csv.DictReader(file)] == [*names[:2], f"'{names[2]}"]
     assert r'| =1+1,"a\|b" |' in tables.runs(study).markdown()
+
+
+def test_without_matplotlib_only_the_report_is_missing(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.warns(UserWarning, match=r'pip install "\.\[plot\]"'):
+        bi.compare("maxq", "bigd", sizes=2, out=tmp_path)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["results.csv", "runs.jsonl"]
 
 
 def test_the_published_figures_cover_the_whole_preset():

@@ -79,7 +79,7 @@ def _lines(path: Path) -> list[str]:
         text = data.decode(json.detect_encoding(data) if data.strip(b"\0") else "utf-8", _KEEP)
     except UnicodeDecodeError as error:
         raise ValueError(f"{path} is not UTF-8 or UTF-16 text: {error}.") from error
-    lines = [line.strip("\ufeff\0\x1a \t,") for line in re.split("\r\n|\r|\n", text)]
+    lines = [line.strip("\ufeff\0\x1a \t") for line in re.split("\r\n|\r|\n", text)]
     return lines[:-1] if _is_torn(lines[-1]) else lines
 
 

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from branchinfo import registry
 from branchinfo.arrays import Array
 from branchinfo.frontends.description import Description
 from branchinfo.program import Program
 from branchinfo.result import Iteration, Result
+from branchinfo.solving.methods import minimize
 from branchinfo.solving.solver import Solver
 from branchinfo.study.meter import Meter, evenly
 from branchinfo.study.record import Record, Series
@@ -31,7 +31,7 @@ def measure(
     """Fill in `blank`. A solver that raises gets a failed record with its best point so far."""
     solver, options = method
     program = Program.of(replace(description, x0=x0))
-    registry.installed()
+    _warm_up()
     random.seed(blank.seed)
     np.random.seed(blank.seed)  # noqa: NPY002 (for solvers that draw from the global generator)
     meter = Meter(program)
@@ -40,7 +40,7 @@ def measure(
         result = solver.solve(metered, {**options, "seed": blank.seed})
         seconds = meter.seconds
         point, claims = program.encoder.evaluate(result.x), _claims(result)
-        meter.note(point, seconds)
+        meter.end_at(point, seconds)
     except BaseException as error:
         seconds = meter.seconds
         point, claims = meter.best, {"message": f"{type(error).__name__}: {error}"}  # type: ignore[assignment]
@@ -78,6 +78,13 @@ def versions() -> dict[str, str]:
         with suppress(metadata.PackageNotFoundError):
             found[package] = metadata.version(package)
     return found
+
+
+@functools.cache
+def _warm_up() -> None:
+    """Load what a first solve loads, so that a worker's first run is not charged for it."""
+    for method in ("auto", "gs+branch"):
+        minimize(lambda x: np.abs(x).sum(), [1.0, 2.0], method=method, options={"maxiter": 2})
 
 
 def _claims(result: Result) -> dict[str, Any]:

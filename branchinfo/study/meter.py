@@ -47,17 +47,17 @@ class Meter:
     def evaluate(self, x: Any) -> Point:
         """Evaluate, and note the point if it is the best so far."""
         point = self._evaluate(x)
-        self.note(point, self.seconds)
+        if (not self._trail or point.value < self._trail[-1][0]) and self._counts(point):
+            self.best = point
+            self._trail.append((point.value, self.seconds, self.nfev, self.njev))
         return point
 
-    def note(self, point: Point, seconds: float) -> None:
-        """Keep a point that is feasible and better than any before it."""
-        record = self._trail[-1][0] if self._trail else math.inf
-        if not -math.inf < point.value < record:
-            return
-        if not self._constrained or self._program.maxcv(point) <= FEASIBLE:
-            self.best = point
-            self._trail.append((point.value, seconds, self.nfev, self.njev))
+    def end_at(self, answer: Point, seconds: float) -> None:
+        """End the trail at the answer's value: a better point left behind earns nothing."""
+        if self._counts(answer):
+            worse = [row for row in self._trail if row[0] > answer.value]
+            rest = [*self._trail[len(worse) :], (answer.value, seconds, self.nfev, self.njev)]
+            self._trail = [*worse, (answer.value, *rest[0][1:])]
 
     def progress(self, optimum: float | None) -> Series:
         """The best value against the work done, in the user's sense of the objective.
@@ -79,6 +79,11 @@ class Meter:
             "nfev": [row[2] for row in kept],
             "njev": [row[3] for row in kept],
         }
+
+    def _counts(self, point: Point) -> bool:
+        return math.isfinite(point.value) and (
+            not self._constrained or self._program.maxcv(point) <= FEASIBLE
+        )
 
     def _metered(self, function: Callable[..., Any], is_value: bool) -> Callable[..., Any]:
         def call(*arguments: Any, **keywords: Any) -> Any:

@@ -33,7 +33,7 @@ _PAPER = {
 #: Arguments for `compare`.
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": _PAPER,
-    "paper-quick": _PAPER | {"sizes": [25, 50], "maxtime": 2.0},
+    "paper-quick": _PAPER | {"sizes": [25, 50], "maxtime": 5.0},
 }
 
 _CREDIT = (
@@ -113,7 +113,7 @@ def _summary(methods: list[str], pairs: list[tuple[Record, _Row]]) -> Table:
                 mean_ratio(ratios),
             ]
         )
-    header = ["method", "runs", "converged", "of them local", "paper", "both", "time ratio"]
+    header = ["method", "runs", "converged", "of them local", "in the paper", "both", "time ratio"]
     limits = "/".join(dict.fromkeys(cell(run.options.get("maxtime"), "g") for run, _ in pairs))
     note = (
         f"Converged: ended by its own stopping test, within {TOLERANCE:g} of the optimum or of a "

@@ -85,6 +85,7 @@ def gap(
                 markevery=[len(gaps)],
                 **_style(methods.index(run.method)),
             )
+        _whole_decades(axes)
         if not drawn:
             _say(axes, "no feasible point was recorded")
         _label(
@@ -209,6 +210,16 @@ def _grid(
         figure = import_extra("matplotlib.figure", "plot").Figure(figsize=size)
     figure.set_layout_engine("constrained", w_pad=0.12, h_pad=0.09)
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def _whole_decades(axes: Axes) -> None:
+    """Widen a log-log plot to two labelled ticks or more a side, as minor labels would collide."""
+    for limits, set_limits in ((axes.get_xlim(), axes.set_xlim), (axes.get_ylim(), axes.set_ylim)):
+        if 0 < limits[1] < 100 * limits[0]:
+            low, high = np.log10(limits)
+            set_limits(10 ** np.floor(low), 10 ** np.ceil(high))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.tick_params(which="minor", labelbottom=False, labelleft=False)
 
 
 def _label(axes: Axes, title: str, x: str, y: str) -> None:
