@@ -14,8 +14,11 @@ import numpy as np
 
 from branchinfo.arrays import Array
 from branchinfo.frontends.description import Description
+from branchinfo.hookspecs import hookimpl
+from branchinfo.ledger import Ledger
 from branchinfo.program import Program
 from branchinfo.result import Iteration, Result
+from branchinfo.run import Run
 from branchinfo.solving.methods import minimize
 from branchinfo.solving.solver import Solver
 from branchinfo.study.meter import Meter, evenly
@@ -25,11 +28,22 @@ _PACKAGES = ("branchinfo", "casadi", "numpy", "scipy", "piqp", "clarabel", "cyip
 _HISTORY_ROWS = 400
 
 
+class _Auditor:
+    """A plugin that keeps the solve's ledger: the history misses QPs after the last iteration."""
+
+    ledger: Ledger
+
+    @hookimpl
+    def finish(self, run: Run) -> None:
+        self.ledger = run.ledger
+
+
 def measure(
     description: Description, x0: Array, method: tuple[Solver, dict[str, Any]], blank: Record
 ) -> Record:
     """Fill in `blank`. A solver that raises gets a failed record with its best point so far."""
     solver, options = method
+    solver = solver.with_plugins([auditor := _Auditor()])
     program = Program.of(replace(description, x0=x0))
     _warm_up()
     random.seed(blank.seed)
@@ -39,7 +53,7 @@ def measure(
     try:
         result = solver.solve(metered, {**options, "seed": blank.seed})
         seconds = meter.seconds
-        point, claims = program.encoder.evaluate(result.x), _claims(result)
+        point, claims = program.encoder.evaluate(result.x), _claims(result, auditor.ledger)
         meter.end_at(point, seconds)
     except BaseException as error:
         seconds = meter.seconds
@@ -87,7 +101,7 @@ def _warm_up() -> None:
         minimize(lambda x: np.abs(x).sum(), [1.0, 2.0], method=method, options={"maxiter": 2})
 
 
-def _claims(result: Result) -> dict[str, Any]:
+def _claims(result: Result, ledger: Ledger) -> dict[str, Any]:
     """What only the solver can know."""
     return {
         "status": result.status.name.lower(),
@@ -95,7 +109,7 @@ def _claims(result: Result) -> dict[str, Any]:
         "message": str(result.message),
         "nit": int(result.nit),
         "nqp": int(result.nqp),
-        "qp_seconds": round(result.history[-1].qp_seconds, 6) if result.history else 0.0,
+        "qp_seconds": round(ledger.qp_seconds, 6),
         "history": branch_history(result.history),
     }
 

@@ -206,7 +206,7 @@ def _grid(
     columns = min(count, 3)
     rows = math.ceil(count / columns)
     if figure is None:
-        size = size if count == 1 else (3.7 * columns, 3.0 * rows + 0.4)
+        size = (size[0] * count, size[1]) if count < 3 else (11.1, 3.0 * rows + 0.4)
         figure = import_extra("matplotlib.figure", "plot").Figure(figsize=size)
     figure.set_layout_engine("constrained", w_pad=0.12, h_pad=0.09)
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
