@@ -1,6 +1,6 @@
 """Model predictive control in Opti: park a cart whose motor saturates, with little fuel.
 
-The l1 cost of fuel makes the motor rest for much of the way. The problem is built once; each step
+The l1 cost of fuel lets the motor rest once the cart is near. The problem is built once; each step
 of the closed loop sets a parameter and starts from the last plan.
 """
 

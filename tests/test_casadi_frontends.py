@@ -156,6 +156,14 @@ def test_opti_starts_from_its_initial_values():
         assert bi.minimize(opti).value(x) == pytest.approx(2 * start)
 
 
+def test_a_start_on_a_bound_where_the_model_is_infinite_moves_inside():
+    opti = ca.Opti()
+    x = opti.variable()
+    opti.minimize(ca.fabs(x - 3) - ca.log(x))
+    opti.subject_to(x >= 0)
+    assert bi.minimize(opti).value(x) == pytest.approx(3)
+
+
 def test_opti_refuses_unset_parameters_and_integers():
     opti = ca.Opti()
     x, p = opti.variable(), opti.parameter()

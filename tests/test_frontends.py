@@ -152,3 +152,9 @@ def test_a_python_function_takes_p_after_x():
 def test_bad_limits_are_explained(keywords, message):
     with pytest.raises(bi.ModelError, match=message):
         bi.minimize(in_numpy, START, **keywords)
+
+
+@pytest.mark.parametrize("method", ["gs", "qn"])
+def test_a_dense_method_refuses_a_model_too_large_for_memory(method):
+    with pytest.raises(bi.ModelError, match=r"n = 500000.*GB"):
+        bi.minimize(np.sum, np.ones(500_000), method=method)

@@ -124,7 +124,7 @@ def test_deep_nesting_and_sharing_cost_one_node_each():
     model.x = pyo.Var(initialize=3)
     deep = shared = model.x
     for _ in range(10_000):
-        deep = 0.5 * (deep + model.x)
+        deep = model.x - deep
     for _ in range(60):
         shared = maximum(shared, -shared)
     model.cost = pyo.Objective(expr=abs(deep - 1))
@@ -136,7 +136,7 @@ def test_deep_nesting_and_sharing_cost_one_node_each():
 
 def test_what_cannot_be_solved_is_named(model):
     model.second = pyo.Objective(expr=model.x)
-    with pytest.raises(bi.ModelError, match="Several objectives.*cost, second"):
+    with pytest.raises(bi.ModelError, match=r"Several objectives.*cost, second"):
         solve(model)
     model.second.deactivate()
     model.either = Disjunction(expr=[[model.x <= 1], [model.y <= 1]])

@@ -2,6 +2,7 @@
 
 import builtins
 import functools
+import math
 from dataclasses import dataclass
 
 import casadi as ca
@@ -9,8 +10,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy import zeros
-from scipy import sparse
+from numpy import array, zeros
+from scipy import sparse, special
+from scipy.optimize import rosen
 
 import branchinfo as bi
 from branchinfo.frontends.dispatch import describe
@@ -54,7 +56,8 @@ x // 0.3; np.sqrt(x); np.log(x); np.log1p(x); np.log10(x); np.log2(x); np.exp2(x
 np.sin(x) * np.cos(x) + np.tan(x); np.sinh(x) + np.cosh(x) * np.tanh(x); np.arcsin(x); np.cbrt(x)
 np.arccos(x); np.arctan(x); np.arctan2(x, GRID); np.arcsinh(x); np.arccosh(x); np.arctanh(x)
 np.hypot(x, 2); np.sign(x); np.copysign(2, x); np.floor(x); np.trunc(3 * x); np.fabs(x); np.sinc(x)
-np.logaddexp(0, x); special.expit(x); special.erf(x); special.huber(0.5, x); special.logsumexp(x)
+np.logaddexp(0, 2000 * x); special.expit(x); special.erf(x); special.huber(0.5, x)
+special.logsumexp(x); special.logsumexp(A * x, axis=0); x[:0] + x[0]
 np.maximum(x, 0); np.minimum(A, x); np.fmax(np.sqrt(x), 0.5); np.maximum(np.sqrt(x), 0.5)
 np.log(x).max(); np.nanmin(np.log(np.r_[x, 1])); np.max(x, initial=1); x.min(); np.ptp(x)
 (A * x).max(axis=0); (A * x).min(1); np.amax(A * x, axis=-1, keepdims=True); x[:, None].max(1)
@@ -77,13 +80,15 @@ np.max([x[0], x[1], 0]); np.exp(np.array([x[0], 1.0])); np.asarray(x, dtype=floa
 np.array(x).max(); np.maximum(np.array([x[0], x[1]]), 0); np.sum([u**2 for u in x]); [x[0], 2]
 max(x); max(x[0], x[1], 0); min(abs(u) for u in x); sum(x); sum(u * u for u in x); sum(A * x)
 float(x @ x); np.float64(x[0]); math.exp(x[0]) + math.sqrt(2); math.atan2(x[0], 2); x.sum().item()
+np.kron(x, [1, 2]); np.cross(x[:3], x[3:]); np.ediff1d(x); x if np.isfinite(x).all() else 0
 x.astype(float); x.tolist()[2]; ca.fabs(x[0]) + TABLE(x[1]); rosen(x); x * max(2, 3) * float("2")
 """
 
 
 @pytest.mark.parametrize("text", EXPRESSIONS.replace("\n", "; ").strip("; ").split("; "))
 def test_an_expression_matches_numpy(text):
-    assert_traced(eval(f"lambda x: {text}", globals() | {"x": None}))
+    names = {"array": array, "math": math, "rosen": rosen, "special": special}
+    assert_traced(eval(f"lambda x: {text}", globals() | names))
 
 
 UNARY = [
@@ -219,6 +224,9 @@ def fill(x):
         (lambda x: np.median(x), r"np\.median.*median cannot be traced"),
         (lambda x: sorted(x)[0], r"sorted.*np\.maximum"),
         (lambda x: x[np.argmax(x)], r"argmax cannot be traced.*np\.max"),
+        (lambda x: np.where(np.isnan(np.log(x)), 0, x).sum(), "isnan cannot be traced"),
+        (lambda x: np.linalg.det(np.diag(x)), "det cannot be traced"),
+        (lambda x: special.gamma(x).sum(), "gamma cannot be traced"),
         (fill, r"values\[0\] = x\[0\].*np\.zeros_like"),
         (lambda x: np.abs(1j * x).sum(), "Complex values are not supported"),
         (lambda x: 1j * x[0], "Complex values are not supported"),

@@ -86,7 +86,8 @@ def _is_plumbing(name: str, value: Any) -> bool:
 
 def _built(model: Any, path: str, n: int | None) -> Any:
     """What a function of nothing or of `n` returns. Anything else is a model already."""
-    if not (inspect.isfunction(model) or inspect.isclass(model)):
+    is_builder = inspect.isfunction(model) or inspect.isclass(model)
+    if not is_builder:
         return model
     parameters = inspect.signature(model).parameters
     needed = [name for name, value in parameters.items() if value.default is value.empty]

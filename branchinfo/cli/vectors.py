@@ -11,7 +11,7 @@ import json
 import re
 import unicodedata
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from branchinfo.arrays import Array, as_vector
 
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
 _MEANT_AS_NUMBER = re.compile(r"[-+($€£'=]*\.?\d|(nan|na|n/a|null|none|-|#.*[!?a])$", re.IGNORECASE)
+_COMMENT = re.compile(r"(^|\s)(#(?![A-Z/0]+[!?]|N/A)|%|//|```).*")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -62,8 +63,8 @@ def _read_file(data: bytes) -> Array:
     return _flat(_numbers(_body(_rows(text))))
 
 
-def _flat(values: object) -> Array:
-    shape = np.shape(values)  # type: ignore[arg-type]
+def _flat(values: Any) -> Array:
+    shape = np.shape(values)
     if sum(length > 1 for length in shape) > 1:
         raise ValueError(
             f"it holds {' by '.join(map(str, shape))} numbers, not one row or one column. "
@@ -95,7 +96,7 @@ def _decoded(data: bytes) -> str:
 
 def _rows(text: str) -> list[_Row]:
     """The lines that hold anything, split into cells."""
-    lines = [re.sub(r"(^|\s)(#(?![A-Z/0]+[!?A]\b)|%|//).*", "", line) for line in text.splitlines()]
+    lines = [_COMMENT.sub("", line) for line in text.splitlines()]
     last = next((line for line in reversed(lines) if re.search(r"\d", line)), "")
     unquoted = re.sub(r'"[^"]*"', "_", last).strip()
     delimiter = next((mark for mark in ";\t|," if mark in unquoted), " ")
@@ -110,31 +111,46 @@ def _rows(text: str) -> list[_Row]:
 
 
 def _body(rows: list[_Row]) -> list[_Row]:
-    """The rows without headings, and without columns that are empty, name or count the rows."""
+    """The rows without headings, and without columns that are blank, name or count the rows."""
     start = next((i for i, row in enumerate(rows) if _is_data(row.cells)), len(rows))
-    headed, rows = start > 0, rows[start:]
-    if len(rows) > 1 and rows[0].cells[0] == "" != rows[1].cells[0]:  # pandas' headings: ",0"
-        headed, rows = True, rows[1:]
+    if len(rows) > start + 1 and rows[start].cells[0] == "" != rows[start + 1].cells[0]:
+        start += 1  # pandas heads a column with ",0".
+    if start > 1 and 1 < len(rows[start - 2].cells) == len(rows[start - 1].cells):
+        above, last = rows[start - 2 : start]
+        if all(above.cells[1:]) and not _is_name(last.cells[-1]):
+            start -= 1  # Under a full heading, this is a row whose number is missing or spoilt.
+    heading, rows = rows[start - 1].cells if start else [], rows[start:]
+    for line, cells in rows:
+        if cells[0].lower() in ("total", "sum"):
+            raise ValueError(f"line {line} is a total, not an entry; delete it.")
     width = max((len(row.cells) for row in rows), default=0)
     columns = [[[*row.cells, *[""] * width][k] for row in rows] for k in range(width)]
-    used = [k for k, column in enumerate(columns) if any(column)]
+    used = [k for k, column in enumerate(columns) if any(column + heading[k : k + 1])]
     columns = columns[used[0] : used[-1] + 1] if used else []
     if len(rows) > 1:
-        columns = [column for column in columns if any(map(_MEANT_AS_NUMBER.match, column))]
-    while columns and all(cell and not _is_data([cell]) for cell in columns[0]):
+        columns = [column for column in columns if not all(map(_is_remark, column))]
+    while columns and all(map(_is_name, columns[0])):
         del columns[0]
     counts = [[str(i + first) for i in range(len(rows))] for first in (0, 1)]
     if len(columns) == 2 and len(rows) > 1 and columns[0] in counts:
         # Without a heading, the lines 1,5 and 2,5 could as well be 1.5 and 2.5.
-        columns = columns[headed or not all(map(str.isdigit, columns[1])) :]
+        columns = columns[bool(heading) or not all(map(str.isdigit, columns[1])) :]
     return [_Row(row.line, [column[i] for column in columns]) for i, row in enumerate(rows)]
 
 
 def _is_data(cells: list[str]) -> bool:
-    """Whether a row ends in a number, and is not a title such as "Start of run 7"."""
+    """Whether a row has a number first or second, unlike a title such as "Start of run 7"."""
     filled = [cell for cell in cells if cell]
-    numeric = [bool(_MEANT_AS_NUMBER.match(cell) or _NUMBER.fullmatch(cell)) for cell in filled]
-    return numeric[0] or (len(filled) > 1 and numeric[1])
+    return any(_MEANT_AS_NUMBER.match(cell) or _NUMBER.fullmatch(cell) for cell in filled[:2])
+
+
+def _is_name(cell: str) -> bool:
+    """Whether a cell is a word, and not a number with one before it, such as "about 3"."""
+    return bool(cell) and not _is_data([cell]) and not _is_data(cell.split()[-1:])
+
+
+def _is_remark(cell: str) -> bool:
+    return not re.fullmatch(r"[-+\d.,' ]*\d[-+\d.,' edED]*", cell)
 
 
 def _numbers(rows: list[_Row]) -> list[list[float]]:

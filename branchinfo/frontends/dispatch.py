@@ -39,6 +39,7 @@ def describe(
     encoder = registry.encoder_for(model)
     model = model if encoder is None else encoder
     if is_numpy_function(model):
+        x0 = x0.full() if isinstance(x0, ca.DM) else x0
         if sum(length > 1 for length in np.shape(x0)) > 1:
             raise ModelError(f"x0 has shape {np.shape(x0)}. Pass it flat; reshape in the function.")
         n = _size(x0, n)

@@ -14,6 +14,7 @@ from branchinfo.errors import ModelError
 from branchinfo.frontends.casadi_models import called, graph_of
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.ipopt_options import translated
+from branchinfo.frontends.scipy_forms import spread
 from branchinfo.program import Program
 from branchinfo.registry import unknown
 from branchinfo.result import Result, Status
@@ -78,15 +79,11 @@ class NlpSolver:
     def __call__(self, **inputs: Any) -> dict[str, ca.DM]:
         """Solve. To start warm, pass the last solution's "x" as `x0`."""
         began = perf_counter()
-        for key, value in inputs.items():
-            if key not in _INPUTS:
-                raise ModelError(unknown("input", key, _INPUTS))
-            if isinstance(value, ca.SX | ca.MX):
-                raise ModelError(f"{key} is symbolic, but this solver can only be given numbers.")
         n, n_p = self._compiled.n, self._compiled.n_parameters
-        x0, p = _filled(inputs.get("x0"), "x0", n), _filled(inputs.get("p"), "p", n_p)
-        limits = [_given(inputs.get(key)) for key in ("lbx", "ubx", "lbg", "ubg")]
-        program = Program.of(Description(self._graph, x0, p, *limits), self._compiled)
+        given = _given(inputs)
+        x0, p = spread(given.get("x0", 0.0), "x0", n), spread(given.get("p", 0.0), "p", n_p)
+        lbx, ubx, lbg, ubg = map(given.get, ("lbx", "ubx", "lbg", "ubg"))
+        program = Program.of(Description(self._graph, x0, p, lbx, ubx, lbg, ubg), self._compiled)
         result = self._solver.solve(program, self._options)
         self._stats = _statistics(result, perf_counter() - began)
         if self._error_on_fail and not result.success:
@@ -130,17 +127,17 @@ class NlpSolver:
         return ca.Function("gradient", symbols, full.call([*symbols, 1]))
 
 
-def _given(values: Any) -> Any:
-    """CasADi takes an empty input for its default."""
-    values = getattr(values, "cat", values)
-    return None if values is None or 0 in np.shape(values) else values
-
-
-def _filled(values: Any, name: str, size: int) -> Array:
-    """CasADi's defaults: zeros if nothing is given, and one number holds for every entry."""
-    values = _given(values)
-    vector = as_vector(0.0 if values is None else values, name, finite=False)
-    return np.full(size, vector[0]) if vector.size == 1 else vector
+def _given(inputs: Mapping[str, Any]) -> dict[str, Array]:
+    """The inputs as vectors, without the empty ones, which CasADi takes for their defaults."""
+    vectors = {}
+    for key, value in inputs.items():
+        if key not in _INPUTS:
+            raise ModelError(unknown("input", key, _INPUTS))
+        if isinstance(value, ca.SX | ca.MX):
+            raise ModelError(f"{key} is symbolic, but this solver can only be given numbers.")
+        if value is not None and not key.startswith("lam"):
+            vectors[key] = as_vector(getattr(value, "cat", value), key, finite=False)
+    return {key: vector for key, vector in vectors.items() if vector.size}
 
 
 def _statistics(result: Result, seconds: float) -> dict[str, Any]:

@@ -20,8 +20,6 @@ _INSTEAD = (
     "For a Piecewise block, or integers that only choose a piece, write the function itself with "
     "branchinfo.pyomo.piecewise_linear, maximum or minimum."
 )
-#: How far inside its bounds a variable with no value starts, where log(x) or 1/x is finite.
-_MARGIN = 0.01
 
 
 class PyomoModel:
@@ -49,7 +47,7 @@ class PyomoModel:
             raise ModelError(f"The bounds of {self.variables[i].name} admit no value.")
         self.description = Description(
             graph,
-            self._start(lbx, ubx),
+            [0.0 if variable.value is None else variable.value for variable in self.variables],
             self._reader.parameters,
             lbx,
             ubx,
@@ -97,12 +95,6 @@ class PyomoModel:
                 )
             self._reader.graph.payload[node] = (0, position)
         return [found[node] for node in nodes]
-
-    def _start(self, lbx: Array, ubx: Array) -> Array:
-        margin = _MARGIN * np.minimum(1.0, ubx - lbx)
-        inside = np.clip(0.0, lbx + margin, ubx - margin).tolist()
-        pairs = zip(self.variables, inside, strict=True)
-        return np.array([default if v.value is None else v.value for v, default in pairs])
 
 
 def _require_supported(model: Any) -> None:

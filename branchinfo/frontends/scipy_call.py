@@ -11,7 +11,7 @@ Callback = Callable[[Result], object]
 
 def without_gradient(fun: Any, jac: Any) -> Any:
     """The objective alone, where `jac=True` says that `fun` returns (value, gradient)."""
-    if getattr(jac, "__self__", None) is fun and hasattr(fun, "fun"):
+    if inspect.ismethod(jac) and type(jac.__self__).__name__ == "MemoizeJac":
         fun = fun.fun  # SciPy has wrapped it, to share each call between the two.
     elif jac is not True:
         return fun

@@ -27,9 +27,8 @@ class _Constraint(NamedTuple):
 
 def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     """The lower and upper bounds in a `Bounds`, or in a pair for each variable."""
-    if bounds is None:
-        lower, upper = -np.inf, np.inf
-    elif isinstance(bounds, Bounds):
+    bounds = Bounds() if bounds is None else bounds
+    if isinstance(bounds, Bounds):
         lower, upper = bounds.lb, bounds.ub
     else:
         try:
@@ -37,9 +36,9 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
             upper = [np.inf if high is None else high for _, high in bounds]
         except (TypeError, ValueError) as error:
             raise ModelError(
-                "bounds must be a scipy.optimize.Bounds, or a (lower, upper) pair for each variable."
+                "bounds must be a SciPy Bounds, or a (lower, upper) pair for each variable."
             ) from error
-    return _spread(lower, "bounds", n), _spread(upper, "bounds", n)
+    return spread(lower, "bounds", n), spread(upper, "bounds", n)
 
 
 def with_bounds(description: Description, bounds: Any) -> Description:
@@ -67,8 +66,8 @@ def with_constraints(description: Description, constraints: Any) -> Description:
         function, arguments, lower, upper = _read_constraint(constraint, name, n)
         traces.append(Trace(function, arguments, x, start, name))
         rows = traces[-1].expression.numel()
-        lbg.append(_spread(lower, f"The lower bound of {name}", rows))
-        ubg.append(_spread(upper, f"The upper bound of {name}", rows))
+        lbg.append(spread(lower, f"The lower bound of {name}", rows))
+        ubg.append(spread(upper, f"The upper bound of {name}", rows))
     if not traces:
         return description
 
@@ -104,9 +103,14 @@ def _read_constraint(constraint: Any, name: str, n: int) -> _Constraint:
     return _Constraint(constraint["fun"], arguments, 0.0, 0.0 if kind == "eq" else np.inf)
 
 
-def _spread(values: Any, name: str, size: int) -> Array:
-    vector = as_vector(values, name, None if np.size(values) == 1 else size, finite=False)
-    return np.broadcast_to(vector, size).copy()
+def spread(values: Any, name: str, size: int) -> Array:
+    """A vector of this size, where one number holds for every entry."""
+    vector = as_vector(values, name, finite=False)
+    return (
+        np.full(size, vector[0])
+        if vector.size == 1
+        else as_vector(vector, name, size, finite=False)
+    )
 
 
 def _extended(graph: ca.Function | ScalarGraph, rows: ca.Function) -> ca.Function | ScalarGraph:

@@ -6,7 +6,10 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from branchinfo import registry
+from branchinfo.encoding.interface import Point
 from branchinfo.frontends.dispatch import compiled_for, describe
 from branchinfo.frontends.scipy_call import Callback, scipy_callback, without_gradient
 from branchinfo.host import Host
@@ -17,6 +20,8 @@ from branchinfo.solving.options import configure
 from branchinfo.solving.pipeline import run_stages
 
 _NO_OPTION = {"option": False}
+#: How far a start is moved off a bound on which the model is not finite.
+_MARGIN = 0.01
 
 
 @dataclass(frozen=True)
@@ -91,9 +96,21 @@ class Solver:
             ledger = Ledger(settings, listeners)
             if program.maximise:
                 ledger.objective = lambda point: -point.value
-            result = run_stages(solver, program, ledger)
-        if settings.disp:
-            print(f"{result.message} f = {result.fun:.10g}", file=sys.stderr)
+            result = run_stages(solver, _with_usable_start(program), ledger)
         if program.deliver:
             program.deliver(result)
+        if settings.disp:
+            print(f"{result.message} f = {result.fun:.10g}", file=sys.stderr)
         return result
+
+
+def _with_usable_start(program: Program) -> Program:
+    """Move the start just inside its bounds if the model needs that, as log(x) does at x = 0."""
+    x0, lbx, ubx = np.clip(program.x0, program.lbx, program.ubx), program.lbx, program.ubx
+    if not ((x0 == lbx) | (x0 == ubx)).any():
+        return program
+    point = program.encoder.evaluate(x0)
+    if not isinstance(point, Point) or np.isfinite([point.value, program.maxcv(point)]).all():
+        return program
+    margin = _MARGIN * np.minimum(1.0, ubx - lbx)
+    return replace(program, x0=np.clip(x0, lbx + margin, ubx - margin))

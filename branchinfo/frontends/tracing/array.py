@@ -10,31 +10,18 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.arrays import Indices
+from branchinfo.frontends.tracing.refusals import (
+    BRANCHING,
+    CONVERSION,
+    INDEXING,
+    UntraceableError,
+    refusal,
+    require_real,
+)
 from branchinfo.frontends.tracing.tape import BOOLEAN, Column, Tape, constant_column
 
 #: By NumPy or SciPy function: what to call in its place, with the same arguments.
 HANDLERS: dict[Any, Callable[..., Any]] = {}
-
-_BRANCHING = (
-    "Python cannot branch on a value that depends on x, as only one arm would be traced. "
-    "Write np.where(condition, a, b) for `if`, np.maximum(a, b) or np.minimum(a, b) for max or "
-    "min, & and | for `and` and `or`, and np.stack([a, b]) for np.array([a, b])."
-)
-_CONVERSION = (
-    "A value that depends on x cannot become a Python number or go into an array of floats. "
-    "Use np.exp for math.exp and so on; make an array that is to be filled with "
-    "np.zeros_like(x, shape=...), or collect a list and np.stack it."
-)
-_INDEXING = "An index cannot depend on x. For y[mask], write np.where(mask, y, 0)."
-_ORDERING = "Write it with np.max, np.min, np.maximum, np.minimum or np.where."
-_ADVICE = dict.fromkeys(
-    ("sort", "argsort", "argmax", "argmin", "median", "partition", "percentile", "quantile"),
-    _ORDERING,
-)
-
-
-class UntraceableError(TypeError):
-    """Something has no place in a graph. The message says what to write instead."""
 
 
 def handles(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -55,11 +42,7 @@ def call(function: Any, *arguments: Any, out: Any = None, **keywords: Any) -> An
         require_real(keywords.pop("dtype", None))
         result = HANDLERS[function](*arguments, **keywords)
     else:
-        name = getattr(function, "__name__", repr(function))
-        raise UntraceableError(
-            f"{name} cannot be traced. "
-            + _ADVICE.get(name, "Write it with the functions that docs/numpy.md lists.")
-        )
+        result = _call_on_objects(function, arguments, keywords)
     for target in out if isinstance(out, tuple) else [out]:
         # An array of floats cannot hold a traced result, but `a += x` still rebinds the name.
         if isinstance(target, Traced) or (target is not None and not varies(result)):
@@ -74,6 +57,18 @@ def _call_on_numbers(function: Any, arguments: tuple[Any, ...], keywords: dict[s
     if result is None and arguments and isinstance(arguments[0], Traced):
         arguments[0][...] = plain[0]  # It worked in place, as np.fill_diagonal does.
     return result
+
+
+def _call_on_objects(function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+    """Trace entry by entry, which works for a function that NumPy writes in plain arithmetic."""
+    objects = [np.asarray(value) if isinstance(value, Traced) else value for value in arguments]
+    try:
+        result = function.__wrapped__(*objects, **keywords)  # the code behind the dispatch
+    except (TypeError, ValueError, AttributeError):
+        result = None
+    if not varies(result):
+        raise refusal(getattr(function, "__name__", repr(function)))
+    return type(result)(map(operand, result)) if type(result) in (list, tuple) else operand(result)
 
 
 def _plain(value: Any) -> Any:
@@ -139,15 +134,6 @@ def column_of(value: Any, shape: tuple[int, ...] | None = None) -> Column:
     return value.tape.gather(entries) if isinstance(value, Traced) else constant_column(entries)
 
 
-def require_real(dtype: Any) -> None:
-    """Refuse a complex type."""
-    if dtype is not None and np.dtype(dtype).kind == "c":
-        raise UntraceableError(
-            "Complex values are not supported. Work with the real and imaginary parts, "
-            "and write np.hypot(real, imaginary) for a modulus."
-        )
-
-
 def _operator(ufunc: np.ufunc) -> tuple[Callable[..., Any], ...]:
     """A binary operator's method, its reflection, and the one that works in place."""
 
@@ -207,8 +193,8 @@ class Traced:
     __lt__, __gt__, _ = _operator(np.less)
     __le__, __ge__, _ = _operator(np.less_equal)
     __eq__, __ne__ = _operator(np.equal)[0], _operator(np.not_equal)[0]
-    __bool__ = _number(bool, _BRANCHING)
-    __float__, __int__ = _number(float, _CONVERSION), _number(int, _CONVERSION)
+    __bool__ = _number(bool, BRANCHING)
+    __float__, __int__ = _number(float, CONVERSION), _number(int, CONVERSION)
 
     def __rmul__(self, other: Any) -> Any:
         return call(np.matmul if isinstance(other, sparse.spmatrix) else np.multiply, other, self)
@@ -226,7 +212,7 @@ class Traced:
         return call(np.logical_not, self)
 
     def __index__(self) -> NoReturn:
-        raise UntraceableError(_INDEXING)
+        raise UntraceableError(INDEXING)
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -236,7 +222,7 @@ class Traced:
 
     def __getitem__(self, key: Any) -> Any:
         if type(key) is not int and varies(key):
-            raise UntraceableError(_INDEXING)
+            raise UntraceableError(INDEXING)
         numbers = self.numbers[key]
         if numbers.ndim == 0 and numbers < 0:
             return self.tape.constants(numbers)[()]
@@ -248,7 +234,7 @@ class Traced:
         elif isinstance(key, Traced) and key.shape == self.shape and np.ndim(value) == 0:
             self[...] = call(np.where, key, value, self)
         else:
-            raise UntraceableError(_INDEXING)
+            raise UntraceableError(INDEXING)
 
     def __repr__(self) -> str:
         return f"<traced array of shape {self.shape}>"
@@ -261,9 +247,7 @@ class Traced:
             return np.asarray(_plain(self), dtype)
         # SciPy's sparse matrices leave a product to __rmatmul__ only for what is no array.
         if self.ndim == 0 or sys._getframe(1).f_globals["__name__"].startswith("scipy.sparse"):
-            box = np.empty((), dtype=object)
-            box.flat = np.fromiter([self], object)  # type: ignore[misc]
-            return box
+            return np.fromiter([self], object).reshape(())
         return np.fromiter(self.ravel(), object).reshape(self.shape)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:

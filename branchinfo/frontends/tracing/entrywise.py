@@ -12,7 +12,6 @@ from scipy import special
 from branchinfo.frontends.tracing.array import (
     HANDLERS,
     Traced,
-    UntraceableError,
     call,
     column_of,
     handles,
@@ -20,6 +19,7 @@ from branchinfo.frontends.tracing.array import (
     tape_of,
     varies,
 )
+from branchinfo.frontends.tracing.refusals import UntraceableError, refusal
 from branchinfo.frontends.tracing.tape import BOOLEAN, DEFINED, NONNEGATIVE, Column, shared_facts
 
 Rule = Callable[[list[Column]], Column]
@@ -135,8 +135,7 @@ _IN_OTHER_TERMS: dict[Any, Callable[..., Any]] = {
     np.remainder: lambda a, b: a - b * np.floor(a / b),
     np.heaviside: lambda u, at_zero: np.where(u == 0, at_zero, u > 0),
     np.sinc: lambda u: np.where(u == 0, 1, np.sin(math.pi * u) / (math.pi * u)),
-    # The usual stable form has a maximum and an abs, two kinks that only cancel.
-    np.logaddexp: lambda a, b: (a + b) / 2 + np.log(2 * np.cosh((a - b) / 2)),
+    np.logaddexp: lambda a, b: call(special.logsumexp, np.broadcast_arrays(a, b), 0),
     special.expit: lambda u: (1 + np.tanh(u / 2)) / 2,
     special.erfc: lambda u: 1 - special.erf(u),
     special.huber: lambda delta, u: _huber(delta, u),
@@ -148,6 +147,16 @@ def _on_operands(formula: Callable[..., Any], *values: Any) -> Any:
 
 
 HANDLERS.update({name: partial(_on_operands, form) for name, form in _IN_OTHER_TERMS.items()})
+
+
+def _guard(ufunc: np.ufunc, u: Any) -> Any:
+    """A test for NaN or infinity has one answer for what is defined everywhere."""
+    if not column_of(u := operand(u)).facts & DEFINED:
+        raise refusal(ufunc.__name__)
+    return ufunc(np.zeros(u.shape))
+
+
+HANDLERS.update({ufunc: partial(_guard, ufunc) for ufunc in (np.isnan, np.isinf, np.isfinite)})
 
 
 def _huber(delta: Any, u: Any) -> Any:

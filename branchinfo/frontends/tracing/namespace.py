@@ -98,7 +98,7 @@ class Namespace:
         names = set(_names(code))
         shared = self._made.setdefault(id(own), (own, own | {"__builtins__": self._builtins}))[1]
         cells = tuple(CellType() for _ in function.__closure__ or ())
-        twin = FunctionType(code, shared, function.__name__, function.__defaults__, cells)
+        twin = FunctionType(code, shared, function.__name__, None, cells)
         twin.__kwdefaults__ = function.__kwdefaults__
         vars(twin).update(vars(function))
         self._made[id(function)] = function, twin  # first, as it may refer to itself
@@ -107,6 +107,7 @@ class Namespace:
             return as_data(value) if "dot" in names else value
 
         shared.update({name: seen(self.stand_in(own[name])) for name in names & own.keys()})
+        twin.__defaults__ = tuple(seen(self.stand_in(d)) for d in function.__defaults__ or ())
         for cell, original in zip(cells, function.__closure__ or (), strict=True):
             with contextlib.suppress(ValueError):  # The cell is still empty.
                 cell.cell_contents = seen(self.stand_in(original.cell_contents))
@@ -158,10 +159,11 @@ class Namespace:
 def _package(value: Any) -> str:
     """The top-level package that a module, function or object comes from."""
     if isinstance(value, ModuleType):
-        name = value.__name__
-    else:
-        name = getattr(value if isroutine(value) else type(value), "__module__", None)
-    return (name or "builtins" * (not isinstance(value, FunctionType))).partition(".")[0]
+        return value.__name__.partition(".")[0]
+    name = getattr(value if isroutine(value) else type(value), "__module__", None)
+    if name is None:  # A method of a built-in type, or a function that exec made.
+        return "" if isinstance(value, FunctionType) else "builtins"
+    return name.partition(".")[0]
 
 
 def _names(code: CodeType) -> Iterator[str]:

@@ -10,15 +10,14 @@ from scipy import linalg, sparse
 
 from branchinfo.frontends.tracing.array import (
     Traced,
-    UntraceableError,
     call,
     column_of,
     handles,
     operand,
-    require_real,
     tape_of,
     varies,
 )
+from branchinfo.frontends.tracing.refusals import UntraceableError, require_real
 from branchinfo.frontends.tracing.tape import (
     DEFINED,
     NONNEGATIVE,

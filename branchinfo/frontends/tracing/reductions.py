@@ -1,8 +1,8 @@
 """Sums, extrema, norms and the like, over a whole array or along axes."""
 
-import functools
 import math
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import casadi as ca
@@ -12,13 +12,13 @@ from scipy import linalg, special
 from branchinfo.frontends.tracing.array import (
     HANDLERS,
     Traced,
-    UntraceableError,
     call,
     column_of,
     handles,
     operand,
 )
 from branchinfo.frontends.tracing.entrywise import nan_of
+from branchinfo.frontends.tracing.refusals import UntraceableError
 from branchinfo.frontends.tracing.tape import BOOLEAN, DEFINED, NONNEGATIVE, Column
 
 
@@ -36,11 +36,6 @@ def _row_sums(entries: ca.MX, rows: int) -> ca.MX:
     return ca.sum1(entries) if rows == 1 else ca.sum1(ca.reshape(entries, -1, rows)).T
 
 
-def _each_row(build: Callable[[ca.MX], ca.MX], entries: ca.MX, rows: int) -> ca.MX:
-    parts = [entries] if rows == 1 else ca.vertsplit_n(entries, rows)
-    return ca.vertcat(*map(build, parts))
-
-
 @handles(np.sum)
 def _sum(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     def rule(table: Traced) -> Traced:
@@ -56,9 +51,10 @@ def _extremum(
     def rule(table: Traced) -> Any:
         rows, width = table.shape
         if width <= rows:
-            return functools.reduce(pair, table.T.copy()).copy()
+            return reduce(pair, table.T.copy()).copy()
         entries, facts = column_of(table)
-        result = _each_row(ca.mmax if pair in (np.maximum, np.fmax) else ca.mmin, entries, rows)
+        whole = ca.mmax if pair in (np.maximum, np.fmax) else ca.mmin
+        result = ca.vertcat(*map(whole, ca.vertsplit(entries, width)))
         if pair in (np.maximum, np.minimum) and not facts & DEFINED:
             result += _row_sums(nan_of(Column(entries, facts)), rows)
         return Traced.of(table.tape, result, facts, (rows,))
@@ -67,13 +63,10 @@ def _extremum(
     return result if initial is None else pair(result, initial)
 
 
-for _pair, _functions in {
-    np.maximum: (np.max, np.amax),
-    np.minimum: (np.min, np.amin),
-    np.fmax: (np.nanmax,),
-    np.fmin: (np.nanmin,),
-}.items():
-    HANDLERS.update(dict.fromkeys(_functions, functools.partial(_extremum, _pair)))
+HANDLERS[np.max] = HANDLERS[np.amax] = partial(_extremum, np.maximum)
+HANDLERS[np.min] = HANDLERS[np.amin] = partial(_extremum, np.minimum)
+HANDLERS[np.nanmax] = partial(_extremum, np.fmax)
+HANDLERS[np.nanmin] = partial(_extremum, np.fmin)
 
 
 @handles(np.prod)
@@ -136,10 +129,14 @@ def _ptp(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
 
 @handles(special.logsumexp)
 def _logsumexp(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    """By CasADi's own operation, as the usual stable form has kinks that only cancel."""
+
     def rule(table: Traced) -> Traced:
-        (entries, facts), rows = column_of(table), len(table)
+        (entries, facts), (rows, width) = column_of(table), table.shape
+        row = ca.MX.sym("row", width)
+        each = ca.Function("logsumexp", [row], [ca.logsumexp(row)]).map(rows)
         return Traced.of(
-            table.tape, _each_row(ca.logsumexp, entries, rows), facts & DEFINED, (rows,)
+            table.tape, each(ca.reshape(entries, width, rows)).T, facts & DEFINED, (rows,)
         )
 
     return _reduce(rule, a, axis, keepdims)
@@ -221,13 +218,7 @@ def _ufunc_outer(pair: np.ufunc, a: Any, b: Any) -> Any:
     return pair(a.reshape(a.shape + (1,) * b.ndim), b)
 
 
-for _pair, _whole in {
-    np.add: np.sum,
-    np.multiply: np.prod,
-    np.maximum: np.max,
-    np.minimum: np.min,
-}.items():
-    HANDLERS[_pair.reduce] = functools.partial(_ufunc_reduce, _whole)
-    HANDLERS[_pair.accumulate] = functools.partial(_accumulate, _pair)
-for _pair in (np.add, np.subtract, np.multiply, np.divide, np.maximum, np.minimum):
-    HANDLERS[_pair.outer] = functools.partial(_ufunc_outer, _pair)
+_WHOLE = {np.add: np.sum, np.multiply: np.prod, np.maximum: np.max, np.minimum: np.min}
+HANDLERS.update({pair.reduce: partial(_ufunc_reduce, whole) for pair, whole in _WHOLE.items()})
+HANDLERS.update({pair.accumulate: partial(_accumulate, pair) for pair in _WHOLE})
+HANDLERS.update({p.outer: partial(_ufunc_outer, p) for p in (*_WHOLE, np.subtract, np.divide)})

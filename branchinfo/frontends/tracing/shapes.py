@@ -9,18 +9,18 @@ from numpy.lib.stride_tricks import sliding_window_view
 from branchinfo.frontends.tracing.array import (
     HANDLERS,
     Traced,
-    UntraceableError,
     handles,
     numbers_of,
     operand,
     tape_of,
     varies,
 )
+from branchinfo.frontends.tracing.refusals import UntraceableError
 
 _OF_ONE_ARRAY = """
     reshape ravel transpose swapaxes moveaxis squeeze expand_dims broadcast_to copy flip fliplr
     flipud roll rot90 tile repeat take take_along_axis delete diagonal resize split array_split
-    hsplit vsplit atleast_1d atleast_2d asarray asanyarray ascontiguousarray
+    hsplit vsplit atleast_1d atleast_2d ascontiguousarray
 """
 _OF_A_SEQUENCE = "concatenate stack hstack vstack dstack column_stack"
 _FILLING_WITH_ZEROS = "diag diagflat tril triu"
@@ -65,6 +65,14 @@ def _array(a: Any, dtype: Any = float, *, copy: Any = True, ndmin: int = 0) -> T
 @handles(np.asarray, np.asanyarray)
 def _asarray(a: Any, dtype: Any = float) -> Any:
     return operand(a).astype(dtype, copy=False)
+
+
+@handles(np.broadcast_arrays)
+def _broadcast_arrays(*arrays: Any) -> list[Traced]:
+    tape = tape_of(arrays)
+    return [
+        Traced(tape, part) for part in np.broadcast_arrays(*(numbers_of(a, tape) for a in arrays))
+    ]
 
 
 @handles(np.block)

@@ -75,7 +75,7 @@ class Float(metaclass=_FloatType):
 class _Data(np.ndarray):
     """An array whose `dot` hands a traced array over, as `@` does."""
 
-    def dot(self, other: Any, out: Any = None) -> Any:  # type: ignore[override]
+    def dot(self, other: Any, out: Any = None) -> Any:
         return call(np.dot, self.view(np.ndarray), other, out=out)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:

@@ -12,8 +12,9 @@ from branchinfo.errors import ModelError
 from branchinfo.frontends.casadi_models import graph_of
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.tracing import entrywise, products, reductions, shapes  # noqa: F401
-from branchinfo.frontends.tracing.array import Traced, UntraceableError, numbers_of
+from branchinfo.frontends.tracing.array import Traced, numbers_of
 from branchinfo.frontends.tracing.namespace import Namespace
+from branchinfo.frontends.tracing.refusals import UntraceableError
 from branchinfo.frontends.tracing.stand_ins import as_data
 from branchinfo.frontends.tracing.tape import DEFINED, Tape
 from branchinfo.result import Result, Status
@@ -153,5 +154,5 @@ def _advice(error: BaseException) -> str:
         cause = cause.__cause__ or cause.__context__
     return (
         f"{type(error).__name__}: {error}\n"
-        "Write this line with the functions that docs/numpy.md lists, or write a branchinfo.Encoder."
+        "Write this line with the functions that docs/numpy.md lists."
     )
