@@ -51,13 +51,14 @@ class Line:
     direction: Array
     #: The predicted decrease per unit of step, which is positive.
     rate: float
-    #: The step to try first, and the longest that is allowed.
+    #: The step to try first.
     first: float = 1.0
-    longest: float = math.inf
     #: The share of the predicted decrease that a step must achieve.
     decrease: float = 1e-4
     #: The factor that shortens a refused step.
     backtrack: float = 0.5
+    #: True if the only steps allowed are `first` times a power of `backtrack`.
+    geometric: bool = False
     #: The radius of the ball that the direction's bundle came from, and that bundle's `codes`.
     radius: float = 0.0
     codes: Container[Code] | None = None

@@ -43,7 +43,7 @@ class CuttingPlanes(ProximalModel):
         run.require_memory(4 * capacity * run.n, "the bundle of cuts")
         self.run, self.tol, self.locality = run, tol, locality
         self.cuts, self.qp = Cuts(run.centre, capacity), SimplexQP()
-        self.unit = unit_slope(run, run.centre)
+        self.unit = unit_slope(run)
         self.tolerance = tol * self.unit
         self._concavity = self._least_shift = 0.0
         self._restarts = self._confirmations = 0

@@ -10,9 +10,11 @@ import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
+import numpy as np
+
 from branchinfo.host import Bundle, Host, Line, Outcome
 from branchinfo.subproblems.simplex import Combination, SimplexQP
-from branchinfo_adapters.line_searches import armijo
+from branchinfo_adapters.line_searches import armijo, search_along
 from branchinfo_adapters.options import require_fractions, require_positive
 from branchinfo_adapters.sampling import Ball, bundle_of
 from branchinfo_adapters.stationarity import NO_GRADIENT
@@ -84,51 +86,81 @@ class _Search:
         self.stalled = False
         #: The length of the combination whose search has just failed.
         self.refused = math.inf
-        self.full_steps = 0
+        #: The samples, which outlive a null step in the least ball.
+        self.held: list[Point] = []
+        self.full_steps = self.short_steps = 0
         self.stride = 0.0
 
     def collect(self) -> Bundle | None:
-        run, centre = self.run, self.centre
+        """A plugin's bundle, or else the gradients at the centre and at the samples."""
+        run, centre, radius = self.run, self.centre, self.ball.radius
         stalled, self.stalled = self.stalled, False
-        return run.hook.collect_bundle(
-            run=run, centre=centre, radius=self.ball.radius, stalled=stalled
-        ) or bundle_of(run, [centre, *self.ball.sample(centre, self.samples)])
+        if not self.held:
+            bundle = run.hook.collect_bundle(run=run, centre=centre, radius=radius, stalled=stalled)
+            if bundle:
+                return bundle
+            self.held = self.ball.sample(centre, self.samples)
+        return bundle_of(run, [centre, *self.held])
 
     def is_exhausted(self, shortest: Combination) -> bool:
-        """Whether the target is met, or a null step has failed to shorten the combination."""
+        """Whether the target is met, the steps are small for the ball, or a null step was vain."""
         target = max(self.target, self.options.tol * self.ball.unit)
-        return shortest.norm >= self.refused or (shortest.norm <= target and not self.ball.is_least)
+        is_too_wide = shortest.norm <= target or self.short_steps >= 4
+        return shortest.norm >= self.refused or (is_too_wide and not self.ball.is_least)
 
     def shrink(self) -> None:
+        """Reduce the radius and the target; in the least ball, count a failure."""
         if self.ball.is_least:
             self.ball.fail(self.centre)
             self.stalled = True
         else:
             self.ball.resize(self.centre, self.options.radius_factor)
             self.target *= self.options.target_factor
-        self.refused, self.stride = math.inf, 0.0
+        self.refused, self.stride, self.held, self.short_steps = math.inf, 0.0, [], 0
 
     def descend(self, bundle: Bundle, shortest: Combination) -> None:
-        options, run, ball = self.options, self.run, self.ball
+        """Search against the combination."""
+        options, ball = self.options, self.ball
         if options.adaptive:
-            first, longest = max(0.99 * ball.radius, self.stride), math.inf
+            first = max(0.99 * ball.radius, self.stride)
         else:
-            first = longest = 2.0 ** max(0, self.full_steps - PATIENCE)
-        direction = shortest.gradient / -shortest.norm
-        rules = (options.decrease, options.backtrack, ball.radius, bundle.codes)
-        line = Line(self.centre, direction, shortest.norm, first, longest, *rules)
-        self.centre = (
-            run.hook.compute_step(run=run, line=line)
-            or run.hook.search_line(run=run, line=line)
-            or armijo(run, line)
+            first = 2.0 ** max(0, self.full_steps - PATIENCE)
+        line = Line(
+            self.centre,
+            shortest.gradient / -shortest.norm,
+            shortest.norm,
+            first,
+            options.decrease,
+            options.backtrack,
+            geometric=not options.adaptive,
+            radius=ball.radius,
+            codes=bundle.codes,
         )
-        moved = self.centre.x - line.centre.x
-        step = math.sqrt(moved @ moved)
-        # A step that is lost in the ball changes no more than a null step does.
-        is_null = step <= 1e-6 * ball.radius
-        self.refused = shortest.norm * (1 - 1e-9) if is_null else math.inf
-        self.full_steps = self.full_steps + 1 if step > 0.99 * first else 0
-        self.stride = 2 * step if step > 0.99 * first else step
-        if options.adaptive and step * options.radius_factor**2 > ball.radius:
+        self.centre = search_along(self.run, line, armijo)
+        self.learn(line, float(np.linalg.norm(self.centre.x - line.centre.x)))
+
+    def learn(self, line: Line, step: float) -> None:
+        """Set up the next iteration after a step of this length."""
+        options, ball = self.options, self.ball
+        # A step that is lost in the ball, or in rounding, changes no more than a null step does.
+        is_lost = line.centre.value - self.centre.value <= 1e-14 * abs(self.centre.value)
+        is_null = step <= 1e-6 * ball.radius or (is_lost and ball.is_least)
+        self.refused = line.rate * (1 - 1e-9) if is_null else math.inf
+        if (
+            ball.is_least
+            and step <= 1e-6 * ball.radius
+            and 0 < len(self.held) < 4 * self.samples + 100
+        ):
+            # Random samples may never hit the branch that is in the way; this one does.
+            self.held.append(self.run.evaluate(line.at(ball.radius / 2)))
+            self.held += [line.centre] if step else []
+        else:
+            self.held = []
+        is_full = step > 0.99 * line.first
+        self.full_steps = self.full_steps + 1 if is_full else 0
+        self.stride = 2 * step if is_full else step
+        if options.adaptive and step:
+            self.short_steps = self.short_steps + 1 if step < ball.radius / 2 else 0
+        if options.adaptive and step > 10 * ball.radius:
             ball.resize(self.centre, 1 / options.radius_factor)
             self.target /= options.target_factor

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from branchinfo.host import Line
@@ -11,6 +12,15 @@ from branchinfo_adapters.stationarity import is_usable
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
     from branchinfo.run import Run
+
+
+def search_along(run: Run, line: Line, own_search: Callable[[Run, Line], Point]) -> Point:
+    """The next iterate: a plugin's own step, a plugin's search, or else the host's search."""
+    return (
+        run.hook.compute_step(run=run, line=line)
+        or run.hook.search_line(run=run, line=line)
+        or own_search(run, line)
+    )
 
 
 def armijo(run: Run, line: Line) -> Point:

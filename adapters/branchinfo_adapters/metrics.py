@@ -59,7 +59,9 @@ class LimitedMetric:
     def update(self, step: Array, unscaled_step: Array, change: Array) -> None:
         """Learn a step and forget the oldest, which means building the factor again."""
         self._pairs.append((step, change))
-        self._root = math.sqrt(math.sqrt((step @ step) / (change @ change)))
+        # Across a kink the usual scaling collapses, so it is followed only slowly.
+        scaling = math.sqrt((step @ step) / (change @ change))
+        self._root *= (math.sqrt(scaling) / self._root) ** 0.03
         steps, changes = map(np.array, zip(*self._pairs, strict=True))
         # Rows i of these hold inv(F) s_i and F' y_i, for the F of the updates made so far.
         unscaled, scaled = steps / self._root, changes * self._root

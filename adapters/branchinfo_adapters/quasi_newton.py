@@ -8,14 +8,19 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from branchinfo.arrays import Array
 from branchinfo.host import Bundle, Host, Line, Outcome
-from branchinfo.subproblems.simplex import SimplexQP
-from branchinfo_adapters.line_searches import weak_wolfe
+from branchinfo.subproblems.simplex import Combination, SimplexQP
+from branchinfo_adapters.gradient_sampling import GradientSampling
+from branchinfo_adapters.line_searches import search_along, weak_wolfe
 from branchinfo_adapters.metrics import DenseMetric, LimitedMetric
 from branchinfo_adapters.options import require_fractions, require_positive
 from branchinfo_adapters.sampling import Ball, bundle_of
@@ -36,13 +41,13 @@ class QuasiNewton(Host):
     memory: int = 0
     #: Gradients drawn in an iteration that samples.
     samples: int = 5
-    #: The first sampling radius.
+    #: The first sampling radius. Later it is twice the last step.
     radius: float = 0.1
     #: The Armijo share, and the share of the slope that may remain at the end of a step.
     decrease: float = 1e-8
-    curvature: float = 0.9
+    curvature: float = 0.5
     #: A step shorter than this share of the full one is poor, and starts the sampling.
-    poor_step: float = 1e-4
+    poor_step: float = 1e-8
 
     def __post_init__(self) -> None:
         require_fractions(self, "decrease", "curvature")
@@ -50,7 +55,7 @@ class QuasiNewton(Host):
 
     def solve(self, run: Run, start: Point) -> Outcome:
         search = _Search(self, run, start)
-        while True:
+        while not search.is_spent:
             bundle = search.collect()
             if bundle is None:
                 return NO_GRADIENT
@@ -58,6 +63,10 @@ class QuasiNewton(Host):
                 return outcome
             search.descend(bundle)
             run.end_iteration(search.centre, len(bundle.values), search.stationarity)
+        # The metric has nothing more to give, and the iteration without it is gradient sampling.
+        radius = search.ball.least(search.centre)
+        sampler = GradientSampling(self.tol, radius=radius, target=self.tol, adaptive=True)
+        return sampler.solve(run, search.centre)
 
 
 class _Search:
@@ -65,106 +74,107 @@ class _Search:
 
     def __init__(self, options: QuasiNewton, run: Run, start: Point) -> None:
         self.options, self.run, self.centre = options, run, start
-        self.kept: deque[Point] = deque([start], maxlen=min(2 * run.n + 20, 1000))
+        room = min(2 * run.n + 20, 1000)
         width = 4 * options.memory or run.n
-        run.require_memory(run.n * (width + 5 * self.kept.maxlen), "qn (see its option memory)")
-        self.ball = Ball(run, start, options.radius, options.tol)
+        run.require_memory(run.n * (width + 4 * room), "qn (its option memory sets a limit)")
+        #: The last iterates and samples.
+        self.kept: deque[Point] = deque([start], maxlen=room)
         self.direction_qp, self.test_qp = SimplexQP(), SimplexQP()
-        self.sampling = self.stalled = False
         self.stationarity = math.nan
-        self.refused = math.inf
-        self.short_steps = 0
-        gradient = run.gradient(start)
-        self.reset(1 / (float(np.linalg.norm(gradient)) or 1.0) if is_usable(gradient) else 1.0)
-        self.sampling = not is_usable(gradient)
+        #: How many iterations without a decrease that matters end a metric's use.
+        self.patience = 20 + min(run.n, 400) // 4
+        self.is_spent = False
+        self.start_afresh()
 
-    def reset(self, scale: float) -> None:
-        n, memory = self.run.n, self.options.memory
-        self.metric = LimitedMetric(n, scale, memory) if memory else DenseMetric(n, scale)
+    def start_afresh(self) -> None:
+        """Take a multiple of the identity as the metric, such that the first step has length 1."""
+        run, memory, gradient = self.run, self.options.memory, self.run.gradient(self.centre)
+        self.ball = Ball(run, self.centre, self.options.radius, self.options.tol)
+        self.sampling = not is_usable(gradient)
+        scale = 1.0 if self.sampling else 1 / (float(np.linalg.norm(gradient)) or 1.0)
+        self.metric = LimitedMetric(run.n, scale, memory) if memory else DenseMetric(run.n, scale)
+        self.fresh_value = self.marked_value = self.centre.value
+        self.idle_steps = 0
+        #: The length of the last step, and of the combination whose search has just failed.
+        self.taken = self.refused = math.inf
 
     def collect(self) -> Bundle | None:
-        if not self.sampling:
-            return bundle_of(self.run, [self.centre])
-        return self.neighbours(self.ball.radius, self.options.samples)
+        """The centre's gradient, and its neighbours' after a poor step."""
+        if self.sampling:
+            return self.neighbours(self.ball.radius, self.options.samples)
+        return bundle_of(self.run, [self.centre])
 
     def neighbours(self, radius: float, samples: int) -> Bundle | None:
+        """A plugin's bundle, or else the points kept within the radius and some new ones."""
         run, centre = self.run, self.centre
-        stalled, self.stalled = self.stalled, False
-        bundle = run.hook.collect_bundle(run=run, centre=centre, radius=radius, stalled=stalled)
-        if bundle:
+        if bundle := run.hook.collect_bundle(run=run, centre=centre, radius=radius, stalled=False):
             return bundle
-        if samples:
-            self.kept.extend(self.ball.sample(centre, samples))
+        self.kept.extend(self.ball.sample(centre, samples))
         offsets = np.array([point.x for point in self.kept]) - centre.x
         near = np.einsum("ij,ij->i", offsets, offsets) <= radius**2
-        return bundle_of(
-            run, [centre, *(p for p, inside in zip(self.kept, near, strict=True) if inside)]
-        )
+        return bundle_of(run, [centre, *compress(self.kept, near)])
 
     def test(self, bundle: Bundle) -> Outcome | None:
         """Test for stationarity, in the ordinary norm, once the steps fit in the least ball."""
-        ball, centre = self.ball, self.centre
-        if not self.sampling:
-            self.stationarity = float(np.linalg.norm(bundle.gradients))
-            if self.short_steps and self.stationarity > ball.tol * ball.unit:
-                bundle = self.neighbours(ball.least(centre), 0) or bundle
-            elif self.stationarity > ball.tol * ball.unit:
-                return None
-        elif not ball.is_least:
+        ball, least = self.ball, self.ball.least(self.centre)
+        if self.sampling and not ball.is_least:
             return None
-        with self.run.solving_qp():
-            shortest = self.test_qp.solve(bundle.gradients)
+        if not self.sampling and self.taken <= least and not self.idle_steps % 4:
+            bundle = self.neighbours(least, 0) or bundle
+        shortest = self.solve_qp(self.test_qp, bundle.gradients)
         self.stationarity = shortest.norm
-        return ball.outcome(centre, bundle, shortest)
+        return ball.outcome(self.centre, bundle, shortest)
+
+    def solve_qp(self, qp: SimplexQP, rows: Array) -> Combination:
+        with self.run.solving_qp() if len(rows) > 1 else nullcontext():
+            return qp.solve(rows)
 
     def descend(self, bundle: Bundle) -> None:
+        """Search along the quasi-Newton direction, and update the metric and the ball."""
         run, ball, options = self.run, self.ball, self.options
-        scaled = self.metric.scale(bundle.gradients)
-        if len(scaled) == 1:
-            shortest = self.direction_qp.solve(scaled)
-        else:
-            with run.solving_qp():
-                shortest = self.direction_qp.solve(scaled)
+        shortest = self.solve_qp(self.direction_qp, self.metric.scale(bundle.gradients))
         direction = self.metric.unscale(-shortest.gradient)
         length = math.sqrt(direction @ direction)
-        if shortest.norm >= self.refused or not 1e-150 < length < 1e150:
-            self.shrink()
-            return
-        rate = shortest.norm**2 / length
-        line = Line(
-            self.centre,
-            direction / length,
-            rate,
-            length,
-            decrease=options.decrease,
-            radius=ball.radius,
-            codes=bundle.codes,
-        )
-        self.centre = (
-            run.hook.compute_step(run=run, line=line)
-            or run.hook.search_line(run=run, line=line)
-            or weak_wolfe(run, line, options.curvature)
-        )
-        step = self.centre.x - line.centre.x
-        taken = math.sqrt(step @ step)
-        self.short_steps = taken <= ball.least(self.centre)
-        self.refused = shortest.norm * (1 - 1e-9) if self.sampling and not taken else math.inf
-        self.sampling = taken < options.poor_step * length
-        if taken:
-            self.kept.append(self.centre)
-            before, after = run.gradient(line.centre), run.gradient(self.centre)
-            if not is_usable(after):
-                self.sampling = True
-            elif is_usable(before) and step @ (after - before) > 1e-12 * taken * rate:
-                self.metric.update(step, shortest.gradient * (-taken / length), after - before)
-        if 10 * length < ball.radius:
-            ball.resize(self.centre, 0.5)
-
-    def shrink(self) -> None:
-        if self.ball.is_least:
-            self.ball.fail(self.centre)
-            self.stalled = True
-            self.reset(self.ball.radius / max(self.stationarity, 1e-100))
+        if shortest.norm >= self.refused or not 1e-100 < length < 1e100:
+            self.refused, self.sampling = math.inf, True
+            self.idle_steps += self.patience if ball.is_least else 0
+            ball.resize(self.centre, 0.1)
         else:
-            self.ball.resize(self.centre, 0.1)
-        self.refused, self.sampling = math.inf, True
+            line = Line(
+                self.centre,
+                direction / length,
+                shortest.norm**2 / length,
+                length,
+                decrease=options.decrease,
+                radius=ball.radius,
+                codes=bundle.codes,
+            )
+            self.centre = search_along(run, line, partial(weak_wolfe, curvature=options.curvature))
+            self.learn(line, shortest)
+            if self.taken:
+                ball.resize(self.centre, 2 * self.taken / ball.radius)
+        self.watch_progress()
+
+    def learn(self, line: Line, shortest: Combination) -> None:
+        step = self.centre.x - line.centre.x
+        self.taken = math.sqrt(step @ step)
+        self.refused = shortest.norm * (1 - 1e-9) if self.sampling and not self.taken else math.inf
+        self.sampling = self.taken <= self.options.poor_step * line.first
+        if not self.taken:
+            return
+        self.kept.append(self.centre)
+        before, after = self.run.gradient(line.centre), self.run.gradient(self.centre)
+        if not is_usable(after):
+            self.sampling = True
+        elif is_usable(before) and step @ (after - before) > 1e-12 * self.taken * line.rate:
+            self.metric.update(step, shortest.gradient * (-self.taken / line.first), after - before)
+
+    def watch_progress(self) -> None:
+        """Drop a metric that has stopped paying; give up on one that never paid."""
+        value, noise = self.centre.value, self.ball.noise(self.centre)
+        self.idle_steps += 1
+        if self.marked_value - value > noise:
+            self.marked_value, self.idle_steps = value, 0
+        elif self.idle_steps > self.patience:
+            self.is_spent = self.fresh_value - value <= 1e3 * noise
+            self.start_afresh()

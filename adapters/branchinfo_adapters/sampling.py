@@ -25,7 +25,7 @@ class Ball:
 
     def __init__(self, run: Run, start: Point, radius: float, tol: float) -> None:
         self.run, self.tol, self.radius = run, tol, radius
-        self.unit = unit_slope(run, start)
+        self.unit = unit_slope(run)
         self.failures = 0
         self._failed_at = math.inf
         self.resize(start, 1.0)
@@ -40,11 +40,13 @@ class Ball:
         self.is_least = self.radius * factor <= least * (1 + 1e-9)
         self.radius = least if self.is_least else self.radius * factor
 
+    def noise(self, centre: Point) -> float:
+        """A decrease too small to count as progress."""
+        return 1e-6 * self.tol * self.unit + 1e-13 * abs(centre.value)
+
     def fail(self, centre: Point) -> None:
         """Count a bundle that gave no descent at the least radius."""
-        if self._failed_at - centre.value > 1e-3 * self.radius * self.unit + 1e-13 * abs(
-            centre.value
-        ):
+        if self._failed_at - centre.value > self.noise(centre):
             self.failures = 0
         self.failures += 1
         self._failed_at = centre.value
@@ -53,7 +55,8 @@ class Ball:
         """The end of the solve, if a bundle from the least ball calls for it."""
         tolerance = self.tol * self.unit
         if self.failures >= ATTEMPTS:
-            tolerance = max(tolerance, self.tol * mean_length(bundle.gradients, shortest.weights))
+            length = mean_length(bundle.gradients, shortest.weights)
+            tolerance = max(10 * tolerance, self.tol * length)
         elif shortest.norm > tolerance:
             return None
         return verdict(centre, bundle, shortest, self.least(centre), tolerance)

@@ -33,10 +33,15 @@ def is_usable(gradient: Array) -> bool:
     return bool(np.abs(gradient).max() < 1e150)
 
 
-def unit_slope(run: Run, start: Point) -> float:
+def unit_slope(run: Run) -> float:
     """What tolerances are multiplied by: the length of the first gradient, if that is below 1."""
-    gradient = run.gradient(start)
-    return min(1.0, float(np.linalg.norm(gradient))) or 1.0 if is_usable(gradient) else 1.0
+
+    def measure() -> float:
+        gradient = run.gradient(run.centre)
+        length = float(np.linalg.norm(gradient)) if is_usable(gradient) else 1.0
+        return length if 0 < length < 1 else 1.0
+
+    return run.state(unit_slope, measure)
 
 
 def mean_length(gradients: Array, weights: Array) -> float:

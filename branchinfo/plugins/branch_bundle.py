@@ -52,10 +52,8 @@ class BranchBundle:
 
     @hookimpl
     def point_evaluated(self, run: Run, point: Point) -> None:
-        """Offer the point to the store, once a host has asked for a bundle."""
-        store = self.store(run)
-        store.record(point)
-        run.branches_seen = store.seen
+        """Offer the point to the store."""
+        self.store(run).waiting.append(point)
 
     @hookimpl
     def collect_bundle(
@@ -63,10 +61,12 @@ class BranchBundle:
     ) -> Bundle | None:
         """The gradients of the representatives in the ball."""
         store = self.store(run)
-        if stalled:
-            store.pooled = False
+        if stalled and not store.pooled:
             return None
-        return store.bundle(centre, radius)
+        store.pooled &= not stalled
+        bundle = store.bundle(centre, radius)
+        run.branches_seen = store.seen
+        return bundle
 
     @hookimpl
     def collect_cuts(self, run: Run, cuts: Cuts, trial: Point) -> bool | None:

@@ -27,6 +27,7 @@ def revise_cuts(run: Run, cuts: Cuts, trial: Point) -> bool | None:
     index = next((i for i, seen in enumerate(cuts.witnesses) if seen and seen.code == code), None)
     if trial is cuts.centre:
         _follow_step(run, cuts)
+    run.branches_seen += index is None
     if index is not None:
         cuts.witnesses[index] = trial
         if trial is cuts.centre and cuts.weights[index] > 0:

@@ -6,7 +6,9 @@ from typing import Any
 
 from branchinfo.host import Host
 from branchinfo.plugins.branch_bundle import BranchBundle
+from branchinfo.plugins.enhanced import JointAndGapReduction
 from branchinfo.plugins.line_search import BranchAwareLineSearch
+from branchinfo.plugins.nearest import NearestBranches
 
 #: The parameters of the paper's experiments. Its final radius, 1e-5, is a tenth of `tol`.
 PAPER = {
@@ -30,7 +32,9 @@ def paper_methods(hosts: Mapping[str, Any]) -> dict[str, tuple[Host, tuple[objec
     """`bigd`, `bigd-nearest` and `ebigd`, each as a host and its plugins."""
     if "gs" not in hosts:
         return {}
-    host = replace(hosts["gs"], **PAPER)
+    host, search = replace(hosts["gs"], **PAPER), BranchAwareLineSearch()
     return {
-        "bigd": (host, branch_plugins()),
+        "bigd": (host, (BranchBundle(), search)),
+        "bigd-nearest": (host, (NearestBranches(), search)),
+        "ebigd": (hosts["gs"].for_branches(), (BranchBundle(), search, JointAndGapReduction())),
     }

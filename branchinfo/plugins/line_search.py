@@ -1,19 +1,19 @@
-"""The branch-aware line search: a step that fails on a new branch has found what was missing.
+"""The branch-aware line search: a refused step says which branch was in the way.
 
-If a trial point inside the ball is refused and lies on a branch that the bundle lacks, no shorter
-step is tried. The direction ignored that branch, so the search ends in a null step, and the next
-direction knows it. A refusal on a known branch is due to curvature, and a shorter step cures it.
+If that branch is inside the ball and the bundle lacks it, no shorter step is tried. The search
+ends in a null step, and the next direction knows the branch. Otherwise the branch's value at the
+centre tells where the line meets it, and the next trial aims just beyond that kink. A refusal on
+the centre's own branch is due to curvature, which a parabola estimates. No gradient is needed.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from branchinfo.arrays import Array, as_vector
+from branchinfo.arrays import as_vector
 from branchinfo.encoding.interface import Point
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Line
@@ -22,47 +22,48 @@ if TYPE_CHECKING:
     from branchinfo.plugins.representatives import Representatives
     from branchinfo.run import Run
 
+#: The share of the decrease at a kink that is given up in order to land safely beyond it.
+OVERSHOOT = 0.3
+
 
 class BranchAwareLineSearch:
     """A plugin for any host that searches a line, and a mixin for any solver class.
 
-    It has no state and no constructor, so it mixes in freely. It asks for no gradient.
+    It has no state and no constructor, so it mixes in freely.
     """
 
     @hookimpl
     def search_line(self, run: Run, line: Line) -> Point:
         """Search the host's line."""
-        return search(run.evaluate, line)
+        return search(run, line)
 
     def branch_step(
         self, branches: Representatives, x: Any, direction: Any, radius: float
     ) -> float:
-        """A step size t for `x + t * direction`, or 0.0 if the bundle must be collected again.
+        """A step size t for `x + t * direction`, or 0.0 for a null step.
 
         `direction` is minus the shortest combination of `branches.gradients(x, radius)`.
         """
         centre = branches.point_at(x)
         direction = as_vector(direction, "direction", centre.x.size)
-        length = float(np.linalg.norm(direction))
-        if length == 0:
+        rate = float(np.linalg.norm(direction))
+        if rate == 0:
             return 0.0
-        line = Line(
-            centre, direction / length, length, 0.99 * radius, radius=radius, codes=branches
-        )
-        return float(np.linalg.norm(search(branches.evaluate, line).x - centre.x)) / length
+        line = Line(centre, direction / rate, rate, 0.99 * radius, radius=radius, codes=branches)
+        return float(np.linalg.norm(search(branches, line).x - centre.x)) / rate
 
 
-def search(evaluate: Callable[[Array], Point], line: Line) -> Point:
+def search(oracle: Run | Representatives, line: Line) -> Point:
     """Shorten the step until it is accepted or meets a new branch; lengthen a first success."""
-    step, trial = line.first, evaluate(line.at(line.first))
+    step, trial = line.first, oracle.evaluate(line.at(line.first))
     if line.accepts(step, trial.value):
-        return _lengthen(evaluate, line, trial)
-    shortest = None
+        return trial if line.geometric else _lengthen(oracle, line, trial)
+    shortest = line.shortest
     while not _is_news(line, step, trial):
-        step *= line.backtrack
-        if step <= (shortest := shortest or line.shortest):
+        step *= line.backtrack if line.geometric else _share(oracle, line, step, trial)
+        if step <= shortest:
             break
-        trial = evaluate(line.at(step))
+        trial = oracle.evaluate(line.at(step))
         if line.accepts(step, trial.value):
             return trial
     return line.centre
@@ -74,11 +75,29 @@ def _is_news(line: Line, step: float, trial: Point) -> bool:
     return trial.code not in line.codes
 
 
-def _lengthen(evaluate: Callable[[Array], Point], line: Line, best: Point) -> Point:
+def _share(oracle: Run | Representatives, line: Line, step: float, trial: Point) -> float:
+    """The share of a refused step to try next."""
+    if trial.value == math.inf:
+        return line.backtrack
+    centre, promised = line.centre, line.rate * step
+    rise = trial.value - centre.value
+    if trial.code == centre.code:
+        return max(0.1, promised / max(2 * (rise + promised), 2 * promised))
+    gap = centre.value - oracle.branch_value(trial.code, centre.x)
+    climb = gap + rise
+    if not (0 < gap < math.inf and climb > 0):
+        return line.backtrack
+    kink = gap / (climb + promised)
+    return min(max(kink * (1 + OVERSHOOT * promised / climb), 0.01), 0.7)
+
+
+def _lengthen(oracle: Run | Representatives, line: Line, best: Point) -> Point:
+    """Double the step while it keeps half of the predicted decrease and the value falls."""
     step = line.first
-    for _ in range(64):
-        step /= line.backtrack
-        if step > line.longest or (trial := evaluate(line.at(step))).value >= best.value:
+    while line.centre.value - best.value > line.rate * step / 2 and step < 1e6 * line.first:
+        step *= 2
+        trial = oracle.evaluate(line.at(step))
+        if trial.value >= best.value:
             break
         best = trial
     return best

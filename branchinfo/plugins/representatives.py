@@ -8,6 +8,7 @@ points that may be inside.
 from __future__ import annotations
 
 import math
+from collections import deque
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -46,7 +47,8 @@ class Representatives:
         self._is_exact = np.ones(capacity, bool)
         self._state = np.zeros(capacity, np.int8)
         self._reach = 0.0
-        self.record(centre)
+        #: Points that wait to be recorded, which costs nothing until a ball is asked for.
+        self.waiting: deque[Point] = deque([centre], maxlen=capacity)
 
     def __len__(self) -> int:
         return len(self._slots)
@@ -62,10 +64,14 @@ class Representatives:
         """Evaluate the model and record the point. For use outside a solve."""
         point = self.oracle.evaluate(as_vector(x, "x", finite=False))
         if math.isfinite(point.value):
-            self.record(point)
+            self.waiting.append(point)
         else:
             point.value = math.inf
         return point
+
+    def branch_value(self, code: Code, x: Array) -> float:
+        """The value of any branch."""
+        return self.oracle.branch_value(code, x)
 
     def gradients(self, x: Any, radius: float) -> Array:
         """Make `x` the iterate, and return one gradient per branch within `radius` of it."""
@@ -76,7 +82,7 @@ class Representatives:
         """The evaluated point at `x`."""
         return self.centre if np.array_equal(x, self.centre.x) else self.evaluate(x)
 
-    def record(self, point: Point) -> None:
+    def _record(self, point: Point) -> None:
         """Make a point its branch's representative, unless that has a nearer one."""
         key = point.code if self.pooled else point
         offset = point.x - self.centre.x
@@ -113,7 +119,9 @@ class Representatives:
             self.centre = centre
             if self.at_centre:
                 self._state[:] = _UNKNOWN
-            self.record(centre)
+            self._record(centre)
+        while self.waiting:
+            self._record(self.waiting.popleft())
         self._measure(np.flatnonzero((self._distances <= radius) & ~self._is_exact))
         return np.flatnonzero(self._distances <= radius)
 

@@ -1,0 +1,107 @@
+"""The step of the paper's enhanced algorithm, which converges linearly on a convex maximum.
+
+Branch selection gathers the branches that block descent, with their gradients at the iterate.
+Joint-gradient reduction steps against their shortest combination, which moves along the kink.
+Gap reduction steps to where their values agree, which moves onto the kink. The better step wins.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from branchinfo.arrays import Array
+from branchinfo.encoding.interface import Code, Point
+from branchinfo.hookspecs import hookimpl
+from branchinfo.host import Line
+from branchinfo.subproblems.quartic import levelling_step
+from branchinfo.subproblems.simplex import SimplexQP
+
+if TYPE_CHECKING:
+    from branchinfo.run import Run
+
+
+@dataclass(frozen=True)
+class JointAndGapReduction:
+    """Replaces the host's line search wherever one of its two steps lowers the objective."""
+
+    #: The share of the predicted decrease that ends the selection (rho_0).
+    selection_decrease: float = 0.25
+    #: The share of the levelling step that is taken (gamma).
+    gap_step: float = 0.9
+
+    @hookimpl
+    def compute_step(self, run: Run, line: Line) -> Point | None:
+        """The lower of the two steps."""
+        selection = _Selection(run, line.centre)
+        if not selection.add(line.centre.code):
+            return None
+        joint = self._reduce_joint_gradient(run, selection, line)
+        best = min(joint, self._reduce_gap(run, selection), key=lambda point: point.value)
+        return best if line.centre.value - best.value > 1e-14 * abs(best.value) else None
+
+    def _reduce_joint_gradient(self, run: Run, selection: _Selection, line: Line) -> Point:
+        """Select branches until a step against their combination pays, and return that step."""
+        centre, qp = line.centre, SimplexQP()
+        stride = run.state(_Stride, lambda: _Stride(1 / line.rate))
+        for _ in range(2 * run.n + 50):
+            with run.solving_qp():
+                shortest = qp.solve(np.array(selection.gradients))
+            if stride.size * shortest.norm <= line.shortest:
+                stride.size = max(stride.size / 2, line.radius / line.rate)
+                break
+            trial = run.evaluate(centre.x - stride.size * shortest.gradient)
+            ratio = (centre.value - trial.value) / (stride.size * shortest.norm**2)
+            if ratio >= self.selection_decrease:
+                stride.size *= 2 if ratio > 0.75 else 1
+                return trial
+            if trial.value == math.inf or not selection.add(trial.code):
+                stride.size /= 2
+        return centre
+
+    def _reduce_gap(self, run: Run, selection: _Selection) -> Point:
+        """Level the selected branches, and any other that the step runs into."""
+        trial = centre = selection.centre
+        while 1 < len(selection.values) <= 2 * run.n + 50:
+            with run.solving_qp():
+                values = np.array(list(selection.values.values()))
+                step = levelling_step(np.array(selection.gradients), values)
+            trial = run.evaluate(centre.x - self.gap_step * step)
+            if trial.value == math.inf or not selection.add(trial.code):
+                break
+        return trial
+
+
+@dataclass
+class _Stride:
+    """The multiple of the combination that is tried as a step (alpha)."""
+
+    size: float
+
+
+class _Selection:
+    """The selected branches (C), with their values and gradients at the iterate."""
+
+    def __init__(self, run: Run, centre: Point) -> None:
+        self.run, self.centre = run, centre
+        self.values: dict[Code, float] = {}
+        self.gradients: list[Array] = []
+
+    def add(self, code: Code) -> bool:
+        """Select a branch, unless it is selected already or is undefined at the iterate."""
+        run, centre = self.run, self.centre
+        if code in self.values:
+            return False
+        is_active = code == centre.code
+        value = centre.value if is_active else run.branch_value(code, centre.x)
+        if not abs(value) < 1e150:
+            return False
+        gradient = run.gradient(centre) if is_active else run.branch_gradient(code, centre.x)
+        if not np.abs(gradient).max() < 1e75:
+            return False
+        self.values[code] = value
+        self.gradients.append(gradient)
+        return True
