@@ -168,6 +168,20 @@ def test_an_allocated_array_of_constants_acts_as_a_plain_one():
     assert_traced(function)
 
 
+def test_literal_arrays_can_be_filled_and_x_is_an_array():
+    def function(x):
+        assert isinstance(x, np.ndarray)
+        matrix, vector = np.eye(2), np.array([0.0, 1.0])
+        matrix[0, 1], vector[0] = x[0], x[1]
+        return matrix @ vector
+
+    assert_traced(function)
+
+
+def test_code_that_needs_a_real_array_is_traced_as_it_is():
+    assert_traced(lambda x: x * len(memoryview(np.ones(3))))
+
+
 def worst(a, b):
     return np.max([a, b])
 
@@ -244,7 +258,7 @@ def test_what_cannot_be_traced_is_explained(function, message):
 
 def test_a_trace_that_is_wrong_at_the_answer_is_no_success():
     def function(x):
-        hidden = 5.0 if isinstance(x, np.ndarray) and x[0] < 0.5 else 0.0
+        hidden = 5.0 if type(x) is np.ndarray and x[0] < 0.5 else 0.0
         return abs(x[0]) + hidden
 
     result = bi.minimize(function, [1.0])

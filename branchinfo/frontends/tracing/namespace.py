@@ -40,7 +40,7 @@ from branchinfo.frontends.tracing.tape import Tape
 
 _NUMERIC = ("numpy", "scipy", "math", "casadi")
 _ALLOCATING = (
-    *(np.zeros, np.ones, np.empty, np.full),
+    *(np.zeros, np.ones, np.empty, np.full, np.eye, np.identity),
     *(np.zeros_like, np.ones_like, np.empty_like, np.full_like),
 )
 _NUMPY_NAMES = {"pow": "power", "atan2": "arctan2", "fsum": "sum"} | {
@@ -151,6 +151,7 @@ class Namespace:
         else:
             result = function(*arguments, **keywords)
         is_new = any(function is allocate for allocate in _ALLOCATING)
+        is_new |= function is np.array and any(type(first) is list for first in arguments[:1])
         if is_new and isinstance(result, np.ndarray) and result.dtype == float:
             return Traced(self._tape, numbers_of(result, self._tape))
         return result

@@ -124,7 +124,13 @@ def _sum(items: Any, /, start: Any = 0) -> Any:
     return sum(items, start)
 
 
+def _isinstance(value: Any, kinds: Any) -> bool:
+    is_array = isinstance(value, Traced) and value.ndim > 0
+    return isinstance(value, kinds) or (is_array and isinstance(np.empty(0), kinds))
+
+
 BUILTINS = {
+    "isinstance": _isinstance,
     "max": partial(_extremum, builtins.max, np.max),
     "min": partial(_extremum, builtins.min, np.min),
     "sum": _sum,

@@ -78,17 +78,19 @@ class Trace:
         function = self._function
         if isinstance(function, ca.Function):
             return ca.vec(ca.densify(function(x, *self._arguments).T))
-        tape = Tape()
-        stand_in = Namespace(tape, function).stand_in
-        arguments = [as_data(stand_in(argument)) for argument in self._arguments]
-        try:
-            with np.errstate(all="ignore"):
-                value = stand_in(function)(Traced(tape, tape.record(x, DEFINED)), *arguments)
-            return tape.gather(numbers_of(value, tape)).expression
-        except Exception as error:
-            raise ModelError(
-                f"Cannot trace {self._name}{_place(error)}\n{_advice(error)}"
-            ) from error
+        tape, errors = Tape(), []
+        stand_in, numbers = Namespace(tape, function).stand_in, tape.record(x, DEFINED)
+        copied = stand_in(function), [as_data(stand_in(value)) for value in self._arguments]
+        # The original is the second choice, for code that a stand-in gets in the way of.
+        for candidate, arguments in (copied, (function, list(self._arguments))):
+            try:
+                with np.errstate(all="ignore"):
+                    value = candidate(Traced(tape, numbers.copy()), *arguments)
+                return tape.gather(numbers_of(value, tape)).expression
+            except Exception as error:
+                errors.append(error)
+        first = errors[0]
+        raise ModelError(f"Cannot trace {self._name}{_place(first)}\n{_advice(first)}") from first
 
     def _call(self, x: Array) -> Array:
         try:
