@@ -46,7 +46,7 @@ class SolveHooks:
 
         The host may claim convergence from them, so each must be a gradient of a branch that is
         active somewhere in that ball. `stalled` says that the last answer gave no descent even
-        at the least radius; pass then, and the host samples.
+        at the least radius: answer differently, or pass, and the host samples.
         """
 
     @hookspec(firstresult=True)

@@ -21,7 +21,7 @@ from branchinfo.host import Outcome
 from branchinfo.proximal import Proposal, ProximalModel
 from branchinfo.result import Status
 from branchinfo.subproblems.simplex import Combination, SimplexQP
-from branchinfo_adapters.stationarity import NO_GRADIENT, jumps, mean_length, unit_slope
+from branchinfo_adapters.stationarity import NO_GRADIENT, RESOLUTION, jumps, mean_length, unit_slope
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
@@ -178,7 +178,7 @@ class CuttingPlanes(ProximalModel):
         steepest = float(np.linalg.norm(cuts.gradients, axis=1).max())
         if distance < self.tol and jumps(centre, self._refused.value, distance, steepest):
             return Outcome(Status.DISCONTINUOUS)
-        relaxed = self.tol * mean_length(cuts.gradients, cuts.weights)
+        relaxed = 10 * RESOLUTION * mean_length(cuts.gradients, cuts.weights)
         if self._restarted_at - centre.value > 1e-3 * self.tolerance + 1e-13 * abs(centre.value):
             self._restarts = 0
         elif self.stationarity <= relaxed and self._is_local() and not self._has_estimates:

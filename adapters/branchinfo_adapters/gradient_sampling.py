@@ -23,8 +23,10 @@ if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
     from branchinfo.run import Run
 
-#: After this many full steps in a row, even a fixed first step starts to double.
+#: Once full steps outnumber shortened ones by this many, even a fixed first step starts to double.
 PATIENCE = 50
+#: The number of steps whose chord an adaptive solve searches.
+TRAIL = 4
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class GradientSampling(Host):
     #: The Armijo share (beta), and the factor that shortens a step (gamma).
     decrease: float = 1e-6
     backtrack: float = 0.5
-    #: Let the radius and the first trial step follow the steps taken. If not, steps start at 1.
+    #: Let the radius and the trial steps follow the steps taken. If not, each search starts at 1.
     adaptive: bool = False
 
     def __post_init__(self) -> None:
@@ -90,6 +92,7 @@ class _Search:
         self.held: list[Point] = []
         self.full_steps = self.short_steps = 0
         self.stride = 0.0
+        self.trail = [start]
 
     def collect(self) -> Bundle | None:
         """A plugin's bundle, or else the gradients at the centre and at the samples."""
@@ -138,6 +141,21 @@ class _Search:
         )
         self.centre = search_along(self.run, line, armijo)
         self.learn(line, float(np.linalg.norm(self.centre.x - line.centre.x)))
+        if options.adaptive and self.centre is not line.centre:
+            self.follow_trail()
+
+    def follow_trail(self) -> None:
+        """Every few steps, go on along their chord, which points down the valley they zigzag in."""
+        self.trail.append(self.centre)
+        if len(self.trail) <= TRAIL:
+            return
+        end, chord = self.centre.x, self.centre.x - self.trail[0].x
+        for power in range(-1, 20):
+            trial = self.run.evaluate(end + 2.0**power * chord)
+            if trial.value >= self.centre.value:
+                break
+            self.centre, self.refused, self.held = trial, math.inf, []
+        self.trail = [self.centre]
 
     def learn(self, line: Line, step: float) -> None:
         """Set up the next iteration after a step of this length."""
@@ -157,10 +175,10 @@ class _Search:
         else:
             self.held = []
         is_full = step > 0.99 * line.first
-        self.full_steps = self.full_steps + 1 if is_full else 0
+        self.full_steps = self.full_steps + 1 if is_full else max(self.full_steps - (step > 0), 0)
         self.stride = 2 * step if is_full else step
         if options.adaptive and step:
             self.short_steps = self.short_steps + 1 if step < ball.radius / 2 else 0
         if options.adaptive and step > 10 * ball.radius:
             ball.resize(self.centre, 1 / options.radius_factor)
-            self.target /= options.target_factor
+            self.target = min(self.target / options.target_factor, line.rate / 2)

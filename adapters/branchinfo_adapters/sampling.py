@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from branchinfo.host import Bundle, Outcome
+from branchinfo.result import Status
 from branchinfo.subproblems.simplex import Combination
-from branchinfo_adapters.stationarity import is_usable, mean_length, unit_slope, verdict
+from branchinfo_adapters.stationarity import RESOLUTION, is_usable, mean_length, unit_slope, verdict
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
@@ -28,11 +29,12 @@ class Ball:
         self.unit = unit_slope(run)
         self.failures = 0
         self._failed_at = math.inf
+        self._final = max(tol / 10, 1e-100)
         self.resize(start, 1.0)
 
     def least(self, centre: Point) -> float:
         """The final radius, which rounding must not swallow."""
-        return max(self.tol / 10, 1e-14 * float(np.abs(centre.x).max()), 1e-100)
+        return max(self._final, 1e-14 * float(np.abs(centre.x).max()))
 
     def resize(self, centre: Point, factor: float) -> None:
         """Multiply the radius, but not to below the final one."""
@@ -55,11 +57,24 @@ class Ball:
         """The end of the solve, if a bundle from the least ball calls for it."""
         tolerance = self.tol * self.unit
         if self.failures >= ATTEMPTS:
-            length = mean_length(bundle.gradients, shortest.weights)
-            tolerance = max(10 * tolerance, self.tol * length)
+            tolerance = max(
+                10 * tolerance, RESOLUTION * mean_length(bundle.gradients, shortest.weights)
+            )
         elif shortest.norm > tolerance:
             return None
-        return verdict(centre, bundle, shortest, self.least(centre), tolerance)
+        radius = self.least(centre)
+        outcome = verdict(centre, bundle, shortest, radius, tolerance)
+        # Beside a very steep kink, even the final ball spans values that matter.
+        span = radius * mean_length(bundle.gradients, shortest.weights)
+        is_wide = span > 100 * self.tol * max(self.unit, abs(centre.value))
+        if (
+            outcome.status == Status.CONVERGED
+            and is_wide
+            and radius == self._final > self.tol / 1e6
+        ):
+            self._final, self.is_least, self.failures = radius / 10, False, 0
+            return None
+        return outcome
 
     def sample(self, centre: Point, count: int) -> list[Point]:
         """Points drawn uniformly from the ball, evaluated."""

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
     from branchinfo.run import Run
 
+#: A combination this much shorter than its gradients is one that no search can tell from zero.
+RESOLUTION = 1e-9
 NO_GRADIENT = Outcome(
     Status.STALLED,
     message="Stalled: the gradient is not finite at x or near it. Try another start.",

@@ -41,7 +41,7 @@ class JointAndGapReduction:
             return None
         joint = self._reduce_joint_gradient(run, selection, line)
         best = min(joint, self._reduce_gap(run, selection), key=lambda point: point.value)
-        return best if line.centre.value - best.value > 1e-14 * abs(best.value) else None
+        return best if line.accepts(line.radius, best.value) else None
 
     def _reduce_joint_gradient(self, run: Run, selection: _Selection, line: Line) -> Point:
         """Select branches until a step against their combination pays, and return that step."""
@@ -65,10 +65,12 @@ class JointAndGapReduction:
     def _reduce_gap(self, run: Run, selection: _Selection) -> Point:
         """Level the selected branches, and any other that the step runs into."""
         trial = centre = selection.centre
+        # The quartic term would swamp a problem whose gradients are short.
+        unit = min(1.0, float(np.linalg.norm(selection.gradients[0]))) or 1.0
         while 1 < len(selection.values) <= 2 * run.n + 50:
             with run.solving_qp():
                 values = np.array(list(selection.values.values()))
-                step = levelling_step(np.array(selection.gradients), values)
+                step = levelling_step(np.array(selection.gradients) / unit, values / unit)
             trial = run.evaluate(centre.x - self.gap_step * step)
             if trial.value == math.inf or not selection.add(trial.code):
                 break

@@ -94,7 +94,7 @@ def _share(oracle: Run | Representatives, line: Line, step: float, trial: Point)
 def _lengthen(oracle: Run | Representatives, line: Line, best: Point) -> Point:
     """Double the step while it keeps half of the predicted decrease and the value falls."""
     step = line.first
-    while line.centre.value - best.value > line.rate * step / 2 and step < 1e6 * line.first:
+    while line.centre.value - best.value > line.rate * step / 2 and step < 1e15 * line.first:
         step *= 2
         trial = oracle.evaluate(line.at(step))
         if trial.value >= best.value:
