@@ -6,9 +6,9 @@ from typing import Any
 from branchinfo import registry
 from branchinfo.host import Host
 from branchinfo.plugins.compositions import branch_plugins, paper_methods
-from branchinfo.plugins.operator_model import OperatorModel
 from branchinfo.result import Result
 from branchinfo.solving.foreign import ForeignSolver
+from branchinfo.solving.pipeline import branch_sqp
 from branchinfo.solving.solver import Callback, Solver
 
 
@@ -81,8 +81,8 @@ def methods() -> dict[str, Solver]:
     """Every method by name."""
     hosts = registry.installed().hosts
     solvers = [
-        Solver("auto", hosts["bundle"], (OperatorModel(),), finish=True),
-        Solver("branch-sqp", hosts["bundle"], (OperatorModel(),)),
+        Solver("auto", *branch_sqp(), finish=True),
+        Solver("branch-sqp", *branch_sqp()),
         *(Solver(name, host) for name, host in hosts.items()),
         *(_augmented(name, host, finish=True) for name, host in hosts.items()),
         *(Solver(name, *parts) for name, parts in paper_methods(hosts).items()),

@@ -20,6 +20,7 @@ from branchinfo.plugins.operator_model import OperatorModel, shows_operators
 from branchinfo.program import Program
 from branchinfo.result import Result, Status
 from branchinfo.solving.certify import ActiveKinks
+from branchinfo.solving.options import configure
 from branchinfo.solving.penalty import run_penalised
 from branchinfo.solving.stage import run_stage
 
@@ -31,6 +32,12 @@ FALLBACK = "bundle"
 #: Above this many variables its dense bundle would cost more than a stalled solve is worth.
 FALLBACK_LIMIT = 5000
 _UNFINISHED = (Status.STALLED, Status.FAILED)
+
+
+def branch_sqp() -> tuple[Host, tuple[object, ...]]:
+    """The host and the plugin of `branch-sqp`. The host accepts steps that a search shortened."""
+    (host,) = configure([registry.installed().hosts["bundle"]], {"acceptance": 1e-4})
+    return host, (OperatorModel(),)
 
 
 def run_stages(solver: Solver, program: Program, ledger: Ledger) -> Result:
@@ -68,7 +75,7 @@ def _stages(solver: Solver, program: Program, ledger: Ledger) -> Iterator[Result
     )
     rough = last.status == Status.INFEASIBLE or (last.success and not certified)
     if structured and not is_sqp and (rough or last.status in _UNFINISHED):
-        yield (last := run("branch-sqp", hosts["bundle"], [OperatorModel()], last.x))
+        yield (last := run("branch-sqp", *branch_sqp(), last.x))
     if last.status in _UNFINISHED and program.x0.size <= FALLBACK_LIMIT:
         yield run(*fallback, branch_plugins(), last.x)
 

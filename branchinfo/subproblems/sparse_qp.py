@@ -5,9 +5,13 @@ from typing import Any
 
 import numpy as np
 import piqp
-from scipy import sparse
+from scipy import linalg, sparse
 
 from branchinfo.arrays import Array, Indices
+from branchinfo.subproblems.simplex import SimplexQP
+
+#: Above this many variables, a dense factorisation per iteration costs more than pivoting.
+LARGE = 400
 
 
 @dataclass(frozen=True)
@@ -55,13 +59,13 @@ class InteriorPoint:
         self._solver: Any = None
         self._pattern: list[Any] = []
 
-    def solve(self, qp: SparseQP) -> Solution:
-        """Solve to about 1e-9."""
+    def solve(self, qp: SparseQP, tolerance: float) -> Solution:
+        """Solve until the residuals and the duality gap are about `tolerance`."""
         if qp.cones is not None:
-            return _solve_conic(qp, qp.cones)
-        size = qp.c.size
-        entries = qp.G.nnz + qp.P.nnz
-        dense = size <= 3000 and entries > 0.3 * size * max(size, qp.h.size) > 1000
+            return _solve_conic(qp, qp.cones, tolerance)
+        dense = _is_dense(qp)
+        if dense and qp.c.size > LARGE and (solution := _solve_minimax(qp)):
+            return solution
         matrices = {"P": qp.P, "G": qp.G} | ({} if qp.A is None else {"A": qp.A})
         data = {"c": qp.c, "h_u": qp.h, "x_l": qp.lower, "x_u": qp.upper}
         data |= {} if qp.A is None else {"b": np.zeros(qp.A.shape[0])}
@@ -73,27 +77,56 @@ class InteriorPoint:
         else:
             self._solver, self._pattern = _new_piqp(dense), pattern
             self._solver.setup(**data)
+        settings = self._solver.settings
+        settings.eps_abs = settings.eps_duality_gap_abs = tolerance
+        settings.eps_duality_gap_rel = tolerance
         status = self._solver.solve()
         result = self._solver.result
         accurate = (
-            status == piqp.PIQP_SOLVED or max(result.info.primal_res, result.info.dual_res) < 1e-7
+            status == piqp.PIQP_SOLVED
+            or max(result.info.primal_res, result.info.dual_res) < 100 * tolerance
         )
         return Solution(
             result.x.copy(), result.z_u.copy(), result.z_bu - result.z_bl, accurate=accurate
         )
 
 
+def _is_dense(qp: SparseQP) -> bool:
+    size = qp.c.size
+    return size <= 3000 and qp.G.nnz + qp.P.nnz > 0.3 * size * max(size, qp.h.size) > 1000
+
+
+def _solve_minimax(qp: SparseQP) -> Solution | None:
+    """If the last variable is one maximum over all rows, solve the dual, which is a simplex QP.
+
+    Pivoting touches only the rows that matter, and stays accurate where they are nearly dependent.
+    """
+    column = -qp.G[:, [-1]].toarray().ravel()
+    bounded = np.isfinite(qp.lower).any() or np.isfinite(qp.upper).any()
+    if bounded or qp.A is not None or column.min() <= 0 or qp.P[:, [-1]].nnz or qp.c[-1] <= 0:
+        return None
+    shares = qp.c[-1] / column
+    slopes = qp.G[:, :-1].toarray() * shares[:, None] + qp.c[:-1]
+    try:
+        root = linalg.cholesky(qp.P[:-1, :-1].toarray(), lower=True)
+    except linalg.LinAlgError:
+        return None
+    whitened = np.ascontiguousarray(linalg.solve_triangular(root, slopes.T, lower=True).T)
+    best = SimplexQP().solve(whitened, qp.h * shares)
+    v = np.append(-linalg.solve_triangular(root.T, best.gradient), 0.0)
+    v[-1] = ((qp.G @ v - qp.h) / column).max()
+    return Solution(v, best.weights * shares, np.zeros(v.size))
+
+
 def _new_piqp(dense: bool) -> Any:
     solver = piqp.DenseSolver() if dense else piqp.SparseSolver()
     settings = solver.settings
     # Far rows have large right-hand sides, which must not loosen a relative tolerance.
-    settings.eps_abs, settings.eps_rel = 1e-9, 1e-13
-    settings.eps_duality_gap_abs, settings.eps_duality_gap_rel = 1e-9, 1e-10
-    settings.max_iter = 80
+    settings.eps_rel, settings.max_iter, settings.tau = 1e-13, 50, 0.995
     return solver
 
 
-def _solve_conic(qp: SparseQP, cones: Cones) -> Solution:
+def _solve_conic(qp: SparseQP, cones: Cones, tolerance: float) -> Solution:
     import clarabel
 
     size = qp.c.size
@@ -109,7 +142,7 @@ def _solve_conic(qp: SparseQP, cones: Cones) -> Solution:
     ]
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads, settings.max_iter = False, 1, 80
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance / 10
     matrix = sparse.vstack(blocks, format="csc")
     result = clarabel.DefaultSolver(
         sparse.triu(qp.P, format="csc"), qp.c, matrix, np.concatenate(sides), kinds, settings
@@ -119,4 +152,4 @@ def _solve_conic(qp: SparseQP, cones: Cones) -> Solution:
     bounds = np.zeros(size)
     bounds[above] += at_upper
     bounds[below] -= at_lower
-    return Solution(np.array(result.x), rows, bounds, in_cones, result.r_dual < 1e-6)
+    return Solution(np.array(result.x), rows, bounds, in_cones, result.r_dual < 100 * tolerance)

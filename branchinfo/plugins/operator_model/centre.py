@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 #: The least unit of a variable that is near zero.
 LEAST_UNIT = 1e-8
+#: Subproblems get the rough tolerance while steps are not yet short and the gain is clear.
+SHORT, ROUGH, FINE = 1e-2, 1e-6, 1e-9
 
 
 class Centre:
@@ -42,11 +45,14 @@ class Centre:
         own = np.abs(weights)
         own[first:] = 0.0
         slopes = (np.abs(form.gradient) + form.magnitudes.T @ own)[: form.n]
-        form.measure_in(self._floors(slopes, extent))
+        bends = np.abs(self._curvature.matrix.diagonal()[: form.n])
+        form.measure_in(self._floors(slopes, bends, extent))
         slopes *= form.units[: form.n]
         size = abs(self.point.value)
         #: The largest change in the objective that a unit move of one variable makes.
-        self.slope = float(slopes.max() or np.abs(form.gradient * form.units).max() or size or 1.0)
+        self.slope = float(
+            slopes.max() or np.abs(form.gradient * form.units).max() or bends.max() or size or 1.0
+        )
         penalty.refresh(form, run.program.violations(self.point), self.slope)
         #: The error in the merit, and the least decrease that is worth an iteration.
         self.rounding = 1e-15 * (size + slopes.sum() + penalty.weights @ form.reach[first:])
@@ -84,27 +90,50 @@ class Centre:
         sides = switches.orientation(self.run, form, walls)
         return Shape(sides, form.active, cones, walls, margin=max(1e-8 * length, 1e-14))
 
-    def solve(self, form: Piecewise, shape: Shape, weight: float, length: float) -> Step:
-        """Minimise the model of `form`, which is this centre's or one nearby."""
+    def solve(
+        self,
+        form: Piecewise,
+        shape: Shape,
+        weight: float,
+        length: float,
+        newton: bool = False,
+        polish: bool = False,
+    ) -> Step:
+        """Minimise the model of `form`, which is this centre's or one nearby.
+
+        `newton` allows a step with the true Hessian where it is not convex, and `polish` asks for
+        more than an interior point's accuracy.
+        """
         run = self.run
         if not np.array_equal(self._cones, shape.cones):
             self._cones = shape.cones
             self._curvature = self._curvatures.at(self.form, self._weights, shape.cones)
         routed = Routed(form, shape, run.program.lbg, run.program.ubg)
-        return Subproblem(
-            run, routed, self._curvature, weight, self.penalty.weights, length
-        ).solve()
+        model = functools.partial(
+            Subproblem, run, routed, self._curvature, weight, self.penalty.weights
+        )
+        if length > SHORT:
+            step = model(length, ROUGH, newton).solve()
+            if step.accurate and step.decrease > 100 * step.noise + self.negligible:
+                return step
+            length = SHORT / 10 if step.accurate else length
+        while True:
+            step = model(length, FINE, newton, polish).solve()
+            # A step far longer than expected was solved for at the wrong scale.
+            if length >= 1 or np.abs(step.relative).max() < (1e3 if step.accurate else 1) * length:
+                return step
+            length = min(1e3 * length, 1.0)
 
-    def _floors(self, slopes: Array, extent: float) -> Array:
+    def _floors(self, slopes: Array, bends: Array, extent: float) -> Array:
         """The unit of each variable near zero: 1, unless far less would outweigh every term.
 
         Iterates that shrink together towards the origin do not make their units shrink.
         """
-        form, x = self.form, np.abs(self.point.x)
-        bends = np.abs(self._curvature.matrix.diagonal()[: form.n])
+        x = np.abs(self.point.x)
+        extent = extent if extent > 1e-10 else 1.0
         x /= x.max() / min(extent, 1.0) if 0 < x.max() < min(extent, 1.0) else 1.0
         largest = max(abs(self.point.value), (slopes * x + bends * x**2).max())
         if largest == 0:
-            return np.ones(form.n)
+            return np.ones(x.size)
         sensitivity = np.maximum(slopes / largest, np.sqrt(bends / largest))
         return 1 / np.clip(sensitivity / 10, 1.0, 1 / LEAST_UNIT)

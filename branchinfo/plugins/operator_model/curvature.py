@@ -34,6 +34,11 @@ class Curvature:
         """The matrix itself if it is positive semidefinite, else one near it that is."""
         return convexified(self.matrix)
 
+    @property
+    def is_convex(self) -> bool:
+        """Whether the matrix is positive semidefinite."""
+        return self.convex is self.matrix
+
 
 class Curvatures:
     """Gives the curvature at each iterate."""
@@ -61,6 +66,10 @@ class Curvatures:
         if form.norm_rows.size:
             hessian = hessian + _of_norms(form, weights, cones)
         return _projected(form, hessian)
+
+    def forget(self) -> None:
+        """Start the quasi-Newton matrix afresh, as its old curvature may be what holds a step."""
+        self._bfgs, self._scale = None, 0.0
 
     def _secant(self, form: Piecewise, weights: Array) -> sparse.csr_matrix:
         last, self._last = self._last, form
@@ -97,7 +106,7 @@ def _of_norms(form: Piecewise, weights: Array, cones: Indices) -> sparse.csr_mat
     """(|J dz|^2 - dy^2) / y for each norm y = |rows|, times its multiplier."""
     rows, y = form.norm_rows, form.point.y
     owner = form.operators.owner[rows]
-    totals = np.maximum(np.bincount(owner, weights[rows] * form.normals, form.m), 0.0)
+    totals = np.bincount(owner, weights[rows] * form.normals, form.m)
     totals[cones] = 0.0
     factors = np.divide(totals, y, out=np.zeros(form.m), where=y > 0)
     slopes = form.raw.jacobian[rows]

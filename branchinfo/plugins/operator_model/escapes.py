@@ -37,7 +37,7 @@ class Escape:
 
     def __init__(self, centre: Centre, step: Step, neighbours: Sequence[Piecewise]) -> None:
         self._centre, self._step, self.jumps = centre, step, False
-        level = centre.merit(centre.point) - centre.negligible
+        level = centre.merit(centre.point) - centre.negligible - 2 * max(step.decrease, 0.0)
         points = itertools.chain(self._by_arms(), self._across(), self._off_saddle(neighbours))
         self.lower = next((point for point in points if centre.merit(point) < level), None)
 
@@ -65,7 +65,7 @@ class Escape:
 
     def _off_saddle(self, neighbours: Sequence[Piecewise]) -> Iterator[Point]:
         yield from (other.point for other in neighbours)
-        if neighbours and not self._step.is_local_minimum:
+        if neighbours and not self._step.subproblem.curvature.is_convex:
             shape = self._centre.shape(neighbours[0], self._step.routed.shape.walls, 1e-3)
             yield self._descend(neighbours[0], shape, 12)
 
@@ -83,10 +83,9 @@ def other_arms(step: Step, rng: np.random.Generator) -> Iterator[Indices]:
     routed = step.routed
     form, active = routed.form, routed.shape.active
     operators, owner = form.operators, form.operators.owner
-    pressed = np.zeros(routed.root + 1, dtype=bool)
-    pressed[routed.target[step.multipliers > 0]] = True
-    concave = (operators.kind == Kind.MIN) & pressed[: form.m]
-    concave |= (operators.kind == Kind.MAX) & pressed[form.m : 2 * form.m]
+    # Multipliers of the convex sign on tied arms hold for every branch at once.
+    signs = (operators.kind == Kind.MAX) - (operators.kind == Kind.MIN).astype(float)
+    concave = signs * step.weights[active] < 0
     if not concave.any():
         return
     reach = form.reach[: owner.size] + form.reach[active][owner]

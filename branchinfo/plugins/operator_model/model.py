@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 #: After this many steps in a row that gain nothing, the model has stalled.
 PATIENCE = 10
+#: Most models are solved within this many steps, so until then no subproblem is spent on polish.
+HASTY = 6
 
 
 class SQPModel(ProximalModel):
@@ -38,10 +40,15 @@ class SQPModel(ProximalModel):
         self._penalty = Penalty(run.program.lbg.size)
         self._walls, self._extent = NONE, 0.0
         #: The expected relative length of the next step, and the steps since the last gain.
-        self._length, self._idle = 1.0, 0
+        self._length, self._idle, self._steps = 1.0, 0, 0
         self._step: Step | None = None
+        #: The last step went as predicted, so the next may be Newton's.
+        self._trusted = False
+        #: The most that the weight may fall by. A failed step sets it back.
+        self._boldest = 1e4
         self._move_to(start)
-        self._weight = self._centre.usual_weight if self._is_finite else 0.0
+        # Nothing is known of the model's range yet, so the first step is about as long as x.
+        self._weight = self._centre.slope / 2 if self._is_finite else 0.0
 
     def merit(self, point: Point) -> float:
         """The value plus the penalty. A trial that is worse only by rounding counts as better."""
@@ -57,7 +64,8 @@ class SQPModel(ProximalModel):
         nearly = step.decrease <= 1e-13 * abs(self._first_value - centre.value)
         others = neighbours(self._centre) if spent or nearly else []
         measure = stationarity(self._run, step, others)
-        passed = (spent and measure <= self._tol) or (nearly and measure <= self._tol / 100)
+        strictness = 1 if self._idle >= 3 else 5 if spent else 100 if nearly else np.inf
+        passed = (spent or nearly) and measure <= self._tol / strictness
         if not passed and self._idle < PATIENCE:
             x = np.clip(centre.x + step.dx, self._run.program.lbx, self._run.program.ubx)
             decrease = max(step.decrease, self._centre.rounding, 1e-300)
@@ -69,7 +77,8 @@ class SQPModel(ProximalModel):
         if self._run.program.maxcv(centre) > self._run.ledger.settings.feastol:
             if self._idle < PATIENCE and self._penalty.rise():
                 return self.propose(centre)
-            return Outcome(Status.INFEASIBLE if passed else Status.STALLED, centre, measure)
+            stuck = passed or self._penalty.is_stuck(step, self._weight)
+            return Outcome(Status.INFEASIBLE if stuck else Status.STALLED, centre, measure)
         if escape.jumps:
             return Outcome(Status.DISCONTINUOUS, centre, measure)
         return Outcome(Status.CONVERGED if passed else Status.STALLED, centre, measure)
@@ -77,11 +86,11 @@ class SQPModel(ProximalModel):
     def amend(self, proposal: Proposal, trial: Point, ratio: float) -> Array | None:
         centre, step = self._centre, self._step
         self._fraction, self._blocked, self._shortfall = 1.0, False, 0.0
-        if self._escaping or step is None or step.decrease <= centre.rounding:
+        if self._escaping or step is None or step.decrease <= centre.rounding + step.noise:
             return None
         self._shortfall = (1 - ratio) * proposal.decrease
         self._blocked = ratio < POOR and self._raise_walls(step, trial)
-        best, self._fraction = search(centre, step, trial, halvings=5)
+        best, self._fraction = search(centre, step, trial, 10, self._steps > HASTY)
         return None if best is trial else best.x
 
     def update(self, proposal: Proposal, trial: Point, ratio: float, serious: bool) -> None:
@@ -94,8 +103,12 @@ class SQPModel(ProximalModel):
             self._weight = min(self._weight, centre.usual_weight)
         elif not self._blocked:
             self._adjust_weight(step, ratio)
-            moved = np.abs(step.relative).max() * min(self._fraction, 1.0)
-            self._length = max(moved, 1e-3 * self._length, 1e-11)
+            moved = np.abs(step.relative).max() * self._fraction
+            self._length = min(max(moved, 1e-5 * self._length, 1e-11), 100.0)
+        if self._idle == PATIENCE // 2:
+            self._curvatures.forget()
+        self._steps += 1
+        self._trusted = ratio > POOR and self._fraction >= 1 and self._steps > HASTY / 2
         if serious:
             self._move_to(trial, step)
             self._penalty.follow(step, ratio > GOOD, self._centre.slope)
@@ -144,22 +157,34 @@ class SQPModel(ProximalModel):
         centre = self._centre
         shape = centre.shape(centre.form, self._walls, self._length)
         for rises_left in (3, 2, 1, 0):
-            step = self._step = centre.solve(centre.form, shape, self._weight, self._length)
+            step = self._step = centre.solve(
+                centre.form, shape, self._weight, self._length, self._trusted, self._idle > 0
+            )
             if not (rises_left and self._penalty.is_too_low(step) and self._penalty.rise()):
                 break
             self._idle = 0
+        # Cones resolve a smooth minimum only to the root of their tolerance, so let them go.
+        moved = max(np.abs(step.relative).max(), 1e-6)
+        if shape.cones.size and step.decrease <= centre.negligible and moved < self._length / 100:
+            self._length = moved
+            return self._steered()
         return step
 
     def _adjust_weight(self, step: Step, ratio: float) -> None:
         centre, squared = self._centre, step.relative @ step.relative
-        if step.decrease <= centre.negligible and ratio > 0:
+        if step.decrease <= step.noise or (step.decrease <= centre.negligible and ratio > 0):
             self._weight /= 100
         elif self._fraction < 1 or ratio < POOR:
             # The weight that would have foreseen the shortfall, or have given the shorter step.
             foreseen = min(2 * self._shortfall, step.decrease / self._fraction)
             self._weight = max(4 * self._weight, foreseen / squared if squared else 0.0)
-        elif ratio > GOOD:
-            self._weight /= 100 if ratio > 0.98 else 10
+            self._boldest = 2.0
+        elif ratio > 0.5:
+            cut = (
+                1e4 if abs(ratio - 1) < 1e-4 else 100 if ratio > 0.98 else 10 if ratio > GOOD else 2
+            )
+            self._weight /= min(cut, self._boldest)
+            self._boldest = min(self._boldest**2, 1e4)
         self._weight = min(max(self._weight, 1e-16 * centre.slope), 1e20 * centre.slope)
 
     def _raise_walls(self, step: Step, trial: Point) -> bool:

@@ -48,6 +48,11 @@ class Penalty:
         before, after = ((v / self._units).sum() for v in (step.routed.violation, step.violation))
         return before - after <= 0.1 * min(before, np.abs(step.relative).max())
 
+    def is_stuck(self, step: Step, weight: float) -> bool:
+        """Whether a step that the proximal weight did not hold back leaves the violation as it is."""
+        before, after = self.weights @ step.routed.violation, self.weights @ step.violation
+        return weight <= self._level and after >= (1 - 1e-9) * before
+
     def rise(self) -> bool:
         """Make violations dearer. False if the objective no longer counts as it is."""
         if self._level >= CEILING * self._slope:
@@ -65,8 +70,8 @@ class Penalty:
                 self.rise()
         elif self._level < 2 * needed:
             self._level = 4 * needed
-        elif self._cuts_left and self._level > 100 * max(needed, slope):
-            self._level = max(10 * max(needed, slope), self._level / 1000)
+        elif self._cuts_left and self._level > 30 * max(needed, slope):
+            self._level = max(5 * max(needed, slope), self._level / 1000)
             self._cuts_left -= 1
 
     def _stays_infeasible(self, step: Step) -> bool:

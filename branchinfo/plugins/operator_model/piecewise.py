@@ -115,7 +115,7 @@ class Piecewise:
         """The gradient in z of f + weights @ rows."""
         return self.raw.gradient + self.raw.jacobian.T @ weights
 
-    def errors_at(self, trial: GraphPoint) -> Array:
+    def errors_at(self, trial: GraphPoint, cones: Indices) -> Array:
         """By how much each row at a trial point exceeds its linearisation, switches held."""
         held = (self.operators.kind == Kind.SWITCH) | ~np.isfinite(trial.y)
         z = np.nan_to_num(np.r_[trial.x, np.where(held, self.point.y, trial.y)])
@@ -124,6 +124,12 @@ class Piecewise:
                 z - np.nan_to_num(np.r_[self.x, self.point.y])
             )
             errors = self.encoder.rows_at(z) - linear
+            if self.norm_rows.size:  # A norm also rises above its tangent, unless a cone holds it.
+                owner = self.operators.owner[self.norm_rows]
+                along = np.bincount(owner, self.normals * trial.rows[self.norm_rows], self.m)
+                above = trial.y - along
+                above[cones] = 0.0
+                errors[self.norm_rows] += self.normals * above[owner]
         return np.where(np.isfinite(errors), errors, 0.0)
 
     @cached_property

@@ -48,8 +48,10 @@ class Routed:
         self._row_count = form.jacobian.shape[0]
         self.norms = np.flatnonzero(operators.kind == Kind.NORM)
         if self.norms.size:  # Away from zero, and on its concave side, a norm follows its tangent.
-            tangents = form.selection[self.norms] @ form.jacobian
-            self.jacobian = sparse.vstack([form.jacobian, tangents], format="csr")
+            self.tangents = form.selection[self.norms]
+            self.jacobian = sparse.vstack(
+                [form.jacobian, self.tangents @ form.jacobian], format="csr"
+            )
         self.components, self.loose = self._components()
         self._first_violation = 2 * m + int(self.loose.sum())
         self.root = self._first_violation + lbg.size
@@ -165,9 +167,11 @@ class Routed:
 
     def weights(self, multipliers: Array) -> Array:
         """The net multiplier of each of the model's rows."""
-        net = np.bincount(self.source, self.sign * multipliers, self.jacobian.shape[0]).astype(float)
+        net = np.bincount(self.source, self.sign * multipliers, self.jacobian.shape[0]).astype(
+            float
+        )
         weights, tangents = net[: self._row_count], net[self._row_count :]
-        return weights + self.form.selection[self.norms].T @ tangents if tangents.size else weights
+        return weights + self.tangents.T @ tangents if tangents.size else weights
 
     @property
     def _in_y(self) -> sparse.csr_matrix:

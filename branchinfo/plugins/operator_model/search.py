@@ -19,36 +19,43 @@ GOOD, POOR = 0.75, 0.25
 LONGEST = 64
 
 
-def search(centre: Centre, step: Step, trial: Point, halvings: int) -> tuple[Point, float]:
+def search(
+    centre: Centre, step: Step, trial: Point, halvings: int, thorough: bool = True
+) -> tuple[Point, float]:
     """The best point found, given the `trial` at the full step, and its fraction of that step.
 
-    A step that did better than predicted is stretched. A poor one gets a second-order correction,
-    and is then halved along the arc that this gives.
+    A step that pays is stretched while that pays more. A poor one gets a second-order correction,
+    and is then halved along the arc that this gives. A correction costs a subproblem, so only a
+    `thorough` search makes one for a middling step, or for a very long one.
     """
     base, merit = step.routed.form.point, centre.merit
-    level = merit(base)
+    level, length = merit(base), np.abs(step.relative).max()
 
     def at(fraction: float, correction: Array | float = 0.0) -> Point:
         return centre.evaluate(base.x + fraction * step.dx + fraction**2 * correction)
 
-    def pays(point: Point, fraction: float) -> bool:
-        return level - merit(point) >= POOR * fraction * step.decrease
+    def ratio(point: Point, fraction: float = 1.0) -> float:
+        return (level - merit(point)) / (fraction * step.decrease)
 
-    fraction = 1.0
-    if pays(trial, fraction):
-        allowed = max(merit(trial) - trial.value, level - base.value) + centre.negligible
-        while fraction < LONGEST and level - merit(trial) > 1.05 * step.decrease:
+    fraction, correction = 1.0, None
+    if ratio(trial) >= POOR:
+        penalty = max(merit(trial) - trial.value, level - base.value) + centre.negligible
+        longest = LONGEST if ratio(trial) > 1.05 else min(LONGEST, 1.01 / max(length, 1 / LONGEST))
+        while 2 * fraction <= longest:
             longer = at(2 * fraction)
-            if not (merit(longer) < merit(trial) and merit(longer) - longer.value <= allowed):
+            gains = merit(longer) < merit(trial) - centre.rounding
+            if not (gains and merit(longer) - longer.value <= penalty):
                 break
             trial, fraction = longer, 2 * fraction
-        return trial, fraction
-    correction = _correction(centre, step, trial)
-    for fraction in 0.5 ** np.arange(1 if correction is None else 0, halvings + 1):
-        tries = [] if fraction == 1 else [at(fraction)]
+        if ratio(trial) >= GOOD or fraction > 1 or not thorough:
+            return trial, fraction
+    if thorough or length <= 1:
+        correction = _correction(centre, step, trial)
+    for fraction in 0.5 ** np.arange(halvings + 1):
+        tries = [trial if fraction == 1 else at(fraction)]
         tries += [] if correction is None else [at(fraction, correction)]
         trial = min(trial, *tries, key=merit)
-        if pays(min(tries, key=merit), fraction):
+        if ratio(min(tries, key=merit), fraction) >= POOR:
             break
     return trial, fraction
 
@@ -66,7 +73,7 @@ def _correction(centre: Centre, step: Step, trial: Point) -> Array | None:
     form = step.routed.form
     if not math.isfinite(trial.value):
         return None
-    errors, prices = form.errors_at(trial), np.abs(step.weights)
+    errors, prices = form.errors_at(trial, step.routed.cones), np.abs(step.weights)
     prices[form.operators.row_count :] += centre.penalty.weights
     if np.abs(errors) @ prices < 0.1 * step.decrease:
         return None

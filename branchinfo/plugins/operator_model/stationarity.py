@@ -47,6 +47,10 @@ def stationarity(run: Run, step: Step, others: Sequence[Piecewise] = ()) -> floa
     if not step.accurate:
         return 1.0
     form, n = step.routed.form, run.n
+    if not (
+        form.gradient.any() or step.routed.violation.max(initial=0.0) > run.ledger.settings.feastol
+    ):
+        return 0.0
     units, sizes = form.units[:n], _sizes(step)
     residual = np.abs(
         form.gradient + form.jacobian.T @ step.weights + np.pad(step.bounds, (0, form.m))

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 #: Rows and bounds farther than this many expected steps are drawn in, which keeps the data tame.
 FAR = 1e4
 #: The least scaled proximal weight. Less would let the solver drift along flat directions.
-LEAST_WEIGHT = 1e-9
+LEAST_WEIGHT = 1e-11
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,8 @@ class Step:
     dx: Array
     #: The decrease in the merit that the model predicts.
     decrease: float
+    #: The solver's error in `decrease`.
+    noise: float
     #: The constraints' violations that the model predicts.
     violation: Array
     #: Of the routed rows, of the model's own rows, and of the bounds on x.
@@ -45,8 +47,6 @@ class Step:
     #: The cones' complementarity error at dx = 0.
     cone_gap: float
     accurate: bool
-    #: The step minimises the model with its true curvature, so there is no saddle nearby.
-    is_local_minimum: bool
 
     @property
     def routed(self) -> Routed:
@@ -70,7 +70,12 @@ class Subproblem:
         weight: float,
         penalties: Array,
         length: float,
+        tolerance: float,
+        newton: bool = False,
+        polish: bool = False,
     ) -> None:
+        self._tolerance, self._newton, self._polish = tolerance, newton, polish
+        self._least = LEAST_WEIGHT * min(max(length, 1e-3), 1.0)
         self._run, self.routed, self.curvature = run, routed, curvature
         n, wide = run.n, curvature.wide
         units, self._cost = routed.units(), routed.cost.copy()
@@ -83,7 +88,12 @@ class Subproblem:
             self._cost = np.r_[self._cost, np.zeros(wide.shape[0])]
         self._proximal = np.zeros(units.size)
         self._proximal[:n] = weight / units[:n] ** 2
-        self._gain = length * np.abs(self._cost * units).max() or 1.0
+        # Near feasibility the penalty is no part of the gain, however high its price.
+        own, priced = (
+            length * np.abs(c * units[: c.size]).max() for c in (routed.cost, self._cost)
+        )
+        owed = min((penalties * routed.violation).max(initial=0.0), priced)
+        self._gain = max(own, owed, 1e-4 * priced) or weight * length**2
         stiffness = self._proximal.copy()
         stiffness[self._curved] += curvature.convex.diagonal()
         self._scale = (
@@ -97,12 +107,14 @@ class Subproblem:
         """The minimiser. `errors` are added to the rows' values, for a second-order correction."""
         qp = self.qp if errors is None else self._shifted(errors)
         with self._run.solving_qp():
-            solution = self._run.state(InteriorPoint, InteriorPoint).solve(qp)
+            solution = self._run.state(InteriorPoint, InteriorPoint).solve(qp, self._tolerance)
         step = self._read(solution, qp, self.curvature.convex)
-        if step.is_local_minimum or qp.cones is not None or not step.accurate:
+        damped = self._newton and step.accurate and self._is_damped(step)
+        if qp.cones is not None or not (damped or self._polish or not step.accurate):
             return step
-        # The Hessian was made convex, but along the active rows it may be convex as it is.
-        v, exact = solution.v, replace(qp, P=self._hessian(self.curvature.matrix))
+        # Newton's method on the active rows is exact, and needs convexity only along them.
+        curvature = self.curvature.matrix if self._newton else self.curvature.convex
+        v, exact = solution.v, replace(qp, P=self._hessian(curvature))
         room = np.where(solution.bounds > 0, qp.upper - v, v - qp.lower)
         sides = np.sign(solution.bounds) * (np.abs(solution.bounds) > room)
         with self._run.solving_qp():
@@ -111,8 +123,21 @@ class Subproblem:
             )
         if newton is None:
             return step
-        better = replace(self._read(newton, exact, self.curvature.matrix), is_local_minimum=True)
-        return better if better.decrease >= 0.5 * step.decrease - 1e-9 * self._gain else step
+        better = self._read(newton, exact, curvature)
+        return (
+            better
+            if not step.accurate or better.decrease >= 0.5 * step.decrease - step.noise
+            else step
+        )
+
+    def _is_damped(self, step: Step) -> bool:
+        """Whether making the Hessian convex has cost this step much."""
+        curvature, dx = self.curvature, step.dx
+        if curvature.is_convex:
+            return False
+        moves = dx if curvature.wide is None else np.r_[dx, curvature.wide @ dx]
+        added = moves @ (curvature.convex @ moves - curvature.matrix @ moves)
+        return added > 0.05 * max(step.decrease, step.noise)
 
     def _scaled(self) -> SparseQP:
         routed, scale, program = self.routed, self._scale, self._run.program
@@ -127,7 +152,9 @@ class Subproblem:
         )
         lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
         lower[:n], upper[:n] = program.lbx - x, program.ubx - x
-        lower[routed.violation_columns] = -routed.violation
+        lower[routed.violation_columns] = np.where(
+            program.lbg < program.ubg, -routed.violation, -np.inf
+        )
         lower, upper = (
             np.where(np.isfinite(b), np.clip(b / scale, -FAR, FAR), b) for b in (lower, upper)
         )
@@ -146,7 +173,7 @@ class Subproblem:
         scale, n = self._scale, self._run.n
         row = self._curved[np.repeat(np.arange(curvature.shape[0]), np.diff(curvature.indptr))]
         column, own = self._curved[curvature.indices], np.arange(n)
-        proximal = np.maximum(self._proximal[:n] * scale[:n] ** 2 / self._gain, LEAST_WEIGHT)
+        proximal = np.maximum(self._proximal[:n] * scale[:n] ** 2 / self._gain, self._least)
         values = np.concatenate(
             [curvature.data * scale[row] * scale[column] / self._gain, proximal]
         )
@@ -176,7 +203,7 @@ class Subproblem:
 
     def _shifted(self, errors: Array) -> SparseQP:
         routed, cones = self.routed, self.qp.cones
-        errors = np.r_[errors, np.zeros(routed.norms.size + 1)]
+        errors = np.r_[errors, routed.tangents @ errors if routed.norms.size else [], 0.0]
         shift = routed.sign * errors[routed.source]
         # Overcorrect at a wall, so that what error remains falls on its near side.
         shift[(routed.target == routed.root) & (shift > 0)] *= 1.5
@@ -196,11 +223,15 @@ class Subproblem:
         bent = moves[self._curved]
         decrease = -self._cost @ moves - 0.5 * bent @ (curvature @ bent)
         # An interior point leaves a trace of a multiplier on every slack row and bound.
-        multipliers = np.where(solution.rows > 1e-6 * np.abs(qp.h - qp.G @ v), solution.rows, 0.0)
+        multipliers = np.where(
+            solution.rows > 1e3 * self._tolerance * np.abs(qp.h - qp.G @ v), solution.rows, 0.0
+        )
         multipliers = np.where(routed.reached(multipliers > 0)[routed.target], multipliers, 0.0)
         multipliers *= self._gain / self._row_scale
         room = np.where(solution.bounds > 0, qp.upper - v, v - qp.lower)[:n]
-        bounds = np.where(np.abs(solution.bounds[:n]) > 1e-6 * room, solution.bounds[:n], 0.0)
+        bounds = np.where(
+            np.abs(solution.bounds[:n]) > 1e3 * self._tolerance * room, solution.bounds[:n], 0.0
+        )
         weights = routed.weights(multipliers)
         cone_gap = 0.0
         if solution.cones is not None and qp.cones is not None:
@@ -213,11 +244,11 @@ class Subproblem:
             self,
             np.clip(x + moves[:n], program.lbx, program.ubx) - x,
             float(decrease),
+            3 * self._tolerance * self._gain,
             np.maximum(routed.violation + moves[routed.violation_columns], 0.0),
             multipliers,
             weights,
             bounds * self._gain / self._scale[:n],
             cone_gap,
             solution.accurate,
-            curvature is self.curvature.matrix,
         )
