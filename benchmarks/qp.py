@@ -18,14 +18,15 @@ import branchinfo as bi
 import common
 from branchinfo.subproblems.simplex import SimplexQP
 
-#: The method, the problem, and the iterations before the recorded ones.
+#: The method, the problem, and the iterations per variable before the recorded ones.
 SEQUENCES = [
-    ("bigd", "chained_lq", 1000),
-    ("bigd", "maxq", 1000),
-    ("bigd", "mxhilb", 300),
-    ("gs", "chained_lq", 60),
-    ("bundle", "chained_lq", 300),
-    ("bundle+branch", "chained_lq", 200),
+    ("bigd", "chained_lq", 8),
+    ("bigd", "maxq", 5),
+    ("bigd", "mxhilb", 1),
+    ("gs", "chained_lq", 0),
+    ("bundle", "chained_lq", 1),
+    ("bundle", "maxq", 1),
+    ("trust-bundle+branch", "chained_lq", 1),
 ]
 
 
@@ -39,7 +40,7 @@ def record(method: str, name: str, n: int, skip: int, count: int) -> list:
         return solve(self, gradients, costs)
 
     problem = bi.problems.get(name, n)
-    options = {"maxiter": skip + count, "finish": False}
+    options = {"maxiter": skip * n + count, "finish": False}
     with mock.patch.object(SimplexQP, "solve", recording):
         bi.minimize(problem.model, problem.x0, method=method, options=options)
     return programs
@@ -101,20 +102,23 @@ def objective(gradients, costs, weights) -> float:
 
 
 def solvers() -> dict:
-    found = {"SimplexQP": own(True), "SimplexQP, cold": own(False)}
+    found = {"SimplexQP, warm": own(True), "SimplexQP, cold": own(False)}
     if importlib.util.find_spec("daqp"):
         found |= {"DAQP, warm": with_daqp(True), "DAQP, cold": with_daqp(False)}
     return found | {"nnls": with_nnls, "PIQP": with_piqp}
 
 
 def measure(programs: list) -> list[str]:
-    times, values = [], []
-    for solve in solvers().values():
+    """A warm solver gets every program, and a cold one every tenth."""
+    times, values, sample = [], [], programs[1::10]
+    for name, solve in solvers().items():
+        stride = 1 if name.endswith("warm") else 10
         solve(*programs[0])
         began = time.perf_counter()
-        answers = [solve(*program) for program in programs[1:]]
+        answers = [solve(*program) for program in programs[1::stride]]
         times.append(1e3 * (time.perf_counter() - began) / len(answers))
-        values.append([objective(*p, a) for p, a in zip(programs[1:], answers, strict=True)])
+        answers = answers[:: 10 // stride]
+        values.append([objective(*p, a) for p, a in zip(sample, answers, strict=True)])
     best = np.min(values, axis=0)
     excess = np.median((values - best) / np.maximum(best, 1e-20), axis=1)
     return [
@@ -126,12 +130,13 @@ def measure(programs: list) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-n", type=int, default=200, help="variables")
-    parser.add_argument("--count", type=int, default=40, help="subproblems per sequence")
+    parser.add_argument("--count", type=int, default=200, help="subproblems per sequence")
     arguments = parser.parse_args()
     print(f"{common.hardware()} n = {arguments.n}.\n")
 
     def row(method: str, name: str, skip: int) -> list:
-        programs = record(method, name, arguments.n, skip, arguments.count)
+        count = arguments.count // 4 if method == "gs" else arguments.count
+        programs = record(method, name, arguments.n, skip, count)
         size = round(np.mean([len(gradients) for gradients, _ in programs]))
         return [method, name, size, *measure(programs)]
 

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from branchinfo.proximal import ProximalModel
     from branchinfo.result import Result
     from branchinfo.run import Run
+    from branchinfo.smooth import Programs
 
 hookspec = pluggy.HookspecMarker("branchinfo")
 hookimpl = pluggy.HookimplMarker("branchinfo")
@@ -84,6 +85,14 @@ class SolveHooks:
     @hookspec(firstresult=True)
     def build_model(self, run: Run, tol: float) -> ProximalModel | None:
         """Replace the cutting-plane model of the proximal bundle host. First answer."""
+
+    @hookspec(firstresult=True)
+    def smooth_programs(self, run: Run, start: Point, tol: float) -> Programs | None:
+        """Smooth programs for a host like Ipopt, in place of the model as written. First answer.
+
+        Answer with a generator. It is sent the solution of each program that it yields, and
+        returns the point reached.
+        """
 
     @hookspec
     def iteration_ended(self, run: Run, centre: Point) -> None:

@@ -3,6 +3,7 @@
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Host
 from branchinfo_adapters.gradient_sampling import GradientSampling
+from branchinfo_adapters.ipopt import Ipopt
 from branchinfo_adapters.proximal_bundle import ProximalBundle
 from branchinfo_adapters.quasi_newton import QuasiNewton
 from branchinfo_adapters.trust_bundle import TrustBundle
@@ -16,4 +17,5 @@ def provide_hosts() -> dict[str, Host]:
         "bundle": ProximalBundle(),
         "trust-bundle": TrustBundle(),
         "qn": QuasiNewton(),
+        "ipopt": Ipopt(),
     }

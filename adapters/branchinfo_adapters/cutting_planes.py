@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from branchinfo.run import Run
 
 #: The aggregate gradient may be this many times longer than `tol`, which bounds the error.
-GRADIENT_ALLOWANCE = 10.0
+GRADIENT_ALLOWANCE = 100.0
 #: How many fresh starts may bring no progress before a solve has stalled.
 RESTARTS = 2
 #: How many times a plugin may confirm its cuts without progress in between.
@@ -93,7 +93,7 @@ class CuttingPlanes(ProximalModel):
         decrease = aggregate.norm * self.length + self.error
         if (
             self.length <= max(2e-16 * float(np.abs(centre.x).max()), 1e-30)
-            or decrease <= 2e-16 * abs(centre.value)
+            or decrease <= 1e-15 * abs(centre.value)
             or self._idle_steps > 200 + 20 * self.run.n
         ):
             return self._stall()
@@ -156,7 +156,7 @@ class CuttingPlanes(ProximalModel):
         """Near the end, trade the part of the test that is met for the part that is not."""
         if self.error < self.tolerance / 10 and proposal.decrease < self.tolerance:
             self.scale_step(2.0)
-        elif self.error > self.tolerance > self.slope:
+        elif self.error > self.tolerance > 10 * self.slope / GRADIENT_ALLOWANCE:
             self.scale_step(0.5)
 
     def _confirm(self) -> Proposal | Outcome:
@@ -178,7 +178,7 @@ class CuttingPlanes(ProximalModel):
         steepest = float(np.linalg.norm(cuts.gradients, axis=1).max())
         if distance < self.tol and jumps(centre, self._refused.value, distance, steepest):
             return Outcome(Status.DISCONTINUOUS)
-        relaxed = 10 * RESOLUTION * mean_length(cuts.gradients, cuts.weights)
+        relaxed = 10 * max(self.tolerance, RESOLUTION * mean_length(cuts.gradients, cuts.weights))
         if self._restarted_at - centre.value > 1e-3 * self.tolerance + 1e-13 * abs(centre.value):
             self._restarts = 0
         elif self.stationarity <= relaxed and self._is_local() and not self._has_estimates:

@@ -67,8 +67,8 @@ class _CutsInBall(CuttingPlanes):
         return aggregate
 
     def _is_interior(self, aggregate: Combination) -> bool:
-        """Whether the rest of the ball could add little to the predicted decrease."""
-        return aggregate.norm * self._radius <= self.error
+        """Whether the rest of the ball could add little to a predicted decrease that matters."""
+        return max(aggregate.norm * self._radius, self.tolerance / 10) <= self.error
 
     def scale_step(self, factor: float) -> None:
         self._radius = factor * min(self._radius, self.length)

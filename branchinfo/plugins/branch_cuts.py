@@ -34,6 +34,8 @@ def revise_cuts(run: Run, cuts: Cuts, trial: Point) -> bool | None:
             return True
         if cuts.distances[index] == 0:
             return False
+    if trial is not cuts.centre and _has_overshot(cuts, trial):
+        return False
     return _linearise(run, cuts, trial, index) or None
 
 
@@ -51,6 +53,12 @@ def confirm_cuts(run: Run, cuts: Cuts, radius: float) -> None:
             if near.value < math.inf and (is_exact or _linearise(run, cuts, near, index)):
                 kept.append(index)
     cuts.keep(kept)
+
+
+def _has_overshot(cuts: Cuts, trial: Point) -> bool:
+    """Whether a trial rose so far that its branch, taken at the centre, is not worth a gradient."""
+    predicted = cuts.weights @ (cuts.errors - cuts.gradients @ (trial.x - cuts.centre.x))
+    return bool(trial.value - cuts.centre.value > 3 * predicted)
 
 
 def _linearise(run: Run, cuts: Cuts, witness: Point, index: int | None) -> bool:

@@ -9,6 +9,7 @@ from branchinfo.plugins.branch_bundle import BranchBundle
 from branchinfo.plugins.enhanced import JointAndGapReduction
 from branchinfo.plugins.line_search import BranchAwareLineSearch
 from branchinfo.plugins.nearest import NearestBranches
+from branchinfo.plugins.smooth_form import SmoothForm
 
 #: The parameters of the paper's experiments. Its final radius, 1e-5, is a tenth of `tol`.
 PAPER = {
@@ -24,8 +25,8 @@ PAPER = {
 
 
 def branch_plugins() -> tuple[object, ...]:
-    """The plugins that `augment` gives every host."""
-    return BranchBundle(), BranchAwareLineSearch()
+    """The plugins that `augment` gives every host. Each acts only where the host calls its hooks."""
+    return BranchBundle(), BranchAwareLineSearch(), SmoothForm()
 
 
 def paper_methods(hosts: Mapping[str, Any]) -> dict[str, tuple[Host, tuple[object, ...]]]:

@@ -8,6 +8,7 @@ coordinate that makes them linearly independent. Consecutive programs share most
 gradients, so the factorisation outlives the call, and a solve costs a few rank-one updates.
 """
 
+import inspect
 import math
 from typing import NamedTuple
 
@@ -18,6 +19,8 @@ from scipy.linalg.lapack import dtrtrs
 from branchinfo.arrays import Array, Indices
 
 EPSILON = float(np.finfo(float).eps)
+# SciPy wraps it for batches of matrices, which here would double its cost.
+_delete_column = inspect.unwrap(qr_delete)
 
 
 class Combination(NamedTuple):
@@ -144,7 +147,7 @@ class SimplexQP:
             target = dtrtrs(self._r[:, :size], image)[0]
             if target.min() > 0 or size == 1:
                 break
-            falling = np.flatnonzero(target <= 0)
+            (falling,) = (target <= 0).nonzero()
             held = self._weights[falling]
             shares = held / (held - target[falling] + 1e-300)
             first = shares.argmin()
@@ -180,9 +183,10 @@ class SimplexQP:
             q = self._q[:, :size]
             inside = column @ q
             rest = column - q @ inside
-            again = rest @ q
-            rest -= q @ again
-            inside += again
+            if rest @ rest < 0.25 * (inside @ inside):  # Much cancelled: orthogonalise again.
+                again = rest @ q
+                rest -= q @ again
+                inside += again
             length = math.sqrt(rest @ rest)
             if size < column.size and (length > least or not size):
                 break
@@ -206,7 +210,7 @@ class SimplexQP:
         size = self._support.size
         if position < size - 1:
             q, r = self._q[:, :size], self._r[:size, :size]
-            qr_delete(q, r, position, which="col", overwrite_qr=True, check_finite=False)
+            _delete_column(q, r, position, which="col", overwrite_qr=True, check_finite=False)
             self._support[position:-1] = self._support[position + 1 :]
             self._weights[position:-1] = self._weights[position + 1 :]
         self._support, self._weights = self._support[:-1], self._weights[:-1]
