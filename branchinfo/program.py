@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
 from branchinfo.arrays import Array, as_vector
 from branchinfo.encoding.compiled import CompiledGraph
-from branchinfo.encoding.graph_encoder import GraphEncoder
+from branchinfo.encoding.graph_encoder import GraphEncoder, shows_operators
 from branchinfo.encoding.interface import Encoder, Point
 from branchinfo.errors import ModelError
 from branchinfo.frontends.description import Description
 from branchinfo.result import Result
+from branchinfo.smooth import SmoothProgram
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,20 @@ class Program:
     def is_constrained(self) -> bool:
         """Whether any bound or constraint is finite."""
         return any(np.isfinite(side).any() for side in (self.lbx, self.ubx, self.lbg, self.ubg))
+
+    def require_graph(self, who: str) -> GraphEncoder:
+        """The encoder, which must be that of a graph."""
+        if not shows_operators(self.encoder):
+            raise ModelError(
+                f"{who} needs a model's operators, which {type(self.encoder).__name__} does not "
+                "show. Use method='auto' or a +branch method of another host."
+            )
+        return cast(GraphEncoder, self.encoder)
+
+    def as_written(self) -> SmoothProgram:
+        """The program for a smooth solver that is to ignore the kinks."""
+        functions = self.require_graph("A smooth host").smooth_functions(free_outputs=False)
+        return SmoothProgram(functions, self.x0, (self.lbx, self.ubx), (self.lbg, self.ubg))
 
     def violations(self, point: Point) -> Array:
         """By how much each constraint is violated at a point; infinite where it is undefined."""

@@ -85,8 +85,12 @@ class Run:
 
     def branch_value(self, code: Code, x: Array) -> float:
         """The value of any branch; not finite outside its domain."""
+        return self.measure(self.encoder.branch_value, code, x)
+
+    def measure(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Call another function of the model's values, counted in `nfev` and timed."""
         began = self.ledger.check_time()
-        value = self.encoder.branch_value(code, x)
+        value = function(*arguments)
         self.ledger.nfev += 1
         self.ledger.evaluation_seconds += perf_counter() - began
         return value
@@ -95,11 +99,11 @@ class Run:
         """The gradient of any branch."""
         return self.differentiate(self.encoder.branch_gradient, code, x)
 
-    def differentiate(self, derivative: Callable[..., T], *arguments: Any, count: int = 1) -> T:
+    def differentiate(self, derivative: Callable[..., T], *arguments: Any) -> T:
         """Call one of the encoder's derivatives, counted in `njev` and timed."""
         began = self.ledger.check_time()
         value = derivative(*arguments)
-        self.ledger.njev += count
+        self.ledger.njev += 1
         self.ledger.evaluation_seconds += perf_counter() - began
         return value
 
@@ -135,7 +139,8 @@ class Run:
         self.centre, self.stationarity = centre, stationarity
         self.hook.iteration_ended(run=self, centre=centre)
         self.ledger.record(centre, bundle_size, self.branches_seen, stationarity)
-        if centre.value < self._floor or np.abs(centre.x).max() > self._horizon:
+        running = np.abs(centre.x).max() > self._horizon and centre.value <= self.best.value
+        if running or centre.value < self._floor:
             raise Stop(Status.UNBOUNDED)
         self.ledger.check_limits()
 

@@ -15,7 +15,14 @@ from branchinfo.encoding.codes import NO_SAY
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.interface import Code, Encoder, Point
 from branchinfo.encoding.operators import Kind, Linearisation
+from branchinfo.encoding.smooth_forms import as_written, with_free_outputs
 from branchinfo.errors import ModelError
+from branchinfo.smooth import Functions
+
+
+def shows_operators(encoder: Encoder) -> bool:
+    """Whether an encoder can give its operators one by one, as that of a graph can."""
+    return hasattr(encoder, "operators") and hasattr(encoder, "linearise")
 
 
 class GraphPoint(Point):
@@ -136,6 +143,10 @@ class GraphEncoder(Encoder):
         """The rows and constraints where y need not be what the operators make of x."""
         values = self._derivatives.smooth_values(z, self.p)
         return values if self._derivatives.spread is None else self._derivatives.spread @ values
+
+    def smooth_functions(self, free_outputs: bool) -> Functions:
+        """The model for a smooth solver: as written, or with the operators' outputs as variables."""
+        return (with_free_outputs if free_outputs else as_written)(self.compiled, self.p)
 
     def blame(self, x: Array) -> str:
         """The operations that are not finite at `x`, as a clause for an error message."""

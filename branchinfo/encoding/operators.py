@@ -56,6 +56,8 @@ class Operators:
         self.width = widths[self.block]
         self._stride = sizes[self.block]
         self._first_row = np.arange(self.count) + (first_row - first)[self.block]
+        #: +1 for a maximum, -1 for a minimum, and 0 for any other kind.
+        self.orientation = (self.kind == Kind.MAX) - (self.kind == Kind.MIN).astype(float)
         #: By row: its operator, and its place among that operator's rows.
         block = np.repeat(np.arange(len(shapes)), rows)
         self.arm, place = np.divmod(np.arange(self.row_count) - first_row[block], sizes[block])

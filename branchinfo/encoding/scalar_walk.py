@@ -59,9 +59,9 @@ class ScalarWalk:
 
     def _gather(self, nodes: Indices) -> ca.MX:
         """The column of these nodes' values."""
+        if nodes.size <= 1:
+            return self._scalar(nodes[0]) if nodes.size else ca.MX(0, 1)
         vectors = self._vector[nodes]
-        if nodes.size == 0:
-            return ca.MX(0, 1)
         if (vectors == vectors[0]).all():
             if vectors[0] == _CONSTANTS:
                 return ca.MX(ca.DM(self._constant[nodes]))
@@ -69,6 +69,13 @@ class ScalarWalk:
         order = np.argsort(vectors, kind="stable")
         parts = np.split(nodes[order], np.flatnonzero(np.diff(vectors[order])) + 1)
         return take(ca.vertcat(*map(self._gather, parts)), np.argsort(order))
+
+    def _scalar(self, node: int) -> ca.MX:
+        vector = self._vector[node]
+        if vector == _CONSTANTS:
+            return ca.MX(self._constant[node])
+        column = self._vectors[vector]
+        return column if column.is_scalar() else column[int(self._place[node])]
 
     def _emit(self, key: Key, nodes: list[int]) -> ca.MX:
         plan, operation = self._plan, key.operation
@@ -98,6 +105,12 @@ class ScalarWalk:
     def _sum(self, key: Key, nodes: list[int]) -> ca.MX:
         """Linear combinations, as one sparse product plus constants."""
         plan = self._plan
+        if len(nodes) == 1 and len(plan.operands[nodes[0]]) <= 4:  # A deep graph has thousands.
+            pairs = zip(plan.operands[nodes[0]], plan.coefficients[nodes[0]], strict=True)
+            parts = [
+                self._scalar(term) if by == 1 else by * self._scalar(term) for term, by in pairs
+            ]
+            return functools.reduce(ca.plus, parts)
         terms = np.fromiter(chain.from_iterable(plan.operands[node] for node in nodes), np.intp)
         factors = np.fromiter(chain.from_iterable(plan.coefficients[node] for node in nodes), float)
         rows = np.repeat(np.arange(len(nodes)), [len(plan.operands[node]) for node in nodes])

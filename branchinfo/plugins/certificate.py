@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from branchinfo.arrays import Array
+from branchinfo.encoding.graph_encoder import shows_operators
 from branchinfo.hookspecs import hookimpl
-from branchinfo.plugins.operator_model import shows_operators
 from branchinfo.plugins.operator_model.model import SQPModel
 from branchinfo.subproblems.simplex import SimplexQP
 
@@ -59,14 +59,17 @@ def examine(run: Run, point: Point, tol: float) -> Certificate:
         measure, lower = model.examine()
         multipliers = model.multipliers()
         hidden = run.encoder.hides_kinks and not run.program.is_constrained
-        if hidden and measure > tol:
+        far = lower and np.linalg.norm((lower.x - point.x) / _units(point)) > 10 * tol
+        if hidden and measure > tol and not far:
             measure, lower = _by_nearby_points(run, point, tol, lower)
     else:
         measure, lower = _by_nearby_points(run, point, tol)
     if lower is None:
-        return Certificate(feasible and measure <= tol, measure, None, 0.0, maxcv, multipliers)
+        return Certificate(
+            bool(feasible and measure <= tol), float(measure), None, 0.0, maxcv, multipliers
+        )
     step = float(np.linalg.norm(lower.x - point.x))
-    return Certificate(False, measure, (lower.x - point.x) / step, step, maxcv, multipliers)
+    return Certificate(False, float(measure), (lower.x - point.x) / step, step, maxcv, multipliers)
 
 
 def _by_nearby_points(
@@ -77,7 +80,7 @@ def _by_nearby_points(
     Each trial against the shortest combination either descends or brings a gradient that
     shortens it. The measure is that combination's length over the longest gradient's.
     """
-    units = np.maximum(np.abs(point.x), 1.0)
+    units = _units(point)
     near = [other for other in _met(run) if np.linalg.norm((other.x - point.x) / units) <= tol]
     tied = islice(run.encoder.active_codes(point.x), 1, 2 * run.n)
     slopes = [run.gradient(other) for other in (point, *near)]
@@ -97,6 +100,10 @@ def _by_nearby_points(
             break
         slopes.append(run.gradient(trial) * units)
     return measure, lower
+
+
+def _units(point: Point) -> Array:
+    return np.maximum(np.abs(point.x), 1.0)
 
 
 def _met(run: Run) -> deque[Point]:

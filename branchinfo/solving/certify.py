@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from branchinfo.arrays import Array
+from branchinfo.encoding.graph_encoder import shows_operators
 from branchinfo.encoding.operators import Kind
 from branchinfo.frontends.dispatch import describe
 from branchinfo.ledger import Ledger, Settings
 from branchinfo.plugins.certificate import Certificate, examine
-from branchinfo.plugins.operator_model import shows_operators
 from branchinfo.plugins.operator_model.piecewise import Piecewise
 from branchinfo.program import Program
 from branchinfo.run import Run

@@ -13,10 +13,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from branchinfo import registry
+from branchinfo.encoding.graph_encoder import shows_operators
 from branchinfo.host import Host
 from branchinfo.ledger import Ledger
 from branchinfo.plugins.compositions import branch_plugins
-from branchinfo.plugins.operator_model import OperatorModel, shows_operators
+from branchinfo.plugins.operator_model import OperatorModel
 from branchinfo.program import Program
 from branchinfo.result import Result, Status
 from branchinfo.solving.certify import ActiveKinks
@@ -28,15 +29,16 @@ if TYPE_CHECKING:
     from branchinfo.solving.solver import Solver
 
 #: The host that goes on where `branch-sqp` cannot.
-FALLBACK = "bundle"
+FALLBACK = "qn"
 #: Above this many variables its dense bundle would cost more than a stalled solve is worth.
 FALLBACK_LIMIT = 5000
 _UNFINISHED = (Status.STALLED, Status.FAILED)
 
 
 def branch_sqp() -> tuple[Host, tuple[object, ...]]:
-    """The host and the plugin of `branch-sqp`. The host accepts steps that a search shortened."""
-    (host,) = configure([registry.installed().hosts["bundle"]], {"acceptance": 1e-4})
+    """The host and the plugin of `branch-sqp`. The plugin searches along each step, so
+    the host accepts any decrease that is left."""
+    (host,) = configure([registry.installed().hosts["bundle"]], {"acceptance": 1e-9})
     return host, (OperatorModel(),)
 
 

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
+import numpy as np
+
+from branchinfo.arrays import Array
 from branchinfo.encoding.interface import Point
 from branchinfo.errors import ModelError, PluginError
 from branchinfo.host import Host, Outcome
@@ -20,17 +22,15 @@ def run_stage(
     """Solve from `program.x0`. A limit or Ctrl-C keeps the best point."""
     before = ledger.counts()
     run = Run(program, plugins if host.tests_its_answer else [*plugins, MetPoints()], ledger)
-    start, multipliers = evaluate_start(program), {}
+    start = evaluate_start(program)
+    multipliers: dict[str, Array] = {}
     try:
         run.begin(start)
         ledger.check_limits()
-        outcome = _checked(host.solve(run, start), name)
-        if not host.tests_its_answer and outcome.status == Status.STALLED:
-            point = outcome.point or run.best
-            found = examine(run, point, getattr(host, "tol", 1e-6))
-            multipliers = found.multipliers
-            outcome = Outcome(Status.CONVERGED) if found.is_stationary else outcome
-            outcome = replace(outcome, point=point, stationarity=found.stationarity)
+        with np.errstate(all="ignore"):  # Far trial points overflow, and every host expects that.
+            outcome = _checked(host.solve(run, start), name)
+            if not host.tests_its_answer and outcome.status == Status.STALLED:
+                outcome, multipliers = _tested(run, outcome, getattr(host, "tol", 1e-6))
     except Stop as stop:
         outcome = Outcome(stop.status, message=stop.message)
     except KeyboardInterrupt:
@@ -80,6 +80,16 @@ def evaluate_start(program: Program) -> Point:
             "Start inside the model's domain."
         )
     return point
+
+
+def _tested(run: Run, outcome: Outcome, tol: float) -> tuple[Outcome, dict[str, Array]]:
+    """The verdict on an answer that its host did not test, and its multipliers."""
+    point = outcome.point or run.best
+    found = examine(run, point, tol)
+    if found.is_stationary:
+        return Outcome(Status.CONVERGED, point, found.stationarity), found.multipliers
+    message = "The solver's answer failed the stationarity test. x is the best point that it met."
+    return Outcome(Status.STALLED, None, found.stationarity, outcome.message or message), {}
 
 
 def _checked(outcome: object, name: str) -> Outcome:

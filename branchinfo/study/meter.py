@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from branchinfo.encoding.interface import Encoder, Point
 from branchinfo.program import Program
+from branchinfo.smooth import Functions
 from branchinfo.study.record import FEASIBLE, Series
 
 _VALUES = ("branch_value", "is_defined", "evaluate_branch", "rows_at")
@@ -51,6 +53,18 @@ class Meter:
             self.best = point
             self._trail.append((point.value, self.seconds, self.nfev, self.njev))
         return point
+
+    def smooth_functions(self, free_outputs: bool) -> Functions:
+        """The functions that a smooth host calls, metered like the rest."""
+        functions = self._encoder.smooth_functions(free_outputs)  # type: ignore[attr-defined]
+        jacobian, hessian = (
+            matrix and replace(matrix, entries=self._metered(matrix.entries, is_value=False))
+            for matrix in (functions.jacobian, functions.hessian)
+        )
+        values = self._metered(functions.values, is_value=True)
+        return Functions(
+            values, self._metered(functions.gradient, is_value=False), jacobian, hessian
+        )
 
     def end_at(self, answer: Point, seconds: float) -> None:
         """End the trail at the answer's value: a better point left behind earns nothing."""

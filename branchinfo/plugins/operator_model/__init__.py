@@ -11,19 +11,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
-from branchinfo.errors import ModelError
 from branchinfo.hookspecs import hookimpl
 from branchinfo.plugins.operator_model.model import SQPModel
 
 if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Encoder
     from branchinfo.result import Result
     from branchinfo.run import Run
-
-
-def shows_operators(encoder: Encoder) -> bool:
-    """Whether an encoder can give its operators one by one, as that of a graph can."""
-    return hasattr(encoder, "operators") and hasattr(encoder, "linearise")
 
 
 @dataclass(frozen=True)
@@ -41,11 +34,7 @@ class OperatorModel:
     @hookimpl
     def build_model(self, run: Run, tol: float) -> SQPModel:
         """The model of this solve."""
-        if not shows_operators(run.encoder):
-            raise ModelError(
-                f"branch-sqp needs a model's operators, which {type(run.encoder).__name__} does "
-                "not show. Use method='auto' or a +branch method."
-            )
+        run.program.require_graph("branch-sqp")
         return run.state(SQPModel, lambda: SQPModel(run, run.centre, tol, self.hessian == "exact"))
 
     @hookimpl

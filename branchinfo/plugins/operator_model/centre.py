@@ -41,9 +41,8 @@ class Centre:
         self.run, self.form, self.point, self.penalty = run, form, form.point, penalty
         self._weights, self._curvatures, self._cones = weights, curvatures, NONE
         self._curvature = curvatures.at(form, weights, NONE)
-        first = form.operators.row_count
-        own = np.abs(weights)
-        own[first:] = 0.0
+        # The objective's own slopes: the arms' multipliers would include the constraints' share.
+        own = np.abs(form.branch_weights() if run.program.lbg.size else weights)
         slopes = (np.abs(form.gradient) + form.magnitudes.T @ own)[: form.n]
         bends = np.abs(self._curvature.matrix.diagonal()[: form.n])
         form.measure_in(self._floors(slopes, bends, extent))
@@ -53,10 +52,24 @@ class Centre:
         self.slope = float(
             slopes.max() or np.abs(form.gradient * form.units).max() or bends.max() or size or 1.0
         )
-        penalty.refresh(form, run.program.violations(self.point), self.slope)
-        #: The error in the merit, and the least decrease that is worth an iteration.
-        self.rounding = 1e-15 * (size + slopes.sum() + penalty.weights @ form.reach[first:])
-        self.negligible = 1e-11 * size + 10 * self.rounding
+        violation = run.program.violations(self.point)
+        penalty.refresh(form, violation, self.slope)
+        #: The size of each constraint's terms.
+        self.constraint_sizes = form.reach[form.operators.row_count :] + violation
+        self.constraint_sizes += np.abs(self.point.constraints)
+        #: How much the objective can change when all variables make a unit move.
+        self.total_slope = float(slopes.sum())
+
+    @property
+    def rounding(self) -> float:
+        """The error in the merit."""
+        penalty = self.penalty.weights @ self.constraint_sizes
+        return 1e-15 * (abs(self.point.value) + self.total_slope + penalty)
+
+    @property
+    def negligible(self) -> float:
+        """The least decrease that is worth an iteration."""
+        return 1e-11 * abs(self.point.value) + 10 * self.rounding
 
     @property
     def usual_weight(self) -> float:

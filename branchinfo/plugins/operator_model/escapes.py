@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from branchinfo.arrays import Indices
-from branchinfo.encoding.operators import Kind
 from branchinfo.plugins.operator_model import switches
 from branchinfo.plugins.operator_model.centre import Centre
 from branchinfo.plugins.operator_model.piecewise import Piecewise
@@ -35,9 +34,11 @@ EXHAUSTIVE = 32
 class Escape:
     """`lower` is a point below the centre, or None. `jumps` says that a jump holds the centre."""
 
-    def __init__(self, centre: Centre, step: Step, neighbours: Sequence[Piecewise]) -> None:
+    def __init__(
+        self, centre: Centre, step: Step, neighbours: Sequence[Piecewise], margin: float = 0.0
+    ) -> None:
         self._centre, self._step, self.jumps = centre, step, False
-        level = centre.merit(centre.point) - centre.negligible - 2 * max(step.decrease, 0.0)
+        level = centre.merit(centre.point) - centre.negligible - margin
         points = itertools.chain(self._by_arms(), self._across(), self._off_saddle(neighbours))
         self.lower = next((point for point in points if centre.merit(point) < level), None)
 
@@ -49,9 +50,8 @@ class Escape:
     def _across(self) -> Iterator[Point]:
         centre, step, form = self._centre, self._step, self._centre.form
         tied = switches.tied(form)
-        smooth = (
-            1e3 * switches.ACROSS * (centre.slope + 1e15 * centre.rounding - abs(form.point.value))
-        )
+        slope = centre.slope + centre.total_slope + centre.penalty.weights @ centre.constraint_sizes
+        smooth = 1e3 * switches.ACROSS * slope
         for x in switches.beyond(centre.run, form, tied) if tied.size else ():
             point = centre.evaluate(x)
             rise = centre.merit(point) - centre.merit(form.point)
@@ -84,8 +84,7 @@ def other_arms(step: Step, rng: np.random.Generator) -> Iterator[Indices]:
     form, active = routed.form, routed.shape.active
     operators, owner = form.operators, form.operators.owner
     # Multipliers of the convex sign on tied arms hold for every branch at once.
-    signs = (operators.kind == Kind.MAX) - (operators.kind == Kind.MIN).astype(float)
-    concave = signs * step.weights[active] < 0
+    concave = operators.orientation * step.weights[active] < 0
     if not concave.any():
         return
     reach = form.reach[: owner.size] + form.reach[active][owner]

@@ -101,7 +101,7 @@ class SQPModel(ProximalModel):
         if self._escaping:
             self._walls, self._length = NONE, max(self._length, 1e-3)
             self._weight = min(self._weight, centre.usual_weight)
-        elif not self._blocked:
+        elif not (self._blocked or (not serious and self._undervalues(step))):
             self._adjust_weight(step, ratio)
             moved = np.abs(step.relative).max() * self._fraction
             self._length = min(max(moved, 1e-5 * self._length, 1e-11), 100.0)
@@ -126,7 +126,8 @@ class SQPModel(ProximalModel):
             step = self._steered()
             measure = min(measure, stationarity(self._run, step, others))
             if measure <= self._tol:
-                return measure, Escape(centre, step, others).lower
+                escape = Escape(centre, step, others, 2 * max(step.decrease, 0.0))
+                return 1.0 if escape.jumps else measure, escape.lower
             found = descend(centre, step, 40)
             if centre.merit(found) < centre.merit(centre.point) - centre.rounding:
                 lower = lower or found
@@ -186,6 +187,15 @@ class SQPModel(ProximalModel):
             self._weight /= min(cut, self._boldest)
             self._boldest = min(self._boldest**2, 1e4)
         self._weight = min(max(self._weight, 1e-16 * centre.slope), 1e20 * centre.slope)
+
+    def _undervalues(self, step: Step) -> bool:
+        """Raise the penalty if a refused step brought an infeasible centre nearer to feasibility."""
+        program, centre = self._run.program, self._centre
+        if program.maxcv(centre.point) <= self._run.ledger.settings.feastol:
+            return False
+        prices, after = self._penalty.weights, centre.evaluate(centre.point.x + step.dx)
+        nearer = prices @ program.violations(after) < (1 - 1e-9) * prices @ step.routed.violation
+        return bool(nearer) and self._penalty.rise(100)
 
     def _raise_walls(self, step: Step, trial: Point) -> bool:
         """Wall the switches that a failed step crossed, if crossing them is why it failed."""

@@ -53,11 +53,11 @@ class Penalty:
         before, after = self.weights @ step.routed.violation, self.weights @ step.violation
         return weight <= self._level and after >= (1 - 1e-9) * before
 
-    def rise(self) -> bool:
+    def rise(self, factor: float = 10) -> bool:
         """Make violations dearer. False if the objective no longer counts as it is."""
         if self._level >= CEILING * self._slope:
             return False
-        self._level *= 10
+        self._level *= factor
         return True
 
     def follow(self, step: Step, went_well: bool, slope: float) -> None:

@@ -71,12 +71,13 @@ def _sizes(step: Step) -> Array:
     routed = step.routed
     form = routed.form
     sizes = np.abs(step.weights)
-    arms = np.flatnonzero((routed.target < 2 * form.m) & (routed.source < sizes.size))
-    source, target = routed.source[arms], routed.target[arms]
-    tied = routed.gap[arms] <= 1e-6 * form.reach[source]
-    totals = np.bincount(target, step.multipliers[arms], 2 * form.m)
-    shares = totals / np.maximum(np.bincount(target, tied, 2 * form.m), 1)
-    np.maximum.at(sizes, source[tied], shares[target[tied]])
+    arms = routed.source[(routed.target < 2 * form.m) & (routed.source < sizes.size)]
+    owner, gaps = form.operators.owner, form.operators.gaps(form.point.y, form.point.rows)
+    tied = np.zeros(owner.size, dtype=bool)
+    tied[arms] = gaps[arms] <= 1e-6 * form.reach[arms]
+    totals = np.bincount(owner, sizes[: owner.size], form.m)
+    shares = totals / np.maximum(np.bincount(owner, tied, form.m), 1)
+    sizes[: owner.size] = np.maximum(sizes[: owner.size], shares[owner] * tied)
     if routed.cones.size:
         owner = form.operators.owner[form.norm_rows]
         lengths = np.sqrt(np.bincount(owner, sizes[form.norm_rows] ** 2, form.m))
@@ -92,7 +93,7 @@ def _bending(form: Piecewise, weights: Array, others: Sequence[Piecewise]) -> Ar
     weights = form.with_link_weights(weights) if others else weights
     for other in others:
         distance = np.abs((other.x - form.x) / form.units[: form.n]).max()
-        if distance > 0:
+        if distance > PROBE**3 / 10:
             change = other.lagrangian_gradient(weights) - form.lagrangian_gradient(weights)
             slope = np.abs(other.pull_back(change))
             bending = np.fmax(bending, slope / max(distance, PROBE / 2))

@@ -30,7 +30,7 @@ TIED, ACROSS = 1e-9, 1e-7
 def orientation(run: Run, form: Piecewise, walls: Indices) -> Array:
     """By operator: +1 for a maximum, -1 for a minimum, 0 for one that follows its active arm."""
     kind = form.operators.kind
-    sides = (kind == Kind.MAX) - (kind == Kind.MIN).astype(float)
+    sides = form.operators.orientation.copy()
     if not (kind == Kind.SELECT).any():
         return sides
     selects, switches = form.encoder.compiled.rules

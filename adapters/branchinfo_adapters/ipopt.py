@@ -1,0 +1,133 @@
+"""Ipopt, through cyipopt. By itself it gets the model as written, kinks and all.
+
+Wächter and Biegler, "On the implementation of an interior-point filter line-search algorithm for
+large-scale nonlinear programming", Mathematical Programming 106 (2006).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from branchinfo.arrays import Array
+from branchinfo.errors import import_extra
+from branchinfo.host import Host, Outcome
+from branchinfo.result import Status
+from branchinfo.smooth import SmoothProgram
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+    from branchinfo.run import Run
+
+#: The verdict is ours, so Ipopt is asked for all the accuracy that it has, within true bounds.
+DEFAULTS = {"print_level": 0, "sb": "yes", "tol": 1e-12, "bound_relax_factor": 0.0}
+
+
+@dataclass(frozen=True)
+class Ipopt(Host):
+    """An interior-point method for smooth programs. Its own status never makes a success."""
+
+    #: The tolerance of the test that its answer gets.
+    tol: float = 1e-6
+    #: Ipopt's own options.
+    ipopt: Mapping[str, Any] = field(default_factory=dict)
+    handles_constraints: ClassVar[bool] = True
+    tests_its_answer: ClassVar[bool] = False
+
+    def solve(self, run: Run, start: Point) -> Outcome:
+        programs = run.hook.smooth_programs(run=run, start=start, tol=self.tol)
+        if programs is None:
+            point = _evaluate(run, self._run_ipopt(run, run.program.as_written(), 3000))
+            return Outcome(Status.STALLED, point if np.isfinite(point.value) else None)
+        try:
+            program = next(programs)
+            while True:
+                program = programs.send(self._run_ipopt(run, program, 300))
+        except StopIteration as done:
+            return Outcome(Status.STALLED, done.value)
+
+    def _run_ipopt(self, run: Run, program: SmoothProgram, iterations: int) -> Array:
+        cyipopt = import_extra("cyipopt", "ipopt")
+        callbacks, options = (
+            _Callbacks(run, program),
+            DEFAULTS | {"max_iter": iterations} | dict(self.ipopt),
+        )
+        if program.functions.hessian is None:
+            options["hessian_approximation"] = "limited-memory"
+        sizes = program.start.size, program.limits[0].size
+        problem = cyipopt.Problem(*sizes, callbacks.named(), *program.bounds, *program.limits)
+        for name, value in options.items():
+            try:
+                problem.add_option(name, value)
+            except TypeError as error:
+                raise ValueError(f"Ipopt does not take the option {name}={value!r}.") from error
+        z, _ = problem.solve(program.start)
+        if callbacks.raised:
+            raise callbacks.raised
+        return z
+
+
+class _Callbacks:
+    """What cyipopt calls. An exception is held until Ipopt has been told to stop."""
+
+    def __init__(self, run: Run, program: SmoothProgram) -> None:
+        self._run, self._functions, self._z = run, program.functions, program.start
+        self.raised: BaseException | None = None
+
+    def named(self) -> SimpleNamespace:
+        """The callbacks under cyipopt's names."""
+        functions, jacobian, hessian = (
+            self._functions,
+            self._functions.jacobian,
+            self._functions.hessian,
+        )
+        named = SimpleNamespace(
+            objective=self._held(lambda z: self._run.measure(functions.values, z)[0], ()),
+            constraints=self._held(
+                lambda z: self._run.measure(functions.values, z)[1:], jacobian.pattern.shape[0]
+            ),
+            gradient=self._held(self._gradient, self._z.size),
+            jacobian=self._held(
+                lambda z: self._run.differentiate(jacobian.entries, z), jacobian.pattern.nnz
+            ),
+            jacobianstructure=lambda: (jacobian.pattern.row, jacobian.pattern.col),
+            intermediate=lambda *state: self._held(self._iterated, ())(*state) is True,
+        )
+        if hessian is not None:
+            named.hessianstructure = lambda: (hessian.pattern.row, hessian.pattern.col)
+            named.hessian = self._held(
+                lambda z, rows, objective: self._run.differentiate(
+                    hessian.entries, z, np.append(objective, rows)
+                ),
+                hessian.pattern.nnz,
+            )
+        return named
+
+    def _gradient(self, z: Array) -> Array:
+        self._z = z.copy()  # Ipopt asks for the gradient at its iterates only.
+        return self._run.differentiate(self._functions.gradient, z)
+
+    def _iterated(self, mode: int, count: int, *_: float) -> bool:
+        if count:
+            point = _evaluate(self._run, self._z)
+            self._run.end_iteration(point if np.isfinite(point.value) else self._run.centre)
+        return True
+
+    def _held(self, callback: Callable[..., Any], shape: Any) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            if self.raised is None:
+                try:
+                    return callback(*arguments)
+                except BaseException as error:
+                    self.raised = error
+            return np.zeros(shape)
+
+        return call
+
+
+def _evaluate(run: Run, z: Array) -> Point:
+    return run.evaluate(np.clip(z[: run.n], run.program.lbx, run.program.ubx))
