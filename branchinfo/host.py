@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, Self
 
@@ -34,10 +34,10 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Bundle:
-    """Finite `gradients` from near the centre, one a row, and the objective's `values` there."""
+    """Finite `gradients`, one a row, and the evaluated `points` that they belong to."""
 
     gradients: Array
-    values: Array
+    points: Sequence[Point]
     #: The branches that need no further point. None if a trial point would not join the bundle.
     codes: Container[Code] | None = None
 

@@ -38,6 +38,12 @@ CONFIRMATIONS = 8
 class CuttingPlanes(ProximalModel):
     """Cuts and a proximal weight (u). A subclass says how the weight is chosen."""
 
+    weight: float
+    #: The length of the last step proposed.
+    length: float
+    _idle_steps: int
+    _has_estimates: bool
+
     def __init__(self, run: Run, tol: float, max_cuts: int, locality: float) -> None:
         capacity = max(max_cuts, 3) if max_cuts else min(2 * run.n + 20, 1000)
         run.require_memory(4 * capacity * run.n, "the bundle of cuts")
@@ -176,7 +182,9 @@ class CuttingPlanes(ProximalModel):
         cuts, centre = self.cuts, self.cuts.centre
         distance = float(np.linalg.norm(self._refused.x - centre.x))
         steepest = float(np.linalg.norm(cuts.gradients, axis=1).max())
-        if distance < self.tol and jumps(centre, self._refused.value, distance, steepest):
+        if distance < self.tol and jumps(
+            centre, self._refused.value - centre.value, distance, steepest
+        ):
             return Outcome(Status.DISCONTINUOUS)
         relaxed = 10 * max(self.tolerance, RESOLUTION * mean_length(cuts.gradients, cuts.weights))
         if self._restarted_at - centre.value > 1e-3 * self.tolerance + 1e-13 * abs(centre.value):

@@ -71,7 +71,7 @@ class GradientSampling(Host):
                 search.shrink()
             else:
                 search.descend(bundle, shortest)
-            run.end_iteration(search.centre, len(bundle.values), shortest.norm)
+            run.end_iteration(search.centre, len(bundle.points), shortest.norm)
 
 
 class _Search:

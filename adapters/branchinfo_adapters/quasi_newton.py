@@ -62,7 +62,7 @@ class QuasiNewton(Host):
             if outcome := search.test(bundle):
                 return outcome
             search.descend(bundle)
-            run.end_iteration(search.centre, len(bundle.values), search.stationarity)
+            run.end_iteration(search.centre, len(bundle.points), search.stationarity)
         # The metric has nothing more to give, and the iteration without it is gradient sampling.
         radius = search.ball.least(search.centre)
         sampler = GradientSampling(self.tol, radius=radius, target=self.tol, adaptive=True)

@@ -11,7 +11,7 @@ import numpy as np
 from branchinfo.host import Bundle, Outcome
 from branchinfo.result import Status
 from branchinfo.subproblems.simplex import Combination
-from branchinfo_adapters.stationarity import RESOLUTION, is_usable, mean_length, unit_slope, verdict
+from branchinfo_adapters.stationarity import RESOLUTION, is_usable, jumps, mean_length, unit_slope
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
@@ -29,6 +29,7 @@ class Ball:
         self.unit = unit_slope(run)
         self.failures = 0
         self._failed_at = math.inf
+        self._passed: Outcome | None = None
         self._final = max(tol / 10, 1e-100)
         self.resize(start, 1.0)
 
@@ -62,19 +63,21 @@ class Ball:
             )
         elif shortest.norm > tolerance:
             return None
-        radius = self.least(centre)
-        outcome = verdict(centre, bundle, shortest, radius, tolerance)
-        # Beside a very steep kink, even the final ball spans values that matter.
-        span = radius * mean_length(bundle.gradients, shortest.weights)
-        is_wide = span > 100 * self.tol * max(self.unit, abs(centre.value))
-        if (
-            outcome.status == Status.CONVERGED
-            and is_wide
-            and radius == self._final > self.tol / 1e6
-        ):
+        offsets = np.array([point.x for point in bundle.points]) - centre.x
+        rises = np.array([point.value for point in bundle.points]) - centre.value
+        errors = np.abs(np.einsum("ij,ij->i", bundle.gradients, offsets) - rises)
+        radius, steepest = self.least(centre), np.linalg.norm(bundle.gradients, axis=1).max()
+        if jumps(centre, errors[shortest.weights > 0].max(), radius, steepest):
+            return Outcome(Status.DISCONTINUOUS)
+        if shortest.norm > tolerance:
+            return self._passed or Outcome(Status.STALLED, centre, shortest.norm)
+        self._passed = Outcome(Status.CONVERGED, centre, shortest.norm)
+        # Beside a steep kink, even the final ball holds points that are lower by more than tol.
+        is_wide = shortest.weights @ errors > self.tol * max(self.unit, 1e-3 * abs(centre.value))
+        if is_wide and radius == self._final > self.tol / 1e6:
             self._final, self.is_least, self.failures = radius / 10, False, 0
             return None
-        return outcome
+        return self._passed
 
     def sample(self, centre: Point, count: int) -> list[Point]:
         """Points drawn uniformly from the ball, evaluated."""
@@ -90,4 +93,4 @@ def bundle_of(run: Run, points: Iterable[Point]) -> Bundle | None:
     usable = [p for p in points if p.value < math.inf and is_usable(run.gradient(p))]
     if not usable:
         return None
-    return Bundle(np.array([p.gradient for p in usable]), np.array([p.value for p in usable]))
+    return Bundle(np.array([p.gradient for p in usable]), usable)

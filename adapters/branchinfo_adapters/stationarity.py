@@ -1,9 +1,10 @@
-"""The stationarity test that the hosts share.
+"""What the hosts' stationarity tests share.
 
 A point passes if a convex combination of gradients from right beside it is shorter than `tol`.
 Three things keep that honest. The tolerance shrinks with an objective whose gradient at the
-start is shorter than 1. It grows with long gradients only once no step helps any more, because
-a steep kink may hide a gentle slope. And gradients from across a jump do not count.
+start is shorter than 1. It grows with long gradients only a little, and only once no step
+helps, because a steep kink may hide a gentle slope. And gradients from across a jump do not
+count.
 """
 
 from __future__ import annotations
@@ -14,9 +15,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from branchinfo.arrays import Array
-from branchinfo.host import Bundle, Outcome
+from branchinfo.host import Outcome
 from branchinfo.result import Status
-from branchinfo.subproblems.simplex import Combination
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
@@ -51,19 +51,7 @@ def mean_length(gradients: Array, weights: Array) -> float:
     return float(weights @ np.linalg.norm(gradients, axis=1))
 
 
-def jumps(centre: Point, value: float, distance: float, slope: float) -> bool:
-    """Whether a value this near the centre differs by more than the slope and rounding explain."""
+def jumps(centre: Point, change: float, distance: float, slope: float) -> bool:
+    """Whether a change of value this near the centre is more than slope and rounding explain."""
     allowed = 100 * distance * slope + 1e-9 * max(abs(centre.value), slope)
-    return allowed < abs(value - centre.value) < math.inf
-
-
-def verdict(
-    centre: Point, bundle: Bundle, shortest: Combination, radius: float, tolerance: float
-) -> Outcome:
-    """How a solve ends whose last bundle, from within `radius`, has this shortest combination."""
-    values = bundle.values[shortest.weights > 0]
-    farthest = values[np.abs(values - centre.value).argmax()]
-    if jumps(centre, farthest, radius, float(np.linalg.norm(bundle.gradients, axis=1).max())):
-        return Outcome(Status.DISCONTINUOUS)
-    status = Status.CONVERGED if shortest.norm <= tolerance else Status.STALLED
-    return Outcome(status, centre, shortest.norm)
+    return allowed < abs(change) < math.inf

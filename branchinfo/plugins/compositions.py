@@ -25,7 +25,7 @@ PAPER = {
 
 
 def branch_plugins() -> tuple[object, ...]:
-    """The plugins that `augment` gives every host. Each acts only where the host calls its hooks."""
+    """The plugins that `augment` gives every host. Each acts only where its hooks are called."""
     return BranchBundle(), BranchAwareLineSearch(), SmoothForm()
 
 

@@ -42,7 +42,6 @@ class Representatives:
         self._keys: list[Code] = [None] * capacity
         self._free = list(range(capacity))[::-1]
         self._x, self._gradients = np.empty((2, capacity, centre.x.size))
-        self._values = np.empty(capacity)
         self._distances = np.full(capacity, math.inf)
         self._is_exact = np.ones(capacity, bool)
         self._state = np.zeros(capacity, np.int8)
@@ -96,14 +95,15 @@ class Representatives:
             self.seen += 1
         elif self._points[slot] is point or distance >= self._distance(slot):
             return
-        self._points[slot], self._x[slot], self._values[slot] = point, point.x, point.value
+        self._points[slot], self._x[slot] = point, point.x
         self._distances[slot], self._is_exact[slot], self._state[slot] = distance, True, _UNKNOWN
 
     def bundle(self, centre: Point, radius: float) -> Bundle | None:
         """The branches within `radius` of the centre; None if none has a finite gradient."""
         slots = self._differentiate(self._within(centre, radius))
         self._reach = radius
-        return Bundle(self._gradients[slots], self._values[slots], self) if slots.size else None
+        points = [self._points[slot] for slot in slots.tolist()]
+        return Bundle(self._gradients[slots], points, self) if points else None
 
     def by_distance(self, centre: Point, radius: float) -> tuple[Array, Array]:
         """The gradients within `radius` of the centre, nearest first, and their distances."""
