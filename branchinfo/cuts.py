@@ -60,7 +60,7 @@ class Cuts:
         if not np.abs(gradient).max() < 1e150:
             return False
         offset = point.x - self.centre.x
-        error = self.centre.value - point.value + gradient @ offset
+        error = self.centre.value - point.value + float(gradient @ offset)
         return self.put(gradient, error, math.sqrt(offset @ offset))
 
     def weigh(self, weights: Array) -> None:

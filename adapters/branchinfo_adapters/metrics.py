@@ -36,7 +36,7 @@ class DenseMetric:
 
     def update(self, step: Array, unscaled_step: Array, change: Array) -> None:
         """Learn a step, equal to F @ unscaled_step, and the gradient's change along it."""
-        correction = _correction(unscaled_step, self.scale(change), step @ change)
+        correction = _correction(unscaled_step, self.scale(change), float(step @ change))
         self._factor = dger(1.0, step, correction, a=self._factor, overwrite_a=True)
 
 

@@ -42,7 +42,7 @@ class JointAndGapReduction:
         joint = self._reduce_joint_gradient(run, selection, line)
         best = min(joint, self._reduce_gap(run, selection), key=lambda point: point.value)
         # A step that is tiny beside the host's ball is a crawl, which the host's search ends.
-        is_step = np.linalg.norm(best.x - line.centre.x) > 1e-3 * line.radius
+        is_step = np.linalg.norm(best.x - line.centre.x) > 1e-5 * line.radius
         return best if is_step and line.accepts(line.radius, best.value) else None
 
     def _reduce_joint_gradient(self, run: Run, selection: _Selection, line: Line) -> Point:

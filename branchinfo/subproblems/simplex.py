@@ -43,7 +43,7 @@ class SimplexQP:
         self._weights = np.empty(0)
         self._support: Indices = np.empty(0, np.intp)
         self._q = self._r = np.empty((0, 0))
-        self._probe = np.empty(0)
+        self._probe: Array = np.empty(0)
         self._lift = 1.0
 
     def solve(self, gradients: Array, costs: Array | None = None) -> Combination:
@@ -96,7 +96,7 @@ class SimplexQP:
             best = (values if costs is None else values + costs).argmin()
             self._support, self._weights = np.array([best]), np.ones(1)
             self._factorise(gradients)
-        self._weights /= self._weights.sum()
+        self._weights = self._weights / self._weights.sum()
 
     def _find(self, gradients: Array) -> Indices:
         """Where each row of the last support is now; -1 where it is gone."""
