@@ -94,9 +94,19 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> str:
     return f"Unknown {kind} {name!r}.{hint} Known {kind}s: {', '.join(names)}."
 
 
+class _Manager(pluggy.PluginManager):
+    """Passes over special names, whose inspection would add milliseconds to every solve."""
+
+    def parse_hookimpl_opts(self, plugin: object, name: str) -> Any:
+        return None if name.startswith("__") else super().parse_hookimpl_opts(plugin, name)
+
+    def parse_hookspec_opts(self, module_or_class: Any, name: str) -> Any:
+        return None if name.startswith("__") else super().parse_hookspec_opts(module_or_class, name)
+
+
 def hooks_of(plugins: Iterable[object], specs: type = SolveHooks) -> pluggy.HookRelay:
     """A new plugin manager's hooks, with every plugin checked against the specifications."""
-    manager = pluggy.PluginManager("branchinfo")
+    manager = _Manager("branchinfo")
     manager.add_hookspecs(specs)
     known = [name for name in vars(specs) if not name.startswith("_")]
     for plugin in plugins:

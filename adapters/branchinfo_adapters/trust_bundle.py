@@ -11,12 +11,11 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from branchinfo.host import Host, Outcome
+from branchinfo.host import Outcome
 from branchinfo.proximal import Proposal
 from branchinfo.subproblems.simplex import Combination
 from branchinfo_adapters.cutting_planes import CuttingPlanes
-from branchinfo_adapters.options import require_fractions
-from branchinfo_adapters.proximal_bundle import take_steps
+from branchinfo_adapters.proximal_bundle import ProximalBundle, take_steps
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
@@ -24,19 +23,8 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class TrustBundle(Host):
+class TrustBundle(ProximalBundle):
     """Serious and null steps within a radius that follows the model's accuracy."""
-
-    tol: float = 1e-6
-    #: The share of the predicted decrease that makes a step serious.
-    acceptance: float = 0.01
-    #: The most cuts kept; 0 stands for 2n + 20, up to 1000.
-    max_cuts: int = 0
-    #: The most that a cut is shifted down, per squared distance and unit of weight.
-    locality: float = 0.5
-
-    def __post_init__(self) -> None:
-        require_fractions(self, "acceptance")
 
     def solve(self, run: Run, start: Point) -> Outcome:
         model = _CutsInBall(run, self.tol, self.max_cuts, self.locality)

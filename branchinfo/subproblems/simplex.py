@@ -102,7 +102,7 @@ class SimplexQP:
         """Where each row of the last support is now; -1 where it is gone."""
         n = gradients.shape[1]
         if self._rows.shape[1] != n:
-            self._probe = np.random.default_rng(0).normal(size=n)
+            self._probe = np.sin(np.arange(1.0, n + 1) ** 2)
             self._support, self._weights = self._support[:0], self._weights[:0]
             return self._support
         found = np.minimum(self._support, len(gradients) - 1)
