@@ -25,7 +25,9 @@ def for_cvxpy(name, x):
         "chained_lq": lambda: cp.sum(cp.maximum(-a - b, -a - b + circle)),
         "chained_cb3_1": lambda: cp.sum(cp.maximum(*cb3(a, b, cp.exp))),
         "chained_cb3_2": lambda: cp.maximum(*map(cp.sum, cb3(a, b, cp.exp))),
-        "active_faces": lambda: cp.maximum(cp.log(cp.abs(cp.sum(x)) + 1), cp.max(cp.log(cp.abs(x) + 1))),
+        "active_faces": lambda: cp.maximum(
+            cp.log(cp.abs(cp.sum(x)) + 1), cp.max(cp.log(cp.abs(x) + 1))
+        ),
         "brown2": lambda: sum(
             cp.sum(cp.exp(cp.multiply(v**2 + 1, cp.log(cp.abs(u))))) for u, v in ((a, b), (b, a))
         ),

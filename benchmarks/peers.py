@@ -109,7 +109,10 @@ def measure(solver, name, n, limit):
         runs.append(run)
     process.kill()
     process.join()
-    return min((run for run in runs if not isinstance(run, str)), default=(runs or [f"over {limit:g} s"])[0])
+    return min(
+        (run for run in runs if not isinstance(run, str)),
+        default=(runs or [f"over {limit:g} s"])[0],
+    )
 
 
 def compare(n, names, solvers, limit):

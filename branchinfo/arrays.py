@@ -1,5 +1,6 @@
-"""The array types used throughout, and the check that every vector from a user passes."""
+"""The array types used throughout, and two ways of making arrays."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,13 @@ from branchinfo.errors import ModelError
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+
+
+def with_entries(matrix: Any, entries: Array) -> Any:
+    """A compressed sparse matrix's pattern with other entries, without SciPy's costly checks."""
+    other = copy.copy(matrix)
+    other.data = entries
+    return other
 
 
 def as_vector(values: Any, name: str, size: int | None = None, *, finite: bool = True) -> Array:

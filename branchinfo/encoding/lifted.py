@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Mask
+from branchinfo.arrays import Array, Mask, with_entries
 from branchinfo.encoding.buffers import Buffered
 from branchinfo.encoding.inlining import FEW_NODES, NARROW, Inliner, expanded, work_of
 from branchinfo.encoding.lifting import Lifter
@@ -26,8 +26,7 @@ class SparseBuffered(Buffered):
 
     def matrix(self, *arguments: Array) -> sparse.csr_matrix:
         """Evaluate."""
-        pattern = self.pattern
-        return sparse.csr_matrix((self(*arguments), pattern.indices, pattern.indptr), pattern.shape)
+        return with_entries(self.pattern, self(*arguments))
 
 
 class Lifted:

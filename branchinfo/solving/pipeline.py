@@ -6,6 +6,7 @@ The finish is `branch-sqp` from the point reached. Where the model hides its str
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -14,8 +15,9 @@ import numpy as np
 
 from branchinfo import registry
 from branchinfo.encoding.graph_encoder import shows_operators
+from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Host
-from branchinfo.ledger import Ledger
+from branchinfo.ledger import Ledger, Stop
 from branchinfo.plugins.compositions import branch_plugins
 from branchinfo.plugins.operator_model import OperatorModel
 from branchinfo.program import Program
@@ -26,12 +28,15 @@ from branchinfo.solving.penalty import run_penalised
 from branchinfo.solving.stage import run_stage
 
 if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+    from branchinfo.run import Run
     from branchinfo.solving.solver import Solver
 
 #: The host that goes on where `branch-sqp` cannot.
 FALLBACK = "qn"
 #: Above this many variables its dense bundle would cost more than a stalled solve is worth.
 FALLBACK_LIMIT = 5000
+_OF_THE_POINT = ("x", "fun", "maxcv", "stationarity", "lam_x", "lam_g")
 _UNFINISHED = (Status.STALLED, Status.FAILED)
 
 
@@ -47,6 +52,10 @@ def run_stages(solver: Solver, program: Program, ledger: Ledger) -> Result:
     program = replace(program, x0=np.clip(program.x0, program.lbx, program.ubx))
     stages = list(_stages(solver, program, ledger))
     result = Result(stages[-1], **ledger.counts(), history=ledger.history, stages=stages)
+    if not result.success:
+        sign, feastol = -1 if program.maximise else 1, ledger.settings.feastol
+        best = min(stages[::-1], key=lambda stage: (max(stage.maxcv, feastol), sign * stage.fun))
+        result.update({key: best[key] for key in _OF_THE_POINT if key in best})
     if solver.name != "auto":
         result.method = solver.name
     if len(stages) > 1 and stages[0].status == Status.FAILED:
@@ -79,7 +88,18 @@ def _stages(solver: Solver, program: Program, ledger: Ledger) -> Iterator[Result
     if structured and not is_sqp and (rough or last.status in _UNFINISHED):
         yield (last := run("branch-sqp", *branch_sqp(), last.x))
     if last.status in _UNFINISHED and program.x0.size <= FALLBACK_LIMIT:
-        yield run(*fallback, branch_plugins(), last.x)
+        yield run(*fallback, (*branch_plugins(), _GiveUp()), last.x)
+
+
+class _GiveUp:
+    """Ends the fallback once it has gained nothing for long, as a stall should end promptly."""
+
+    @hookimpl
+    def iteration_ended(self, run: Run, centre: Point) -> None:
+        values = run.state(self, lambda: deque(maxlen=200 + min(4 * run.n, 800)))
+        values.append(centre.value)
+        if len(values) == values.maxlen and values[0] - centre.value <= 1e-10 * abs(centre.value):
+            raise Stop(Status.STALLED)
 
 
 def _needs_penalty(host: Host, plugins: Sequence[object], program: Program) -> bool:

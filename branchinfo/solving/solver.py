@@ -67,6 +67,8 @@ class Solver:
 
     def with_plugins(self, plugins: Sequence[object]) -> "Solver":
         """This solver with more plugins, given as objects or by their installed names."""
+        if not plugins:
+            return self
         known = registry.installed().plugins
         added = [
             registry.look_up("plugin", plugin, known)() if isinstance(plugin, str) else plugin

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.arrays import Array, Mask
-from branchinfo.subproblems.convexify import factorised
+from branchinfo.subproblems.ldl import factorised
 from branchinfo.subproblems.sparse_qp import Solution, SparseQP
 
 ROUNDS = 4
@@ -56,7 +56,7 @@ def _on_face(qp: SparseQP, rows: sparse.csr_matrix, active: Mask, sides: Array) 
     )
     system = sparse.csc_matrix((values, places), (own.size, own.size))
     factors = factorised(system)
-    if factors is None or (factors.U.diagonal() < 0).sum() != count:
+    if factors is None or factors.negatives != count:
         return None
     answer, residual = np.zeros(own.size), right
     for _ in range(8):  # Iterative refinement takes the regularisation out again.

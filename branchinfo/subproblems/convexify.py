@@ -3,7 +3,9 @@
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import SuperLU, splu
+
+from branchinfo.arrays import with_entries
+from branchinfo.subproblems.ldl import factorised
 
 #: A block up to this size gets an eigendecomposition, and so does a larger one that is dense.
 SMALL = 150
@@ -18,7 +20,7 @@ def convexified(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
     of Gershgorin's diagonal shifts, among a few, that makes them definite.
     """
     size = matrix.shape[0]
-    diagonal, sums = matrix.diagonal(), abs(matrix) @ np.ones(size)
+    diagonal, sums = matrix.diagonal(), with_entries(matrix, np.abs(matrix.data)) @ np.ones(size)
     shifts = sums - np.abs(diagonal) - diagonal
     shifts[shifts <= ROUNDING * sums] = 0.0
     if not shifts.any():
@@ -42,19 +44,9 @@ def convexified(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
     return matrix + sparse.diags(shifts, format="csr")
 
 
-def factorised(matrix: sparse.spmatrix, ordering: str = "MMD_AT_PLUS_A") -> SuperLU | None:
-    """L D L' of a symmetric matrix, so that U's diagonal gives the inertia; None if it has none."""
-    try:
-        options = {"SymmetricMode": True}
-        factors = splu(matrix.tocsc(), ordering, diag_pivot_thresh=0.0, options=options)
-    except RuntimeError:
-        return None
-    return factors if np.array_equal(factors.perm_r, factors.perm_c) else None
-
-
 def _is_definite(matrix: sparse.spmatrix) -> bool:
     factors = factorised(matrix)
-    return factors is not None and bool((factors.U.diagonal() > 0).all())
+    return factors is not None and not factors.negatives
 
 
 def _mirrored(blocks: np.ndarray, scales: np.ndarray) -> np.ndarray | None:

@@ -43,7 +43,7 @@ class Centre:
         self._curvature = curvatures.at(form, weights, NONE)
         # The objective's own slopes: the arms' multipliers would include the constraints' share.
         own = np.abs(form.branch_weights() if run.program.lbg.size else weights)
-        slopes = (np.abs(form.gradient) + form.magnitudes.T @ own)[: form.n]
+        slopes = (np.abs(form.gradient) + form.transposes[1] @ own)[: form.n]
         bends = np.abs(self._curvature.matrix.diagonal()[: form.n])
         form.measure_in(self._floors(slopes, bends, extent))
         slopes *= form.units[: form.n]

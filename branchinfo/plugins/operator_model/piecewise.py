@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Indices, Mask
+from branchinfo.arrays import Array, Indices, Mask, with_entries
 from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint
 from branchinfo.encoding.operators import Kind
 
@@ -34,7 +34,8 @@ class Piecewise:
             np.isfinite(self.gradient).all() and self.usable[operators.row_count :].all()
         )
         self._links = self._short_cut_links()
-        self.magnitudes = abs(self.jacobian)
+        self.jacobian.sum_duplicates()  # Now, since other matrices are to share its pattern.
+        self.magnitudes = with_entries(self.jacobian, np.abs(self.jacobian.data))
         self.measure_in(floors)
         self._rng = run.rng
 
@@ -57,6 +58,19 @@ class Piecewise:
     def reach(self) -> Array:
         """The change that a unit relative change in x can make in each row."""
         return self._scales[1]
+
+    def typical(self) -> tuple[Array, Array]:
+        """`units` and `reach` for moves of mixed signs, whose terms in a long row mostly cancel."""
+        terms = np.diff(self.jacobian.indptr)
+        if terms.max(initial=0) <= 9:
+            return self._scales
+        return self._propagated(np.sqrt(9 / np.maximum(terms, 9)))
+
+    @cached_property
+    def transposes(self) -> tuple[sparse.csc_matrix, sparse.csc_matrix]:
+        """Of the Jacobian and of its magnitudes."""
+        transpose = self.jacobian.T
+        return transpose, with_entries(transpose, self.magnitudes.data)
 
     @cached_property
     def norm_rows(self) -> Indices:
@@ -173,18 +187,21 @@ class Piecewise:
 
     @cached_property
     def _scales(self) -> tuple[Array, Array]:
+        return self._propagated(1.0)
+
+    def _propagated(self, shares: Array | float) -> tuple[Array, Array]:
         """A few sweeps only: a bound carried through a deep graph would grow exponentially."""
         operators, n = self.operators, self.n
         units = np.concatenate([np.maximum(np.abs(self.x), self.floors), np.zeros(self.m)])
         varies = operators.kind != Kind.SWITCH
         nested = self.jacobian.indices.max(initial=0) >= n
         for _ in range(4 if nested else 1):
-            reach = self.magnitudes @ units
+            reach = self.magnitudes @ units * shares
             np.maximum.at(units, n + operators.owner, reach[: operators.row_count])
             units[n:] *= varies
         unknown = n + np.flatnonzero((units[n:] == 0) & varies)
         units[unknown] = units[n:].max(initial=0.0) or 1.0
-        return units, self.magnitudes @ units if nested else reach
+        return units, self.magnitudes @ units * shares if nested else reach
 
 
 def closure(lower: sparse.spmatrix, right: Any) -> Any:

@@ -111,9 +111,10 @@ class Routed:
     def units(self) -> Array:
         """The natural size of each variable."""
         form = self.form
-        of_y, of_g = form.units[form.n :], form.reach[form.operators.row_count :]
-        of_nodes = np.concatenate([of_y, of_y, form.reach[self.components[self.loose]], of_g])
-        units = np.concatenate([form.units[: form.n], of_nodes[self.nodes]])
+        of_z, of_rows = form.typical()
+        of_y, of_g = of_z[form.n :], of_rows[form.operators.row_count :]
+        of_nodes = np.concatenate([of_y, of_y, of_rows[self.components[self.loose]], of_g])
+        units = np.concatenate([of_z[: form.n], of_nodes[self.nodes]])
         return np.where(units > 0, units, 1.0)
 
     def cone_rows(self) -> tuple[sparse.csr_matrix, Array, Indices, Indices]:

@@ -52,10 +52,9 @@ def stationarity(run: Run, step: Step, others: Sequence[Piecewise] = ()) -> floa
     ):
         return 0.0
     units, sizes = form.units[:n], _sizes(step)
-    residual = np.abs(
-        form.gradient + form.jacobian.T @ step.weights + np.pad(step.bounds, (0, form.m))
-    )[:n]
-    weighted = (form.magnitudes.T @ sizes)[:n] + np.abs(step.bounds)
+    transpose, magnitudes = form.transposes
+    residual = np.abs((form.gradient + transpose @ step.weights)[:n] + step.bounds)
+    weighted = (magnitudes @ sizes)[:n] + np.abs(step.bounds)
     cancelled = (np.abs(form.gradient[:n]) + weighted) * units
     bending = _bending(form, step.weights, others) * units
     # The multipliers carry the solver's noise, which can excuse only the terms that they weigh.
