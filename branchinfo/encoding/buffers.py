@@ -37,8 +37,8 @@ class Buffered:
         inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
         output = np.zeros(function.nnz_out(0))
         for i, slot in enumerate(inputs):
-            buffer.set_arg(i, memoryview(slot))
-        buffer.set_res(0, memoryview(output))
+            buffer.set_arg(i, slot.data)
+        buffer.set_res(0, output.data)
         return inputs, output, evaluate, buffer
 
 

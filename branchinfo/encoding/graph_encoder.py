@@ -106,7 +106,7 @@ class GraphEncoder(Encoder):
         operators, arms = self.operators, self.compiled.codes.arms(code)
         lines = [
             f"{operators.name(j)}: {operators.describe_arm(j, arms[j])}"
-            for j in np.flatnonzero(arms != NO_SAY)
+            for j in np.flatnonzero(arms != NO_SAY).tolist()
         ]
         return "\n".join(lines) or "smooth: no operator has a say"
 
@@ -145,12 +145,13 @@ class GraphEncoder(Encoder):
         return values if self._derivatives.spread is None else self._derivatives.spread @ values
 
     def smooth_functions(self, free_outputs: bool) -> Functions:
-        """The model for a smooth solver: as written, or with the operators' outputs as variables."""
+        """The model for a smooth solver: as written, or with its outputs y as variables."""
         return (with_free_outputs if free_outputs else as_written)(self.compiled, self.p)
 
     def blame(self, x: Array) -> str:
         """The operations that are not finite at `x`, as a clause for an error message."""
-        lifted, found = self.compiled.guarded, {}
+        lifted = self.compiled.guarded
+        found: dict[str, None] = {}
         for name, operands, result in lifted.lifter.hazards:
             try:
                 probe = ca.Function(

@@ -113,7 +113,7 @@ class Lifted:
 
     @cached_property
     def uses(self) -> tuple[Mask, sparse.csr_matrix, Mask]:
-        """Which outputs the objective uses, which each row and constraint uses, and which rows vary."""
+        """The outputs in the objective, those in each row and constraint, and which rows vary."""
         (z, _), (f, rows) = self._smooth
         n, count = self.x.numel(), self._rows.numel()
         in_objective = np.array(ca.which_depends(f, z, 1, False), dtype=bool)[n:]

@@ -86,7 +86,7 @@ class Plan:
         return uses
 
     def _merge(self, uses: list[int]) -> tuple[list[bool], list[bool]]:
-        """Merge from the outputs down. Returns which nodes are live, and which feed curvature or many users."""
+        """Merge from the outputs down. Says which nodes are live, and which feed curvature."""
         live, curved = [False] * len(uses), [False] * len(uses)
         for output in self.graph.outputs:
             for node in output:
@@ -99,7 +99,7 @@ class Plan:
             feeds = curved[node] if operation == SUM else operation not in _WITHOUT_CURVATURE
             for operand in self.operands[node]:
                 live[operand] = True
-                if feeds or uses[operand] > 4:
+                if feeds or uses[operand] > 4:  # Many users fill a Jacobian in, as curvature would.
                     curved[operand] = True
         return live, curved
 
@@ -186,7 +186,9 @@ class Plan:
 
     def _arms(self, root: int, uses: list[int]) -> Terms:
         """The arms of a chain of maxima or minima. An `abs` in a maximum is two of its arms."""
-        chain, nodes, signs, stack = self.operations[root], [], [], [root]
+        nodes: list[int] = []
+        signs: list[float] = []
+        chain, stack = self.operations[root], [root]
         while stack:
             node = stack.pop()
             operation, operands = self.operations[node], self.operands[node]

@@ -14,7 +14,8 @@ from branchinfo.smooth import Functions, SparseFunction
 def as_written(compiled: CompiledGraph, p: Array) -> Functions:
     """f and g of x, with whatever derivatives CasADi gives at the kinks."""
     lifted = compiled.lifted
-    return _functions(lifted.x, lifted.p, *lifted.closed([lifted.f, lifted.g]), p)
+    f, g = lifted.closed([lifted.f, lifted.g])
+    return _functions(lifted.x, lifted.p, f, g, p)
 
 
 def with_free_outputs(compiled: CompiledGraph, p: Array) -> Functions:

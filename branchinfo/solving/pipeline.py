@@ -25,7 +25,7 @@ from branchinfo.result import Result, Status
 from branchinfo.solving.certify import ActiveKinks
 from branchinfo.solving.options import configure
 from branchinfo.solving.penalty import run_penalised
-from branchinfo.solving.stage import run_stage
+from branchinfo.solving.stage import run_stage, set_status
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
@@ -50,8 +50,15 @@ def branch_sqp() -> tuple[Host, tuple[object, ...]]:
 def run_stages(solver: Solver, program: Program, ledger: Ledger) -> Result:
     """Run the host and whatever follows it, and join their results."""
     program = replace(program, x0=np.clip(program.x0, program.lbx, program.ubx))
-    stages = list(_stages(solver, program, ledger))
-    result = Result(stages[-1], **ledger.counts(), history=ledger.history, stages=stages)
+    stages: list[Result] = []
+    ending = Result()
+    try:
+        stages.extend(_stages(solver, program, ledger))
+    except KeyboardInterrupt:  # Between two stages; within one, it is that stage's status.
+        if not stages:
+            raise
+        set_status(ending, Status.INTERRUPTED)
+    result = Result(stages[-1] | ending, **ledger.counts(), history=ledger.history, stages=stages)
     if not result.success:
         sign, feastol = -1 if program.maximise else 1, ledger.settings.feastol
         best = min(stages[::-1], key=lambda stage: (max(stage.maxcv, feastol), sign * stage.fun))
@@ -96,7 +103,7 @@ class _GiveUp:
 
     @hookimpl
     def iteration_ended(self, run: Run, centre: Point) -> None:
-        values = run.state(self, lambda: deque(maxlen=200 + min(4 * run.n, 800)))
+        values: deque[float] = run.state(self, lambda: deque(maxlen=200 + min(4 * run.n, 800)))
         values.append(centre.value)
         if len(values) == values.maxlen and values[0] - centre.value <= 1e-10 * abs(centre.value):
             raise Stop(Status.STALLED)

@@ -70,7 +70,7 @@ class InteriorPoint:
         data = {"c": qp.c, "h_u": qp.h, "x_l": qp.lower, "x_u": qp.upper}
         data |= {} if qp.A is None else {"b": np.zeros(qp.A.shape[0])}
         data |= {key: m.toarray("F") if dense else m for key, m in matrices.items()}
-        pattern = [dense, qp.h.size, np.isfinite(qp.lower), np.isfinite(qp.upper)]
+        pattern: list[Any] = [dense, qp.h.size, np.isfinite(qp.lower), np.isfinite(qp.upper)]
         pattern += [part for m in matrices.values() for part in (m.indptr, m.indices)]
         if len(pattern) == len(self._pattern) and all(map(np.array_equal, pattern, self._pattern)):
             self._solver.update(**data)

@@ -63,7 +63,7 @@ class Centre:
     @property
     def rounding(self) -> float:
         """The error in the merit."""
-        penalty = self.penalty.weights @ self.constraint_sizes
+        penalty = float(self.penalty.weights @ self.constraint_sizes)
         return 1e-15 * (abs(self.point.value) + self.total_slope + penalty)
 
     @property

@@ -82,13 +82,13 @@ class Curvatures:
 
     def _learn(self, step: Array, change: Array) -> None:
         """Powell's damped BFGS update."""
-        slope = step @ change
+        slope = float(step @ change)
         if not np.isfinite(slope):
             return
         if self._bfgs is None:
             if slope <= 0:
                 return
-            self._scale = slope / (step @ step)
+            self._scale = slope / float(step @ step)
             if step.size > DENSE_LIMIT:
                 return
             self._bfgs = self._scale * np.eye(step.size)

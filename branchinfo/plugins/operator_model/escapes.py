@@ -56,7 +56,7 @@ class Escape:
             point = centre.evaluate(x)
             rise = centre.merit(point) - centre.merit(form.point)
             if smooth + centre.rounding < rise < math.inf:
-                walls = np.intersect1d(step.routed.shape.walls, switches.crossed(form, point.arms))
+                walls = np.intersect1d(step.routed.shape.walls, switches.crossed(form, point))
                 rows = form.operators.row(walls, 0)
                 # Exactly on the switch, the value on its low side is attained.
                 self.jumps |= bool((step.weights[rows] * form.point.rows[rows]).any())

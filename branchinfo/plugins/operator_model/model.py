@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from branchinfo.arrays import Array
+from branchinfo.encoding.graph_encoder import GraphPoint
 from branchinfo.host import Outcome
 from branchinfo.plugins.operator_model import switches
 from branchinfo.plugins.operator_model.centre import Centre
@@ -172,7 +173,7 @@ class SQPModel(ProximalModel):
         return step
 
     def _adjust_weight(self, step: Step, ratio: float) -> None:
-        centre, squared = self._centre, step.relative @ step.relative
+        centre, squared = self._centre, float(step.relative @ step.relative)
         if step.decrease <= step.noise or (step.decrease <= centre.negligible and ratio > 0):
             self._weight /= 100
         elif self._fraction < 1 or ratio < POOR:
@@ -189,7 +190,7 @@ class SQPModel(ProximalModel):
         self._weight = min(max(self._weight, 1e-16 * centre.slope), 1e20 * centre.slope)
 
     def _undervalues(self, step: Step) -> bool:
-        """Raise the penalty if a refused step brought an infeasible centre nearer to feasibility."""
+        """Raise the penalty if a refused step came nearer to feasibility."""
         program, centre = self._run.program, self._centre
         if program.maxcv(centre.point) <= self._run.ledger.settings.feastol:
             return False
@@ -200,13 +201,13 @@ class SQPModel(ProximalModel):
     def _raise_walls(self, step: Step, trial: Point) -> bool:
         """Wall the switches that a failed step crossed, if crossing them is why it failed."""
         form = self._centre.form
-        crossed = np.setdiff1d(switches.crossed(form, trial.arms), self._walls)
+        crossed = np.setdiff1d(switches.crossed(form, trial), self._walls)
         if not crossed.size:
             return False
         selects, governing = form.encoder.compiled.rules
         unmodelled = np.setdiff1d(crossed, governing[step.routed.shape.orientation[selects] != 0])
         crossed = unmodelled if unmodelled.size else crossed
-        arms = trial.arms.copy()
+        arms = cast(GraphPoint, trial).arms.copy()
         arms[crossed] = form.point.arms[crossed]
         uncrossed = self.merit(form.encoder.evaluate_branch(arms, trial.x))
         if self.merit(trial) - POOR * step.decrease < uncrossed < np.inf:

@@ -30,7 +30,7 @@ class Penalty:
         return float(self.weights @ violation) if violation.max() <= self._limit else np.inf
 
     def refresh(self, form: Piecewise, violation: Array, slope: float) -> None:
-        """Follow the slopes at a new centre. Small changes are ignored, to keep the merit steady."""
+        """Follow the slopes at a new centre. Ignoring small changes keeps the merit steady."""
         reach = np.maximum(form.reach[form.operators.row_count :], 1e-3 * violation)
         stale = (reach > 10 * self._units) | ((reach < 0.1 * self._units) & (reach > 0))
         self._units = np.where(stale, reach, self._units)
@@ -49,9 +49,9 @@ class Penalty:
         return before - after <= 0.1 * min(before, np.abs(step.relative).max())
 
     def is_stuck(self, step: Step, weight: float) -> bool:
-        """Whether a step that the proximal weight did not hold back leaves the violation as it is."""
+        """Whether a step leaves the violation as it is, though the proximal weight is light."""
         before, after = self.weights @ step.routed.violation, self.weights @ step.violation
-        return weight <= self._level and after >= (1 - 1e-9) * before
+        return bool(weight <= self._level and after >= (1 - 1e-9) * before)
 
     def rise(self, factor: float = 10) -> bool:
         """Make violations dearer. False if the objective no longer counts as it is."""

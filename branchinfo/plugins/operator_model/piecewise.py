@@ -129,8 +129,9 @@ class Piecewise:
         """The gradient in z of f + weights @ rows."""
         return self.raw.gradient + self.raw.jacobian.T @ weights
 
-    def errors_at(self, trial: GraphPoint, cones: Indices) -> Array:
+    def errors_at(self, point: Point, cones: Indices) -> Array:
         """By how much each row at a trial point exceeds its linearisation, switches held."""
+        trial = cast(GraphPoint, point)
         held = (self.operators.kind == Kind.SWITCH) | ~np.isfinite(trial.y)
         z = np.nan_to_num(np.r_[trial.x, np.where(held, self.point.y, trial.y)])
         with np.errstate(all="ignore"):

@@ -11,6 +11,7 @@ inside, each constraint's violation, and last a root that stands for no variable
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +21,7 @@ from branchinfo.encoding.codes import reachable
 from branchinfo.encoding.operators import Kind
 from branchinfo.plugins.operator_model.piecewise import Piecewise
 
+Rows = tuple[np.ndarray, ...]
 NONE = np.zeros(0, dtype=np.intp)
 
 
@@ -186,7 +188,7 @@ class Routed:
         rows = form.norm_rows[np.isin(form.operators.owner[form.norm_rows], self.shape.cones)]
         return rows, form.magnitudes[rows][:, form.n :] @ form.units[form.n :] > 0
 
-    def _arm_rows(self) -> list[tuple[Array, ...]]:
+    def _arm_rows(self) -> list[Rows]:
         form, operators = self.form, self.form.operators
         owner = operators.owner
         kind = operators.kind[owner]
@@ -205,7 +207,7 @@ class Routed:
             parts.append(_rows(rows, sign, owner[rows] + form.m * (sign < 0), gap))
         return parts
 
-    def _norm_rows(self) -> list[tuple[Array, ...]]:
+    def _norm_rows(self) -> list[Rows]:
         if not self.norms.size:
             return []
         m, tangents = self.form.m, self._row_count + np.arange(self.norms.size)
@@ -217,7 +219,7 @@ class Routed:
             *(_rows(loose, sign, bounds, np.abs(levels) - sign * levels) for sign in (1.0, -1.0)),
         ]
 
-    def _constraint_rows(self, lbg: Array, ubg: Array) -> list[tuple[Array, ...]]:
+    def _constraint_rows(self, lbg: Array, ubg: Array) -> list[Rows]:
         first, g, parts = self.form.operators.row_count, self.form.point.constraints, []
         for sign, side in ((1.0, ubg), (-1.0, lbg)) if g.size else ():
             at = np.flatnonzero(np.isfinite(side))
@@ -225,16 +227,16 @@ class Routed:
             parts.append(_rows(first + at, sign, self._first_violation + at, gap))
         return parts
 
-    def _wall_rows(self) -> tuple[Array, ...]:
+    def _wall_rows(self) -> Rows:
         form, walls = self.form, self.shape.walls
         rows = form.operators.row(walls, 0)
         gap = np.maximum(np.abs(form.point.rows[rows]) - self.shape.margin * form.reach[rows], 0.0)
         return _rows(rows, 1.0 - 2.0 * form.point.arms[walls], self.root, gap)
 
 
-def _rows(source: Indices, *others: Array | Indices | float) -> tuple[Array, ...]:
+def _rows(source: Indices, *others: Any) -> Rows:
     """(source, sign, target, gap) as arrays of one length."""
-    return source, *(np.full(source.size, v) if np.isscalar(v) else v for v in others)  # type: ignore[return-value]
+    return source, *(np.full(source.size, v) if np.isscalar(v) else v for v in others)
 
 
 def _gathered(matrix: sparse.csr_matrix, rows: Indices) -> tuple[Indices, Indices, Array]:

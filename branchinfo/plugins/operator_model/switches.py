@@ -9,13 +9,14 @@ once the near side has no more to give.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from branchinfo.arrays import Array, Indices
+from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint
 from branchinfo.encoding.operators import Kind
 from branchinfo.plugins.operator_model.piecewise import Piecewise
 
@@ -55,19 +56,20 @@ def orientation(run: Run, form: Piecewise, walls: Indices) -> Array:
     return sides
 
 
-def sided(run: Run, point: Point) -> Point:
+def sided(run: Run, evaluated: Point) -> Point:
     """The point with a side taken by each `sign` or `==` at zero, if that changes no value."""
-    on = (run.encoder.operators.kind == Kind.SWITCH) & (point.arms == 2)
+    encoder, point = cast(GraphEncoder, run.encoder), cast(GraphPoint, evaluated)
+    on = (encoder.operators.kind == Kind.SWITCH) & (point.arms == 2)
     if not on.any():
         return point
-    other = run.encoder.evaluate_branch(np.where(on, 1.0, point.arms), point.x)
+    other = encoder.evaluate_branch(np.where(on, 1.0, point.arms), point.x)
     same = other.value == point.value and np.array_equal(other.constraints, point.constraints)
     return other if same else point
 
 
-def crossed(form: Piecewise, arms: Array) -> Indices:
-    """The switches that are on another side in `arms`, among those that have a side."""
-    own = form.point.arms
+def crossed(form: Piecewise, other: Point) -> Indices:
+    """The switches that are on another side at `other`, among those that have a side."""
+    own, arms = form.point.arms, cast(GraphPoint, other).arms
     return np.flatnonzero((form.operators.kind == Kind.SWITCH) & (arms != own) & (own < 2))
 
 

@@ -1,0 +1,70 @@
+"""Run the code of the README, the manual, the examples and the docstrings.
+
+A `python` block runs in its page's namespace and an `sh` block in a shell. A `console` block
+installs or benchmarks, and `.ci/run` runs those that install.
+"""
+
+import doctest
+import importlib
+import os
+import re
+import subprocess
+import sys
+import sysconfig
+import types
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+RUN = [page for page in PAGES if re.search(r"^```(python|sh)$", page.read_text(), re.MULTILINE)]
+WITH_DOCTESTS = [
+    path for path in sorted((ROOT / "branchinfo").rglob("*.py")) if ">>>" in path.read_text()
+]
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
+
+
+def succeeds(*command):
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("page", RUN, ids=lambda page: page.name)
+def test_code_blocks(page, scratch, monkeypatch):
+    main = types.ModuleType("__main__")
+    monkeypatch.setitem(sys.modules, "__main__", main)
+    for language, code in BLOCK.findall(page.read_text()):
+        assert language in ("python", "sh", "console", "text", "toml", "json")
+        if language == "python":
+            exec(compile(code, page.name, "exec"), vars(main))
+        elif language == "sh":
+            succeeds("bash", "-ec", code)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", BLOCK.sub("", page.read_text()))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize(
+    "example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name
+)
+def test_examples(example, scratch):
+    succeeds(sys.executable, example)
+
+
+@pytest.mark.parametrize("path", WITH_DOCTESTS, ids=lambda path: path.stem)
+def test_docstrings(path, scratch):
+    name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    outcome = doctest.testmod(importlib.import_module(name))
+    assert outcome.attempted
+    assert not outcome.failed

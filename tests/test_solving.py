@@ -1,0 +1,100 @@
+"""What every method shares: options, limits, interruption, silence, threads and the result."""
+
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import casadi as ca
+import numpy as np
+import pytest
+from models import function
+
+import branchinfo as bi
+
+METHODS = ["auto", "gs", "bigd", "bundle+branch", "trust-bundle", "qn+branch"]
+PROBLEM = bi.problems.get("chained_lq", 10)
+FIRST_VALUE = float(PROBLEM.model(PROBLEM.x0))
+
+
+def minimize(**more):
+    return bi.minimize(PROBLEM.model, PROBLEM.x0, **more)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"method": "bgid"}, "Unknown method 'bgid'.*bigd"),
+        ({"options": {"maxitre": 3}}, "Unknown option 'maxitre'. Did you mean 'maxiter'.*maxtime"),
+        ({"options": {"maxiter": -1}}, "maxiter must be a number that is not negative"),
+        ({"options": {"maxiter": 2.5}}, "maxiter must be a whole number"),
+        ({"options": {"disp": "yes"}}, "disp must be True or False"),
+        ({"options": {"hessian": "sr1"}}, "'exact' or 'bfgs'"),
+        ({"tol": float("nan")}, "tol must be a number"),
+        ({"plugins": ["nothing"]}, "Unknown plugin"),
+        ({"bounds": [(1, 0)] * 10}, r"bounds on x\[0\] admit no value"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        minimize(**arguments)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("signal", "word"), [(KeyboardInterrupt, "Interrupted"), (StopIteration, "callback")]
+)
+def test_an_interruption_keeps_the_best_point(method, signal, word):
+    seen = []
+
+    def callback(intermediate_result):
+        seen.append(intermediate_result.fun)
+        if len(seen) == 3:
+            raise signal
+
+    result = minimize(method=method, callback=callback)
+    assert (result.success, result.status, result.nit) == (False, bi.Status.INTERRUPTED, 3)
+    assert word in result.message
+    assert result.fun <= min(seen) < FIRST_VALUE
+    assert result.fun == pytest.approx(float(PROBLEM.model(result.x)))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_limits(method):
+    assert minimize(method=method, options={"maxtime": 0}).status == bi.Status.TIME_LIMIT
+    result = minimize(method=method, options={"maxiter": 2})
+    assert (result.status, result.nit, len(result.history)) == (bi.Status.ITERATION_LIMIT, 2, 2)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_silent_unless_asked(method, capfd):
+    minimize(method=method)
+    assert capfd.readouterr() == ("", "")
+    minimize(method=method, options={"disp": True})
+    out, err = capfd.readouterr()
+    assert out == ""
+    assert "iteration 1 " in err
+    assert "Converged" in err
+
+
+def test_solves_repeat_exactly_in_threads_and_nested():
+    alone = {method: minimize(method=method).x for method in METHODS}
+    with ThreadPoolExecutor(4) as threads:
+        together = list(threads.map(lambda method: minimize(method=method).x, METHODS * 2))
+    for method, x in zip(METHODS * 2, together, strict=True):
+        assert np.array_equal(x, alone[method])
+    nested = minimize(callback=lambda _: minimize(options={"maxiter": 1}))
+    assert np.array_equal(nested.x, alone["auto"])
+
+
+def test_augment_finishes_unless_told_not_to():
+    result = bi.augment("gs")(PROBLEM.model, PROBLEM.x0)
+    assert result.method == "gs+branch"
+    assert [stage.method for stage in result.stages] == ["gs+branch", "branch-sqp"]
+    assert result.fun == pytest.approx(PROBLEM.optimum, rel=1e-10)
+    assert result.nit == sum(stage.nit for stage in result.stages) == len(result.history)
+    assert len(bi.augment("gs")(PROBLEM.model, PROBLEM.x0, finish=False).stages) == 1
+
+
+def test_the_result_is_short_and_can_be_pickled():
+    result = bi.minimize(function(500, ca.norm_1), np.ones(500))
+    assert len(repr(result)) < 600
+    assert len(pickle.loads(pickle.dumps(result)).active_kinks) == 500
