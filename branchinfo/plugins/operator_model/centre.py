@@ -127,7 +127,7 @@ class Centre:
         )
         if length > SHORT:
             step = model(length, ROUGH, newton).solve()
-            if step.accurate and step.decrease > 100 * step.noise + self.negligible:
+            if step.accurate and step.decrease > 10 * step.noise + self.negligible:
                 return step
             length = SHORT / 10 if step.accurate else length
         while True:

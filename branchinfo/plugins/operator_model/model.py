@@ -185,7 +185,7 @@ class SQPModel(ProximalModel):
             cut = (
                 1e4 if abs(ratio - 1) < 1e-4 else 100 if ratio > 0.98 else 10 if ratio > GOOD else 2
             )
-            self._weight /= min(cut, self._boldest)
+            self._weight /= min(cut, self._boldest) * self._fraction
             self._boldest = min(self._boldest**2, 1e4)
         self._weight = min(max(self._weight, 1e-16 * centre.slope), 1e20 * centre.slope)
 
