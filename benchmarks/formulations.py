@@ -1,4 +1,4 @@
-"""The catalogue's problems as a user would write them for CVXPY, and as epigraph forms for Ipopt."""
+"""The catalogue as a user would write it for CVXPY, and as epigraph forms for Ipopt."""
 
 import casadi as ca
 import numpy as np

@@ -67,14 +67,22 @@ def row(name, n, limit):
     problem = bi.problems.get(name, n)
     result, seconds = timed(problem, "auto")
     cells = [name, f"{common.gap(problem, result.fun):.0e}, {seconds:.2g} s"]
+    alone = []
+
+    def clocked(solver, fun, x0):
+        began = time.perf_counter()
+        try:
+            return solver(fun, x0, limit)
+        finally:
+            alone.append(time.perf_counter() - began)
+
     for solver in SOLVERS.values():
-        result, seconds = timed(problem, bi.augment(partial(solver, seconds=limit)))
+        result, seconds = timed(problem, bi.augment(partial(clocked, solver)))
         own = result.stages[0]
-        alone = own.history[-1].seconds if own.history else 0.0
         gaps = [f"{common.gap(problem, stage.fun):.0e}" for stage in (own, result)]
         raised = " (raised)" if own.status == bi.Status.FAILED else ""
         verdict = "" if result.success else f" ({result.status.name.lower()})"
-        cells.append(f"{gaps[0]}, {alone:.2g} s{raised} → {gaps[1]}, {seconds:.2g} s{verdict}")
+        cells.append(f"{gaps[0]}, {alone[-1]:.2g} s{raised} → {gaps[1]}, {seconds:.2g} s{verdict}")
     return cells
 
 
@@ -86,7 +94,7 @@ def main():
     torch.set_num_threads(1)
     np.seterr(all="ignore")
     row("chained_cb3_2", 5, 1)  # Loads what a first solve loads.
-    print(f"{common.hardware()}\n\nGap and seconds at the solver's best point → after `augment`.\n")
+    print(f"{common.hardware()}\n\nThe solver's own gap and seconds → after `augment`.\n")
     rows = (row(name, arguments.n, arguments.maxtime) for name in common.NINE)
     common.print_table(["problem", "auto", *SOLVERS], rows)
 

@@ -15,11 +15,11 @@ import warnings
 import common  # isort: skip (it must set the BLAS threads before NumPy loads)
 
 import casadi as ca
-import formulations
 import numpy as np
 import scipy.optimize
 
 import branchinfo as bi
+import formulations
 
 #: A gap within this, relative to max(1, |optimum|), counts as solved. It is lenient to the peers.
 SOLVED = 1e-4

@@ -3,10 +3,10 @@
 import casadi as ca
 import numpy as np
 import pytest
-from models import function, has_no_descent, least_absolute_deviation, solve
 from scipy.optimize import lsq_linear
 
 import branchinfo as bi
+from models import function, has_no_descent, least_absolute_deviation, solve
 
 RNG = np.random.default_rng(1)
 DESIGN = RNG.normal(size=(120, 8))

@@ -3,9 +3,9 @@
 import casadi as ca
 import numpy as np
 import pytest
-from models import function
 
 import branchinfo as bi
+from models import function
 
 
 class Taxicab(bi.Encoder):

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from models import function, solve, solve_nlp
 from scipy.optimize import Bounds, LinearConstraint, linprog
 
 import branchinfo as bi
+from models import function, solve, solve_nlp
 
 ENDINGS = {0: bi.Status.CONVERGED, 2: bi.Status.INFEASIBLE, 3: bi.Status.UNBOUNDED}
 

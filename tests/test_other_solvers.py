@@ -6,9 +6,9 @@ import casadi as ca
 import numpy as np
 import pytest
 import scipy.optimize
-from models import function, has_no_descent, solve, solve_nlp
 
 import branchinfo as bi
+from models import function, has_no_descent, solve, solve_nlp
 
 NINE = [name for name in bi.problems.names() if name != "chained_mifflin2"]
 VALLEY = function(2, lambda x: ca.fabs(x[0] - 1) + 5 * ca.fabs(x[1] - x[0] ** 2))

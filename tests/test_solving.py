@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 import casadi as ca
 import numpy as np
 import pytest
-from models import function
 
 import branchinfo as bi
+from models import function
 
 METHODS = ["auto", "gs", "bigd", "bundle+branch", "trust-bundle", "qn+branch"]
 PROBLEM = bi.problems.get("chained_lq", 10)

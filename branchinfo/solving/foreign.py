@@ -50,7 +50,7 @@ class ForeignSolver(Host):
 
         try:
             answer = self.solver(oracle, start.x.copy())
-        except Exception as error:
+        except (Exception, SystemExit) as error:  # Some solvers exit where others raise.
             if ours:  # From the model, a plugin or the callback: not the solver's to answer for.
                 raise ours[0] from None
             message = f"{self.name} raised {type(error).__name__}: {error}".rstrip(".")

@@ -36,6 +36,8 @@ if TYPE_CHECKING:
 FALLBACK = "qn"
 #: Above this many variables its dense bundle would cost more than a stalled solve is worth.
 FALLBACK_LIMIT = 5000
+#: An answer whose certificate is this good has nothing to gain from a finish.
+EXACT = 1e-9
 _OF_THE_POINT = ("x", "fun", "maxcv", "stationarity", "lam_x", "lam_g")
 _UNFINISHED = (Status.STALLED, Status.FAILED)
 
@@ -88,10 +90,11 @@ def _stages(solver: Solver, program: Program, ledger: Ledger) -> Iterator[Result
     yield (last := run(name, solver.host, solver.plugins, program.x0))
     if not solver.finish:
         return
-    certified = not (
+    by_certify = not (
         solver.host.tests_its_answer or _needs_penalty(solver.host, solver.plugins, program)
     )
-    rough = last.status == Status.INFEASIBLE or (last.success and not certified)
+    exact = by_certify and last.stationarity <= EXACT
+    rough = last.status == Status.INFEASIBLE or (last.success and not exact)
     if structured and not is_sqp and (rough or last.status in _UNFINISHED):
         yield (last := run("branch-sqp", *branch_sqp(), last.x))
     if last.status in _UNFINISHED and program.x0.size <= FALLBACK_LIMIT:
