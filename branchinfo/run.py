@@ -87,6 +87,11 @@ class Run:
         """The value of any branch; not finite outside its domain."""
         return self.measure(self.encoder.branch_value, code, x)
 
+    def branch_values(self, codes: Sequence[Code], point: Point) -> Array:
+        """The values of several branches at an evaluated point."""
+        self.ledger.nfev += len(codes) - 1
+        return self.measure(self.encoder.branch_values, codes, point)
+
     def measure(self, function: Callable[..., T], *arguments: Any) -> T:
         """Call another function of the model's values, counted in `nfev` and timed."""
         began = self.ledger.check_time()

@@ -262,3 +262,22 @@ def test_a_foreign_code_is_refused():
     encoder, _ = encoded(ca.MX, 2, ca.norm_1)
     with pytest.raises(bi.ModelError, match="not one of this encoder's codes"):
         encoder.branch_value("left", [0, 0])
+
+
+@both
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda x: 2 * ca.norm_1(x) - ca.mmin(x**2) + ca.sumsqr(x),
+        lambda x: x[0] * ca.fabs(x[1]) + ca.mmax(x),
+        lambda x: ca.sum1(ca.exp(ca.fabs(x))),
+        lambda x: ca.fabs(x[0] - ca.fabs(x[1])),
+        lambda x: ca.norm_1(x) / (2 + x[0] ** 2),
+    ],
+)
+def test_several_branches_at_once(kind, formula):
+    encoder, _ = encoded(kind, 3, formula)
+    points = [encoder.evaluate(x) for x in np.random.default_rng(0).normal(size=(12, 3))]
+    codes = [point.code for point in points]
+    expected = [encoder.branch_value(code, points[0].x) for code in codes]
+    assert encoder.branch_values(codes, points[0]) == pytest.approx(expected)

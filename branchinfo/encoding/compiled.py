@@ -33,6 +33,16 @@ class CompiledGraph:
         return CodeBook(self.operators, *self.lifted.uses)
 
     @cached_property
+    def summands(self) -> Indices | None:
+        """The kinks, if each is a maximum or minimum that only a constant multiplies."""
+        (in_objective, in_rows, _), kind = self.lifted.uses, self.operators.kind
+        kinks = kind != Kind.LINK
+        nested = in_rows[: self.operators.row_count].getnnz(axis=0) > 0
+        if (kinks & ((kind > Kind.MIN) | nested | self.lifted.bends())).any():
+            return None
+        return np.flatnonzero(self.codes.kinks & in_objective)
+
+    @cached_property
     def rules(self) -> tuple[Indices, Indices]:
         """The `if_else` operators whose condition is a single switch, and those switches."""
         operators = self.operators

@@ -1,7 +1,7 @@
 """The encoder of a CasADi graph."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, as_vector
+from branchinfo.arrays import Array, Indices, as_vector
 from branchinfo.encoding.buffers import EvaluationError
 from branchinfo.encoding.codes import NO_SAY
 from branchinfo.encoding.compiled import CompiledGraph
@@ -82,6 +82,15 @@ class GraphEncoder(Encoder):
 
     def gradient(self, point: GraphPoint) -> Array:  # type: ignore[override]
         return self._gradient(point.arms, point.x)
+
+    def branch_values(self, codes: Sequence[Code], point: GraphPoint) -> Array:  # type: ignore[override]
+        """A weighted sum of maxima and minima needs no evaluation: the point has every arm."""
+        if not codes or self._summands is None:
+            return super().branch_values(codes, point)
+        terms, weights = self._summands
+        arms = np.array([self.compiled.codes.arms(code) for code in codes])[:, terms]
+        rows = self.operators.row(terms, arms.astype(np.intp))
+        return point.value + (point.rows[rows] - point.y[terms]) @ weights
 
     def active_codes(self, x: Array, tol: float = 0.0) -> Iterator[Code]:
         start = self.evaluate(x)
@@ -166,6 +175,15 @@ class GraphEncoder(Encoder):
             if len(found) == 3:
                 break
         return ": " + "; ".join(found) if found else ""
+
+    @cached_property
+    def _summands(self) -> tuple[Indices, Array] | None:
+        """The kinks and their weights, if the objective is a smooth term plus their sum."""
+        terms = self.compiled.summands
+        if terms is None:
+            return None
+        weights = self._lifted.gradient(np.ones(self.n + self.operators.count), self.p)
+        return terms, weights[self.n + terms]
 
     def _neighbours(self, point: GraphPoint, tol: float) -> Iterator[Array]:
         """The point's arms, with one live operator changed to an arm that ties."""

@@ -7,7 +7,9 @@ evaluates any branch anywhere in its domain.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
+
+import numpy as np
 
 from branchinfo.arrays import Array
 
@@ -57,6 +59,10 @@ class Encoder(ABC):
     def gradient(self, point: Point) -> Array:
         """The gradient of the branch that was active at an evaluated point."""
         return self.branch_gradient(point.code, point.x)
+
+    def branch_values(self, codes: Sequence[Code], point: Point) -> Array:
+        """The values of several branches at an evaluated point."""
+        return np.array([self.branch_value(code, point.x) for code in codes], dtype=float)
 
     def is_defined(self, code: Code, x: Array) -> bool:
         """Whether `x` is in the domain of f_theta."""

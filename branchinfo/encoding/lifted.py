@@ -123,6 +123,11 @@ class Lifted:
         varies = ca.which_depends(self.closed([self._rows])[0], self.x, 1, True) if count else []
         return in_objective, in_rows, np.array(varies, dtype=bool)
 
+    def bends(self) -> Mask:
+        """In which outputs the objective is not linear, or has a slope that varies."""
+        (z, _), (f, _) = self._smooth
+        return np.array(ca.which_depends(f, z, 2, False), dtype=bool)[self.x.numel() :]
+
     def closed(self, expressions: list[ca.MX], outputs: list[ca.MX] | None = None) -> list[ca.MX]:
         """The expressions with each operator's symbol replaced by its output."""
         if not self.blocks:

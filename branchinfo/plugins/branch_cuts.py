@@ -66,7 +66,7 @@ def _linearise(run: Run, cuts: Cuts, witness: Point, index: int | None) -> bool:
     centre, code = cuts.centre, witness.code
     if code == centre.code:
         return cuts.put(run.gradient(centre), 0.0, 0.0, witness, index)
-    error = centre.value - run.branch_value(code, centre.x)
+    error = centre.value - run.branch_values([code], centre).item()
     if not -1e-12 * abs(centre.value) <= error < math.inf:
         return False
     return cuts.put(run.branch_gradient(code, centre.x), error, 0.0, witness, index)
@@ -76,10 +76,10 @@ def _follow_step(run: Run, cuts: Cuts) -> None:
     """Move the cuts in use onto their branches at the new centre, and tilt them along the step."""
     centre, step = cuts.centre, cuts.last_step
     values = np.full(len(cuts), math.nan)
-    for index in np.flatnonzero(cuts.weights).tolist():
-        if witness := cuts.witnesses[index]:
-            is_active = witness.code == centre.code
-            values[index] = centre.value if is_active else run.branch_value(witness.code, centre.x)
+    codes = {
+        i: seen.code for i in np.flatnonzero(cuts.weights).tolist() if (seen := cuts.witnesses[i])
+    }
+    values[list(codes)] = run.branch_values(list(codes.values()), centre)
     used = np.flatnonzero(np.abs(values) < 1e100)
     errors = centre.value - values[used]
     cuts.gradients[used] += np.outer(2 * (cuts.errors[used] - errors) / (step @ step), step)

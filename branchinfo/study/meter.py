@@ -1,14 +1,15 @@
 """The study's own account of a run: an encoder that counts and times whatever is asked of it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from branchinfo.encoding.interface import Encoder, Point
+from branchinfo.arrays import Array
+from branchinfo.encoding.interface import Code, Encoder, Point
 from branchinfo.program import Program
 from branchinfo.smooth import Functions
 from branchinfo.study.record import FEASIBLE, Series
@@ -53,6 +54,11 @@ class Meter:
             self.best = point
             self._trail.append((point.value, self.seconds, self.nfev, self.njev))
         return point
+
+    def branch_values(self, codes: Sequence[Code], point: Point) -> Array:
+        """Each branch counts as a value."""
+        self.nfev += len(codes) - 1
+        return self._metered(self._encoder.branch_values, is_value=True)(codes, point)
 
     def smooth_functions(self, free_outputs: bool) -> Functions:
         """The functions that a smooth host calls, metered like the rest."""
