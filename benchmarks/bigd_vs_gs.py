@@ -11,6 +11,7 @@ from collections import Counter
 
 import branchinfo as bi
 import common
+from branchinfo.problems.catalogue import NINE
 
 
 def compare(name: str, n: int, maxtime: float) -> list:
@@ -55,7 +56,7 @@ def main() -> None:
     header = [f"{figure}, {method}" for figure in figures for method in ("gs", "bigd")]
     rows = common.print_table(
         ["Problem", *header, "Gradient ratio", "Time ratio"],
-        (compare(name, arguments.n, arguments.maxtime) for name in common.NINE),
+        (compare(name, arguments.n, arguments.maxtime) for name in NINE),
     )
     gradients, seconds = (common.geometric_mean(row[column] for row in rows) for column in (-2, -1))
     print(f"Geometric means: {gradients:.0f} times fewer gradients, {seconds:.0f} times faster.\n")
@@ -63,7 +64,7 @@ def main() -> None:
     print(f"Hook dispatch in `bigd` at n = {arguments.profile_n}:\n")
     common.print_table(
         ["Problem", "Samples", "Dispatch, %"],
-        (dispatch_share(name, arguments.profile_n) for name in common.NINE),
+        (dispatch_share(name, arguments.profile_n) for name in NINE),
     )
 
 

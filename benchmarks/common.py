@@ -10,19 +10,6 @@ from pathlib import Path
 for _variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[_variable] = "1"
 
-#: The nine problems of the paper.
-NINE = (
-    "maxq",
-    "mxhilb",
-    "chained_lq",
-    "chained_cb3_1",
-    "chained_cb3_2",
-    "active_faces",
-    "brown2",
-    "chained_crescent_1",
-    "chained_crescent_2",
-)
-
 
 def hardware() -> str:
     """One line that names the processor and the versions that matter."""

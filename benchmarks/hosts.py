@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import branchinfo as bi
 import common
+from branchinfo.problems.catalogue import NINE
 
 HOSTS = ("gs", "bundle", "trust-bundle", "qn")
 LEAST_GAP = 1e-6
@@ -64,7 +65,7 @@ def main() -> None:
     cases = [(host, n) for host in arguments.hosts for n in arguments.sizes]
     rows = common.print_table(
         header,
-        (compare(host, name, n, arguments.maxtime) for host, n in cases for name in common.NINE),
+        (compare(host, name, n, arguments.maxtime) for host, n in cases for name in NINE),
     )
 
     def means(host: str, *sizes: int) -> list:

@@ -23,6 +23,7 @@ from pygranso.pygranso import pygranso
 from pygranso.pygransoStruct import pygransoStruct
 
 import branchinfo as bi
+from branchinfo.problems.catalogue import NINE
 
 
 def run_pygranso(fun, x0, seconds):
@@ -95,7 +96,7 @@ def main():
     np.seterr(all="ignore")
     row("chained_cb3_2", 5, 1)  # Loads what a first solve loads.
     print(f"{common.hardware()}\n\nThe solver's own gap and seconds → after `augment`.\n")
-    rows = (row(name, arguments.n, arguments.maxtime) for name in common.NINE)
+    rows = (row(name, arguments.n, arguments.maxtime) for name in NINE)
     common.print_table(["problem", "auto", *SOLVERS], rows)
 
 

@@ -20,6 +20,7 @@ import scipy.optimize
 
 import branchinfo as bi
 import formulations
+from branchinfo.problems.catalogue import NINE
 
 #: A gap within this, relative to max(1, |optimum|), counts as solved. It is lenient to the peers.
 SOLVED = 1e-4
@@ -142,7 +143,7 @@ def compare(n, names, solvers, limit):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("-n", type=int, nargs="+", default=[1000, 10000])
-    parser.add_argument("--problems", nargs="+", default=[*common.NINE, "chained_mifflin2"])
+    parser.add_argument("--problems", nargs="+", default=[*NINE, "chained_mifflin2"])
     parser.add_argument("--solvers", nargs="+", default=list(SOLVERS), choices=SOLVERS)
     parser.add_argument("--maxtime", type=float, default=20)
     arguments = parser.parse_args()

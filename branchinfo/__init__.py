@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 from branchinfo import problems
 from branchinfo.encoding.interface import Encoder, Point
 from branchinfo.errors import ModelError, PluginError
-from branchinfo.frontends.nlpsol import nlpsol
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Host, Outcome
 from branchinfo.plugins.branch_bundle import BranchBundle
@@ -14,6 +13,7 @@ from branchinfo.result import Result, Status
 from branchinfo.solving.certify import certify
 from branchinfo.solving.encode import encode
 from branchinfo.solving.methods import augment, minimize
+from branchinfo.solving.nlpsol import nlpsol
 
 if TYPE_CHECKING:
     from branchinfo.study import compare

@@ -1,4 +1,4 @@
-"""The array types used throughout, and two ways of making arrays."""
+"""The array types used throughout, and the checks of vectors that come from outside."""
 
 import copy
 from typing import Any
@@ -36,3 +36,18 @@ def as_vector(values: Any, name: str, size: int | None = None, *, finite: bool =
     if bad.size:
         raise ModelError(f"{name} is not finite: {name}[{bad[0]}] is {vector[bad[0]]}.")
     return vector
+
+
+def spread(values: Any, name: str, size: int) -> Array:
+    """A vector of this size, where one number holds for every entry."""
+    vector = as_vector(values, name, finite=False)
+    return (
+        np.full(size, vector[0])
+        if vector.size == 1
+        else as_vector(vector, name, size, finite=False)
+    )
+
+
+def is_usable(gradient: Array) -> bool:
+    """Whether a gradient is finite, and its square too."""
+    return bool(np.abs(gradient).max() < 1e150)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.arrays import Array, Mask
+from branchinfo.arrays import Array, Mask, is_usable
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
@@ -47,7 +47,7 @@ class Cuts:
         index: int | None = None,
     ) -> bool:
         """Add a cut, or replace the one at `index`. False, and no change, if it is not finite."""
-        if not (math.isfinite(error) and np.abs(gradient).max() < 1e150):
+        if not (math.isfinite(error) and is_usable(gradient)):
             return False
         if index is None:
             index = self._vacancy()
@@ -57,7 +57,7 @@ class Cuts:
 
     def put_tangent(self, point: Point, gradient: Array) -> bool:
         """Add the tangent plane at an evaluated point."""
-        if not np.abs(gradient).max() < 1e150:
+        if not is_usable(gradient):
             return False
         offset = point.x - self.centre.x
         error = self.centre.value - point.value + float(gradient @ offset)

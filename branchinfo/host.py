@@ -90,6 +90,10 @@ class Host(ABC):
     def solve(self, run: Run, start: Point) -> Outcome:
         """Minimise from `start`, calling `run.end_iteration` once per iteration."""
 
+    def check_installed(self) -> None:
+        """Raise `ImportError` if a package that this host needs is missing."""
+        return
+
     def for_branches(self) -> Self:
         """This host as `augment` should use it, where other settings suit branch information."""
         return self

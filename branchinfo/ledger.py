@@ -58,10 +58,6 @@ class Ledger:
             raise Stop(Status.TIME_LIMIT)
         return now
 
-    def seconds_left(self) -> float:
-        """The time until the limit."""
-        return self._deadline - self.check_time()
-
     def check_limits(self) -> None:
         """Stop if no further iteration is allowed."""
         if len(self.history) >= self.settings.maxiter:

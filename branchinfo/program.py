@@ -6,7 +6,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from branchinfo.arrays import Array, as_vector
+from branchinfo.arrays import Array, as_vector, spread
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.graph_encoder import GraphEncoder, shows_operators
 from branchinfo.encoding.interface import Encoder, Point
@@ -58,7 +58,7 @@ class Program:
         """The encoder, which must be that of a graph."""
         if not shows_operators(self.encoder):
             raise ModelError(
-                f"{who} needs a model's operators, which {type(self.encoder).__name__} does not "
+                f"{who} needs a model's operators, which a hand-written encoder does not "
                 "show. Use method='auto' or a +branch method of another host."
             )
         return cast(GraphEncoder, self.encoder)
@@ -86,13 +86,8 @@ class Program:
 
 
 def _limits(lower: Any, upper: Any, name: str, size: int) -> tuple[Array, Array]:
-    def side(values: Any, default: float, label: str) -> Array:
-        vector = as_vector(default if values is None else values, label, finite=False)
-        if vector.size == 1:
-            return np.full(size, vector[0])
-        return as_vector(vector, label, size, finite=False)
-
-    low, high = side(lower, -np.inf, f"lb{name}"), side(upper, np.inf, f"ub{name}")
+    low = spread(-np.inf if lower is None else lower, f"lb{name}", size)
+    high = spread(np.inf if upper is None else upper, f"ub{name}", size)
     empty = np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf))
     if empty.size:
         i = empty[0]

@@ -61,6 +61,10 @@ class Iteration(NamedTuple):
 class Result(OptimizeResult):
     """The outcome of a solve: SciPy's `OptimizeResult`, with the fields of `docs/results.md`."""
 
+    def __reduce__(self) -> tuple[type, tuple[dict[str, object]]]:
+        """An Opti's `value` cannot be pickled, so it is left behind."""
+        return type(self), ({key: entry for key, entry in self.items() if key != "value"},)
+
     def __repr__(self) -> str:
         shown = ("method", "success", "message", "fun", "x", "stationarity", "maxcv")
         counts = ("nit", "nfev", "njev", "nqp")

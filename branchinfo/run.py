@@ -144,9 +144,12 @@ class Run:
         self.centre, self.stationarity = centre, stationarity
         self.hook.iteration_ended(run=self, centre=centre)
         self.ledger.record(centre, bundle_size, self.branches_seen, stationarity)
-        running = np.abs(centre.x).max() > self._horizon and centre.value <= self.best.value
+        running = np.abs(centre.x).max() > self._horizon and (
+            self._constrained or centre.value <= self.best.value
+        )
         if running or centre.value < self._floor:
-            raise Stop(Status.UNBOUNDED)
+            ever_feasible = self._best_rank[0] <= self.ledger.settings.feastol
+            raise Stop(Status.UNBOUNDED if ever_feasible else Status.INFEASIBLE)
         self.ledger.check_limits()
 
     def _record(self, point: Point) -> None:

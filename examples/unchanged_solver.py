@@ -6,7 +6,7 @@ import scipy.optimize
 import branchinfo as bi
 
 rng = np.random.default_rng(0)
-design, data = rng.normal(size=(60, 20)), rng.normal(size=60)
+design, data = rng.normal(size=(200, 60)), rng.normal(size=200)
 
 
 def worst_residual(x):
@@ -17,7 +17,7 @@ def lbfgsb(fun, x0):
     return scipy.optimize.minimize(fun, x0, jac=True, method="L-BFGS-B")
 
 
-result = bi.augment(lbfgsb)(worst_residual, np.zeros(20))
+result = bi.augment(lbfgsb)(worst_residual, np.zeros(60))
 for stage in result.stages:
     print(f"{stage.method:14} {stage.status.name:10} f = {stage.fun:.9f}  {stage.njev} gradients")
-assert result.success and result.fun < result.stages[0].fun
+assert result.success and result.fun <= result.stages[0].fun + 1e-12

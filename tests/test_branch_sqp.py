@@ -80,7 +80,7 @@ def test_an_l1_fit_however_it_is_spelt(absolute):
 
 
 @pytest.mark.parametrize("norm", [ca.norm_1, ca.norm_inf, ca.norm_2])
-@pytest.mark.parametrize("x0", [[1e3, 1e-4, 0], [1, 1e-3, 0]])
+@pytest.mark.parametrize("x0", [[1e3, 1e-4, 0], [1e5, 1e-3, 1]])
 def test_a_badly_scaled_nonlinear_fit(norm, x0):
     def curve(x):
         return x[0] * ca.exp(-1e4 * x[1] * ca.DM(TIMES)) + 1e-3 * x[2] * ca.DM(TIMES)
@@ -185,6 +185,29 @@ KNOWN = {
         lambda x: ca.fabs(x[0] - 1) / 4 + ca.norm_1(x[1:] - 2 * ca.fabs(x[:-1]) + 1),
         [-1, 1, 1, 1],
         0,
+    ),
+    "l1 minus l2, from zero": (
+        lambda x: ca.sumsqr(x) + 0.9 * ca.norm_1(x) - ca.norm_2(x),
+        np.zeros(10),
+        -0.0025,
+    ),
+    "gentle slope in a steep valley": (
+        lambda x: 1e7 * ca.fabs(x[0] - x[1]) + ca.fabs(x[0] + x[1] - 10),
+        [0, 0],
+        0,
+    ),
+    "saddle far from the origin": (
+        lambda x: (x[0] - 1e4) ** 2 + ((x[1] - 1e4) ** 2 - 1) ** 2,
+        [1e4 + 1, 1e4],
+        0,
+    ),
+    "a switch that is not finite": (
+        lambda x: (
+            ca.if_else(ca.logic_and(x[0] > 0, ca.log(x[0]) > -1), ca.sqrt(x[0]), x[1])
+            + ca.sumsqr(x)
+        ),
+        [0, 0],
+        -0.25,
     ),
     "curved valley": (lambda x: 100 * ca.fabs(x[1] - x[0] ** 2) + ca.fabs(1 - x[0]), [-1.2, 1], 0),
     "saddle": (lambda x: ca.fabs(x[0]) - x[1] ** 2 + x[1] ** 4, [0, 0], -0.25),
@@ -296,3 +319,16 @@ def test_the_result_names_the_active_kinks():
     result = solve(lambda x: ca.norm_1(x) + ca.sumsqr(x - ca.DM([0.2, 3, -0.1])), [1, 1, 1])
     assert [kink.operator for kink in result.active_kinks] == ["abs #0", "abs #2"]
     assert result.active_kinks[0].arms == ("+argument", "-argument")
+
+
+@pytest.mark.parametrize("norm", [ca.norm_1, ca.norm_inf, ca.norm_2])
+@pytest.mark.parametrize(
+    ("first", "last", "degree"),
+    [(1990, 2020, 3), (273, 303, 4), (2019, 2020, 2), (1.7e9, 1.7e9 + 60, 1)],
+)
+def test_a_polynomial_fit_on_raw_data(norm, first, last, degree):
+    design = np.vander(np.linspace(first, last, 100), degree + 1)
+    data = np.vander(np.linspace(-1, 1, 100), degree + 1).sum(axis=1)
+    result = solve(lambda x: norm(ca.DM(design) @ x - data), np.zeros(degree + 1), "auto")
+    assert result.success
+    assert result.fun < 1e-3

@@ -63,6 +63,13 @@ KNOWN = {
         {"lbg": 0, "ubg": 0},
         1,
     ),
+    "a product that must vanish": (
+        lambda x: ca.sumsqr(x - 1),
+        lambda x: x[0] * x[1],
+        [0, 0],
+        {"lbg": 0, "ubg": 0, "lbx": 0},
+        1,
+    ),
     "a cone": (ca.sum1, ca.norm_2, np.zeros(5), {"ubg": 1}, -np.sqrt(5)),
     "rows 1e11 apart in scale": (
         ca.norm_1,

@@ -281,3 +281,17 @@ def test_several_branches_at_once(kind, formula):
     codes = [point.code for point in points]
     expected = [encoder.branch_value(code, points[0].x) for code in codes]
     assert encoder.branch_values(codes, points[0]) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda x: ca.norm_1(ca.vertcat(x, 3)) * x[0],
+        lambda x: ca.sum1(ca.vec(ca.fmax(ca.diag(x), 0.5))),
+        lambda x: (x * ca.DM([3, 5]))[x[0] < 0],
+    ],
+)
+def test_entries_with_no_kink_keep_their_values(formula):
+    encoder, model = encoded(ca.MX, 2, formula)
+    for x in ([1, 2], [-1, 2]):
+        assert encoder.branch_value(encoder.evaluate(x).code, x) == float(model(x))

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import branchinfo as bi
+from branchinfo.problems.catalogue import NINE
 from branchinfo_adapters.metrics import DenseMetric, LimitedMetric
 from small_problems import AUGMENTED, CLASSICS, PLAIN, model, rosenbrock, solve
 
@@ -20,7 +21,7 @@ def test_classic_problems(method):
 
 
 @pytest.mark.parametrize("method", AUGMENTED)
-@pytest.mark.parametrize("name", [n for n in bi.problems.names() if n != "chained_mifflin2"][:9])
+@pytest.mark.parametrize("name", NINE)
 def test_the_nine_problems_at_fifty_variables(method, name):
     problem = bi.problems.get(name, 50)
     result = solve(problem.model, problem.x0, method)

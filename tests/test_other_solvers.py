@@ -8,9 +8,9 @@ import pytest
 import scipy.optimize
 
 import branchinfo as bi
+from branchinfo.problems.catalogue import NINE
 from models import function, has_no_descent, solve, solve_nlp
 
-NINE = [name for name in bi.problems.names() if name != "chained_mifflin2"]
 VALLEY = function(2, lambda x: ca.fabs(x[0] - 1) + 5 * ca.fabs(x[1] - x[0] ** 2))
 needs_ipopt = pytest.mark.skipif(
     importlib.util.find_spec("cyipopt") is None, reason="cyipopt is not installed"

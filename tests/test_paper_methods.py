@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 import branchinfo as bi
+from branchinfo.problems.catalogue import NINE
 from small_problems import CLASSICS, largest, model, solve
-
-NINE = bi.problems.names()[:9]
 
 
 @pytest.mark.parametrize("name", NINE)

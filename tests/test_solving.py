@@ -2,10 +2,12 @@
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint
 
 import branchinfo as bi
 from models import function
@@ -98,3 +100,67 @@ def test_the_result_is_short_and_can_be_pickled():
     result = bi.minimize(function(500, ca.norm_1), np.ones(500))
     assert len(repr(result)) < 600
     assert len(pickle.loads(pickle.dumps(result)).active_kinks) == 500
+
+
+class Duck:
+    """An encoder that subclasses nothing, and is careless with its types."""
+
+    def evaluate(self, x):
+        return SimpleNamespace(value=np.abs(x - 1).sum(keepdims=True), code=tuple(x >= 1))
+
+    def branch_value(self, code, x):
+        return np.where(code, 1, -1) @ (x - 1)
+
+    def branch_gradient(self, code, x):
+        return [[1 if above else -1] for above in code]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_anything_with_the_methods_is_an_encoder(method):
+    result = bi.minimize(Duck(), [3, -2], method=method)
+    assert result.success
+    assert result.x == pytest.approx([1, 1], abs=1e-4)
+
+
+def test_a_broken_encoder_is_named():
+    class Listed(Duck):
+        def evaluate(self, x):
+            return bi.Point(x, 1.0, [0])
+
+    class Short(Duck):
+        def branch_gradient(self, code, x):
+            return [1]
+
+    with pytest.raises(bi.PluginError, match=r"Listed\.evaluate.*hashable"):
+        bi.minimize(Listed(), [0, 0])
+    with pytest.raises(bi.PluginError, match=r"Short\.branch_gradient returned 1"):
+        bi.minimize(Short(), [0, 0])
+
+
+def test_an_encoded_model_takes_new_constraints_and_drops_its_own():
+    opti = ca.Opti()
+    v = opti.variable(2)
+    opti.minimize(ca.norm_1(v - 1))
+    opti.subject_to(v[0] + v[1] <= 0)
+    result = bi.minimize(bi.encode(opti), [-1, -1], constraints=LinearConstraint([[1, 0]], 2, 3))
+    assert result.x == pytest.approx([2, 1])
+    assert pickle.loads(pickle.dumps(bi.minimize(opti))).fun == pytest.approx(2)
+
+
+def test_a_plugin_field_outlives_the_finish():
+    class Mark:
+        @bi.hookimpl
+        def finish(self, result):
+            result.mark = result.nit
+
+    result = bi.augment("gs", plugins=["BranchBundle", Mark()])(PROBLEM.model, PROBLEM.x0)
+    assert len(result.stages) == 2
+    assert result.mark == result.stages[0].nit
+
+
+@pytest.mark.parametrize("method", ["ebigd", "bigd-nearest", *METHODS])
+def test_an_unbounded_model_ends_promptly(method):
+    result = bi.minimize(
+        lambda x: abs(x[1]) - x[0], [1, 1], method=method, options={"maxiter": 1000}
+    )
+    assert result.status == bi.Status.UNBOUNDED

@@ -38,6 +38,9 @@ class Ipopt(Host):
     handles_constraints: ClassVar[bool] = True
     tests_its_answer: ClassVar[bool] = False
 
+    def check_installed(self) -> None:
+        import_extra("cyipopt", "ipopt")
+
     def solve(self, run: Run, start: Point) -> Outcome:
         programs = run.hook.smooth_programs(run=run, start=start, tol=self.tol)
         if programs is None:

@@ -6,8 +6,8 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from branchinfo.arrays import is_usable
 from branchinfo.host import Line
-from branchinfo_adapters.stationarity import is_usable
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point

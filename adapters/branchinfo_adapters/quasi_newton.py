@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.arrays import Array, is_usable
 from branchinfo.host import Bundle, Host, Line, Outcome
 from branchinfo.subproblems.simplex import Combination, SimplexQP
 from branchinfo_adapters.gradient_sampling import GradientSampling
@@ -24,7 +24,7 @@ from branchinfo_adapters.line_searches import search_along, weak_wolfe
 from branchinfo_adapters.metrics import DenseMetric, LimitedMetric
 from branchinfo_adapters.options import require_fractions, require_positive
 from branchinfo_adapters.sampling import Ball, bundle_of
-from branchinfo_adapters.stationarity import NO_GRADIENT, is_usable
+from branchinfo_adapters.stationarity import NO_GRADIENT
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point

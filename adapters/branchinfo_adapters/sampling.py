@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from branchinfo.arrays import is_usable
 from branchinfo.host import Bundle, Outcome
 from branchinfo.result import Status
 from branchinfo.subproblems.simplex import Combination
-from branchinfo_adapters.stationarity import RESOLUTION, is_usable, jumps, mean_length, unit_slope
+from branchinfo_adapters.stationarity import RESOLUTION, jumps, mean_length, unit_slope
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.arrays import Array, is_usable
 from branchinfo.host import Outcome
 from branchinfo.result import Status
 
@@ -28,11 +28,6 @@ NO_GRADIENT = Outcome(
     Status.STALLED,
     message="Stalled: the gradient is not finite at x or near it. Try another start.",
 )
-
-
-def is_usable(gradient: Array) -> bool:
-    """Whether a gradient is finite, and its square too."""
-    return bool(np.abs(gradient).max() < 1e150)
 
 
 def unit_slope(run: Run) -> float:

@@ -8,13 +8,14 @@ of the bundle idea for minimizing a nonsmooth function", SIAM Journal on Optimiz
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
 
 from branchinfo.host import Outcome
 from branchinfo.proximal import Proposal
 from branchinfo.subproblems.simplex import Combination
 from branchinfo_adapters.cutting_planes import CuttingPlanes
+from branchinfo_adapters.options import require_fractions
 from branchinfo_adapters.proximal_bundle import ProximalBundle, take_steps
 
 if TYPE_CHECKING:
@@ -26,13 +27,27 @@ if TYPE_CHECKING:
 class TrustBundle(ProximalBundle):
     """Serious and null steps within a radius that follows the model's accuracy."""
 
+    #: The factor that shrinks the radius after a null step whose cut is far below the centre.
+    contraction: float = 0.7
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_fractions(self, "contraction")
+
+    def for_branches(self) -> Self:
+        """A branch's cut is taken at the centre, so a null step says less about the radius."""
+        return replace(self, contraction=0.85)
+
     def solve(self, run: Run, start: Point) -> Outcome:
         model = _CutsInBall(run, self.tol, self.max_cuts, self.locality)
+        model.contraction = self.contraction
         return take_steps(run, start, model, self.acceptance)
 
 
 class _CutsInBall(CuttingPlanes):
     """Cuts with a trust radius (Delta), which a step may miss by a factor of 1.5."""
+
+    contraction: float
 
     def reset_control(self) -> None:
         self._radius = self.length
@@ -65,4 +80,4 @@ class _CutsInBall(CuttingPlanes):
         if serious and ratio > 0.5:
             self._radius = max(self._radius, 2 * self.length)
         elif not serious and error > proposal.decrease:
-            self.scale_step(0.7)
+            self.scale_step(self.contraction)

@@ -3,6 +3,7 @@
 import argparse
 import re
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 
@@ -26,7 +27,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(commands.add_parser(name, help=summary, description=summary))
     arguments = parser.parse_args(_with_negative_values(sys.argv[1:] if argv is None else argv))
     try:
-        return _COMMANDS[arguments.command][0].run(arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print(
+                f"branchinfo: {text}", file=sys.stderr
+            )
+            return _COMMANDS[arguments.command][0].run(arguments)
     except (ValueError, ImportError, OSError) as error:
         print(f"branchinfo: error: {error}", file=sys.stderr)
         return 2

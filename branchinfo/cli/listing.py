@@ -9,7 +9,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from branchinfo import problems, registry
+from branchinfo import problems
+from branchinfo.plugins.compositions import plugins_by_name
 from branchinfo.solving.methods import methods
 
 
@@ -35,13 +36,8 @@ def _methods() -> Table:
 
 
 def _plugins() -> Table:
-    rows = {
-        type(plugin).__name__: _summary(type(plugin))
-        for solver in methods().values()
-        for plugin in solver.plugins
-    }
-    rows |= {name: _summary(build) for name, build in registry.installed().plugins.items()}
-    return _table(["Plugin", "Purpose"], rows.items())
+    rows = [(name, _summary(build)) for name, build in plugins_by_name().items()]
+    return _table(["Plugin", "Purpose"], rows)
 
 
 def _problems() -> Table:

@@ -25,8 +25,8 @@ class CodeBook:
         self._count = operators.count
         self._type = np.min_scalar_type(-int(operators.width.max(initial=3)))
         #: The kinks: operators with a choice of their own that depends on x.
-        self.kinks = operators.of_kind(Kind.MAX, Kind.MIN, Kind.SWITCH)
-        self.kinks &= np.bincount(operators.owner, varies, operators.count) > 0
+        self._chooses = operators.of_kind(Kind.MAX, Kind.MIN, Kind.SWITCH)
+        self.kinks = self._chooses & (np.bincount(operators.owner, varies, operators.count) > 0)
         # An edge leads from an operator to one whose output is in one of its rows.
         edges = in_rows[: operators.row_count].tocoo()
         source, arm = operators.owner[edges.row], operators.arm[edges.row]
@@ -35,7 +35,7 @@ class CodeBook:
         self._surely_live = reachable(in_objective, source[always], edges.col[always])
         keep = (kind != Kind.SWITCH) & ~self._surely_live[edges.col]
         self._edges = source[keep], edges.col[keep], arm[keep], always[keep]
-        self._surely_silent = np.flatnonzero(~(self.kinks & self._surely_live))
+        self._surely_silent = np.flatnonzero(~(self._chooses & self._surely_live))
 
     def live(self, arms: Array, also: Mask | bool = False) -> Mask:
         """Which operators reach the objective, or one of `also`, when these arms are taken."""
@@ -47,7 +47,7 @@ class CodeBook:
         """The code of the branch with these arms."""
         entries = arms.astype(self._type)
         if self._edges[0].size:
-            entries[~(self.live(arms) & self.kinks)] = NO_SAY
+            entries[~(self.live(arms) & self._chooses)] = NO_SAY
         else:
             entries[self._surely_silent] = NO_SAY
         return entries.tobytes()

@@ -22,6 +22,11 @@ class CompiledGraph:
         self.n, self.n_parameters = self.lifted.x.numel(), self.lifted.p.numel()
         self.n_constraints = self.lifted.g.numel()
 
+    def objective(self) -> ca.Function:
+        """The graph without its constraints."""
+        lifted = self.lifted
+        return ca.Function("model", [lifted.x, lifted.p], [*lifted.closed([lifted.f]), ca.MX(0, 1)])
+
     @cached_property
     def guarded(self) -> Lifted:
         """The same operators in a graph with finite derivatives; built if one ever is not."""

@@ -115,7 +115,7 @@ class GraphEncoder(Encoder):
         operators, arms = self.operators, self.compiled.codes.arms(code)
         lines = [
             f"{operators.name(j)}: {operators.describe_arm(j, arms[j])}"
-            for j in np.flatnonzero(arms != NO_SAY).tolist()
+            for j in np.flatnonzero((arms != NO_SAY) & self.compiled.codes.kinks).tolist()
         ]
         return "\n".join(lines) or "smooth: no operator has a say"
 

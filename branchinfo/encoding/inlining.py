@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import casadi as ca
 
+from branchinfo.encoding.columns import Value, nonzeros
 from branchinfo.encoding.lifting import Lifter
 from branchinfo.encoding.mx_plan import read_nodes
 from branchinfo.encoding.mx_walk import MXWalk
 from branchinfo.encoding.operations import ENCODED, UNENCODED, Dependence
 from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.encoding.scalar_plan import Plan
-from branchinfo.encoding.scalar_walk import ScalarWalk, Value, nonzeros
+from branchinfo.encoding.scalar_walk import ScalarWalk
 
 #: A graph whose nodes do less scalar work than this, on average, is better off as scalars.
 NARROW = 24

@@ -10,11 +10,11 @@ from scipy import sparse
 
 from branchinfo.arrays import Array, Mask, with_entries
 from branchinfo.encoding.buffers import Buffered
+from branchinfo.encoding.columns import Value
 from branchinfo.encoding.inlining import FEW_NODES, NARROW, Inliner, expanded, work_of
 from branchinfo.encoding.lifting import Lifter
 from branchinfo.encoding.operations import Dependence
 from branchinfo.encoding.scalar_graph import ScalarGraph
-from branchinfo.encoding.scalar_walk import Value
 
 
 class SparseBuffered(Buffered):
@@ -146,6 +146,9 @@ class Lifted:
             block.selected(arm) if block.selected else block.output
             for block, arm in zip(self.blocks, arms, strict=True)
         ]
+        if self.lifter.hides_kinks:  # An index or a table can use an output that seems dead.
+            pairs = zip(self.blocks, arms, outputs, strict=True)
+            outputs = [ca.if_else(arm < 0, block.output, chosen) for block, arm, chosen in pairs]
         return self._function([self.x, self.p, _stack(arms)], self.closed([expression], outputs))
 
     @cached_property

@@ -6,12 +6,12 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from branchinfo.encoding.columns import Call, Value, lift_elementwise, nonzeros, take
 from branchinfo.encoding.guards import GUARDS
 from branchinfo.encoding.lifting import Lifter, is_worth_a_link
 from branchinfo.encoding.mx_plan import PART, Node, squares_under
 from branchinfo.encoding.operations import ENCODED, EXTREMA, NORMS, UNENCODED, Dependence
 from branchinfo.encoding.operators import Kind
-from branchinfo.encoding.scalar_walk import Call, Value, lift_elementwise, nonzeros, take
 
 
 class MXWalk:

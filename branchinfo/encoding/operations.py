@@ -34,7 +34,9 @@ ENCODED = (
     | _codes("fabs norm1 copysign if_else_zero hypot sqrt")
 )
 #: Nonsmooth operations with no finite set of arms. They stay inside the branches.
-UNENCODED = _codes("floor ceil fmod remainder low find bspline")
+UNENCODED = _codes("floor ceil fmod remainder low find bspline") | _codes(
+    "getnonzeros_param setnonzeros_param addnonzeros_param"
+)
 #: Operations that only move, add or negate their operands' entries.
 LINEAR = _codes(
     "add sub neg twice assign transpose reshape project sparsity_cast getnonzeros setnonzeros "

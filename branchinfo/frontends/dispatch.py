@@ -11,10 +11,11 @@ import numpy as np
 from branchinfo import registry
 from branchinfo.arrays import as_vector
 from branchinfo.encoding.compiled import CompiledGraph
-from branchinfo.encoding.interface import Encoder
+from branchinfo.encoding.graph_encoder import GraphEncoder
 from branchinfo.errors import ModelError
 from branchinfo.frontends import casadi_models
 from branchinfo.frontends.description import Description
+from branchinfo.frontends.hand_written import CheckedEncoder, is_encoder
 from branchinfo.frontends.opti import describe_opti
 from branchinfo.frontends.reuse import reused
 from branchinfo.frontends.scipy_forms import read_bounds, with_bounds, with_constraints
@@ -45,9 +46,12 @@ def describe(
         n = _size(x0, n)
         start = None if x0 is None else np.clip(as_vector(x0, "x0"), *read_bounds(bounds, n))
         description, p = describe_numpy(model, args if p is None else (*args, p), n, start), None
-    elif isinstance(model, Encoder):
-        x = ca.MX.sym("x", model.n or _size(x0, n))
-        description = Description(casadi_models.graph_of({"x": x}), encoder=model)
+    elif isinstance(model, GraphEncoder):
+        description = Description(model.compiled.objective(), p=model.p)
+    elif is_encoder(model):
+        encoder = CheckedEncoder(model)
+        x = ca.MX.sym("x", encoder.n or _size(x0, n))
+        description = Description(casadi_models.graph_of({"x": x}), encoder=encoder)
     else:
         description = _describe_symbolic(model)
         if args and p is None:
@@ -66,7 +70,8 @@ def compiled_for(model: Any, description: Description) -> CompiledGraph:
 
 def is_numpy_function(model: Any) -> bool:
     """Whether the model is a Python function, which is to be traced."""
-    return callable(model) and not (isinstance(model, ca.Function | Encoder) or _is_pyomo(model))
+    is_other = isinstance(model, ca.Function) or is_encoder(model) or _is_pyomo(model)
+    return callable(model) and not is_other
 
 
 def _describe_symbolic(model: Any) -> Description:
@@ -82,6 +87,8 @@ def _describe_symbolic(model: Any) -> Description:
         model = casadi_models.load_function(model)
     if isinstance(model, ca.Function):
         return casadi_models.describe_function(model)
+    if hasattr(model, "model") and hasattr(model, "x0"):
+        raise ModelError("Pass a problem's two parts: problem.model, problem.x0.")
     if isinstance(model, ca.SX | ca.MX):
         raise ModelError('An expression needs its variables: pass {"x": x, "f": expression}.')
     raise ModelError(

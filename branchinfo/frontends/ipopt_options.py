@@ -11,6 +11,21 @@ IPOPT_NAMES = {
     "constr_viol_tol": "feastol",
     "tol": "tol",
 }
+#: Those that scripts often set, and that mean nothing here.
+IPOPT_ONLY = {
+    "print_level",
+    "sb",
+    "output_file",
+    "linear_solver",
+    "mu_strategy",
+    "mu_init",
+    "nlp_scaling_method",
+    "hessian_approximation",
+    "acceptable_tol",
+    "acceptable_iter",
+    "warm_start_init_point",
+    "halt_on_ampl_error",
+}
 
 
 def translated(options: Mapping[str, Any]) -> dict[str, Any]:

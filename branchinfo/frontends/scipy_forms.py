@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from branchinfo.arrays import Array, as_vector
+from branchinfo.arrays import Array, as_vector, spread
 from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.errors import ModelError
 from branchinfo.frontends.casadi_models import called, graph_of
@@ -101,16 +101,6 @@ def _read_constraint(constraint: Any, name: str, n: int) -> _Constraint:
         raise ModelError(f'{name.capitalize()} needs a "type", "eq" or "ineq", and a "fun" of x.')
     arguments = tuple(constraint.get("args", ()))
     return _Constraint(constraint["fun"], arguments, 0.0, 0.0 if kind == "eq" else np.inf)
-
-
-def spread(values: Any, name: str, size: int) -> Array:
-    """A vector of this size, where one number holds for every entry."""
-    vector = as_vector(values, name, finite=False)
-    return (
-        np.full(size, vector[0])
-        if vector.size == 1
-        else as_vector(vector, name, size, finite=False)
-    )
 
 
 def _extended(graph: ca.Function | ScalarGraph, rows: ca.Function) -> ca.Function | ScalarGraph:

@@ -1,14 +1,16 @@
 """Which plugins and parameters make up `+branch` and the paper's three algorithms."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from branchinfo import registry
 from branchinfo.host import Host
 from branchinfo.plugins.branch_bundle import BranchBundle
 from branchinfo.plugins.enhanced import JointAndGapReduction
 from branchinfo.plugins.line_search import BranchAwareLineSearch
 from branchinfo.plugins.nearest import NearestBranches
+from branchinfo.plugins.operator_model import OperatorModel
 from branchinfo.plugins.smooth_form import SmoothForm
 
 #: The parameters of the paper's experiments. Its final radius, 1e-5, is a tenth of `tol`.
@@ -24,6 +26,19 @@ PAPER = {
 }
 
 
+def plugins_by_name() -> dict[str, Callable[[], object]]:
+    """Our plugin classes, and those of installed packages."""
+    ours = (
+        BranchBundle,
+        BranchAwareLineSearch,
+        NearestBranches,
+        JointAndGapReduction,
+        OperatorModel,
+        SmoothForm,
+    )
+    return {plugin.__name__: plugin for plugin in ours} | registry.installed().plugins
+
+
 def branch_plugins() -> tuple[object, ...]:
     """The plugins that `augment` gives every host. Each acts only where its hooks are called."""
     return BranchBundle(), BranchAwareLineSearch(), SmoothForm()
@@ -31,8 +46,6 @@ def branch_plugins() -> tuple[object, ...]:
 
 def paper_methods(hosts: Mapping[str, Any]) -> dict[str, tuple[Host, tuple[object, ...]]]:
     """`bigd`, `bigd-nearest` and `ebigd`, each as a host and its plugins."""
-    if "gs" not in hosts:
-        return {}
     host, search = replace(hosts["gs"], **PAPER), BranchAwareLineSearch()
     return {
         "bigd": (host, (BranchBundle(), search)),

@@ -7,6 +7,7 @@ Gap reduction steps to where their values agree, which moves onto the kink. The 
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -24,6 +25,10 @@ if TYPE_CHECKING:
     from branchinfo.run import Run
 
 
+#: The host takes one step in this many, since only its search lengthens steps along a valley.
+HOST_EVERY = 10
+
+
 @dataclass(frozen=True)
 class JointAndGapReduction:
     """Replaces the host's line search wherever one of its two steps lowers the objective."""
@@ -36,6 +41,8 @@ class JointAndGapReduction:
     @hookimpl
     def compute_step(self, run: Run, line: Line) -> Point | None:
         """The lower of the two steps."""
+        if next(run.state(self, lambda: itertools.count(1))) % HOST_EVERY == 0:
+            return None
         selection = _Selection(run, line.centre)
         if not selection.add(line.centre.code):
             return None

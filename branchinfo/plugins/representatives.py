@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from branchinfo.arrays import Array, Indices, as_vector
+from branchinfo.arrays import Array, Indices, as_vector, is_usable
 from branchinfo.encoding.interface import Code, Encoder, Point
 from branchinfo.host import Bundle
 
@@ -142,7 +142,7 @@ class Representatives:
         """Compute the missing gradients, and return the slots where they are finite."""
         for slot in slots[self._state[slots] == _UNKNOWN].tolist():
             gradient = self._gradients[slot] = self._gradient(self._points[slot])
-            self._state[slot] = _USABLE if np.abs(gradient).max() < 1e150 else _NOT_FINITE
+            self._state[slot] = _USABLE if is_usable(gradient) else _NOT_FINITE
         return slots[self._state[slots] == _USABLE]
 
     def _gradient(self, point: Point) -> Array:

@@ -120,7 +120,7 @@ def _program(run: Run, functions: Functions, form: Piecewise, confined: Mask) ->
 
 def _positions(run: Run, form: Piecewise, orientation: Array) -> tuple[Mask, Mask]:
     """Which operators the objective and the constraints reach on their convex and concave sides."""
-    routed = Routed(form, Shape(orientation, form.active), run.program.lbg, run.program.ubg)
+    routed = Routed(form, Shape(orientation, form.active), run.program)
     above, below = routed.column[: 2 * form.m].reshape(2, -1) >= 0
     rising = form.operators.of_kind(Kind.MAX, Kind.NORM)
     has_sides = rising | (form.operators.kind == Kind.MIN)

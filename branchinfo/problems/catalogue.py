@@ -118,3 +118,7 @@ def chained_mifflin2(x: ca.MX) -> ca.MX:
     a, b = x[:-1], x[1:]
     circle = a**2 + b**2 - 1
     return ca.sum1(-a + 2 * circle + 1.75 * ca.fabs(circle))
+
+
+#: The problems of Luo's paper, in its order.
+NINE = tuple(name for name in CATALOGUE if name != "chained_mifflin2")

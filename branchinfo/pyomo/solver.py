@@ -21,12 +21,21 @@ from pyomo.opt import (
 )
 
 from branchinfo.frontends.dispatch import compiled_for
-from branchinfo.frontends.ipopt_options import IPOPT_NAMES
+from branchinfo.frontends.ipopt_options import IPOPT_NAMES, IPOPT_ONLY
 from branchinfo.frontends.pyomo_model import PyomoModel
 from branchinfo.program import Program
 from branchinfo.result import Result, Status
 from branchinfo.solving.methods import resolve
 
+_IDLE_KEYWORDS = {
+    "warmstart",
+    "keepfiles",
+    "symbolic_solver_labels",
+    "logfile",
+    "solnfile",
+    "report_timing",
+    "suffixes",
+}
 _ENDINGS = {
     Status.CONVERGED: (TerminationCondition.optimal, SolverStatus.ok),
     Status.ITERATION_LIMIT: (TerminationCondition.maxIterations, SolverStatus.warning),
@@ -79,14 +88,18 @@ class PyomoSolver:
         load_solutions: bool = True,
         options: Mapping[str, Any] | None = None,
         timelimit: float | None = None,
-        warmstart: bool = True,
-        keepfiles: bool = False,
-        symbolic_solver_labels: bool = False,
+        **keywords: Any,
     ) -> SolverResults:
-        """Solve a model. The last three keywords are accepted, and change nothing."""
+        """Solve a model. Pyomo's keywords for files and labels are accepted, and change nothing."""
+        for name in keywords.keys() - _IDLE_KEYWORDS:
+            raise TypeError(f"solve() got an unexpected keyword argument {name!r}")
         began = perf_counter()
         given = {"disp": tee, "maxtime": timelimit, **self.options, **(options or {})}
-        settings = {IPOPT_NAMES.get(name, name): value for name, value in given.items()}
+        settings = {
+            IPOPT_NAMES.get(name, name): value
+            for name, value in given.items()
+            if name not in IPOPT_ONLY
+        }
         solver = resolve(settings.pop("method", "auto"))
         source = PyomoModel(model)
         program = Program.of(source.description, compiled_for(model, source.description))

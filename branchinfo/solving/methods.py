@@ -17,7 +17,7 @@ def augment(solver: Any, *, plugins: Sequence[object] | None = None, finish: boo
 
     `solver` is a host's name, a `Host`, or any function `solver(fun, x0)` that returns `x` or an
     object with `.x`, where `fun(x)` returns the value and a gradient. `plugins` replaces the usual
-    ones. With `finish`, `branch-sqp` goes on from the solver's answer unless that is certified.
+    ones. With `finish`, `branch-sqp` goes on from the solver's answer.
 
     >>> solver = augment("gs")
     >>> result = solver(lambda x: abs(x[0] - 1) + 2 * abs(x[1] - x[0] ** 2), [0.0, 2.0])
@@ -49,6 +49,7 @@ def minimize(
     bounds: Any = None,
     constraints: Any = (),
     p: Any = None,
+    args: Any = (),
     tol: float | None = None,
     options: Mapping[str, Any] | None = None,
     plugins: Sequence[object] = (),
@@ -57,11 +58,11 @@ def minimize(
     """Minimise a piecewise-smooth model.
 
     `model` is a CasADi `Function`, `{"x": x, "f": f}` or `Opti`, a Pyomo model, a Python function
-    of a NumPy array, or an `Encoder`. `bounds` and `constraints` take SciPy's forms, and `p` gives
-    the parameters' values. `method` is a name from `branchinfo list`, a `Host` or what `augment`
-    returned, and `plugins` are added to its own. Every method takes the `options` `maxiter`,
-    `maxtime`, `seed`, `disp` and `feastol`. `callback(intermediate_result)` is called after each
-    iteration, and may raise `StopIteration`.
+    of a NumPy array, or an `Encoder`. `bounds` and `constraints` take SciPy's forms, `p` gives the
+    parameters' values, and `args` follow x in the call of a Python function. `method` is a name
+    from `branchinfo list`, a `Host` or what `augment` returned, and `plugins` are added to its
+    own. Every method takes the `options` `maxiter`, `maxtime`, `seed`, `disp` and `feastol`.
+    `callback(intermediate_result)` is called after each iteration, and may raise `StopIteration`.
 
     Reference: F. Luo, "Structured nonsmooth optimization using functional encoding and branching
     information", arXiv:2404.16273.
@@ -73,7 +74,14 @@ def minimize(
     options = {**(options or {}), **({} if tol is None else {"tol": tol})}
     solver = resolve(method).with_plugins(plugins)
     return solver(
-        model, x0, bounds=bounds, constraints=constraints, p=p, callback=callback, options=options
+        model,
+        x0,
+        bounds=bounds,
+        constraints=constraints,
+        p=p,
+        args=args,
+        callback=callback,
+        options=options,
     )
 
 
@@ -98,7 +106,7 @@ def resolve(method: Any) -> Solver:
         return Solver(type(method).__name__, method)
     if callable(method):
         raise ValueError(f"To use {method!r} as a method, pass branchinfo.augment(it).")
-    return registry.look_up("method", str(method).lower(), methods())
+    return registry.look_up("method", str(method or "auto").lower(), methods())
 
 
 def _augmented(name: str, host: Host, finish: bool) -> Solver:

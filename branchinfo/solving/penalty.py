@@ -14,6 +14,7 @@ from branchinfo.solving.stage import evaluate_start, run_stage, set_status
 
 #: How many times the weight is raised tenfold before the constraints are given up.
 RAISES = 7
+_CUT_SHORT = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED, Status.FAILED)
 
 
 def penalised(program: Program, weight: float) -> Program:
@@ -45,8 +46,7 @@ def run_penalised(
             )
             result.x = np.clip(result.x, program.lbx, program.ubx)
             result.maxcv = program.maxcv(program.graph.evaluate(result.x))
-            ended = result.status in (Status.CONVERGED, Status.STALLED, Status.UNBOUNDED)
-            if result.maxcv <= ledger.settings.feastol or not ended:
+            if result.maxcv <= ledger.settings.feastol or result.status in _CUT_SHORT:
                 break
             x, weight = x if result.status == Status.UNBOUNDED else result.x, 10 * weight
         else:

@@ -22,7 +22,7 @@ from branchinfo.plugins.compositions import branch_plugins
 from branchinfo.plugins.operator_model import OperatorModel
 from branchinfo.program import Program
 from branchinfo.result import Result, Status
-from branchinfo.solving.certify import ActiveKinks
+from branchinfo.solving.active_kinks import ActiveKinks
 from branchinfo.solving.options import configure
 from branchinfo.solving.penalty import run_penalised
 from branchinfo.solving.stage import run_stage, set_status
@@ -43,8 +43,8 @@ _UNFINISHED = (Status.STALLED, Status.FAILED)
 
 
 def branch_sqp() -> tuple[Host, tuple[object, ...]]:
-    """The host and the plugin of `branch-sqp`. The plugin searches along each step, so
-    the host accepts any decrease that is left."""
+    """The host and the plugin of `branch-sqp`."""
+    # The plugin searches along each step, so the host accepts any decrease that is left.
     (host,) = configure([registry.installed().hosts["bundle"]], {"acceptance": 1e-9})
     return host, (OperatorModel(),)
 
@@ -60,11 +60,18 @@ def run_stages(solver: Solver, program: Program, ledger: Ledger) -> Result:
         if not stages:
             raise
         set_status(ending, Status.INTERRUPTED)
-    result = Result(stages[-1] | ending, **ledger.counts(), history=ledger.history, stages=stages)
+    # What a plugin added to an earlier stage stays, unless it describes that stage's point.
+    added = {
+        key: value for stage in stages for key, value in stage.items() if key not in _OF_THE_POINT
+    }
+    result = Result(added | stages[-1] | ending)
+    result.update(ledger.counts(), history=ledger.history, stages=stages)
     if not result.success:
         sign, feastol = -1 if program.maximise else 1, ledger.settings.feastol
         best = min(stages[::-1], key=lambda stage: (max(stage.maxcv, feastol), sign * stage.fun))
         result.update({key: best[key] for key in _OF_THE_POINT if key in best})
+        if result.status == Status.INFEASIBLE and result.maxcv <= feastol:
+            set_status(result, Status.STALLED)
     if solver.name != "auto":
         result.method = solver.name
     if len(stages) > 1 and stages[0].status == Status.FAILED:
@@ -84,7 +91,8 @@ def _stages(solver: Solver, program: Program, ledger: Ledger) -> Iterator[Result
     fallback = f"{FALLBACK}+branch", hosts[FALLBACK].for_branches()
     if solver.name == "auto" and not structured:
         own = [plugin for plugin in solver.plugins if not isinstance(plugin, OperatorModel)]
-        yield run(*fallback, (*branch_plugins(), *own), program.x0)
+        (host,) = configure([fallback[1]], {"tol": getattr(solver.host, "tol", None)})
+        yield run(fallback[0], host, (*branch_plugins(), *own), program.x0)
         return
     name = "branch-sqp" if solver.name == "auto" else solver.name
     yield (last := run(name, solver.host, solver.plugins, program.x0))
@@ -108,7 +116,7 @@ class _GiveUp:
     def iteration_ended(self, run: Run, centre: Point) -> None:
         values: deque[float] = run.state(self, lambda: deque(maxlen=200 + min(4 * run.n, 800)))
         values.append(centre.value)
-        if len(values) == values.maxlen and values[0] - centre.value <= 1e-10 * abs(centre.value):
+        if len(values) == values.maxlen and values[0] - centre.value <= 1e-8 * abs(centre.value):
             raise Stop(Status.STALLED)
 
 

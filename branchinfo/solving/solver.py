@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from branchinfo import registry
-from branchinfo.encoding.interface import Point
 from branchinfo.frontends.dispatch import compiled_for, describe
 from branchinfo.frontends.scipy_call import Callback, scipy_callback, without_gradient
 from branchinfo.host import Host
 from branchinfo.ledger import Ledger, Settings
+from branchinfo.plugins.compositions import plugins_by_name
 from branchinfo.program import Program
 from branchinfo.result import Result
 from branchinfo.solving.options import configure
@@ -69,7 +69,7 @@ class Solver:
         """This solver with more plugins, given as objects or by their installed names."""
         if not plugins:
             return self
-        known = registry.installed().plugins
+        known = plugins_by_name()
         added = [
             registry.look_up("plugin", plugin, known)() if isinstance(plugin, str) else plugin
             for plugin in (plugins if isinstance(plugins, list | tuple) else [plugins])
@@ -80,6 +80,7 @@ class Solver:
 
     def with_options(self, options: Mapping[str, Any]) -> tuple["Solver", Settings]:
         """This solver with its options set, and the options that every method takes."""
+        self.host.check_installed()
         parts = [Settings(), self, self.host, *self.plugins]
         settings, solver, host, *plugins = configure(parts, options)
         return replace(solver, host=host, plugins=tuple(plugins)), settings
@@ -112,7 +113,7 @@ def _with_usable_start(program: Program) -> Program:
     if not ((x0 == lbx) | (x0 == ubx)).any():
         return program
     point = program.encoder.evaluate(x0)
-    if not isinstance(point, Point) or np.isfinite([point.value, program.maxcv(point)]).all():
+    if np.isfinite([point.value, program.maxcv(point)]).all():
         return program
     margin = _MARGIN * np.minimum(1.0, ubx - lbx)
     return replace(program, x0=np.clip(x0, lbx + margin, ubx - margin))

@@ -9,7 +9,7 @@ from branchinfo.arrays import Array
 from branchinfo.encoding.interface import Point
 from branchinfo.errors import ModelError, PluginError
 from branchinfo.host import Host, Outcome
-from branchinfo.ledger import Ledger, Stop
+from branchinfo.ledger import Ledger, Settings, Stop
 from branchinfo.plugins.certificate import MetPoints, examine
 from branchinfo.program import Program
 from branchinfo.result import MESSAGES, Result, Status
@@ -57,6 +57,13 @@ def run_stage(
     return result
 
 
+def run_at(program: Program) -> Run:
+    """A run with no plugin and no limit, whose centre is the start."""
+    run = Run(program, (), Ledger(Settings()))
+    run.begin(evaluate_start(program))
+    return run
+
+
 def set_status(result: Result, status: Status, message: str = "") -> None:
     """Set the three fields that give the verdict."""
     message = message or MESSAGES[status]
@@ -68,11 +75,6 @@ def set_status(result: Result, status: Status, message: str = "") -> None:
 def evaluate_start(program: Program) -> Point:
     """Evaluate the start, which must give finite values."""
     point = program.encoder.evaluate(program.x0)
-    if not isinstance(point, Point):
-        raise PluginError(
-            f"{type(program.encoder).__name__}.evaluate must return a branchinfo.Point, "
-            f"not {type(point).__name__}."
-        )
     if not (math.isfinite(point.value) and math.isfinite(program.maxcv(point))):
         what = "A constraint" if math.isfinite(point.value) else "The objective"
         raise ModelError(
@@ -84,12 +86,12 @@ def evaluate_start(program: Program) -> Point:
 
 def _tested(run: Run, outcome: Outcome, tol: float) -> tuple[Outcome, dict[str, Array]]:
     """The verdict on an answer that its host did not test, and its multipliers."""
-    point = outcome.point or run.best
+    point, best = outcome.point or run.best, run.best  # The test's own trials earn it nothing.
     found = examine(run, point, tol)
     if found.is_stationary:
         return Outcome(Status.CONVERGED, point, found.stationarity), found.multipliers
     message = "The solver's answer failed the stationarity test. x is the best point that it met."
-    return Outcome(Status.STALLED, None, found.stationarity, outcome.message or message), {}
+    return Outcome(Status.STALLED, best, found.stationarity, outcome.message or message), {}
 
 
 def _checked(outcome: object, name: str) -> Outcome:

@@ -4,6 +4,7 @@ import csv
 from importlib import resources
 from typing import Any
 
+from branchinfo.problems.catalogue import NINE
 from branchinfo.study.record import Record
 from branchinfo.study.results import Study
 from branchinfo.study.tables import Table, cell, mean_ratio
@@ -14,17 +15,7 @@ METHODS = {"bigd": "BIGD", "gs": "GS", "trust-bundle": "TRB", "qn": "QNGS"}
 TOLERANCE = 2e-4
 
 _PAPER = {
-    "problems": [
-        "maxq",
-        "mxhilb",
-        "chained_lq",
-        "chained_cb3_1",
-        "chained_cb3_2",
-        "active_faces",
-        "brown2",
-        "chained_crescent_1",
-        "chained_crescent_2",
-    ],
+    "problems": list(NINE),
     "methods": list(METHODS),
     "sizes": [25, 50, 75, 100, 150, 200],
     "starts": ["published", "random"],

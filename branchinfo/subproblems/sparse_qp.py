@@ -123,6 +123,8 @@ def _new_piqp(dense: bool) -> Any:
     settings = solver.settings
     # Far rows have large right-hand sides, which must not loosen a relative tolerance.
     settings.eps_rel, settings.max_iter, settings.tau = 1e-13, 50, 0.995
+    # These programs always have a solution, though it may be far off.
+    settings.eps_primal_inf = settings.eps_dual_inf = 1e-30
     return solver
 
 

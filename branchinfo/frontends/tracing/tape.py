@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.arrays import Array, Indices
-from branchinfo.encoding.scalar_walk import take
+from branchinfo.encoding.columns import take
 
 #: Facts that may hold for every entry of a column. `DEFINED`: never NaN, wherever x is.
 NONNEGATIVE, DEFINED, BOOLEAN = 1, 2, 4

@@ -11,6 +11,7 @@ from branchinfo.arrays import Array, Indices
 from branchinfo.encoding.operators import Kind
 from branchinfo.plugins.operator_model import switches
 from branchinfo.plugins.operator_model.curvature import Curvatures
+from branchinfo.plugins.operator_model.gauge import Gauge
 from branchinfo.plugins.operator_model.penalty import Penalty
 from branchinfo.plugins.operator_model.piecewise import Piecewise
 from branchinfo.plugins.operator_model.routing import NONE, Routed, Shape
@@ -20,14 +21,12 @@ if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
     from branchinfo.run import Run
 
-#: The least unit of a variable that is near zero.
-LEAST_UNIT = 1e-8
 #: Subproblems get the rough tolerance while steps are not yet short and the gain is clear.
 SHORT, ROUGH, FINE = 1e-2, 1e-6, 1e-9
 
 
 class Centre:
-    """`weights` are estimates of the rows' multipliers, and `extent` is the largest |x| so far."""
+    """`weights` are estimates of the rows' multipliers."""
 
     def __init__(
         self,
@@ -36,7 +35,7 @@ class Centre:
         weights: Array,
         curvatures: Curvatures,
         penalty: Penalty,
-        extent: float,
+        gauge: Gauge,
     ) -> None:
         self.run, self.form, self.point, self.penalty = run, form, form.point, penalty
         self._weights, self._curvatures, self._cones = weights, curvatures, NONE
@@ -45,7 +44,7 @@ class Centre:
         own = np.abs(form.branch_weights() if run.program.lbg.size else weights)
         slopes = (np.abs(form.gradient) + form.transposes[1] @ own)[: form.n]
         bends = np.abs(self._curvature.matrix.diagonal()[: form.n])
-        form.measure_in(self._floors(slopes, bends, extent))
+        form.measure_in(gauge.floors(self.point, slopes, bends))
         slopes *= form.units[: form.n]
         size = abs(self.point.value)
         #: The largest change in the objective that a unit move of one variable makes.
@@ -94,14 +93,18 @@ class Centre:
     def shape(self, form: Piecewise, walls: Indices, length: float) -> Shape:
         """How to model `form` for a step of about this relative length."""
         cones = np.flatnonzero(form.operators.kind == Kind.NORM)
-        cones = (
-            cones[form.point.y[cones] <= 100 * length * form.units[form.n + cones]]
-            if cones.size
-            else cones
-        )
-        walls = walls[form.point.arms[walls] < 2]
+        cones = cones[form.point.y[cones] <= 100 * length * form.units[form.n + cones]]
+        walls = walls[(form.point.arms[walls] < 2) & form.usable[form.operators.row(walls, 0)]]
         sides = switches.orientation(self.run, form, walls)
         return Shape(sides, form.active, cones, walls, margin=max(1e-8 * length, 1e-14))
+
+    def whitened_step(self, routed: Routed) -> Array | None:
+        """A step for nearly parallel columns, scaled to gain about the objective's own size."""
+        length = min(max(abs(self.point.value) / self.slope, 1e-12), 1.0)
+        model = Subproblem(
+            self.run, routed, self._curvature, 0.0, self.penalty.weights, length, FINE
+        )
+        return model.solve_whitened()
 
     def solve(
         self,
@@ -121,7 +124,7 @@ class Centre:
         if not np.array_equal(self._cones, shape.cones):
             self._cones = shape.cones
             self._curvature = self._curvatures.at(self.form, self._weights, shape.cones)
-        routed = Routed(form, shape, run.program.lbg, run.program.ubg)
+        routed = Routed(form, shape, run.program)
         model = functools.partial(
             Subproblem, run, routed, self._curvature, weight, self.penalty.weights
         )
@@ -136,17 +139,3 @@ class Centre:
             if length >= 1 or np.abs(step.relative).max() < (1e3 if step.accurate else 1) * length:
                 return step
             length = min(1e3 * length, 1.0)
-
-    def _floors(self, slopes: Array, bends: Array, extent: float) -> Array:
-        """The unit of each variable near zero: 1, unless far less would outweigh every term.
-
-        Iterates that shrink together towards the origin do not make their units shrink.
-        """
-        x = np.abs(self.point.x)
-        extent = extent if extent > 1e-10 else 1.0
-        x /= x.max() / min(extent, 1.0) if 0 < x.max() < min(extent, 1.0) else 1.0
-        largest = max(abs(self.point.value), (slopes * x + bends * x**2).max())
-        if largest == 0:
-            return np.ones(x.size)
-        sensitivity = np.maximum(slopes / largest, np.sqrt(bends / largest))
-        return 1 / np.clip(sensitivity / 10, 1.0, 1 / LEAST_UNIT)

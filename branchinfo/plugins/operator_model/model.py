@@ -13,10 +13,11 @@ from branchinfo.plugins.operator_model import switches
 from branchinfo.plugins.operator_model.centre import Centre
 from branchinfo.plugins.operator_model.curvature import Curvatures
 from branchinfo.plugins.operator_model.escapes import Escape
+from branchinfo.plugins.operator_model.gauge import Gauge
 from branchinfo.plugins.operator_model.penalty import Penalty
 from branchinfo.plugins.operator_model.piecewise import Piecewise
 from branchinfo.plugins.operator_model.routing import NONE
-from branchinfo.plugins.operator_model.search import GOOD, POOR, descend, search
+from branchinfo.plugins.operator_model.search import GOOD, POOR, correction_of, descend, search
 from branchinfo.plugins.operator_model.stationarity import neighbours, stationarity
 from branchinfo.plugins.operator_model.subproblem import Step
 from branchinfo.proximal import Proposal, ProximalModel
@@ -39,7 +40,7 @@ class SQPModel(ProximalModel):
         self._run, self._tol, self._first_value = run, tol, start.value
         self._curvatures = Curvatures(run, exact)
         self._penalty = Penalty(run.program.lbg.size)
-        self._walls, self._extent = NONE, 0.0
+        self._walls, self._gauge = NONE, Gauge()
         #: The expected relative length of the next step, and the steps since the last gain.
         self._length, self._idle, self._steps = 1.0, 0, 0
         self._step: Step | None = None
@@ -61,14 +62,17 @@ class SQPModel(ProximalModel):
             return Outcome(Status.STALLED, message="Stalled: a derivative at x is not finite.")
         step, self._escaping = self._steered(), False
         # A point that passes the test is still improved until next to nothing is left to gain.
-        spent = step.decrease <= self._centre.negligible or self._idle >= 3
+        negligible = self._centre.negligible
+        if self._idle >= 3:  # What the model still promises is then its own error.
+            negligible = 100 * negligible + 1e-6 * abs(centre.value)
+        spent = step.decrease <= negligible
         nearly = step.decrease <= 1e-13 * abs(self._first_value - centre.value)
         others = neighbours(self._centre) if spent or nearly else []
         measure = stationarity(self._run, step, others)
         strictness = 1 if self._idle >= 3 else 5 if spent else 100 if nearly else np.inf
         passed = (spent or nearly) and measure <= self._tol / strictness
         if not passed and self._idle < PATIENCE:
-            x = np.clip(centre.x + step.dx, self._run.program.lbx, self._run.program.ubx)
+            x = self._within_bounds(centre.x + step.dx)
             decrease = max(step.decrease, self._centre.rounding, 1e-300)
             return Proposal(x, decrease, measure, step.multipliers.size)
         escape = Escape(self._centre, step, others)
@@ -87,8 +91,11 @@ class SQPModel(ProximalModel):
     def amend(self, proposal: Proposal, trial: Point, ratio: float) -> Array | None:
         centre, step = self._centre, self._step
         self._fraction, self._blocked, self._shortfall = 1.0, False, 0.0
-        if self._escaping or step is None or step.decrease <= centre.rounding + step.noise:
+        if self._escaping or step is None:
             return None
+        if step.decrease <= centre.rounding + step.noise:  # The values cannot judge such a step.
+            correction = correction_of(centre, step, trial) if ratio < 0 else None
+            return None if correction is None else self._within_bounds(trial.x + correction)
         self._shortfall = (1 - ratio) * proposal.decrease
         self._blocked = ratio < POOR and self._raise_walls(step, trial)
         best, self._fraction = search(centre, step, trial, 10, self._steps > HASTY)
@@ -118,8 +125,7 @@ class SQPModel(ProximalModel):
         """The measure at the centre, and a lower point if the centre is not stationary."""
         if not self._is_finite:
             return 1.0, None
-        self._extent, self._walls, measure, lower = 1.0, switches.tied(self._centre.form), 1.0, None
-        self._move_to(self._centre.point)
+        self._walls, measure, lower = switches.tied(self._centre.form), 1.0, None
         others = neighbours(self._centre)
         for length, factor in ((1e-4, 1.0), (1e-7, 1e-4), (1e-2, 1e2), (1e-4, 1e4)):
             centre = self._centre
@@ -142,6 +148,9 @@ class SQPModel(ProximalModel):
         first = self._centre.form.operators.row_count
         return {"lam_x": self._step.bounds, "lam_g": self._step.weights[first:]}
 
+    def _within_bounds(self, x: Array) -> Array:
+        return np.clip(x, self._run.program.lbx, self._run.program.ubx)
+
     def _move_to(self, point: Point, step: Step | None = None) -> None:
         form = Piecewise(self._run, switches.sided(self._run, point))
         self._is_finite = form.is_finite
@@ -149,9 +158,8 @@ class SQPModel(ProximalModel):
             return
         known = step is not None and step.accurate
         weights = form.with_link_weights(step.weights) if step and known else form.branch_weights()
-        self._extent = max(self._extent, np.abs(point.x).max())
         self._centre = Centre(
-            self._run, form, weights, self._curvatures, self._penalty, self._extent
+            self._run, form, weights, self._curvatures, self._penalty, self._gauge
         )
 
     def _steered(self) -> Step:
@@ -174,7 +182,9 @@ class SQPModel(ProximalModel):
 
     def _adjust_weight(self, step: Step, ratio: float) -> None:
         centre, squared = self._centre, float(step.relative @ step.relative)
-        if step.decrease <= step.noise or (step.decrease <= centre.negligible and ratio > 0):
+        if not step.accurate and ratio < POOR:
+            self._weight = max(100 * self._weight, 1e-6 * centre.slope)
+        elif step.decrease <= step.noise or (step.decrease <= centre.negligible and ratio > 0):
             self._weight /= 100
         elif self._fraction < 1 or ratio < POOR:
             # The weight that would have foreseen the shortfall, or have given the shorter step.
@@ -187,7 +197,9 @@ class SQPModel(ProximalModel):
             )
             self._weight /= min(cut, self._boldest) * self._fraction
             self._boldest = min(self._boldest**2, 1e4)
-        self._weight = min(max(self._weight, 1e-16 * centre.slope), 1e20 * centre.slope)
+        # A step of more than some thousand times x would be solved for too roughly.
+        least = step.decrease / squared / 100 if squared > 100 else 1e-16 * centre.slope
+        self._weight = min(max(self._weight, least), 1e20 * centre.slope)
 
     def _undervalues(self, step: Step) -> bool:
         """Raise the penalty if a refused step came nearer to feasibility."""

@@ -36,9 +36,11 @@ class Penalty:
         self._units = np.where(stale, reach, self._units)
         self._units[self._units == 0] = 1.0
         self._slope = max(slope, self._slope)
+        if 0 < self._level < slope:  # As x grows, so do the units, and the prices must keep up.
+            self._level = 10 * slope
         if not self._level:
             self._level, self._limit = 10 * slope, 1e3 * (violation + self._units).max(initial=0)
-        elif violation.size and (violation <= 1e-3 * self._units).all():
+        elif violation.size and (violation <= 1e-2 * self._units).all():
             self._limit = max(self._limit, 1e3 * self._units.max())
 
     def is_too_low(self, step: Step) -> bool:
@@ -68,13 +70,18 @@ class Penalty:
         if self._stays_infeasible(step):
             if went_well:
                 self.rise()
-        elif self._level < 2 * needed:
+        elif self._level < 2 * needed and (step.routed.violation > 1e-4 * self._units).any():
             self._level = 4 * needed
         elif self._cuts_left and self._level > 30 * max(needed, slope):
             self._level = max(5 * max(needed, slope), self._level / 1000)
             self._cuts_left -= 1
 
+    def _noise(self, step: Step) -> Array:
+        """The violations that rounding and the subproblem's tolerance can leave."""
+        return np.maximum(1e-13 * self._units, 10 * step.noise / self.weights)
+
     def _stays_infeasible(self, step: Step) -> bool:
         """Only a constraint whose multiplier has reached its price is left violated by choice."""
         multipliers = np.abs(step.weights[step.weights.size - self._units.size :])
-        return bool(((multipliers > 0.999 * self.weights) & (step.violation > 0)).any())
+        left = step.violation > self._noise(step)
+        return step.accurate and bool(((multipliers > 0.999 * self.weights) & left).any())

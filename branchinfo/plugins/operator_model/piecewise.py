@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
@@ -15,6 +16,10 @@ from branchinfo.encoding.operators import Kind
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
     from branchinfo.run import Run
+
+
+#: Arms within this relative distance are tied.
+TIED = 1e-6
 
 
 class Piecewise:
@@ -59,6 +64,12 @@ class Piecewise:
         """The change that a unit relative change in x can make in each row."""
         return self._scales[1]
 
+    def ties(self) -> Mask:
+        """Which of the operators' rows meet their output, or zero for a switch."""
+        operators, reach = self.operators, self.reach
+        within = TIED * (reach[: operators.row_count] + reach[self.active][operators.owner])
+        return operators.gaps(self.point.y, self.point.rows) <= within
+
     def typical(self) -> tuple[Array, Array]:
         """`units` and `reach` for moves of mixed signs, whose terms in a long row mostly cancel."""
         terms = np.diff(self.jacobian.indptr)
@@ -83,6 +94,18 @@ class Piecewise:
         owner = self.operators.owner[self.norm_rows]
         parts = np.nan_to_num(self.point.rows[self.norm_rows])
         parts = np.where(self.point.y[owner] > 0, parts, self._rng.standard_normal(owner.size))
+        return self._normalised(parts)
+
+    def with_normals(self, directions: Array) -> Piecewise:
+        """This linearisation with other tangents for the norms."""
+        other = copy.copy(self)
+        for name in ("selection", "tangent", "_chain"):
+            vars(other).pop(name, None)
+        other.normals = self._normalised(directions)
+        return other
+
+    def _normalised(self, parts: Array) -> Array:
+        owner = self.operators.owner[self.norm_rows]
         lengths = np.sqrt(np.bincount(owner, parts**2, self.m))
         return parts / np.maximum(lengths[owner], np.finfo(float).tiny)
 
@@ -195,11 +218,13 @@ class Piecewise:
         operators, n = self.operators, self.n
         units = np.concatenate([np.maximum(np.abs(self.x), self.floors), np.zeros(self.m)])
         varies = operators.kind != Kind.SWITCH
+        selects = np.flatnonzero(operators.kind == Kind.SELECT)
         nested = self.jacobian.indices.max(initial=0) >= n
         for _ in range(4 if nested else 1):
             reach = self.magnitudes @ units * shares
             np.maximum.at(units, n + operators.owner, reach[: operators.row_count])
             units[n:] *= varies
+            units[n + selects] = reach[self.active[selects]]  # The other arm may be dead.
         unknown = n + np.flatnonzero((units[n:] == 0) & varies)
         units[unknown] = units[n:].max(initial=0.0) or 1.0
         return units, self.magnitudes @ units * shares if nested else reach

@@ -20,6 +20,7 @@ from branchinfo.arrays import Array, Indices, Mask
 from branchinfo.encoding.codes import reachable
 from branchinfo.encoding.operators import Kind
 from branchinfo.plugins.operator_model.piecewise import Piecewise
+from branchinfo.program import Program
 
 Rows = tuple[np.ndarray, ...]
 NONE = np.zeros(0, dtype=np.intp)
@@ -43,7 +44,7 @@ class Shape:
 class Routed:
     """Rows `sign * J[source] dz - target <= gap` over the variables (dx, the nodes in use)."""
 
-    def __init__(self, form: Piecewise, shape: Shape, lbg: Array, ubg: Array) -> None:
+    def __init__(self, form: Piecewise, shape: Shape, program: Program) -> None:
         self.form, self.shape = form, shape
         n, m, operators = form.n, form.m, form.operators
         self.jacobian = form.jacobian
@@ -56,13 +57,12 @@ class Routed:
             )
         self.components, self.loose = self._components()
         self._first_violation = 2 * m + int(self.loose.sum())
-        self.root = self._first_violation + lbg.size
-        g = form.point.constraints
-        self.violation = np.maximum(np.maximum(lbg - g, g - ubg), 0.0)
+        self.root = self._first_violation + program.lbg.size
+        self.violation = program.violations(form.point)
         parts = [
             *self._arm_rows(),
             *self._norm_rows(),
-            *self._constraint_rows(lbg, ubg),
+            *self._constraint_rows(program.lbg, program.ubg),
             self._wall_rows(),
         ]
         source, sign, target, gap = map(np.concatenate, zip(*parts, strict=True))

@@ -50,7 +50,7 @@ def search(
         if ratio(trial) >= GOOD or fraction > 1 or not thorough:
             return trial, fraction
     if thorough or length <= 1:
-        correction = _correction(centre, step, trial)
+        correction = correction_of(centre, step, trial)
     for fraction in 0.5 ** np.arange(halvings + 1):
         tries = [trial if fraction == 1 else at(fraction)]
         tries += [] if correction is None else [at(fraction, correction)]
@@ -68,7 +68,7 @@ def descend(centre: Centre, step: Step, halvings: int) -> Point:
     return search(centre, step, centre.evaluate(form.x + step.dx), halvings)[0]
 
 
-def _correction(centre: Centre, step: Step, trial: Point) -> Array | None:
+def correction_of(centre: Centre, step: Step, trial: Point) -> Array | None:
     """How the step changes if the rows take the errors that the trial revealed, if they matter."""
     form = step.routed.form
     if not math.isfinite(trial.value):

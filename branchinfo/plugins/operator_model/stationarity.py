@@ -47,9 +47,8 @@ def stationarity(run: Run, step: Step, others: Sequence[Piecewise] = ()) -> floa
     if not step.accurate:
         return 1.0
     form, n = step.routed.form, run.n
-    if not (
-        form.gradient.any() or step.routed.violation.max(initial=0.0) > run.ledger.settings.feastol
-    ):
+    feasible = step.routed.violation.max(initial=0.0) <= run.ledger.settings.feastol
+    if feasible and not form.gradient.any():
         return 0.0
     units, sizes = form.units[:n], _sizes(step)
     transpose, magnitudes = form.transposes
@@ -57,6 +56,13 @@ def stationarity(run: Run, step: Step, others: Sequence[Piecewise] = ()) -> floa
     weighted = (magnitudes @ sizes)[:n] + np.abs(step.bounds)
     cancelled = (np.abs(form.gradient[:n]) + weighted) * units
     bending = _bending(form, step.weights, others) * units
+    if feasible and others and run.program.lbg.size:
+        # Where a constraint's gradient vanishes, huge multipliers can cancel any slope at all.
+        own = (np.abs(form.gradient) * form.units).max()
+        own += (_bending(form, form.branch_weights(), others) * units).max()
+        if bending.max() > 1e6 * own:
+            return 1.0
+        bending = np.minimum(bending, 1e3 * own)
     # The multipliers carry the solver's noise, which can excuse only the terms that they weigh.
     noise = np.minimum(1e-3 * cancelled.max() + 1e-6 * bending.max(), 1e9 * weighted * units)
     scale = cancelled + bending + noise
@@ -71,9 +77,9 @@ def _sizes(step: Step) -> Array:
     form = routed.form
     sizes = np.abs(step.weights)
     arms = routed.source[(routed.target < 2 * form.m) & (routed.source < sizes.size)]
-    owner, gaps = form.operators.owner, form.operators.gaps(form.point.y, form.point.rows)
+    owner = form.operators.owner
     tied = np.zeros(owner.size, dtype=bool)
-    tied[arms] = gaps[arms] <= 1e-6 * form.reach[arms]
+    tied[arms] = form.ties()[arms]
     totals = np.bincount(owner, sizes[: owner.size], form.m)
     shares = totals / np.maximum(np.bincount(owner, tied, form.m), 1)
     sizes[: owner.size] = np.maximum(sizes[: owner.size], shares[owner] * tied)

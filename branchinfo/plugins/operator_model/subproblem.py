@@ -18,6 +18,7 @@ from branchinfo.plugins.operator_model.curvature import Curvature
 from branchinfo.plugins.operator_model.routing import Routed
 from branchinfo.subproblems.active_set import solve_by_active_set
 from branchinfo.subproblems.sparse_qp import Cones, InteriorPoint, Solution, SparseQP
+from branchinfo.subproblems.whitening import whitened
 
 if TYPE_CHECKING:
     from branchinfo.run import Run
@@ -46,6 +47,8 @@ class Step:
     bounds: Array
     #: The cones' complementarity error at dx = 0.
     cone_gap: float
+    #: What the slope that the proximal term held back could gain over a unit move.
+    withheld: float
     accurate: bool
 
     @property
@@ -75,7 +78,6 @@ class Subproblem:
         polish: bool = False,
     ) -> None:
         self._tolerance, self._newton, self._polish = tolerance, newton, polish
-        self._least = LEAST_WEIGHT * min(max(length, 1e-3), 1.0)
         self._run, self.routed, self.curvature = run, routed, curvature
         n, wide = run.n, curvature.wide
         units, self._cost = routed.units(), routed.cost.copy()
@@ -86,21 +88,20 @@ class Subproblem:
             self._curved = np.r_[self._curved, routed.size + np.arange(wide.shape[0])]
             units = np.r_[units, abs(wide) @ units[:n]]
             self._cost = np.r_[self._cost, np.zeros(wide.shape[0])]
-        self._proximal = np.zeros(units.size)
-        self._proximal[:n] = weight / units[:n] ** 2
+        proximal = weight / units[:n] ** 2
         # Near feasibility the penalty is no part of the gain, however high its price.
         own, priced = (
             length * np.abs(c * units[: c.size]).max() for c in (routed.cost, self._cost)
         )
         owed = min((penalties * routed.violation).max(initial=0.0), priced)
         self._gain = max(own, owed, 1e-4 * priced) or weight * length**2
-        stiffness = self._proximal.copy()
+        stiffness = np.pad(proximal, (0, units.size - n))
         stiffness[self._curved] += curvature.convex.diagonal()
-        self._scale = (
-            length
-            * units
-            / np.sqrt(np.maximum(stiffness * (length * units) ** 2 / self._gain, 1.0))
-        )
+        moves = length * units
+        self._scale = moves / np.sqrt(np.maximum(stiffness * moves**2 / self._gain, 1.0))
+        #: The proximal term, scaled.
+        least = LEAST_WEIGHT * min(max(length, 1e-3), 1.0)
+        self._held = np.maximum(proximal * self._scale[:n] ** 2 / self._gain, least)
         self.qp = self._scaled()
 
     def solve(self, errors: Array | None = None) -> Step:
@@ -124,11 +125,20 @@ class Subproblem:
         if newton is None:
             return step
         better = self._read(newton, exact, curvature)
-        return (
-            better
-            if not step.accurate or better.decrease >= 0.5 * step.decrease - step.noise
-            else step
-        )
+        keeps_up = better.decrease >= 0.5 * step.decrease - step.noise
+        return better if keeps_up or not step.accurate else step
+
+    def solve_whitened(self) -> Array | None:
+        """The step with a proximal term in the rows' own metric; None if that changes little."""
+        run, x, scale = self._run, self.routed.form.x, self._scale[: self._run.n]
+        bounds = (run.program.lbx - x) / scale, (run.program.ubx - x) / scale
+        found = whitened(replace(self.qp, P=self._hessian(self.curvature.convex, 0.0)), *bounds)
+        if found is None:
+            return None
+        qp, basis = found
+        with run.solving_qp():
+            solution = InteriorPoint().solve(qp, self._tolerance)
+        return scale * (basis @ solution.v[: basis.shape[1]])
 
     def _is_damped(self, step: Step) -> bool:
         """Whether making the Hessian convex has cost this step much."""
@@ -169,13 +179,12 @@ class Subproblem:
             self._cones(),
         )
 
-    def _hessian(self, curvature: sparse.csr_matrix) -> sparse.csc_matrix:
+    def _hessian(self, curvature: sparse.csr_matrix, proximal: float = 1.0) -> sparse.csc_matrix:
         scale, n = self._scale, self._run.n
         row = self._curved[np.repeat(np.arange(curvature.shape[0]), np.diff(curvature.indptr))]
         column, own = self._curved[curvature.indices], np.arange(n)
-        proximal = np.maximum(self._proximal[:n] * scale[:n] ** 2 / self._gain, self._least)
         values = np.concatenate(
-            [curvature.data * scale[row] * scale[column] / self._gain, proximal]
+            [curvature.data * scale[row] * scale[column] / self._gain, proximal * self._held]
         )
         places = np.concatenate([row, own]), np.concatenate([column, own])
         return sparse.csc_matrix((values, places), (scale.size, scale.size))
@@ -250,5 +259,7 @@ class Subproblem:
             weights,
             bounds * self._gain / self._scale[:n],
             cone_gap,
+            self._gain
+            * float((self._held * np.abs(v[:n])) @ (routed.form.units[:n] / self._scale[:n])),
             solution.accurate,
         )

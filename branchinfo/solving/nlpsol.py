@@ -8,13 +8,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from branchinfo.arrays import Array, as_vector
+from branchinfo.arrays import Array, as_vector, spread
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.errors import ModelError
 from branchinfo.frontends.casadi_models import called, graph_of
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.ipopt_options import translated
-from branchinfo.frontends.scipy_forms import spread
 from branchinfo.program import Program
 from branchinfo.registry import unknown
 from branchinfo.result import Result, Status

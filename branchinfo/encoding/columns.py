@@ -1,0 +1,60 @@
+"""The lifted graph's expressions as columns, and the operations on them that both walks share."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from branchinfo.arrays import Indices
+from branchinfo.encoding.lifting import Lifter
+from branchinfo.encoding.operations import SIGNED, SWITCHES, Dependence
+
+
+class Value(NamedTuple):
+    """An expression of the lifted graph, and how it varies with x."""
+
+    expression: ca.MX
+    dependence: int
+
+
+Call = Callable[[ca.Function, Sequence[Value]], list[Value]]
+
+
+def lift_elementwise(
+    lifter: Lifter, operation: int, operands: Sequence[ca.MX], dependences: Sequence[int]
+) -> ca.MX:
+    """An entrywise operation on dense columns of one length, lifted if it is a kink."""
+    continuous = max(dependences) == Dependence.CONTINUOUS
+    if operation == ca.OP_IF_ELSE_ZERO:
+        condition, then, otherwise = [*operands, ca.MX.zeros(operands[0].shape)][:3]
+        if continuous:
+            return lifter.select(condition, dependences[0], then, otherwise)
+        return ca.if_else(condition, then, otherwise)
+    if operation == SIGNED:
+        sign, value = operands
+        return lifter.select(sign > 0, Dependence.STEPPED, value, -ca.fabs(sign) * value)
+    if continuous and operation == ca.OP_FABS:
+        return lifter.absolute(*operands)
+    if continuous and operation in SWITCHES:
+        return lifter.switch(operation, *operands)
+    if continuous and operation == ca.OP_COPYSIGN:
+        return lifter.copysign(operands[0], operands[1], dependences)
+    if continuous and operation == ca.OP_HYPOT:
+        return lifter.norm(ca.vertcat(*operands), operands[0].numel())
+    build = functools.partial(ca.MX.unary if len(operands) == 1 else ca.MX.binary, operation)
+    return lifter.smooth(operation, build, *operands)
+
+
+def take(column: ca.MX, places: Indices) -> ca.MX:
+    """`column[places]`, as a slice where it is one."""
+    first, last = int(places[0]), int(places[-1])
+    if last - first + 1 == places.size and (np.diff(places) == 1).all():
+        return column if places.size == column.numel() else column[first : last + 1]
+    return ca.vec(column[places.tolist()])
+
+
+def nonzeros(matrix: ca.MX) -> ca.MX:
+    """A matrix's structural nonzeros as a dense column."""
+    return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))
