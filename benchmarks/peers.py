@@ -117,7 +117,8 @@ def measure(solver, name, n, limit):
 
 
 def compare(n, names, solvers, limit):
-    ratios = {solver: [] for solver in solvers[1:]}
+    """Print one size's table, and return the seconds of the runs that solved their problem."""
+    ratios, solved = {solver: [] for solver in solvers[1:]}, {}
 
     def row(name):
         runs = {solver: measure(solver, name, n, limit) for solver in solvers}
@@ -127,6 +128,8 @@ def compare(n, names, solvers, limit):
         for solver, (seconds, value) in answers.items():
             gap = abs(value - least) / max(1, abs(least))
             runs[solver] = f"{seconds:.3g} s, {gap:.0e}" if gap <= SOLVED else f"*gap {gap:.1g}*"
+            if gap <= SOLVED:
+                solved[name, solver] = seconds
             if gap <= SOLVED and solver in ratios:
                 ratios[solver].append(seconds / answers[solvers[0]][0])
         return [name, *runs.values()]
@@ -138,6 +141,37 @@ def compare(n, names, solvers, limit):
 
     print(f"n = {n}: seconds and relative gap. The last row is a geometric mean.\n")
     common.print_table(["problem", *solvers], rows())
+    return solved
+
+
+def plot(tables, path):
+    import matplotlib.pyplot as plt
+
+    figure, panels = plt.subplots(
+        1, len(tables), figsize=(10, 4), layout="constrained", sharey=True, squeeze=False
+    )
+    names = list(dict.fromkeys(name for table in tables.values() for name, _ in table))
+    styles = {
+        "auto": ("o", "#0072B2"),
+        "CVXPY": ("s", "#E69F00"),
+        "Ipopt, epigraph": ("^", "#666666"),
+    }
+    for axes, (n, table) in zip(panels[0], tables.items(), strict=True):
+        for solver, (marker, colour) in styles.items():
+            seconds = [table.get((name, solver), np.nan) for name in names]
+            label = "branchinfo" if solver == "auto" else solver
+            axes.plot(seconds, range(len(names)), marker, color=colour, label=label)
+        axes.set(xscale="log", title=f"n = {n:,}", xlabel="seconds from model to answer")
+        axes.set_yticks(range(len(names)), names)
+        axes.grid(alpha=0.3)
+    axes.invert_yaxis()
+    figure.legend(
+        *axes.get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=3,
+        title="No mark: not solved within the limit",
+    )
+    figure.savefig(path, dpi=110)
 
 
 def main():
@@ -145,13 +179,17 @@ def main():
     parser.add_argument("-n", type=int, nargs="+", default=[1000, 10000])
     parser.add_argument("--problems", nargs="+", default=[*NINE, "chained_mifflin2"])
     parser.add_argument("--solvers", nargs="+", default=list(SOLVERS), choices=SOLVERS)
-    parser.add_argument("--maxtime", type=float, default=20)
+    parser.add_argument("--maxtime", type=float, default=30)
+    parser.add_argument("--plot", help="a PNG file to draw the times in")
     arguments = parser.parse_args()
+    tables = {}
     print(common.hardware(), "\n")
     for n in arguments.n:
         # At n = 10,000, mxhilb's matrix alone has 1e8 entries.
         names = [name for name in arguments.problems if name != "mxhilb" or n <= 2000]
-        compare(n, names, arguments.solvers, arguments.maxtime)
+        tables[n] = compare(n, names, arguments.solvers, arguments.maxtime)
+    if arguments.plot:
+        plot(tables, arguments.plot)
 
 
 if __name__ == "__main__":

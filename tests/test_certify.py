@@ -24,6 +24,7 @@ CASES = [
     (ca.norm_1, [0, 0, 0], True),
     (ca.norm_1, [0, 1e-3, 0], False),
     (ca.norm_2, [0, 0], True),
+    (lambda x: ca.fabs(x / 1e-6 - 1), [1.5e-6], False),
     (lambda x: ca.sumsqr(x - 1), [1, 1 + 1e-9], True),
     (lambda x: ca.sumsqr(x - 1), [1, 1.001], False),
     (lambda x: ca.fmax(x[0], x[1]), [0, 0], False),
@@ -47,7 +48,7 @@ def test_verdict_and_direction(formula, x, stationary, factor):
         assert certificate.descent_direction is None
     else:
         assert np.linalg.norm(certificate.descent_direction) == pytest.approx(1)
-        for step in (certificate.step, 1e-5):
+        for step in (certificate.step, certificate.step / 100):
             assert float(model(x + step * certificate.descent_direction)) < float(model(x))
 
 

@@ -125,6 +125,10 @@ class SQPModel(ProximalModel):
         """The measure at the centre, and a lower point if the centre is not stationary."""
         if not self._is_finite:
             return 1.0, None
+        point = self._centre.point
+        if np.abs(point.x).max() < 1 and self._centre.evaluate(0 * point.x).value <= point.value:
+            self._gauge = Gauge(extent=1.0)  # It is small by nearing the origin, not by its units.
+            self._move_to(point)
         self._walls, measure, lower = switches.tied(self._centre.form), 1.0, None
         others = neighbours(self._centre)
         for length, factor in ((1e-4, 1.0), (1e-7, 1e-4), (1e-2, 1e2), (1e-4, 1e4)):
