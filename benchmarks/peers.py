@@ -163,6 +163,8 @@ def plot(tables, path):
             axes.plot(seconds, range(len(names)), marker, color=colour, label=label)
         axes.set(xscale="log", title=f"n = {n:,}", xlabel="seconds from model to answer")
         axes.set_yticks(range(len(names)), names)
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
         axes.grid(alpha=0.3)
     axes.invert_yaxis()
     figure.legend(

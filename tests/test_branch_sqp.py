@@ -332,3 +332,11 @@ def test_a_polynomial_fit_on_raw_data(norm, first, last, degree):
     result = solve(lambda x: norm(ca.DM(design) @ x - data), np.zeros(degree + 1), "auto")
     assert result.success
     assert result.fun < 1e-3
+
+
+def test_a_tall_l1_fit_matches_its_linear_program():
+    rng = np.random.default_rng(2)
+    design, data = rng.normal(size=(1500, 20)), rng.standard_t(2, 1500)
+    result = solve(lambda x: ca.norm_1(ca.DM(design) @ x - data), np.zeros(20))
+    assert result.success
+    assert result.fun == pytest.approx(least_absolute_deviation(design, data), rel=1e-9)

@@ -76,6 +76,10 @@ class InteriorPoint:
             self._solver.update(**data)
         else:
             self._solver, self._pattern = _new_piqp(dense), pattern
+            lengths = np.bincount(qp.G.indices, minlength=1)
+            if not dense and qp.h.size > 1000 and lengths.mean() > 10 and lengths.max() <= 300:
+                # Many rows on few shared columns: the normal equations are the smaller system.
+                self._solver.settings.kkt_solver = piqp.KKTSolver.sparse_ldlt_ineq_cond
             self._solver.setup(**data)
         settings = self._solver.settings
         settings.eps_abs = settings.eps_duality_gap_abs = tolerance

@@ -8,6 +8,7 @@ to the objective's scale, whatever that is.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +18,7 @@ from branchinfo.arrays import Array
 from branchinfo.plugins.operator_model.curvature import Curvature
 from branchinfo.plugins.operator_model.routing import Routed
 from branchinfo.subproblems.active_set import solve_by_active_set
+from branchinfo.subproblems.presolve import solve_presolved
 from branchinfo.subproblems.sparse_qp import Cones, InteriorPoint, Solution, SparseQP
 from branchinfo.subproblems.whitening import whitened
 
@@ -27,6 +29,8 @@ if TYPE_CHECKING:
 FAR = 1e4
 #: The least scaled proximal weight. Less would let the solver drift along flat directions.
 LEAST_WEIGHT = 1e-11
+#: With more entries than this in its rows, a QP is worth presolving.
+BIG = 20_000
 
 
 @dataclass(frozen=True)
@@ -108,7 +112,10 @@ class Subproblem:
         """The minimiser. `errors` are added to the rows' values, for a second-order correction."""
         qp = self.qp if errors is None else self._shifted(errors)
         with self._run.solving_qp():
-            solution = self._run.state(InteriorPoint, InteriorPoint).solve(qp, self._tolerance)
+            solve = partial(
+                self._run.state(InteriorPoint, InteriorPoint).solve, tolerance=self._tolerance
+            )
+            solution = solve_presolved(qp, solve) if qp.G.nnz > BIG else solve(qp)
         step = self._read(solution, qp, self.curvature.convex)
         damped = self._newton and step.accurate and self._is_damped(step)
         if qp.cones is not None or not (damped or self._polish or not step.accurate):
