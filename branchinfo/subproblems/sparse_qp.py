@@ -12,6 +12,8 @@ from branchinfo.subproblems.simplex import SimplexQP
 
 #: Above this many variables, a dense factorisation per iteration costs more than pivoting.
 LARGE = 400
+#: The number of rows from which their rank is estimated.
+SAMPLE = 100
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,7 @@ def _is_dense(qp: SparseQP) -> bool:
 
 
 def _solve_minimax(qp: SparseQP) -> Solution | None:
-    """If the last variable is one maximum over all rows, solve the dual, which is a simplex QP.
+    """For one maximum over rows of low rank, in the last variable: the dual, a simplex QP.
 
     Pivoting touches only the rows that matter, and stays accurate where they are nearly dependent.
     """
@@ -111,6 +113,9 @@ def _solve_minimax(qp: SparseQP) -> Solution | None:
         return None
     shares = qp.c[-1] / column
     slopes = qp.G[:, :-1].toarray() * shares[:, None] + qp.c[:-1]
+    sample = linalg.svdvals(slopes[:: max(1, len(slopes) // SAMPLE)])
+    if sample[sample.size // 4] > 1e-6 * sample[0]:  # With a high rank, it takes too many pivots.
+        return None
     try:
         root = linalg.cholesky(qp.P[:-1, :-1].toarray(), lower=True)
     except linalg.LinAlgError:
