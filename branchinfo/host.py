@@ -83,7 +83,7 @@ class Host(ABC):
 
     #: True if it reads `run.program`'s bounds and constraints. If not, it is given a penalty.
     handles_constraints: ClassVar[bool] = False
-    #: False if it has no stationarity test: it ends `STALLED`, and `certify` judges its point.
+    #: False if it has no stationarity test: `certify` judges its point, whatever it claims.
     tests_its_answer: ClassVar[bool] = True
 
     @abstractmethod

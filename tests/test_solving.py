@@ -164,3 +164,38 @@ def test_an_unbounded_model_ends_promptly(method):
         lambda x: abs(x[1]) - x[0], [1, 1], method=method, options={"maxiter": 1000}
     )
     assert result.status == bi.Status.UNBOUNDED
+
+
+class Untested(bi.Host):
+    """Meets the point 1, and then claims that 3 is the answer."""
+
+    tests_its_answer = False
+
+    def solve(self, run, start):
+        run.evaluate(np.array([1.0]))
+        return bi.Outcome(bi.Status.CONVERGED, run.evaluate(np.array([3.0])), 0.0)
+
+
+@pytest.mark.parametrize("minimiser", [0, 3])
+def test_a_host_without_a_test_is_not_believed(minimiser):
+    result = bi.augment(Untested(), finish=False)(lambda x: abs(x[0] - minimiser), [5.0])
+    assert result.success == (minimiser == 3)
+
+
+def test_the_measure_of_a_refused_answer_is_not_given_for_another_point():
+    result = bi.augment(Untested(), finish=False)(lambda x: abs(x[0]), [5.0])
+    assert result.x == [1]
+    assert np.isnan(result.stationarity)
+
+
+def test_an_earlier_stage_does_not_inherit_the_multipliers_of_another_point():
+    class Unbeatable:
+        @bi.hookimpl
+        def finish(self, result):
+            result.fun = -1e9
+
+    solver = bi.augment(lambda fun, x0: x0, plugins=[Unbeatable()])
+    result = solver(PROBLEM.model, PROBLEM.x0, bounds=[(-1, 1)] * 10, options={"maxiter": 1})
+    assert "lam_x" in result.stages[-1]
+    assert np.array_equal(result.x, result.stages[0].x)
+    assert "lam_x" not in result

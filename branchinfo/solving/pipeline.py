@@ -69,6 +69,8 @@ def run_stages(solver: Solver, program: Program, ledger: Ledger) -> Result:
     if not result.success:
         sign, feastol = -1 if program.maximise else 1, ledger.settings.feastol
         best = min(stages[::-1], key=lambda stage: (max(stage.maxcv, feastol), sign * stage.fun))
+        for key in _OF_THE_POINT:
+            result.pop(key, None)
         result.update({key: best[key] for key in _OF_THE_POINT if key in best})
         if result.status == Status.INFEASIBLE and result.maxcv <= feastol:
             set_status(result, Status.STALLED)

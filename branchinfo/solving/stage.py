@@ -29,7 +29,7 @@ def run_stage(
         ledger.check_limits()
         with np.errstate(all="ignore"):  # Far trial points overflow, and every host expects that.
             outcome = _checked(host.solve(run, start), name)
-            if not host.tests_its_answer and outcome.status == Status.STALLED:
+            if not host.tests_its_answer and outcome.status in (Status.STALLED, Status.CONVERGED):
                 outcome, multipliers = _tested(run, outcome, getattr(host, "tol", 1e-6))
     except Stop as stop:
         outcome = Outcome(stop.status, message=stop.message)
@@ -91,7 +91,8 @@ def _tested(run: Run, outcome: Outcome, tol: float) -> tuple[Outcome, dict[str, 
     if found.is_stationary:
         return Outcome(Status.CONVERGED, point, found.stationarity), found.multipliers
     message = "The solver's answer failed the stationarity test. x is the best point that it met."
-    return Outcome(Status.STALLED, best, found.stationarity, outcome.message or message), {}
+    measure = found.stationarity if np.array_equal(best.x, point.x) else math.nan
+    return Outcome(Status.STALLED, best, measure, outcome.message or message), {}
 
 
 def _checked(outcome: object, name: str) -> Outcome:
