@@ -193,8 +193,7 @@ class GraphEncoder(Encoder):
             codes.live(point.arms) & codes.kinks
         )[owner]
         for row in np.flatnonzero(tied):
-            is_switch = operators.kind[owner[row]] == Kind.SWITCH
-            for arm in (0, 1) if is_switch else (operators.arm[row],):
+            for arm in operators.tied_arms(int(row)):
                 if arm != point.arms[owner[row]]:
                     arms = point.arms.copy()
                     arms[owner[row]] = arm

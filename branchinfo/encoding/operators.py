@@ -71,6 +71,10 @@ class Operators:
         """Which operators are of one of these kinds."""
         return np.logical_or.reduce([self.kind == kind for kind in kinds])
 
+    def tied_arms(self, row: int) -> tuple[int, ...]:
+        """The arms that tie when this row has no gap. A switch's one row stands for both sides."""
+        return (0, 1) if self.kind[self.owner[row]] == Kind.SWITCH else (self.arm[row],)
+
     def name(self, operator: int) -> str:
         """An operator's label, such as 'abs #3'."""
         return f"{self.shapes[self.block[operator]].name} #{operator}"

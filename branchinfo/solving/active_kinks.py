@@ -53,8 +53,7 @@ class ActiveKinks(Sequence[Kink]):
         tied = form.ties()
         arms: dict[int, list[int]] = {}
         for row in np.flatnonzero(tied & (live & compiled.codes.kinks)[owner]):
-            is_switch = operators.kind[owner[row]] == Kind.SWITCH
-            arms.setdefault(owner[row], []).extend((0, 1) if is_switch else (operators.arm[row],))
+            arms.setdefault(owner[row], []).extend(operators.tied_arms(int(row)))
         kinks = {
             j: tuple(operators.describe_arm(j, arm) for arm in own)
             for j, own in arms.items()

@@ -10,7 +10,7 @@ from branchinfo.frontends.dispatch import describe
 from branchinfo.ledger import Settings
 from branchinfo.plugins.certificate import Certificate, examine
 from branchinfo.program import Program
-from branchinfo.solving.penalty import penalised, starting_weight
+from branchinfo.solving.penalty import penalties, starting_weight
 from branchinfo.solving.stage import evaluate_start, run_at
 
 
@@ -43,7 +43,7 @@ def certify(
     if shows_operators(program.encoder) or not program.is_constrained:
         return examine(run := run_at(program), run.centre, tol)
     maxcv = program.maxcv(evaluate_start(program))
-    run = run_at(penalised(program, 10 * starting_weight(program)))
+    run = run_at(penalties(program)(10 * starting_weight(program)))
     found = examine(run, run.centre, tol)
     return replace(
         found, maxcv=maxcv, is_stationary=found.is_stationary and maxcv <= Settings.feastol

@@ -1,6 +1,6 @@
 """Bounds and constraints for a host that takes none: an exact penalty, raised until they hold."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,12 +17,16 @@ RAISES = 7
 _CUT_SHORT = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED, Status.FAILED)
 
 
-def penalised(program: Program, weight: float) -> Program:
-    """The unconstrained program of the penalty function."""
+def penalties(program: Program) -> Callable[[float], Program]:
+    """For each weight, the unconstrained program of the penalty function."""
     violation = violation_encoder(program.graph, program.lbg, program.ubg)
-    encoder = PenalisedEncoder(program.encoder, violation, program.lbx, program.ubx, weight)
     free, none = np.full(program.x0.size, np.inf), np.zeros(0)
-    return replace(program, encoder=encoder, lbx=-free, ubx=free, lbg=none, ubg=none)
+
+    def penalised(weight: float) -> Program:
+        encoder = PenalisedEncoder(program.encoder, violation, program.lbx, program.ubx, weight)
+        return replace(program, encoder=encoder, lbx=-free, ubx=free, lbg=none, ubg=none)
+
+    return penalised
 
 
 def starting_weight(program: Program) -> float:
@@ -36,14 +40,12 @@ def run_penalised(
 ) -> Result:
     """Run the host on ever steeper penalties, and report the rounds as one stage."""
     before, objective = ledger.counts(), ledger.objective
-    weight, x = starting_weight(program), program.x0
+    weight, x, penalised = starting_weight(program), program.x0, penalties(program)
     ledger.njev += 1
     ledger.objective = lambda point: objective(point.inner)  # type: ignore[attr-defined]
     try:
         for _ in range(RAISES + 1):
-            result = run_stage(
-                name, host, plugins, penalised(replace(program, x0=x), weight), ledger
-            )
+            result = run_stage(name, host, plugins, replace(penalised(weight), x0=x), ledger)
             result.x = np.clip(result.x, program.lbx, program.ubx)
             result.maxcv = program.maxcv(program.graph.evaluate(result.x))
             if result.maxcv <= ledger.settings.feastol or result.status in _CUT_SHORT:
