@@ -21,6 +21,19 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
+class Hint:
+    """What a solver can tell the certificate, to save it work. All of it is checked."""
+
+    #: Multipliers of the operators' rows and the constraints, and the step that they belong to.
+    weights: Array | None = None
+    step: Array | None = None
+    #: Points whose gradients may help a model that does not show its kinks.
+    points: Sequence[Array] = ()
+    #: False if the user wants no second derivatives to be evaluated.
+    second_derivatives: bool = True
+
+
+@dataclass(frozen=True)
 class Outcome:
     """How a host ended. `CONVERGED` claims that `point` passed a stationarity test."""
 
@@ -30,6 +43,8 @@ class Outcome:
     stationarity: float = math.nan
     #: Empty stands for the status's usual message.
     message: str = ""
+    #: For the certificate, where that judges the point.
+    hint: Hint | None = None
 
 
 @dataclass(frozen=True)

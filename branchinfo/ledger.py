@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from time import perf_counter
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from branchinfo.result import Iteration, Result, Status
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,34 @@ class Ledger:
         if now > self._deadline:
             raise Stop(Status.TIME_LIMIT)
         return now
+
+    def seconds_left(self) -> float:
+        """Until the time limit."""
+        return self._deadline - self.check_time()
+
+    def measure(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Call a function of the model's values, counted in `nfev` and timed."""
+        began = self.check_time()
+        value = function(*arguments)
+        self.nfev += 1
+        self.evaluation_seconds += perf_counter() - began
+        return value
+
+    def differentiate(self, derivative: Callable[..., T], *arguments: Any) -> T:
+        """Call one of the model's derivatives, counted in `njev` and timed."""
+        began = self.check_time()
+        value = derivative(*arguments)
+        self.njev += 1
+        self.evaluation_seconds += perf_counter() - began
+        return value
+
+    @contextmanager
+    def solving_qp(self) -> Iterator[None]:
+        """Count and time one subproblem."""
+        began = self.check_time()
+        yield
+        self.nqp += 1
+        self.qp_seconds += perf_counter() - began
 
     def check_limits(self) -> None:
         """Stop if no further iteration is allowed."""

@@ -79,6 +79,10 @@ class Program:
             return np.full(g.size, np.inf)
         return np.maximum(np.maximum(self.lbg - g, g - self.ubg), 0.0)
 
+    def is_feasible(self, point: Point, feastol: float) -> bool:
+        """Whether a point has a finite value, and no violation above `feastol`."""
+        return bool(np.isfinite(point.value)) and self.maxcv(point) <= feastol
+
     def maxcv(self, point: Point) -> float:
         """The largest violation of a bound or a constraint."""
         outside = np.maximum(self.lbx - point.x, point.x - self.ubx).max()

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -94,11 +94,7 @@ class Run:
 
     def measure(self, function: Callable[..., T], *arguments: Any) -> T:
         """Call another function of the model's values, counted in `nfev` and timed."""
-        began = self.ledger.check_time()
-        value = function(*arguments)
-        self.ledger.nfev += 1
-        self.ledger.evaluation_seconds += perf_counter() - began
-        return value
+        return self.ledger.measure(function, *arguments)
 
     def branch_gradient(self, code: Code, x: Array) -> Array:
         """The gradient of any branch."""
@@ -106,19 +102,11 @@ class Run:
 
     def differentiate(self, derivative: Callable[..., T], *arguments: Any) -> T:
         """Call one of the encoder's derivatives, counted in `njev` and timed."""
-        began = self.ledger.check_time()
-        value = derivative(*arguments)
-        self.ledger.njev += 1
-        self.ledger.evaluation_seconds += perf_counter() - began
-        return value
+        return self.ledger.differentiate(derivative, *arguments)
 
-    @contextmanager
-    def solving_qp(self) -> Iterator[None]:
+    def solving_qp(self) -> AbstractContextManager[None]:
         """Count and time one subproblem."""
-        began = self.ledger.check_time()
-        yield
-        self.ledger.nqp += 1
-        self.ledger.qp_seconds += perf_counter() - began
+        return self.ledger.solving_qp()
 
     def state(self, key: Any, create: Callable[[], T]) -> T:
         """This solve's own object for `key`, created at its first use."""

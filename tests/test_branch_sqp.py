@@ -265,11 +265,12 @@ def test_each_bad_ending_is_prompt_and_has_its_status(formula, x0, status):
     assert result.nit < 100
 
 
-def test_auto_goes_on_where_a_kink_is_hidden():
+def test_a_hidden_kink_is_reached_but_not_proven():
     table = ca.interpolant("table", "linear", [[0, 1, 2]], [1, 0, 1])
     result = solve(lambda x: table(x[0]) + ca.fabs(x[1] - x[0]), [0.3, 2], "auto", options=None)
-    assert [stage.method for stage in result.stages] == ["branch-sqp", "qn+branch"]
     assert result.success
+    assert not result.proven
+    assert "interpolant" in result.message
     assert result.x == pytest.approx([1, 1], abs=1e-6)
 
 

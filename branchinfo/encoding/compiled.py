@@ -49,11 +49,11 @@ class CompiledGraph:
 
     @cached_property
     def rules(self) -> tuple[Indices, Indices]:
-        """The `if_else` operators whose condition is a single switch, and those switches."""
+        """The `if_else` operators whose condition is a single inequality, and those switches."""
         operators = self.operators
         selects = np.flatnonzero(operators.kind == Kind.SELECT)
         conditions = self.lifted.uses[1][operators.row(selects, 2)]
         single = np.diff(conditions.indptr) == 1
         selects, used = selects[single], conditions.indices[conditions.indptr[:-1][single]]
-        is_switch = operators.kind[used] == Kind.SWITCH
+        is_switch = (operators.of_kind(Kind.SWITCH) & ~operators.named("==", "!="))[used]
         return selects[is_switch], used[is_switch]

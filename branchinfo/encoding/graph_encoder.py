@@ -62,7 +62,10 @@ class GraphEncoder(Encoder):
             raise ModelError(f"The model has {compiled.n_parameters} parameter(s); pass them as p.")
         self.compiled, self.operators, self.n = compiled, compiled.operators, compiled.n
         self.p = as_vector([] if p is None else p, "p", compiled.n_parameters, finite=False)
-        self.hides_kinks = compiled.lifted.lifter.hides_kinks
+        #: Whether every kink is an operator. A 2-norm is one, but no code tells its tangents apart.
+        self.shows_all_kinks = not compiled.lifted.lifter.hides_kinks
+        has_norms = any(shape.kind == Kind.NORM for shape in self.operators.shapes)
+        self.hides_kinks = has_norms or not self.shows_all_kinks
         self._lifted = self._derivatives = compiled.lifted
 
     def evaluate(self, x: Array) -> GraphPoint:
@@ -135,18 +138,17 @@ class GraphEncoder(Encoder):
             gradient, jacobian if lifted.spread is None else lifted.spread @ jacobian
         )
 
-    def hessian(
-        self, point: GraphPoint, weights: Array, objective: float = 1.0
-    ) -> sparse.csr_matrix | None:
-        """The Hessian in z of `objective` * f + weights @ rows; None if the model has none."""
-        lifted = self._derivatives
-        if lifted.hessian is None:
+    def hessian(self, point: GraphPoint, weights: Array) -> sparse.csr_matrix | None:
+        """The Hessian in z of f + weights @ rows; None if the model has none."""
+        function = self._derivatives.hessian
+        if function is None:
             return None
-        spread = weights if lifted.spread is None else lifted.spread.T @ weights
-        hessian = lifted.hessian.matrix(self._z(point), self.p, np.append(objective, spread))
-        return (
-            self.hessian(point, weights, objective) if self._needs_guards(hessian.data) else hessian
-        )
+        hessian = function.matrix(self._z(point), self.p, self._weights(weights))
+        return self.hessian(point, weights) if self._needs_guards(hessian.data) else hessian
+
+    def hessian_times(self, point: GraphPoint, weights: Array, v: Array) -> Array:
+        """`hessian` @ v, with the condition number of a data matrix and not with its square."""
+        return self._derivatives.hessian_times(self._z(point), self.p, self._weights(weights), v)
 
     def rows_at(self, z: Array) -> Array:
         """The rows and constraints where y need not be what the operators make of x."""
@@ -217,6 +219,10 @@ class GraphEncoder(Encoder):
             return False
         self._derivatives = self.compiled.guarded
         return True
+
+    def _weights(self, of_rows: Array) -> Array:
+        spread = self._derivatives.spread
+        return np.append(1.0, of_rows if spread is None else spread.T @ of_rows)
 
     def _z(self, point: GraphPoint) -> Array:
         return np.concatenate([point.x, np.where(np.isfinite(point.y), point.y, 1.0)])

@@ -14,6 +14,7 @@ from branchinfo.encoding.columns import Value
 from branchinfo.encoding.inlining import FEW_NODES, NARROW, Inliner, expanded, work_of
 from branchinfo.encoding.lifting import Lifter
 from branchinfo.encoding.operations import Dependence
+from branchinfo.encoding.operators import Kind
 from branchinfo.encoding.scalar_graph import ScalarGraph
 
 
@@ -102,14 +103,19 @@ class Lifted:
     @cached_property
     def hessian(self) -> SparseBuffered | None:
         """(z, p, weights) -> the Hessian of weights @ [f, smooth_values], if the model has one."""
-        inputs, (f, rows) = self._smooth
-        weights = type(f).sym("weights", 1 + rows.numel())
         try:
-            slope = ca.gradient(ca.dot(weights, ca.vertcat(f, rows)), inputs[0])
-            hessian = ca.jacobian(slope, inputs[0])
-            return SparseBuffered(ca.Function("hessian", [*inputs, weights], [hessian]))
+            inputs, slope = self._lagrangian_gradient
+            return SparseBuffered(ca.Function("hessian", inputs, [ca.jacobian(slope, inputs[0])]))
         except RuntimeError:
             return None
+
+    @cached_property
+    def hessian_times(self) -> Buffered:
+        """(z, p, weights, v) -> `hessian` @ v, without the rounding of the matrix's entries."""
+        inputs, slope = self._lagrangian_gradient
+        v = type(slope).sym("v", inputs[0].numel())
+        product = ca.densify(ca.jtimes(slope, inputs[0], v))
+        return Buffered(ca.Function("hessian_times", [*inputs, v], [product]))
 
     @cached_property
     def uses(self) -> tuple[Mask, sparse.csr_matrix, Mask]:
@@ -137,6 +143,12 @@ class Lifted:
         return ca.substitute_inplace(symbols, outputs, expressions, False)[1]
 
     @cached_property
+    def _lagrangian_gradient(self) -> tuple[list[Any], Any]:
+        inputs, (f, rows) = self._smooth
+        weights = type(f).sym("weights", 1 + rows.numel())
+        return [*inputs, weights], ca.gradient(ca.dot(weights, ca.vertcat(f, rows)), inputs[0])
+
+    @cached_property
     def _choices(self) -> ca.MX:
         return _stack([b.choice() if b.choice else ca.MX.zeros(b.shape.size) for b in self.blocks])
 
@@ -146,7 +158,8 @@ class Lifted:
             block.selected(arm) if block.selected else block.output
             for block, arm in zip(self.blocks, arms, strict=True)
         ]
-        if self.lifter.hides_kinks:  # An index or a table can use an output that seems dead.
+        # An index, a table or a norm can use an output that seems dead.
+        if self.lifter.hides_kinks or any(block.shape.kind == Kind.NORM for block in self.blocks):
             pairs = zip(self.blocks, arms, outputs, strict=True)
             outputs = [ca.if_else(arm < 0, block.output, chosen) for block, arm, chosen in pairs]
         return self._function([self.x, self.p, _stack(arms)], self.closed([expression], outputs))

@@ -44,6 +44,7 @@ class Lifter:
     def __init__(self, guarded: bool = False) -> None:
         self.guarded = guarded
         self.blocks: list[Block] = []
+        #: Some nonsmooth or opaque operation has stayed in the graph.
         self.hides_kinks = False
         #: If guarded: each operation that can fail, as (name, operands, unguarded result).
         self.hazards: list[tuple[str, Sequence[ca.MX], ca.MX]] = []
@@ -131,7 +132,6 @@ class Lifter:
         width = rows.numel() // size
         if width == 1:
             return self.absolute(rows)
-        self.hides_kinks = True
         squares = ca.sum2(ca.reshape(rows, size, width) ** 2)
         output = ca.sqrt(squares + TINY**2 if self.guarded else squares)
         return self._add(Shape(Kind.NORM, "norm_2", size, width), rows, output)

@@ -62,6 +62,9 @@ class Operators:
         block = np.repeat(np.arange(len(shapes)), rows)
         self.arm, place = np.divmod(np.arange(self.row_count) - first_row[block], sizes[block])
         self.owner = first[block] + place
+        #: The rows that an output can equal: all of a maximum's or minimum's, two of an if_else's.
+        kind = self.kind[self.owner]
+        self.is_arm = (kind <= Kind.MIN) | ((kind == Kind.SELECT) & (self.arm < 2))
 
     def row(self, operator: Indices, arm: Indices | int) -> Indices:
         """The numbers of these operators' rows."""
@@ -70,6 +73,16 @@ class Operators:
     def of_kind(self, *kinds: Kind) -> Mask:
         """Which operators are of one of these kinds."""
         return np.logical_or.reduce([self.kind == kind for kind in kinds])
+
+    def named(self, *names: str) -> Mask:
+        """Which operators have one of these names."""
+        return np.array([shape.name in names for shape in self.shapes], dtype=bool)[self.block]
+
+    def greatest(self, scores: Array, among: Mask) -> Indices:
+        """For each operator with a row `among` these, its row with the greatest score."""
+        rows = np.flatnonzero(among)
+        rows = rows[np.lexsort((-scores[rows], self.owner[rows]))]
+        return rows[np.diff(self.owner[rows], prepend=-1) > 0]
 
     def tied_arms(self, row: int) -> tuple[int, ...]:
         """The arms that tie when this row has no gap. A switch's one row stands for both sides."""

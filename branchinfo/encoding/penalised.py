@@ -56,14 +56,17 @@ class PenalisedEncoder(Encoder):
         return code[0], code[1], sides, inside
 
 
-def violation_encoder(graph: GraphEncoder, lower: Array, upper: Array) -> GraphEncoder:
-    """The sum of the violations of lower <= g <= upper; NaN where g is."""
+def violation_encoder(
+    graph: GraphEncoder, lower: Array, upper: Array, weights: Array | None = None
+) -> GraphEncoder:
+    """The sum of the violations of lower <= g <= upper, perhaps weighted; NaN where g is."""
     lifted = graph.compiled.lifted
     (g,) = lifted.closed([lifted.g])
     total = ca.MX(0)
     for sign, side in ((1, upper), (-1, lower)):
         if (at := np.flatnonzero(np.isfinite(side))).size:
             excess = sign * (g[at.tolist()] - ca.DM(side[at]))
+            excess = excess if weights is None else excess * ca.DM(weights[at])
             total += ca.sum1(excess + ca.fabs(excess)) / 2  # Unlike fmax, this keeps a NaN.
     function = ca.Function("violation", [lifted.x, lifted.p], [total, ca.MX(0, 1)])
     return GraphEncoder(CompiledGraph(function), graph.p)

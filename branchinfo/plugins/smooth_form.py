@@ -15,11 +15,12 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from branchinfo.arrays import Array, Mask
+from branchinfo.certificate.verdict import examine
+from branchinfo.certificate.violation import examine_violation
 from branchinfo.encoding.graph_encoder import GraphPoint
 from branchinfo.encoding.operators import Kind
 from branchinfo.hookspecs import hookimpl
-from branchinfo.plugins.certificate import examine
-from branchinfo.plugins.operator_model.piecewise import Piecewise
+from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.plugins.operator_model.routing import Routed, Shape
 from branchinfo.smooth import Functions, Programs, SmoothProgram
 
@@ -52,16 +53,24 @@ class SmoothForm:
         functions = replace(guarded, values=values)
         confined, point, failures = np.zeros(graph.operators.count, dtype=bool), start, 0
         for _ in range(MOST_PROGRAMS):
-            z = yield _program(run, functions, Piecewise(run, point), confined)
+            z = yield _program(
+                run, functions, Piecewise(run.ledger, graph, point, simplify=False), confined
+            )
             reached = _evaluate(run, z[: run.n])
             # An output that left its operator was not in a convex or concave position after all.
             strayed = ~np.isclose(z[run.n :], reached.y, rtol=1e-6, atol=1e-6)
-            if _is_finite(run, reached):
-                found = examine(run, reached, tol)
+            if run.program.is_feasible(reached, run.ledger.settings.feastol):
+                found = examine(run.program, reached, tol, run.ledger)
                 if found.is_stationary:
                     return reached
-                if found.descent_direction is not None:
-                    reached = _evaluate(run, reached.x + found.step * found.descent_direction)
+                lower = found.lower_point(reached.x)
+            elif _is_finite(run, reached):
+                lower = examine_violation(run.program, reached, tol, run.ledger).lower_point(
+                    reached.x
+                )
+            else:
+                lower = None
+            reached = reached if lower is None else _evaluate(run, lower)
             if _is_better(run, reached, point):
                 point, failures = reached, 0
             else:
@@ -107,8 +116,7 @@ def _program(run: Run, functions: Functions, form: Piecewise, confined: Mask) ->
     lower[form.active[switches & (point.arms == 1)]] = 0.0
 
     y = np.nan_to_num(point.y)
-    signed = np.array([shape.name == "abs" for shape in operators.shapes], dtype=bool)
-    unsigned = (signed[operators.block] & sided) | (kind == Kind.NORM)
+    unsigned = (operators.named("abs") & sided) | (kind == Kind.NORM)
     least: Array = np.where(switches, y, np.where(unsigned, 0.0, -np.inf))
     return SmoothProgram(
         functions,

@@ -9,9 +9,9 @@ import numpy as np
 
 from branchinfo.arrays import Array
 from branchinfo.encoding.operators import Kind
-from branchinfo.plugins.operator_model.piecewise import TIED, Piecewise
+from branchinfo.ledger import Ledger, Settings
+from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.program import Program
-from branchinfo.solving.stage import run_at
 
 
 class Kink(NamedTuple):
@@ -25,7 +25,7 @@ class ActiveKinks(Sequence[Kink]):
     """The kinks that a point lies on, worked out when first read."""
 
     def __init__(self, program: Program, x: Array) -> None:
-        self._program = replace(program, encoder=program.graph, x0=x.copy())
+        self._program = replace(program, x0=x.copy())
 
     def __len__(self) -> int:
         return len(self._kinks)
@@ -44,8 +44,10 @@ class ActiveKinks(Sequence[Kink]):
 
     @cached_property
     def _kinks(self) -> list[Kink]:
-        run = run_at(self._program)
-        form = Piecewise(run, run.centre)
+        graph = self._program.graph
+        form = Piecewise(
+            Ledger(Settings()), graph, graph.evaluate(self._program.x0), simplify=False
+        )
         operators, compiled, point = form.operators, form.encoder.compiled, form.point
         owner = operators.owner
         in_constraints = compiled.lifted.uses[1][operators.row_count :].getnnz(axis=0) > 0
@@ -59,6 +61,6 @@ class ActiveKinks(Sequence[Kink]):
             for j, own in arms.items()
             if len(own) > 1
         }
-        at_zero = operators.of_kind(Kind.NORM) & live & (point.y <= TIED * form.units[form.n :])
+        at_zero = operators.of_kind(Kind.NORM) & live & form.at_zero()
         kinks |= dict.fromkeys(np.flatnonzero(at_zero), ("at zero",))
         return [Kink(operators.name(j), kinks[j]) for j in sorted(kinks)]

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from branchinfo.encoding.graph_encoder import shows_operators
-from branchinfo.frontends.dispatch import describe
-from branchinfo.ledger import Settings
-from branchinfo.plugins.certificate import Certificate, examine
+from branchinfo.certificate.verdict import Certificate, examine
+from branchinfo.certificate.violation import examine_violation
+from branchinfo.frontends.dispatch import compiled_for, describe
+from branchinfo.ledger import Ledger, Settings
 from branchinfo.program import Program
-from branchinfo.solving.penalty import penalties, starting_weight
-from branchinfo.solving.stage import evaluate_start, run_at
+from branchinfo.solving.stage import evaluate_start
 
 
 def certify(
@@ -33,18 +32,15 @@ def certify(
     """
     if not tol > 0:
         raise ValueError(f"tol must be positive, not {tol!r}.")
-    program = Program.of(describe(model, x, bounds=bounds, constraints=constraints, p=p))
+    description = describe(model, x, bounds=bounds, constraints=constraints, p=p)
+    program = Program.of(description, compiled_for(model, description))
     inside = np.clip(program.x0, program.lbx, program.ubx)
     back = inside - program.x0
     if np.abs(back).max() > Settings.feastol:
         step = float(np.linalg.norm(back))
         return Certificate(False, 1.0, back / step, step, float(np.abs(back).max()))
-    program = replace(program, x0=inside)
-    if shows_operators(program.encoder) or not program.is_constrained:
-        return examine(run := run_at(program), run.centre, tol)
-    maxcv = program.maxcv(evaluate_start(program))
-    run = run_at(penalties(program)(10 * starting_weight(program)))
-    found = examine(run, run.centre, tol)
-    return replace(
-        found, maxcv=maxcv, is_stationary=found.is_stationary and maxcv <= Settings.feastol
-    )
+    point, ledger = evaluate_start(replace(program, x0=inside)), Ledger(Settings())
+    if program.is_feasible(point, Settings.feastol):
+        return examine(program, point, tol, ledger)
+    nearer = examine_violation(program, point, tol, ledger).lower_point(inside)
+    return Certificate(False, 1.0, maxcv=program.maxcv(point)).towards(inside, nearer)

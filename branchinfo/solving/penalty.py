@@ -1,16 +1,15 @@
 """Bounds and constraints for a host that takes none: an exact penalty, raised until they hold."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from branchinfo.encoding.penalised import PenalisedEncoder, violation_encoder
-from branchinfo.host import Host
 from branchinfo.ledger import Ledger
 from branchinfo.program import Program
-from branchinfo.result import Result, Status
-from branchinfo.solving.stage import evaluate_start, run_stage, set_status
+from branchinfo.result import Status
+from branchinfo.solving.stage import Ending, Stage, evaluate_start, run_stage, set_status
 
 #: How many times the weight is raised tenfold before the constraints are given up.
 RAISES = 7
@@ -35,9 +34,7 @@ def starting_weight(program: Program) -> float:
     return 2 * float(slope) if 0 < slope < 1e8 else 1.0
 
 
-def run_penalised(
-    name: str, host: Host, plugins: Sequence[object], program: Program, ledger: Ledger
-) -> Result:
+def run_penalised(stage: Stage, program: Program, ledger: Ledger) -> Ending:
     """Run the host on ever steeper penalties, and report the rounds as one stage."""
     before, objective = ledger.counts(), ledger.objective
     weight, x, penalised = starting_weight(program), program.x0, penalties(program)
@@ -45,7 +42,8 @@ def run_penalised(
     ledger.objective = lambda point: objective(point.inner)  # type: ignore[attr-defined]
     try:
         for _ in range(RAISES + 1):
-            result = run_stage(name, host, plugins, replace(penalised(weight), x0=x), ledger)
+            ending = run_stage(stage, replace(penalised(weight), x0=x), ledger, program)
+            result = ending.result
             result.x = np.clip(result.x, program.lbx, program.ubx)
             result.maxcv = program.maxcv(program.graph.evaluate(result.x))
             if result.maxcv <= ledger.settings.feastol or result.status in _CUT_SHORT:
@@ -53,9 +51,10 @@ def run_penalised(
             x, weight = x if result.status == Status.UNBOUNDED else result.x, 10 * weight
         else:
             # A violation near the host's own accuracy says nothing of the constraints.
-            distinct = result.success and result.maxcv > 1e3 * ledger.settings.feastol
+            distinct = bool(result.success and result.maxcv > 1e3 * ledger.settings.feastol)
+            distinct |= stage.is_certified and result.status == Status.INFEASIBLE
             set_status(result, Status.INFEASIBLE if distinct else Status.STALLED)
     finally:
         ledger.objective = objective
     result.update(ledger.since(before))
-    return result
+    return ending

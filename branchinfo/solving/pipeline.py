@@ -7,13 +7,14 @@ The finish is `branch-sqp` from the point reached. Where the model hides its str
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from branchinfo import registry
+from branchinfo.arrays import Array
 from branchinfo.encoding.graph_encoder import shows_operators
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Host
@@ -25,7 +26,8 @@ from branchinfo.result import Result, Status
 from branchinfo.solving.active_kinks import ActiveKinks
 from branchinfo.solving.options import configure
 from branchinfo.solving.penalty import run_penalised
-from branchinfo.solving.stage import run_stage, set_status
+from branchinfo.solving.restoration import restore
+from branchinfo.solving.stage import Ending, Stage, run_stage, set_status
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
@@ -38,6 +40,8 @@ FALLBACK = "qn"
 FALLBACK_LIMIT = 5000
 #: An answer whose certificate is this good has nothing to gain from a finish.
 EXACT = 1e-9
+#: The first prices of a violation with which a stage is run again after it has ended infeasible.
+PENALTIES = (1e4, 1e7)
 _OF_THE_POINT = ("x", "fun", "maxcv", "stationarity", "lam_x", "lam_g")
 _UNFINISHED = (Status.STALLED, Status.FAILED)
 
@@ -55,7 +59,7 @@ def run_stages(solver: Solver, program: Program, ledger: Ledger) -> Result:
     stages: list[Result] = []
     ending = Result()
     try:
-        stages.extend(_stages(solver, program, ledger))
+        stages.extend(ending.result for ending in _stages(solver, program, ledger))
     except KeyboardInterrupt:  # Between two stages; within one, it is that stage's status.
         if not stages:
             raise
@@ -69,6 +73,8 @@ def run_stages(solver: Solver, program: Program, ledger: Ledger) -> Result:
     if not result.success:
         sign, feastol = -1 if program.maximise else 1, ledger.settings.feastol
         best = min(stages[::-1], key=lambda stage: (max(stage.maxcv, feastol), sign * stage.fun))
+        if result.status == Status.INFEASIBLE and best.maxcv > feastol:
+            best = stages[-1]  # The verdict is about this point.
         for key in _OF_THE_POINT:
             result.pop(key, None)
         result.update({key: best[key] for key in _OF_THE_POINT if key in best})
@@ -83,32 +89,55 @@ def run_stages(solver: Solver, program: Program, ledger: Ledger) -> Result:
     return result
 
 
-def _stages(solver: Solver, program: Program, ledger: Ledger) -> Iterator[Result]:
-    def run(name: str, host: Host, plugins: Sequence[object], x0: np.ndarray) -> Result:
-        runner = run_penalised if _needs_penalty(host, plugins, program) else run_stage
-        return runner(name, host, plugins, replace(program, x0=x0), ledger)
-
-    hosts, structured = registry.installed().hosts, shows_operators(program.encoder)
-    is_sqp = any(isinstance(plugin, OperatorModel) for plugin in solver.plugins)
-    fallback = f"{FALLBACK}+branch", hosts[FALLBACK].for_branches()
+def _stages(solver: Solver, program: Program, ledger: Ledger) -> Iterator[Ending]:
+    structured = shows_operators(program.encoder)
+    fallback = registry.installed().hosts[FALLBACK].for_branches()
     if solver.name == "auto" and not structured:
         own = [plugin for plugin in solver.plugins if not isinstance(plugin, OperatorModel)]
-        (host,) = configure([fallback[1]], {"tol": getattr(solver.host, "tol", None)})
-        yield run(fallback[0], host, (*branch_plugins(), *own), program.x0)
+        (host,) = configure([fallback], {"tol": getattr(solver.host, "tol", None)})
+        stage = Stage(f"{FALLBACK}+branch", host, (*branch_plugins(), *own), always_certified=True)
+        yield from _until_feasible(stage, program, program.x0, ledger)
         return
-    name = "branch-sqp" if solver.name == "auto" else solver.name
-    yield (last := run(name, solver.host, solver.plugins, program.x0))
+    stage = Stage(
+        "branch-sqp" if solver.name == "auto" else solver.name, solver.host, solver.plugins
+    )
+    last = yield from _until_feasible(stage, program, program.x0, ledger)
     if not solver.finish:
         return
-    by_certify = not (
-        solver.host.tests_its_answer or _needs_penalty(solver.host, solver.plugins, program)
-    )
-    exact = by_certify and last.stationarity <= EXACT
-    rough = last.status == Status.INFEASIBLE or (last.success and not exact)
-    if structured and not is_sqp and (rough or last.status in _UNFINISHED):
-        yield (last := run("branch-sqp", *branch_sqp(), last.x))
-    if last.status in _UNFINISHED and program.x0.size <= FALLBACK_LIMIT:
-        yield run(*fallback, (*branch_plugins(), _GiveUp()), last.x)
+    result = last.result
+    exact = stage.is_certified and result.stationarity <= EXACT
+    rough = result.status == Status.INFEASIBLE or (result.success and not exact)
+    if structured and not stage.goes_on and (rough or result.status in _UNFINISHED):
+        finish = Stage("branch-sqp", *branch_sqp())
+        last = yield from _until_feasible(finish, program, last.restart, ledger)
+    if last.result.status in _UNFINISHED and program.x0.size <= FALLBACK_LIMIT:
+        plugins = *branch_plugins(), _GiveUp()
+        stage = Stage(f"{FALLBACK}+branch", fallback, plugins, always_certified=True)
+        yield from _until_feasible(stage, program, last.restart, ledger)
+
+
+def _until_feasible(
+    stage: Stage, program: Program, x0: Array, ledger: Ledger
+) -> Generator[Ending, None, Ending]:
+    """Run a stage. While it ends infeasible, restore feasibility and run it at a higher price."""
+    for penalty in (*PENALTIES, None):
+        start = replace(program, x0=np.clip(x0, program.lbx, program.ubx))
+        penalised = program.is_constrained and not stage.declares("handles_constraints")
+        yield (last := (run_penalised if penalised else run_stage)(stage, start, ledger))
+        if not (last.strayed and stage.goes_on):
+            break
+        if last.result.maxcv > ledger.settings.feastol:
+            yield (
+                last := restore(Stage("restoration", *branch_sqp()), program, last.result.x, ledger)
+            )
+        is_restored = (
+            last.result.status == Status.STALLED and last.result.maxcv <= ledger.settings.feastol
+        )
+        if penalised or penalty is None or not is_restored:
+            break
+        x0 = last.result.x
+        stage = replace(stage, plugins=tuple(configure(stage.plugins, {"penalty": penalty})))
+    return last
 
 
 class _GiveUp:
@@ -120,8 +149,3 @@ class _GiveUp:
         values.append(centre.value)
         if len(values) == values.maxlen and values[0] - centre.value <= 1e-8 * abs(centre.value):
             raise Stop(Status.STALLED)
-
-
-def _needs_penalty(host: Host, plugins: Sequence[object], program: Program) -> bool:
-    takes_them = any(getattr(part, "handles_constraints", False) for part in (host, *plugins))
-    return program.is_constrained and not takes_them

@@ -1,36 +1,86 @@
 """Run one host with its plugins, and turn whatever happens into a result."""
 
 import math
-from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from branchinfo.arrays import Array
+from branchinfo.certificate.verdict import Certificate
 from branchinfo.encoding.interface import Point
-from branchinfo.errors import ModelError, PluginError
+from branchinfo.errors import ModelError
 from branchinfo.host import Host, Outcome
-from branchinfo.ledger import Ledger, Settings, Stop
-from branchinfo.plugins.certificate import MetPoints, examine
+from branchinfo.ledger import Ledger, Stop
 from branchinfo.program import Program
 from branchinfo.result import MESSAGES, Result, Status
 from branchinfo.run import Run
+from branchinfo.solving.gate import Gate, MetPoints, run_host
+
+OWN_TEST = "the method's own test does not cover every branch that meets at x"
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A host with its plugins, and who judges its answer."""
+
+    name: str
+    host: Host
+    plugins: tuple[object, ...]
+    #: The certificate judges even a host that has a test, and the host goes on if it is rejected.
+    always_certified: bool = False
+
+    @property
+    def goes_on(self) -> bool:
+        """Whether the host goes on from a descent that the certificate finds."""
+        return self.always_certified or self.declares("goes_on_from_descent")
+
+    @property
+    def is_certified(self) -> bool:
+        """Whether the verdict is the certificate's."""
+        return self.goes_on or not self.host.tests_its_answer
+
+    @property
+    def tol(self) -> float:
+        """The tolerance of the verdict."""
+        return getattr(self.host, "tol", 1e-6)
+
+    def declares(self, attribute: str) -> bool:
+        """Whether the host or a plugin has this attribute set."""
+        return any(getattr(part, attribute, False) for part in (self.host, *self.plugins))
+
+
+class Ending(NamedTuple):
+    """A stage's result, and what the next stage needs to know."""
+
+    result: Result
+    #: Where to go on from: the lower point that the certificate found, or else the result's.
+    restart: Array
+    certificate: Certificate | None = None
+    #: The host ended at an infeasible point, of which nothing is claimed yet.
+    strayed: bool = False
 
 
 def run_stage(
-    name: str, host: Host, plugins: Sequence[object], program: Program, ledger: Ledger
-) -> Result:
-    """Solve from `program.x0`. A limit or Ctrl-C keeps the best point."""
+    stage: Stage, program: Program, ledger: Ledger, original: Program | None = None
+) -> Ending:
+    """Solve from `program.x0`. A limit or Ctrl-C keeps the best point.
+
+    If `program` is a penalty function, the certificate judges the `original`.
+    """
     before = ledger.counts()
-    run = Run(program, plugins if host.tests_its_answer else [*plugins, MetPoints()], ledger)
-    start = evaluate_start(program)
-    multipliers: dict[str, Array] = {}
+    hides_kinks = not getattr((original or program).encoder, "shows_all_kinks", False)
+    watchers = [MetPoints()] if stage.is_certified and hides_kinks else []
+    run = Run(program, [*stage.plugins, *watchers], ledger)
+    gate, start = Gate(run, original or program, stage.tol), evaluate_start(program)
     try:
         run.begin(start)
         ledger.check_limits()
         with np.errstate(all="ignore"):  # Far trial points overflow, and every host expects that.
-            outcome = _checked(host.solve(run, start), name)
-            if not host.tests_its_answer and outcome.status in (Status.STALLED, Status.CONVERGED):
-                outcome, multipliers = _tested(run, outcome, getattr(host, "tol", 1e-6))
+            if stage.is_certified:
+                outcome = gate.solve(stage.host, stage.name, stage.goes_on)
+            else:
+                outcome = run_host(stage.host, stage.name, run)
     except Stop as stop:
         outcome = Outcome(stop.status, message=stop.message)
     except KeyboardInterrupt:
@@ -48,28 +98,27 @@ def run_stage(
         fun=ledger.objective(point),
         stationarity=float(stationarity),
         maxcv=maxcv,
-        method=name,
+        method=stage.name,
         **ledger.since(before),
-        **multipliers,
     )
-    set_status(result, status, message)
+    certificate = gate.certificate if status == Status.CONVERGED else None
+    set_status(result, status, message, certificate)
+    result.update(certificate.multipliers if certificate else {})
     run.hook.finish(run=run, result=result)
-    return result
+    return Ending(result, result.x if gate.lower is None else gate.lower, certificate, gate.strayed)
 
 
-def run_at(program: Program) -> Run:
-    """A run with no plugin and no limit, whose centre is the start."""
-    run = Run(program, (), Ledger(Settings()))
-    run.begin(evaluate_start(program))
-    return run
-
-
-def set_status(result: Result, status: Status, message: str = "") -> None:
-    """Set the three fields that give the verdict."""
-    message = message or MESSAGES[status]
+def set_status(
+    result: Result, status: Status, message: str = "", certificate: Certificate | None = None
+) -> None:
+    """Set the fields that give the verdict."""
+    success, message = status == Status.CONVERGED, message or MESSAGES[status]
+    proven = success and certificate is not None and certificate.proven
+    if success and not proven:
+        message += f" This is not proven: {certificate.doubt if certificate else OWN_TEST}."
     if status == Status.INFEASIBLE:
         message += f" The largest violation is {result.maxcv:.3g}."
-    result.update(status=status, success=status == Status.CONVERGED, message=message)
+    result.update(status=status, success=success, proven=proven, message=message)
 
 
 def evaluate_start(program: Program) -> Point:
@@ -82,26 +131,3 @@ def evaluate_start(program: Program) -> Point:
             "Start inside the model's domain."
         )
     return point
-
-
-def _tested(run: Run, outcome: Outcome, tol: float) -> tuple[Outcome, dict[str, Array]]:
-    """The verdict on an answer that its host did not test, and its multipliers."""
-    point, best = outcome.point or run.best, run.best  # The test's own trials earn it nothing.
-    found = examine(run, point, tol)
-    if found.is_stationary:
-        return Outcome(Status.CONVERGED, point, found.stationarity), found.multipliers
-    message = "The solver's answer failed the stationarity test. x is the best point that it met."
-    measure = found.stationarity if np.array_equal(best.x, point.x) else math.nan
-    return Outcome(Status.STALLED, best, measure, outcome.message or message), {}
-
-
-def _checked(outcome: object, name: str) -> Outcome:
-    if not isinstance(outcome, Outcome):
-        raise PluginError(f"The host {name} must return a branchinfo.Outcome, not {outcome!r}.")
-    if outcome.status == Status.CONVERGED and (
-        outcome.point is None or not math.isfinite(outcome.stationarity)
-    ):
-        raise PluginError(
-            f"The host {name} claims convergence without the point and the stationarity it tested."
-        )
-    return outcome

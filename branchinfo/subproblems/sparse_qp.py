@@ -52,6 +52,7 @@ class Solution:
     cones: Array | None = None
     #: False if the solver gave up before its tolerances were met.
     accurate: bool = True
+    equalities: Array | None = None
 
 
 class InteriorPoint:
@@ -92,9 +93,8 @@ class InteriorPoint:
             status == piqp.PIQP_SOLVED
             or max(result.info.primal_res, result.info.dual_res) < 100 * tolerance
         )
-        return Solution(
-            result.x.copy(), result.z_u.copy(), result.z_bu - result.z_bl, accurate=accurate
-        )
+        bounds = result.z_bu - result.z_bl
+        return Solution(result.x.copy(), result.z_u.copy(), bounds, None, accurate, result.y.copy())
 
 
 def _is_dense(qp: SparseQP) -> bool:
@@ -159,8 +159,9 @@ def _solve_conic(qp: SparseQP, cones: Cones, tolerance: float) -> Solution:
         sparse.triu(qp.P, format="csc"), qp.c, matrix, np.concatenate(sides), kinds, settings
     ).solve()
     ends = np.cumsum([side.size for side in sides[:-1]])
-    _, rows, at_upper, at_lower, in_cones = np.split(np.array(result.z), ends)
+    of_equalities, rows, at_upper, at_lower, in_cones = np.split(np.array(result.z), ends)
     bounds = np.zeros(size)
     bounds[above] += at_upper
     bounds[below] -= at_lower
-    return Solution(np.array(result.x), rows, bounds, in_cones, result.r_dual < 100 * tolerance)
+    accurate = result.r_dual < 100 * tolerance
+    return Solution(np.array(result.x), rows, bounds, in_cones, accurate, of_equalities)

@@ -1,7 +1,7 @@
 """The per-operator model: one sparse QP that covers every branch at once.
 
 A sum of m two-armed operators has 2^m codes, but only 2m arms. At each iterate this plugin
-linearises every arm (`piecewise`), bounds each operator's output from the side that matters
+linearises every arm (`linearisation`), bounds each operator's output from the side that matters
 (`routing`), adds the Lagrangian's curvature (`curvature`), and hands the minimiser to the proximal
 bundle host (`model`). With it, that host is the method `branch-sqp`.
 """
@@ -25,20 +25,31 @@ class OperatorModel:
 
     #: "exact" uses second derivatives where the model has them; "bfgs" never asks for them.
     hessian: str = "exact"
+    #: The first price of a violation, as a multiple of the objective's slope.
+    penalty: float = 10.0
     handles_constraints: ClassVar[bool] = True
+    #: The certificate judges where the host ends, and the host goes on from any descent.
+    goes_on_from_descent: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.hessian not in ("exact", "bfgs"):
             raise ValueError(f"The option hessian is 'exact' or 'bfgs', not {self.hessian!r}.")
+        if not self.penalty > 0:
+            raise ValueError(f"The option penalty must be positive, not {self.penalty!r}.")
 
     @hookimpl
     def build_model(self, run: Run, tol: float) -> SQPModel:
         """The model of this solve."""
         run.program.require_graph("branch-sqp")
-        return run.state(SQPModel, lambda: SQPModel(run, run.centre, tol, self.hessian == "exact"))
+        models: list[SQPModel] = run.state(SQPModel, list)
+        if models:
+            models[0].resume(run.centre)
+        else:
+            models.append(SQPModel(run, run.centre, tol, self.hessian == "exact", self.penalty))
+        return models[0]
 
     @hookimpl
     def finish(self, run: Run, result: Result) -> None:
-        """Report the multipliers of the last subproblem."""
-        if (model := run.state(SQPModel, lambda: None)) is not None:
-            result.update(model.multipliers())
+        """Report the multipliers of the last subproblem, unless the certificate gave its own."""
+        for model in run.state(SQPModel, list[SQPModel]):
+            result.update(model.multipliers() | result)

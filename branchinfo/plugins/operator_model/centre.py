@@ -9,11 +9,11 @@ import numpy as np
 
 from branchinfo.arrays import Array, Indices
 from branchinfo.encoding.operators import Kind
+from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.plugins.operator_model import switches
 from branchinfo.plugins.operator_model.curvature import Curvatures
 from branchinfo.plugins.operator_model.gauge import Gauge
 from branchinfo.plugins.operator_model.penalty import Penalty
-from branchinfo.plugins.operator_model.piecewise import Piecewise
 from branchinfo.plugins.operator_model.routing import NONE, Routed, Shape
 from branchinfo.plugins.operator_model.subproblem import Step, Subproblem
 
@@ -83,39 +83,24 @@ class Centre:
         """Evaluate at the nearest point within the bounds."""
         return self.run.evaluate(np.clip(x, self.run.program.lbx, self.run.program.ubx))
 
-    def linearised(self, point: Point) -> Piecewise | None:
-        """The linearisation at a point nearby, in the same units; None if it is not finite."""
-        if not np.isfinite(self.merit(point)):
-            return None
-        form = Piecewise(self.run, point, self.form.floors)
-        return form if form.is_finite else None
-
-    def shape(self, form: Piecewise, walls: Indices, length: float) -> Shape:
-        """How to model `form` for a step of about this relative length."""
+    def shape(self, walls: Indices, length: float) -> Shape:
+        """How to model the objective for a step of about this relative length."""
+        form = self.form
         cones = np.flatnonzero(form.operators.kind == Kind.NORM)
         cones = cones[form.point.y[cones] <= 100 * length * form.units[form.n + cones]]
         walls = walls[(form.point.arms[walls] < 2) & form.usable[form.operators.row(walls, 0)]]
-        sides = switches.orientation(self.run, form, walls)
+        sides = switches.orientation(form, walls)
         return Shape(sides, form.active, cones, walls, margin=max(1e-8 * length, 1e-14))
-
-    def whitened_step(self, routed: Routed) -> Array | None:
-        """A step for nearly parallel columns, scaled to gain about the objective's own size."""
-        length = min(max(abs(self.point.value) / self.slope, 1e-12), 1.0)
-        model = Subproblem(
-            self.run, routed, self._curvature, 0.0, self.penalty.weights, length, FINE
-        )
-        return model.solve_whitened()
 
     def solve(
         self,
-        form: Piecewise,
         shape: Shape,
         weight: float,
         length: float,
         newton: bool = False,
         polish: bool = False,
     ) -> Step:
-        """Minimise the model of `form`, which is this centre's or one nearby.
+        """Minimise the model.
 
         `newton` allows a step with the true Hessian where it is not convex, and `polish` asks for
         more than an interior point's accuracy.
@@ -124,7 +109,7 @@ class Centre:
         if not np.array_equal(self._cones, shape.cones):
             self._cones = shape.cones
             self._curvature = self._curvatures.at(self.form, self._weights, shape.cones)
-        routed = Routed(form, shape, run.program)
+        routed = Routed(self.form, shape, run.program)
         model = functools.partial(
             Subproblem, run, routed, self._curvature, weight, self.penalty.weights
         )

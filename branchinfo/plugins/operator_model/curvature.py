@@ -10,7 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.arrays import Array, Indices
-from branchinfo.plugins.operator_model.piecewise import Piecewise
+from branchinfo.linearisation.hessian import with_norms
+from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.subproblems.convexify import convexified
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ class Curvatures:
 
     def at(self, form: Piecewise, weights: Array, cones: Indices) -> Curvature:
         """The curvature for these multipliers. A norm that has a cone carries its own."""
-        weights = np.where(form.usable, weights, 0.0)
+        weights = np.where(form.usable, form.raw_weights(weights), 0.0)
         hessian = (
             self._run.differentiate(form.encoder.hessian, form.point, weights)
             if self._exact
@@ -62,10 +63,7 @@ class Curvatures:
             hessian = sparse.block_diag(
                 [self._secant(form, weights), sparse.csr_matrix((form.m, form.m))], "csr"
             )
-        hessian.data[~np.isfinite(hessian.data)] = 0.0
-        if form.norm_rows.size:
-            hessian = hessian + _of_norms(form, weights, cones)
-        return _projected(form, hessian)
+        return _projected(form, with_norms(hessian, form, weights, cones))
 
     def forget(self) -> None:
         """Start the quasi-Newton matrix afresh, as its old curvature may be what holds a step."""
@@ -75,7 +73,7 @@ class Curvatures:
         last, self._last = self._last, form
         if last is not None and last is not form:
             change = form.lagrangian_gradient(weights) - last.lagrangian_gradient(weights)
-            self._learn(form.x - last.x, form.pull_back(change))
+            self._learn(form.x - last.x, form.branch.pull_back(change))
         if self._bfgs is None:
             return self._scale * sparse.identity(form.n, format="csr")
         return sparse.csr_matrix(self._bfgs)
@@ -102,20 +100,6 @@ class Curvatures:
             )
 
 
-def _of_norms(form: Piecewise, weights: Array, cones: Indices) -> sparse.csr_matrix:
-    """(|J dz|^2 - dy^2) / y for each norm y = |rows|, times its multiplier."""
-    rows, y = form.norm_rows, form.point.y
-    owner = form.operators.owner[rows]
-    totals = np.bincount(owner, weights[rows] * form.normals, form.m)
-    totals[cones] = 0.0
-    factors = np.divide(totals, y, out=np.zeros(form.m), where=y > 0)
-    slopes = form.raw.jacobian[rows]
-    return (
-        slopes.T @ sparse.diags(factors[owner]) @ slopes
-        - sparse.diags(np.r_[np.zeros(form.n), factors])
-    ).tocsr()
-
-
 def _projected(form: Piecewise, hessian: sparse.csr_matrix) -> Curvature:
     """Replace dy by its slope on the active branch, keeping a few wide outputs as coordinates."""
     n = form.n
@@ -129,7 +113,7 @@ def _projected(form: Piecewise, hessian: sparse.csr_matrix) -> Curvature:
             sparse.csr_matrix((hessian.data, hessian.indices, hessian.indptr[: n + 1]), (n, n))
         )
     places = np.r_[np.arange(n), n + outputs]
-    hessian, slopes = hessian[places][:, places], form.tangent[outputs]
+    hessian, slopes = hessian[places][:, places], form.branch.tangent[outputs]
     is_wide, wide = np.diff(slopes.indptr) > WIDE, None
     basis = sparse.vstack([sparse.identity(n, format="csr"), slopes], format="csr")
     if 0 < is_wide.sum() < n / 4 and n > 4 * WIDE:

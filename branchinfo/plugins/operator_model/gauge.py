@@ -17,8 +17,8 @@ ORIGIN = 1e-7
 class Gauge:
     """Remembers the largest |x| and the steepest slopes so far."""
 
-    def __init__(self, extent: float = 0.0) -> None:
-        self._extent = extent
+    def __init__(self) -> None:
+        self._extent = 0.0
         self._steepest: Array | float = 0.0
 
     def floors(self, point: Point, slopes: Array, bends: Array) -> Array:

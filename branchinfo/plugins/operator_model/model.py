@@ -1,4 +1,7 @@
-"""The per-operator model as the proximal bundle host sees it: steps, weights and the verdict."""
+"""The per-operator model as the proximal bundle host sees it: its steps and their control.
+
+It gives no verdict. When it has no more to gain, it ends with its multipliers as a hint.
+"""
 
 from __future__ import annotations
 
@@ -7,18 +10,18 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from branchinfo.arrays import Array
+from branchinfo.certificate.local_model import LocalModel
+from branchinfo.certificate.multipliers import MARGIN, Multipliers
 from branchinfo.encoding.graph_encoder import GraphPoint
-from branchinfo.host import Outcome
+from branchinfo.host import Hint, Outcome
+from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.plugins.operator_model import switches
 from branchinfo.plugins.operator_model.centre import Centre
 from branchinfo.plugins.operator_model.curvature import Curvatures
-from branchinfo.plugins.operator_model.escapes import Escape
 from branchinfo.plugins.operator_model.gauge import Gauge
 from branchinfo.plugins.operator_model.penalty import Penalty
-from branchinfo.plugins.operator_model.piecewise import Piecewise
 from branchinfo.plugins.operator_model.routing import NONE
-from branchinfo.plugins.operator_model.search import GOOD, POOR, correction_of, descend, search
-from branchinfo.plugins.operator_model.stationarity import neighbours, stationarity
+from branchinfo.plugins.operator_model.search import GOOD, POOR, correction_of, search
 from branchinfo.plugins.operator_model.subproblem import Step
 from branchinfo.proximal import Proposal, ProximalModel
 from branchinfo.result import Status
@@ -27,8 +30,9 @@ if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
     from branchinfo.run import Run
 
-#: After this many steps in a row that gain nothing, the model has stalled.
-PATIENCE = 10
+#: After this many steps in a row that gain nothing, the model has stalled; after the second, if it
+#: predicts next to nothing too.
+PATIENCE, SETTLED = 10, 3
 #: Most models are solved within this many steps, so until then no subproblem is spent on polish.
 HASTY = 6
 
@@ -36,10 +40,10 @@ HASTY = 6
 class SQPModel(ProximalModel):
     """Sequential quadratic programming on the convex upper model."""
 
-    def __init__(self, run: Run, start: Point, tol: float, exact: bool = True) -> None:
-        self._run, self._tol, self._first_value = run, tol, start.value
+    def __init__(self, run: Run, start: Point, tol: float, exact: bool, penalty: float) -> None:
+        self._run, self._tol, self._first_value, self._exact = run, tol, start.value, exact
         self._curvatures = Curvatures(run, exact)
-        self._penalty = Penalty(run.program.lbg.size)
+        self._penalty = Penalty(run.program.lbg.size, penalty)
         self._walls, self._gauge = NONE, Gauge()
         #: The expected relative length of the next step, and the steps since the last gain.
         self._length, self._idle, self._steps = 1.0, 0, 0
@@ -47,10 +51,18 @@ class SQPModel(ProximalModel):
         #: The last step went as predicted, so the next may be Newton's.
         self._trusted = False
         #: The most that the weight may fall by. A failed step sets it back.
-        self._boldest = 1e4
+        self._largest_cut = 1e4
         self._move_to(start)
         # Nothing is known of the model's range yet, so the first step is about as long as x.
         self._weight = self._centre.slope / 2 if self._is_finite else 0.0
+
+    def resume(self, point: Point) -> None:
+        """Go on from a lower point that the certificate found."""
+        self._walls, self._idle, self._trusted = NONE, 0, False
+        self._length = max(self._length, 1e-3)
+        self._move_to(point, self._step)
+        if self._is_finite:
+            self._weight = min(self._weight, self._centre.usual_weight) or self._centre.slope / 2
 
     def merit(self, point: Point) -> float:
         """The value plus the penalty. A trial that is worse only by rounding counts as better."""
@@ -60,38 +72,22 @@ class SQPModel(ProximalModel):
     def propose(self, centre: Point) -> Proposal | Outcome:
         if not self._is_finite:
             return Outcome(Status.STALLED, message="Stalled: a derivative at x is not finite.")
-        step, self._escaping = self._steered(), False
-        # A point that passes the test is still improved until next to nothing is left to gain.
-        negligible = self._centre.negligible
-        if self._idle >= 3:  # What the model still promises is then its own error.
-            negligible = 100 * negligible + 1e-6 * abs(centre.value)
-        spent = step.decrease <= negligible
-        nearly = step.decrease <= 1e-13 * abs(self._first_value - centre.value)
-        others = neighbours(self._centre) if spent or nearly else []
-        measure = stationarity(self._run, step, others)
-        strictness = 1 if self._idle >= 3 else 5 if spent else 100 if nearly else np.inf
-        passed = (spent or nearly) and measure <= self._tol / strictness
-        if not passed and self._idle < PATIENCE:
+        step = self._steered()
+        measure, is_done = self._progress(step)
+        if not is_done and self._idle < PATIENCE:
             x = self._within_bounds(centre.x + step.dx)
             decrease = max(step.decrease, self._centre.rounding, 1e-300)
             return Proposal(x, decrease, measure, step.multipliers.size)
-        escape = Escape(self._centre, step, others)
-        if escape.lower is not None:
-            self._escaping, gain = True, self.merit(centre) - self.merit(escape.lower)
-            return Proposal(escape.lower.x, gain, measure, step.multipliers.size)
-        if self._run.program.maxcv(centre) > self._run.ledger.settings.feastol:
-            if self._idle < PATIENCE and self._penalty.rise():
-                return self.propose(centre)
-            stuck = passed or self._penalty.is_stuck(step, self._weight)
-            return Outcome(Status.INFEASIBLE if stuck else Status.STALLED, centre, measure)
-        if escape.jumps:
-            return Outcome(Status.DISCONTINUOUS, centre, measure)
-        return Outcome(Status.CONVERGED if passed else Status.STALLED, centre, measure)
+        is_infeasible = self._run.program.maxcv(centre) > self._run.ledger.settings.feastol
+        if is_infeasible and self._idle < PATIENCE and self._penalty.rise():
+            return self.propose(centre)
+        hint = Hint(step.weights, step.dx, second_derivatives=self._exact)
+        return Outcome(Status.STALLED, centre, measure, hint=hint)
 
     def amend(self, proposal: Proposal, trial: Point, ratio: float) -> Array | None:
         centre, step = self._centre, self._step
         self._fraction, self._blocked, self._shortfall = 1.0, False, 0.0
-        if self._escaping or step is None:
+        if step is None:
             return None
         if step.decrease <= centre.rounding + step.noise:  # The values cannot judge such a step.
             correction = correction_of(centre, step, trial) if ratio < 0 else None
@@ -106,10 +102,7 @@ class SQPModel(ProximalModel):
         assert step is not None
         gained = serious and centre.merit(centre.point) - centre.merit(trial) > centre.negligible
         self._idle = 0 if gained else self._idle + (not self._blocked)
-        if self._escaping:
-            self._walls, self._length = NONE, max(self._length, 1e-3)
-            self._weight = min(self._weight, centre.usual_weight)
-        elif not (self._blocked or (not serious and self._undervalues(step))):
+        if not (self._blocked or (not serious and self._undervalues(step))):
             self._adjust_weight(step, ratio)
             moved = np.abs(step.relative).max() * self._fraction
             self._length = min(max(moved, 1e-5 * self._length, 1e-11), 100.0)
@@ -121,30 +114,6 @@ class SQPModel(ProximalModel):
             self._move_to(trial, step)
             self._penalty.follow(step, ratio > GOOD, self._centre.slope)
 
-    def examine(self) -> tuple[float, Point | None]:
-        """The measure at the centre, and a lower point if the centre is not stationary."""
-        if not self._is_finite:
-            return 1.0, None
-        point = self._centre.point
-        if np.abs(point.x).max() < 1 and self._centre.evaluate(0 * point.x).value <= point.value:
-            self._gauge = Gauge(extent=1.0)  # It is small by nearing the origin, not by its units.
-            self._move_to(point)
-        self._walls, measure, lower = switches.tied(self._centre.form), 1.0, None
-        others = neighbours(self._centre)
-        for length, factor in ((1e-4, 1.0), (1e-7, 1e-4), (1e-2, 1e2), (1e-4, 1e4)):
-            centre = self._centre
-            self._length, self._weight = length, factor * centre.usual_weight
-            step = self._steered()
-            measure = min(measure, stationarity(self._run, step, others))
-            if measure <= self._tol:
-                escape = Escape(centre, step, others, 2 * max(step.decrease, 0.0))
-                return 1.0 if escape.jumps else measure, escape.lower
-            found = descend(centre, step, 40)
-            if centre.merit(found) < centre.merit(centre.point) - centre.rounding:
-                lower = lower or found
-            self._move_to(centre.point, step)
-        return measure, lower or Escape(centre, step, others).lower
-
     def multipliers(self) -> dict[str, Array]:
         """The multipliers of the bounds and the constraints, with CasADi's signs."""
         if self._step is None:
@@ -155,13 +124,31 @@ class SQPModel(ProximalModel):
     def _within_bounds(self, x: Array) -> Array:
         return np.clip(x, self._run.program.lbx, self._run.program.ubx)
 
+    def _progress(self, step: Step) -> tuple[float, bool]:
+        """The backward error of the step's multipliers, and whether the centre is worth testing.
+
+        A point that would pass is still improved, until next to nothing is left to gain.
+        """
+        run, centre, value = self._run, self._centre, self._centre.point.value
+        model = LocalModel(run.program, run.ledger, centre.form, self._tol, step.routed.shape.walls)
+        multipliers = Multipliers(model, step.weights)
+        if self._idle >= SETTLED:  # What the model still promises is then its own error.
+            return multipliers.error, step.decrease <= 100 * centre.negligible + 1e-6 * abs(value)
+        if step.decrease <= centre.negligible:
+            return multipliers.error, multipliers.error <= MARGIN * self._tol
+        if step.decrease <= 1e-13 * abs(self._first_value - value):  # The least value may be 0.
+            return multipliers.error, multipliers.error <= MARGIN**2 * self._tol
+        return multipliers.error_with(0.0, 0.0), False
+
     def _move_to(self, point: Point, step: Step | None = None) -> None:
-        form = Piecewise(self._run, switches.sided(self._run, point))
+        form = Piecewise(self._run.ledger, self._run.encoder, point)
         self._is_finite = form.is_finite
         if not form.is_finite:
             return
-        known = step is not None and step.accurate
-        weights = form.with_link_weights(step.weights) if step and known else form.branch_weights()
+        if step is not None and step.accurate:
+            form, weights = _with_better_arms(form, step), step.weights * form.has_multiplier
+        else:
+            weights = form.branch_weights()
         self._centre = Centre(
             self._run, form, weights, self._curvatures, self._penalty, self._gauge
         )
@@ -169,10 +156,10 @@ class SQPModel(ProximalModel):
     def _steered(self) -> Step:
         """The step at the centre, with the penalty raised if it neglects the constraints."""
         centre = self._centre
-        shape = centre.shape(centre.form, self._walls, self._length)
+        shape = centre.shape(self._walls, self._length)
         for rises_left in (3, 2, 1, 0):
             step = self._step = centre.solve(
-                centre.form, shape, self._weight, self._length, self._trusted, self._idle > 0
+                shape, self._weight, self._length, self._trusted, self._idle > 0
             )
             if not (rises_left and self._penalty.is_too_low(step) and self._penalty.rise()):
                 break
@@ -194,13 +181,13 @@ class SQPModel(ProximalModel):
             # The weight that would have foreseen the shortfall, or have given the shorter step.
             foreseen = min(2 * self._shortfall, step.decrease / self._fraction)
             self._weight = max(4 * self._weight, foreseen / squared if squared else 0.0)
-            self._boldest = 2.0
+            self._largest_cut = 2.0
         elif ratio > 0.5:
             cut = (
                 1e4 if abs(ratio - 1) < 1e-4 else 100 if ratio > 0.98 else 10 if ratio > GOOD else 2
             )
-            self._weight /= min(cut, self._boldest) * self._fraction
-            self._boldest = min(self._boldest**2, 1e4)
+            self._weight /= min(cut, self._largest_cut) * self._fraction
+            self._largest_cut = min(self._largest_cut**2, 1e4)
         # A step of more than some thousand times x would be solved for too roughly.
         least = step.decrease / squared / 100 if squared > 100 else 1e-16 * centre.slope
         self._weight = min(max(self._weight, least), 1e20 * centre.slope)
@@ -230,3 +217,17 @@ class SQPModel(ProximalModel):
             return False
         self._walls = np.union1d(self._walls, crossed)
         return True
+
+
+def _with_better_arms(form: Piecewise, step: Step) -> Piecewise:
+    """Switch each tie whose multiplier has the concave sign to its tied arm with the greatest."""
+    operators, owner = form.operators, form.operators.owner
+    signed = form.orientation[owner] * operators.is_arm * step.weights[: owner.size]
+    if not (signed < 0).any():
+        return form
+    form.measure_in(step.routed.form.floors)
+    is_concave = np.bincount(owner, signed < 0, form.m) > 0
+    tied = form.ties() & operators.is_arm & form.usable[: owner.size]
+    chosen, active = operators.greatest(signed, tied & is_concave[owner]), form.active.copy()
+    active[owner[chosen]] = chosen
+    return form.following(active)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from branchinfo.arrays import Array
-from branchinfo.plugins.operator_model.piecewise import Piecewise
+from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.plugins.operator_model.subproblem import Step
 
 #: At this multiple of the objective's slope, the objective no longer counts.
@@ -11,9 +11,13 @@ CEILING = 1e9
 
 
 class Penalty:
-    """One level for all constraints, each of them measured in its own slope."""
+    """One level for all constraints, each of them measured in its own slope.
 
-    def __init__(self, count: int) -> None:
+    It starts at `first` times the objective's slope, and never falls far below that.
+    """
+
+    def __init__(self, count: int, first: float) -> None:
+        self._first = first
         self._level = self._slope = 0.0
         self._units, self._limit = np.zeros(count), np.inf
         self._cuts_left = 20
@@ -36,10 +40,11 @@ class Penalty:
         self._units = np.where(stale, reach, self._units)
         self._units[self._units == 0] = 1.0
         self._slope = max(slope, self._slope)
-        if 0 < self._level < slope:  # As x grows, so do the units, and the prices must keep up.
-            self._level = 10 * slope
+        usual = self._first * slope
+        if 0 < self._level < usual / 10:  # As x grows, so do the units, and prices must keep up.
+            self._level = usual
         if not self._level:
-            self._level, self._limit = 10 * slope, 1e3 * (violation + self._units).max(initial=0)
+            self._level, self._limit = usual, 1e3 * (violation + self._units).max(initial=0)
         elif violation.size and (violation <= 1e-2 * self._units).all():
             self._limit = max(self._limit, 1e3 * self._units.max())
 
@@ -49,11 +54,6 @@ class Penalty:
             return False
         before, after = ((v / self._units).sum() for v in (step.routed.violation, step.violation))
         return before - after <= 0.1 * min(before, np.abs(step.relative).max())
-
-    def is_stuck(self, step: Step, weight: float) -> bool:
-        """Whether a step leaves the violation as it is, though the proximal weight is light."""
-        before, after = self.weights @ step.routed.violation, self.weights @ step.violation
-        return bool(weight <= self._level and after >= (1 - 1e-9) * before)
 
     def rise(self, factor: float = 10) -> bool:
         """Make violations dearer. False if the objective no longer counts as it is."""
@@ -72,8 +72,10 @@ class Penalty:
                 self.rise()
         elif self._level < 2 * needed and (step.routed.violation > 1e-4 * self._units).any():
             self._level = 4 * needed
-        elif self._cuts_left and self._level > 30 * max(needed, slope):
-            self._level = max(5 * max(needed, slope), self._level / 1000)
+        elif self._cuts_left and self._level > 30 * (
+            least := max(needed, self._first * slope / 10)
+        ):
+            self._level = max(5 * least, self._level / 1000)
             self._cuts_left -= 1
 
     def _noise(self, step: Step) -> Array:

@@ -19,7 +19,7 @@ from scipy import sparse
 from branchinfo.arrays import Array, Indices, Mask
 from branchinfo.encoding.codes import reachable
 from branchinfo.encoding.operators import Kind
-from branchinfo.plugins.operator_model.piecewise import Piecewise
+from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.program import Program
 
 Rows = tuple[np.ndarray, ...]
@@ -51,7 +51,7 @@ class Routed:
         self._row_count = form.jacobian.shape[0]
         self.norms = np.flatnonzero(operators.kind == Kind.NORM)
         if self.norms.size:  # Away from zero, and on its concave side, a norm follows its tangent.
-            self.tangents = form.selection[self.norms]
+            self.tangents = form.branch.selection[self.norms]
             self.jacobian = sparse.vstack(
                 [form.jacobian, self.tangents @ form.jacobian], format="csr"
             )
@@ -191,10 +191,7 @@ class Routed:
     def _arm_rows(self) -> list[Rows]:
         form, operators = self.form, self.form.operators
         owner = operators.owner
-        kind = operators.kind[owner]
-        is_arm = (
-            (kind <= Kind.MIN) | (kind == Kind.LINK) | ((kind == Kind.SELECT) & (operators.arm < 2))
-        )
+        is_arm = operators.is_arm | (operators.kind[owner] == Kind.LINK)
         follows = np.zeros(owner.size, dtype=bool)
         follows[self.shape.active] = True
         sides = self.shape.orientation[owner] * form.usable[: owner.size]
@@ -202,8 +199,9 @@ class Routed:
         for sign in (1.0, -1.0):
             rows = np.flatnonzero(is_arm & (follows | (sides == sign)))
             with np.errstate(invalid="ignore"):
-                gap = np.fmax(sign * (form.point.y[owner[rows]] - form.point.rows[rows]), 0.0)
-            gap[~form.usable[rows]] = 0.0
+                gap = np.nan_to_num(sign * (form.point.y[owner[rows]] - form.point.rows[rows]))
+            # The gap is negative where a concave side follows an arm that only nearly ties.
+            gap = np.where(sides[rows] == sign, np.maximum(gap, 0.0), gap) * form.usable[rows]
             parts.append(_rows(rows, sign, owner[rows] + form.m * (sign < 0), gap))
         return parts
 

@@ -60,14 +60,6 @@ def search(
     return trial, fraction
 
 
-def descend(centre: Centre, step: Step, halvings: int) -> Point:
-    """The best point along a step."""
-    form = step.routed.form
-    if step.decrease <= centre.negligible:
-        return form.point
-    return search(centre, step, centre.evaluate(form.x + step.dx), halvings)[0]
-
-
 def correction_of(centre: Centre, step: Step, trial: Point) -> Array | None:
     """How the step changes if the rows take the errors that the trial revealed, if they matter."""
     form = step.routed.form

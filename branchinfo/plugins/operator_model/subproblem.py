@@ -20,7 +20,6 @@ from branchinfo.plugins.operator_model.routing import Routed
 from branchinfo.subproblems.active_set import solve_by_active_set
 from branchinfo.subproblems.presolve import solve_presolved
 from branchinfo.subproblems.sparse_qp import Cones, InteriorPoint, Solution, SparseQP
-from branchinfo.subproblems.whitening import whitened
 
 if TYPE_CHECKING:
     from branchinfo.run import Run
@@ -49,10 +48,6 @@ class Step:
     multipliers: Array
     weights: Array
     bounds: Array
-    #: The cones' complementarity error at dx = 0.
-    cone_gap: float
-    #: What the slope that the proximal term held back could gain over a unit move.
-    withheld: float
     accurate: bool
 
     @property
@@ -135,18 +130,6 @@ class Subproblem:
         keeps_up = better.decrease >= 0.5 * step.decrease - step.noise
         return better if keeps_up or not step.accurate else step
 
-    def solve_whitened(self) -> Array | None:
-        """The step with a proximal term in the rows' own metric; None if that changes little."""
-        run, x, scale = self._run, self.routed.form.x, self._scale[: self._run.n]
-        bounds = (run.program.lbx - x) / scale, (run.program.ubx - x) / scale
-        found = whitened(replace(self.qp, P=self._hessian(self.curvature.convex, 0.0)), *bounds)
-        if found is None:
-            return None
-        qp, basis = found
-        with run.solving_qp():
-            solution = InteriorPoint().solve(qp, self._tolerance)
-        return scale * (basis @ solution.v[: basis.shape[1]])
-
     def _is_damped(self, step: Step) -> bool:
         """Whether making the Hessian convex has cost this step much."""
         curvature, dx = self.curvature, step.dx
@@ -186,12 +169,12 @@ class Subproblem:
             self._cones(),
         )
 
-    def _hessian(self, curvature: sparse.csr_matrix, proximal: float = 1.0) -> sparse.csc_matrix:
+    def _hessian(self, curvature: sparse.csr_matrix) -> sparse.csc_matrix:
         scale, n = self._scale, self._run.n
         row = self._curved[np.repeat(np.arange(curvature.shape[0]), np.diff(curvature.indptr))]
         column, own = self._curved[curvature.indices], np.arange(n)
         values = np.concatenate(
-            [curvature.data * scale[row] * scale[column] / self._gain, proximal * self._held]
+            [curvature.data * scale[row] * scale[column] / self._gain, self._held]
         )
         places = np.concatenate([row, own]), np.concatenate([column, own])
         return sparse.csc_matrix((values, places), (scale.size, scale.size))
@@ -249,9 +232,7 @@ class Subproblem:
             np.abs(solution.bounds[:n]) > 1e3 * self._tolerance * room, solution.bounds[:n], 0.0
         )
         weights = routed.weights(multipliers)
-        cone_gap = 0.0
-        if solution.cones is not None and qp.cones is not None:
-            cone_gap = self._gain * float(solution.cones @ qp.cones.offset)
+        if solution.cones is not None:
             direct = self._cone_source >= 0
             weights[self._cone_source[direct]] -= (solution.cones * self._gain / self._cone_scale)[
                 direct
@@ -265,8 +246,5 @@ class Subproblem:
             multipliers,
             weights,
             bounds * self._gain / self._scale[:n],
-            cone_gap,
-            self._gain
-            * float((self._held * np.abs(v[:n])) @ (routed.form.units[:n] / self._scale[:n])),
             solution.accurate,
         )

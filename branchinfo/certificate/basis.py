@@ -1,0 +1,142 @@
+"""Directions in which the model's rows are orthogonal, for data whose columns are nearly parallel.
+
+A cubic in calendar years has a slope of 1e-10 beside its terms along a valley that is 1e10 long.
+No test on single variables sees that. Along these directions, each of which changes the objective's
+terms by about its value, the slope is of order 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from branchinfo.arrays import Array, Indices
+from branchinfo.certificate.multipliers import EPSILON, Multipliers
+from branchinfo.linearisation.branch import entries_in_outputs
+from branchinfo.linearisation.hessian import with_norms
+
+#: Up to this many variables are always orthogonalised, and up to the second if the data are dense.
+FEW, MOST = 50, 500
+#: A column is dense if it is in this share of the rows, and in more than `FEW` of them.
+DENSE = 0.2
+#: The most entries of the dense matrix, which keeps it under half a gigabyte.
+MOST_ENTRIES = 6e7
+#: Above this ratio of singular values the Gram matrix is accurate enough; below the second, the
+#: columns are dependent but for rounding.
+GRAM, DEPENDENT = 1e-4, 1e-14
+
+
+class Basis(NamedTuple):
+    """x[columns] moves along the columns of `directions`, in which the Hessian is `curvature`."""
+
+    columns: Indices
+    directions: Array
+    curvature: Array
+
+
+def orthogonal_basis(multipliers: Multipliers) -> Basis | None:
+    """None if the model has no dense data, or nothing that sets a scale."""
+    form, value = multipliers.model.form, multipliers.value_scale
+    columns = _dense_columns(multipliers)
+    if not (columns.size and value):
+        return None
+    weights = _row_weights(multipliers) / value
+    rows = np.flatnonzero(weights * np.diff(form.raw.jacobian.indptr))
+    data = form.raw.jacobian[rows][:, columns].toarray() * weights[rows, None]
+    hessian = multipliers.hessian[columns][:, columns].toarray() / value
+    sizes = np.sqrt(np.einsum("ij,ij->j", data, data) + np.abs(hessian).diagonal())
+    if not sizes.any():
+        return None
+    columns, data, hessian = (
+        columns[sizes > 0],
+        data[:, sizes > 0],
+        hessian[sizes > 0][:, sizes > 0],
+    )
+    directions = np.diag(1 / sizes[sizes > 0])
+
+    root, failed = linalg.lapack.dpotrf(directions @ (data.T @ data + hessian) @ directions)
+    if not failed and linalg.lapack.dtrcon(root)[0] > GRAM:
+        directions = linalg.solve_triangular(root, directions, trans="T").T
+        curvature = directions.T @ hessian @ directions
+    else:
+        # A Hessian is itself a Gram matrix, so each pass resolves only half of the digits.
+        curvature = directions @ hessian @ directions
+        for _ in range(2 if hessian.any() else 1):
+            directions = _orthogonalised(data, curvature, directions)
+            curvature = _curvature(multipliers, columns, directions) / value
+        kept = np.linalg.norm(directions * sizes[sizes > 0, None], axis=0) * DEPENDENT < 1
+        directions, curvature = directions[:, kept], curvature[kept][:, kept]
+    swings = np.abs(data @ directions).sum(axis=0) + np.sqrt(np.abs(curvature.diagonal()))
+    if not (kept := swings > 0).any():
+        return None
+    swings, curvature = swings[kept], curvature[kept][:, kept]
+    return Basis(
+        columns, directions[:, kept] / swings, value * curvature / np.outer(swings, swings)
+    )
+
+
+def gap_in(basis: Basis, multipliers: Multipliers) -> float:
+    """No move of up to 1 along each of the directions lowers a convex local model by more."""
+    settled, slope = multipliers.balanced
+    slope = np.where(multipliers.bounds * slope < 0, 0.0, slope)
+    return settled + float(np.abs(slope[basis.columns] @ basis.directions).sum())
+
+
+def _dense_columns(multipliers: Multipliers) -> Indices:
+    model = multipliers.model
+    jacobian, n = model.form.raw.jacobian, model.n
+    counts = np.bincount(jacobian.indices, minlength=n)[:n]
+    is_dense = counts > max(FEW, DENSE * _data_rows(jacobian, n))
+    is_dense |= np.diff(multipliers.hessian.indptr)[:n] > max(FEW, DENSE * n)
+    free = model.room_above + model.room_below > 0
+    most = min(MOST, MOST_ENTRIES / max(jacobian.shape[0], 1))
+    for chosen in (free & (n <= FEW or is_dense.any()), free & is_dense):
+        if chosen.sum() <= most:
+            return np.flatnonzero(chosen)
+    return np.zeros(0, dtype=np.intp)
+
+
+def _data_rows(jacobian: sparse.csr_matrix, n: int) -> int:
+    """The number of rows that x enters directly."""
+    starts = jacobian.indptr[:-1][np.diff(jacobian.indptr) > 0]
+    return int(np.count_nonzero(jacobian.indices[starts] < n))
+
+
+def _row_weights(multipliers: Multipliers) -> Array:
+    """What a change in each raw row can be worth: its operator's multiplier, shared by its rows."""
+    form, weights = multipliers.model.form, np.abs(multipliers.raw_weights)
+    operators, n = form.operators, form.n
+    row, output, slope = entries_in_outputs(form.raw.jacobian, n, weights.size)
+    totals = np.abs(form.raw.gradient[n:]) + np.bincount(
+        output, np.abs(slope) * weights[row], form.m
+    )
+    totals += np.sqrt(multipliers.value_scale * np.abs(multipliers.hessian.diagonal()[n:]))
+    weights[: operators.row_count] = (totals / operators.width)[operators.owner]
+    return weights
+
+
+def _orthogonalised(data: Array, curvature: Array, directions: Array) -> Array:
+    """New directions that are orthonormal for the data and the curvature, by QR and its SVD."""
+    values, vectors = np.linalg.eigh(curvature)
+    # Rounding may have hidden curvature, so no direction is taken to have less than that.
+    roots = np.sqrt(np.abs(values) + EPSILON * np.abs(values).max())
+    stacked = np.vstack([data @ directions, (vectors * roots).T])
+    _, sizes, turned = np.linalg.svd(np.linalg.qr(stacked, mode="r"))
+    kept = sizes > DEPENDENT * sizes[0]
+    return directions @ (turned[kept].T / sizes[kept])
+
+
+def _curvature(multipliers: Multipliers, columns: Indices, directions: Array) -> Array:
+    """The Hessian along the directions, from products that never form the Gram matrix."""
+    model, form, exact = multipliers.model, multipliers.model.form, multipliers.exact_hessian
+    if exact is None or not exact[columns][:, columns].count_nonzero():
+        return directions.T @ (multipliers.hessian[columns][:, columns] @ directions)
+    weights, apex = multipliers.raw_weights, np.flatnonzero(multipliers.apex)
+    images = with_norms(sparse.csr_matrix(exact.shape), form, weights, apex)[columns][:, columns]
+    images, move = images @ directions, np.zeros(form.z.size)
+    for k, direction in enumerate(directions.T):
+        move[columns] = direction
+        image = model.ledger.differentiate(form.encoder.hessian_times, form.point, weights, move)
+        images[:, k] += np.nan_to_num(image[columns])
+    curvature = directions.T @ images
+    return (curvature + curvature.T) / 2

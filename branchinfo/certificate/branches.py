@@ -1,0 +1,178 @@
+"""The exact search among the branches that meet at a point, where multipliers leave it open.
+
+Given multipliers w on the active branch, the directional derivative along any feasible direction is
+the sum of w_i s_i, where s_i >= 0 is the slack that the direction opens in the tight row i. An
+operator's output is one of its arms, so one of its slacks is zero. The least sum over 0 <= s <= 1
+is a linear program with those disjunctions, as in MPECopt (Nurkanović and Leyffer, 2025). Its
+relaxation is solved first, and binary variables are added only for operators that it leaves open.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from branchinfo.arrays import Array, Mask
+from branchinfo.certificate import relations
+from branchinfo.certificate.local_model import LocalModel
+from branchinfo.certificate.multipliers import Multipliers
+from branchinfo.subproblems.disjunctive import OPEN, least_sum
+
+#: Binary variables and tangents are added this many times; the last time for every operator.
+ROUNDS = 8
+#: A slope above minus this, beside the largest multiplier of the wrong sign, is the solver's noise.
+NOISE = 1e-6
+#: No slack costs more than this many times that multiplier, which keeps the program's data tame.
+DEAREST = 1e6
+
+
+class BranchSearch:
+    """Iterate for branches that may descend. If they run out, `is_complete` says that none does."""
+
+    def __init__(self, multipliers: Multipliers) -> None:
+        self._multipliers, self._model = multipliers, multipliers.model
+        model, form = multipliers.model, multipliers.model.form
+        operators, tight, weights = form.operators, multipliers.tight, multipliers.weights
+        near = model.within(model.tol)
+        above = (
+            tight & np.isfinite(model.above) & (near[0] | (weights > 0) | (model.below == np.inf))
+        )
+        below = (
+            tight & np.isfinite(model.below) & (near[1] | (weights < 0) | (model.above == np.inf))
+        )
+        found = relations.positions(form, above, below, multipliers.apex, every_arm=True)
+        arms = (above | below)[: operators.row_count] & operators.is_arm
+        self._norms = found.used & multipliers.apex
+        self._ties = found.used & (np.bincount(operators.owner, arms, form.m) > 1)
+        #: Relaxing an operator in a convex position to its epigraph changes nothing.
+        self._disjunctive = found.sides(form.orientation + self._norms)[1] & (
+            self._ties | self._norms
+        )
+        kept = np.ones(above.size, dtype=bool)
+        kept[: operators.row_count] = ~operators.is_arm | self._ties[operators.owner]
+        self._fixed = np.flatnonzero(kept & above & below)
+        self._rows = np.flatnonzero(kept & (above != below))
+        self._signs = np.where(above[self._rows], 1.0, -1.0)
+        self._followers = np.flatnonzero(found.used & ~self._ties & ~self._norms)
+        columns = np.r_[np.arange(form.n), form.n + np.flatnonzero(found.used)]
+        self._scaling = sparse.diags(form.units, format="csc")[:, columns]
+        #: For `form.norm_rows`, tangents from which the norms are approximated, besides the axes.
+        self._tangents = [form.normalised(multipliers.free[form.norm_rows])]
+        self.is_complete = False
+
+    def __iter__(self) -> Iterator[LocalModel]:
+        form, binary = self._model.form, np.zeros(self._model.form.m, dtype=bool)
+        equalities = sparse.vstack(
+            [relations.excess(form, self._fixed), relations.following(form, self._followers)]
+        )
+        equalities = relations.equilibrated(equalities @ self._scaling)[0]
+        for rounds_left in reversed(range(ROUNDS)):
+            slacks, costs, owner = self._slacks()
+            groups = np.where((owner >= 0) & binary[owner], owner, -1)
+            with self._model.ledger.solving_qp():
+                found = least_sum(
+                    costs, slacks, equalities, groups, self._model.ledger.seconds_left()
+                )
+            if found.bound >= -NOISE:
+                # A norm has more tangents than the few that were its arms here.
+                self.is_complete = not (binary & self._norms).any()
+                return
+            if found.v is None or found.value >= -NOISE:
+                return
+            dz = self._scaling @ found.v
+            yield self._branch_along(dz, found.slacks)
+            least = np.full(form.m + 1, np.inf)
+            np.minimum.at(least, owner, found.slacks)
+            still_open = self._disjunctive & ~binary & (least[:-1] > OPEN)
+            if not (self._add_tangents(dz) or still_open.any()):
+                return
+            binary |= still_open if rounds_left > 1 else self._disjunctive
+
+    def _slacks(self) -> tuple[sparse.csr_matrix, Array, np.ndarray]:
+        """The slacks as rows in the scaled variables, their costs, and their operators or -1."""
+        multipliers, model, form = self._multipliers, self._model, self._model.form
+        operators, rows, signs = form.operators, self._rows, self._signs
+        extra = form.point.constraints.size
+        owner = np.pad(
+            np.where(operators.is_arm, operators.owner, -1), (0, extra), constant_values=-1
+        )
+        parts = [
+            (
+                -sparse.diags(signs) @ relations.excess(form, rows),
+                signs * multipliers.weights[rows],
+                owner[rows],
+            ),
+            *self._bound_slacks(),
+            *self._norm_slacks(),
+        ]
+        slacks = sparse.vstack([part[0] for part in parts], "csr")
+        costs, owner = (np.concatenate([part[k] for part in parts]) for k in (1, 2))
+        # An operator's slacks share one scale, and any other has its own.
+        scales = abs(slacks) @ form.units
+        scales[owner >= 0] = form.units[form.n + owner[owner >= 0]]
+        scales[scales == 0] = 1.0
+        costs *= scales
+        # A slope within the tolerance, beside the terms that make it, is no descent.
+        steepest = model.objective_terms.max()
+        sizes = np.where(owner >= 0, multipliers.through[owner] * scales, np.abs(costs))
+        wrong = -costs.min(initial=0.0)
+        costs += model.tol * np.minimum(sizes, steepest)
+        unit = min(wrong, steepest) or wrong or 1.0
+        slacks = sparse.diags(1 / scales) @ slacks @ self._scaling
+        return slacks.tocsr(), np.minimum(costs / unit, DEAREST * max(wrong / unit, 1.0)), owner
+
+    def _bound_slacks(self) -> Iterator[tuple[sparse.csr_matrix, Array, np.ndarray]]:
+        model, bounds = self._model, self._multipliers.bounds
+        significant = np.abs(bounds) > model.tol * self._multipliers.terms
+        for sign, room in ((1.0, model.room_above), (-1.0, model.room_below)):
+            at = np.flatnonzero(
+                (room <= model.tol * model.units) | (significant & (sign * bounds > 0))
+            )
+            rows = -sign * relations.picking(at, model.form.z.size)
+            yield rows, np.maximum(sign * bounds[at], 0.0), np.full(at.size, -1)
+
+    def _norm_slacks(self) -> Iterator[tuple[sparse.csr_matrix, Array, np.ndarray]]:
+        """A norm at zero lies above 0, above each of its rows in size, and above its tangents."""
+        form, multipliers, norms = self._model.form, self._multipliers, np.flatnonzero(self._norms)
+        if not norms.size:
+            return
+        mine = self._norms[form.operators.owner[form.norm_rows]]
+        rows = form.norm_rows[mine]
+        owner, outputs = form.operators.owner[rows], relations.picking(form.n + norms, form.z.size)
+        lengths = form.lengths(multipliers.free[form.norm_rows])[norms]
+        yield outputs, multipliers.adjoints[norms] - lengths, norms
+        for sign in (1.0, -1.0):
+            axes = -sign * relations.excess(form, rows, np.full(rows.size, sign))
+            yield axes, np.zeros(rows.size), owner
+        for k, tangent in enumerate(self._tangents):
+            places = np.searchsorted(norms, owner), rows
+            along = sparse.csr_matrix((tangent[mine], places), (norms.size, form.point.rows.size))
+            yield outputs - along @ form.jacobian, lengths * (k == 0), norms
+
+    def _add_tangents(self, dz: Array) -> bool:
+        """Cut off a solution that lies below a norm, as Kelley's method does."""
+        form = self._model.form
+        parts = (form.jacobian @ dz)[form.norm_rows]
+        below: Mask = form.lengths(parts) - dz[form.n :] > OPEN * form.units[form.n :]
+        if not (below & self._norms).any():
+            return False
+        self._tangents.append(form.normalised(parts))
+        return True
+
+    def _branch_along(self, dz: Array, slacks: Array) -> LocalModel:
+        """The branch that a direction enters. Where it keeps a tie, the heaviest arm is taken."""
+        model, form, operators = self._model, self._model.form, self._model.form.operators
+        rows, scores = self._rows, np.full(model.above.size, -np.inf)
+        heavy = self._signs * self._multipliers.weights[rows] > 0
+        scores[rows] = OPEN * heavy - slacks[: rows.size]
+        scores = scores[: operators.row_count]
+        chosen = operators.greatest(scores, np.isfinite(scores) & operators.is_arm)
+        active = form.active.copy()
+        active[operators.owner[chosen]] = chosen
+        parts = (form.jacobian @ dz)[form.norm_rows]
+        leaves = form.lengths(parts) > OPEN * form.units[form.n :]
+        return model.following(
+            active, form.normalised(parts) * leaves[operators.owner[form.norm_rows]]
+        )

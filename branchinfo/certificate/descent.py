@@ -1,0 +1,87 @@
+"""Judge trial points. The certificate reports a descent only where it has evaluated one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from branchinfo.arrays import Array
+from branchinfo.certificate.multipliers import Multipliers
+
+if TYPE_CHECKING:
+    from branchinfo.certificate.subproblem import Step
+    from branchinfo.encoding.interface import Point
+
+#: A violation costs at least this many times what the same relative move gains in the objective.
+PRICE = 10.0
+#: A step is shortened by this factor, up to this many times: to 1e-12 of its length.
+BACKTRACK, BACKTRACKS = 0.25, 20
+#: The share of its predicted decrease at which a step is shortened no further.
+ENOUGH = 0.25
+#: Gains below this share of the value are not worth a solver's iteration.
+NEGLIGIBLE = 1e-11
+
+
+class Merit:
+    """The objective plus an exact penalty on any violation beyond that of the point under test."""
+
+    def __init__(self, multipliers: Multipliers) -> None:
+        model, form = multipliers.model, multipliers.model.form
+        self._model, self._multipliers, first = model, multipliers, form.operators.row_count
+        self._violations = model.program.violations(form.point)
+        reach = form.reach[first:]
+        least = PRICE * (model.objective_terms.max() or 1.0) / np.where(reach > 0, reach, 1.0)
+        self._prices = np.maximum(2 * np.abs(multipliers.weights[first:]), least)
+
+    @property
+    def steepness(self) -> float:
+        """The most that a unit move can change the merit, to first order."""
+        model, form = self._model, self._model.form
+        penalty = self._prices @ form.reach[form.operators.row_count :]
+        return float(model.objective_terms.sum() + self._multipliers.terms @ model.units + penalty)
+
+    def gain(self, point: Point) -> float:
+        """How much lower a point is, beyond what rounding explains."""
+        model = self._model
+        gain = model.form.point.value - point.value - float(self._prices @ self.excess(point))
+        return gain - self._multipliers.rounding(point.x) if math.isfinite(gain) else -math.inf
+
+    def excess(self, point: Point) -> Array:
+        """By constraint: how much more it is violated."""
+        return np.maximum(self._model.program.violations(point) - self._violations, 0.0)
+
+    @property
+    def margin(self) -> float:
+        """The gain that the point's distance from exact stationarity explains."""
+        multipliers = self._multipliers
+        left = min(multipliers.duality_gap, multipliers.allowance)
+        return 2 * left + NEGLIGIBLE * abs(self._model.form.point.value)
+
+    def lowest(self, points: Iterable[Point], threshold: float) -> Point | None:
+        """The lowest of the points, if it gains more than the threshold."""
+        best = max(points, key=self.gain, default=None)
+        return best if best is not None and self.gain(best) > threshold else None
+
+    def along(self, x: Array, step: Step, threshold: float) -> list[Point]:
+        """Trial points along a step from `x`, until one gains enough or none could."""
+        return self.backtrack(
+            lambda fraction: self._model.evaluate(x + fraction * step.dx),
+            lambda fraction: fraction * step.decrease,
+            max(threshold, self._multipliers.rounding(x)),
+        )
+
+    def backtrack(
+        self, trial: Callable[[float], Point], predicted: Callable[[float], float], threshold: float
+    ) -> list[Point]:
+        """The same for any path, given its points and its predicted gains by fraction."""
+        points = []
+        for fraction in BACKTRACK ** np.arange(BACKTRACKS):
+            if not predicted(fraction) > threshold / 2:
+                break
+            points.append(trial(fraction))
+            if self.gain(points[-1]) >= ENOUGH * predicted(fraction):
+                break
+        return points

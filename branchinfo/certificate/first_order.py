@@ -1,0 +1,81 @@
+"""The first-order test on one branch: find multipliers, or else a lower point."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from branchinfo.certificate.basis import gap_in, orthogonal_basis
+from branchinfo.certificate.descent import Merit
+from branchinfo.certificate.local_model import LocalModel
+from branchinfo.certificate.multipliers import MARGIN, Multipliers
+from branchinfo.certificate.subproblem import Step, newton_step, orthogonal_step, proximal_step
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+    from branchinfo.host import Hint
+
+#: A subproblem resolves gains down to the allowance if its largest term is at most this many
+#: times the scale of values.
+RESOLVED = 1e3
+
+
+class BranchTest:
+    """`multipliers` are the best that were found on the model's active branch."""
+
+    def __init__(self, model: LocalModel, hint: Hint | None = None) -> None:
+        self._find_multipliers(model, hint)
+        #: Multipliers that were refused for resting on a vanishing gradient.
+        self.degenerate: Multipliers | None = None
+        if self.multipliers.is_degenerate:
+            self.degenerate = self.multipliers
+            self._find_multipliers(model.without(model.flat_constraints), hint)
+
+    @property
+    def passed(self) -> bool:
+        """Whether the multipliers' backward error is within the tolerance."""
+        return self.multipliers.error <= self._model.tol
+
+    def lower_point(self, merit: Merit) -> Point | None:
+        """A lower point. If the multipliers have passed, it must be lower by the allowance."""
+        threshold = self.multipliers.allowance if self.passed else 0.0
+        x = self._model.x
+        trials = (point for step in self._search() for point in merit.along(x, step, threshold))
+        return merit.lowest(trials, threshold)
+
+    def _find_multipliers(self, model: LocalModel, hint: Hint | None) -> None:
+        self._model, self._proximal, self._newton = model, list[Step](), list[Step]()
+        # A hint that only just passes is dropped, so that it cannot change the verdict.
+        if hint is not None and hint.weights is not None:
+            self.multipliers = Multipliers(model, hint.weights, hint.step)
+            if self._is_clear():
+                return
+        self.multipliers = Multipliers(model)
+        if not self._is_clear():
+            self._proximal = [self._learn(proximal_step(self.multipliers))]
+        if not self._is_clear():
+            self._newton = [self._learn(newton_step(self.multipliers, 1.0))]
+
+    def _search(self) -> Iterator[Step]:
+        """The steps that the duality gap does not rule out."""
+        multipliers, basis = self.multipliers, orthogonal_basis(self.multipliers)
+        if not self.passed:
+            yield from self._proximal
+        if not self.passed or multipliers.duality_gap > multipliers.allowance:
+            yield from self._newton or [newton_step(multipliers, 1.0)]
+            steepest = (multipliers.terms * self._model.units).max()
+            if 0 < RESOLVED * multipliers.value_scale < steepest and basis is None:
+                yield newton_step(multipliers, RESOLVED * multipliers.value_scale / steepest)
+        if basis is not None and (
+            max(gap_in(basis, multipliers), multipliers.duality_gap) > multipliers.allowance
+        ):
+            yield orthogonal_step(multipliers, basis)
+
+    def _is_clear(self) -> bool:
+        return self.multipliers.error <= MARGIN * self._model.tol
+
+    def _learn(self, step: Step) -> Step:
+        found = Multipliers(self._model, step.weights, step.dx)
+        if found.error <= self.multipliers.error:
+            self.multipliers = found
+        return step

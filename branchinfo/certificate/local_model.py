@@ -1,0 +1,159 @@
+"""What the tests know at a point, before any multipliers: the linearisation and each row's slack.
+
+A row is an arm of an operator, a constraint, or a *wall*: the argument of a switch that is no hinge,
+which holds the model to one side. Each has a slack against a limit above, below or both.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from branchinfo.arrays import Array, Indices, Mask
+from branchinfo.certificate.walls import walls_at
+from branchinfo.encoding.operators import Kind
+from branchinfo.linearisation.generic import generic
+from branchinfo.linearisation.piecewise import Piecewise
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+    from branchinfo.ledger import Ledger
+    from branchinfo.program import Program
+
+#: A row or a bound may carry a multiplier within this relative distance, and secants span it.
+NEAR = 1e-3
+
+
+class LocalModel:
+    """`form` at a point within the bounds. A violated constraint counts as exactly active."""
+
+    def __init__(
+        self,
+        program: Program,
+        ledger: Ledger,
+        form: Piecewise,
+        tol: float,
+        walls: Indices | None = None,
+        second_derivatives: bool = True,
+    ) -> None:
+        self.program, self.ledger, self.form, self.tol = program, ledger, form, tol
+        self.second_derivatives = second_derivatives
+        self.walls = walls_at(ledger, form, tol) if walls is None else walls
+        self.x, self.n, self.units = form.x, form.n, form.units[: form.n]
+        #: For `form.norm_rows`: the ray on which a norm at zero is held, if it is not held at zero.
+        self.tangents = np.zeros(form.norm_rows.size)
+        #: By row: the slack up to its upper limit and down to its lower; infinite if it has none.
+        self.above, self.below = self._slacks()
+        #: The same for the variables.
+        self.room_above, self.room_below = program.ubx - self.x, self.x - program.lbx
+
+    def following(self, active: Indices, tangents: Array | None = None) -> LocalModel:
+        """This model on another of the branches that meet here."""
+        other = copy.copy(self)
+        other.form = self.form.following(active)
+        other.tangents = self.tangents if tangents is None else tangents
+        return other
+
+    def without(self, rows: Mask) -> LocalModel:
+        """This model with no limits on these rows."""
+        other = copy.copy(self)
+        other.above, other.below = np.where(rows, np.inf, [self.above, self.below])
+        return other
+
+    def at(self, point: Point, walls: Indices) -> LocalModel:
+        """The model at another point."""
+        form = Piecewise(self.ledger, self.program.encoder, point)
+        return LocalModel(self.program, self.ledger, form, self.tol, walls, self.second_derivatives)
+
+    def evaluate(self, x: Array) -> Point:
+        """Evaluate at the nearest point within the bounds."""
+        inside = np.clip(x, self.program.lbx, self.program.ubx)
+        return self.ledger.measure(self.program.encoder.evaluate, inside)
+
+    def within(self, distance: float) -> tuple[Mask, Mask]:
+        """The rows within this relative distance of their limit above, and of that below."""
+        most = distance * self.row_scales
+        return self.above <= most, self.below <= most
+
+    @cached_property
+    def row_scales(self) -> Array:
+        """The change in each row's slack that a unit move can make."""
+        form, scales = self.form, self.form.reach.copy()
+        arms = np.flatnonzero(form.operators.is_arm)
+        scales[arms] += form.reach[form.active[form.operators.owner[arms]]]
+        return scales
+
+    @cached_property
+    def objective_terms(self) -> Array:
+        """By entry of z: the change in the objective that a unit move makes through it."""
+        return np.abs(self.form.gradient) * self.form.units
+
+    @cached_property
+    def offsets(self) -> list[Array]:
+        """Two moves of about one unit in every variable, away from any bound that is near."""
+        moves, near = generic(2, self.n) * self.units, NEAR * self.units
+        blocked = np.where(moves > 0, self.room_above, self.room_below) < near
+        return list(np.where(blocked, -moves, moves))
+
+    def bending(self, weights: Array) -> Array:
+        """The change in the Lagrangian's gradient over a unit move, by secants.
+
+        The Hessian would not do: that of x log x is 1e12 at 1e-12, and would excuse any slope.
+        """
+        form, bending = self.form, np.zeros(self.n)
+        weights = form.raw_weights(weights)
+        for other in self._neighbours:
+            change = other.lagrangian_gradient(weights) - form.lagrangian_gradient(weights)
+            bending = np.fmax(bending, np.abs(form.branch.pull_back(change)) / NEAR)
+        return bending
+
+    @cached_property
+    def flat_constraints(self) -> Mask:
+        """By row: the constraints whose gradient vanishes within the tolerance, as that of x y at 0."""
+        form, change = self.form, np.zeros(self.above.size)
+        for other in self._neighbours:
+            change = np.fmax(change, abs(other.jacobian - form.raw.jacobian) @ form.units / NEAR)
+        change[: form.operators.row_count] = 0.0
+        return abs(form.raw.jacobian) @ form.units < 10 * self.tol * change
+
+    @cached_property
+    def _neighbours(self) -> list[Piecewise]:
+        """Linearisations to either side, nearer than `NEAR` only where the domain ends."""
+        found = []
+        for offset in self.offsets:
+            for distance in (NEAR, -NEAR, NEAR**2, NEAR**3):
+                point = self.evaluate(self.x + distance * offset)
+                if math.isfinite(point.value + self.program.maxcv(point)):
+                    other = Piecewise(self.ledger, self.program.encoder, point, simplify=False)
+                    if other.is_finite:
+                        found.append(other)
+                        break
+        return found
+
+    def _slacks(self) -> tuple[Array, Array]:
+        form, program = self.form, self.program
+        operators, point = form.operators, form.point
+        above, below = np.full((2, point.rows.size), np.inf)
+        owner, first = operators.owner, operators.row_count
+        sides = (form.orientation * ~form.eliminated)[owner] * operators.is_arm
+        sides *= form.usable[:first]
+        gaps = operators.gaps(point.y, point.rows)
+        above[:first][sides > 0], below[:first][sides < 0] = gaps[sides > 0], gaps[sides < 0]
+        if self.walls.size:
+            rows, arms = operators.row(self.walls, 0), point.arms[self.walls]
+            above[rows[arms != 1]], below[rows[arms != 0]] = (
+                gaps[rows[arms != 1]],
+                gaps[rows[arms != 0]],
+            )
+        g, ranged = point.constraints, program.lbg < program.ubg
+        above[first:] = np.where(ranged, np.maximum(program.ubg - g, 0.0), 0.0)
+        below[first:] = np.where(ranged, np.maximum(g - program.lbg, 0.0), 0.0)
+        return above, below
+
+    def norms_within(self, distance: float) -> Mask:
+        """The 2-norms within this relative distance of zero."""
+        return (self.form.operators.kind == Kind.NORM) & self.form.at_zero(distance)

@@ -1,0 +1,84 @@
+"""Goldstein's test, for a model that does not show its kinks.
+
+Is 0 in the hull of the gradients within a relative distance `tol`? Each trial against the shortest
+combination either descends, or brings a gradient that shortens it. A concave kink can pass.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import islice
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from branchinfo.arrays import Array
+from branchinfo.encoding.penalised import PenalisedEncoder, violation_encoder
+from branchinfo.subproblems.simplex import SimplexQP
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Encoder, Point
+    from branchinfo.ledger import Ledger
+    from branchinfo.program import Program
+
+#: The most gradients that are combined.
+MOST_GRADIENTS = 500
+#: The share of the predicted decrease that makes a trial a descent.
+DESCENT = 0.1
+#: Exact penalties to try, as multiples of the objective's steepest slope.
+WEIGHTS = (20.0, 1e3, 1e5)
+
+
+def by_nearby_gradients(
+    program: Program, point: Point, tol: float, ledger: Ledger, met: Sequence[Array] = ()
+) -> tuple[float, Array | None]:
+    """The measure, and a lower point if one was found. `met` are points to start from."""
+    if not program.is_constrained:
+        return _goldstein(program.encoder, point, tol, ledger, met)
+    violation = violation_encoder(program.graph, program.lbg, program.ubg)
+    slope = float(np.abs(ledger.differentiate(program.encoder.gradient, point)).max())
+    for weight in WEIGHTS:
+        weight *= slope if 0 < slope < math.inf else 1.0
+        encoder = PenalisedEncoder(program.encoder, violation, program.lbx, program.ubx, weight)
+        measure, lower = _goldstein(encoder, encoder.evaluate(point.x), tol, ledger, met)
+        if lower is None:
+            break
+        lower = np.clip(lower, program.lbx, program.ubx)
+        # A descent that leaves the constraints may only show that the penalty is too low.
+        if violation.evaluate(lower).value <= violation.evaluate(point.x).value:
+            break
+    return measure, lower
+
+
+def _goldstein(
+    encoder: Encoder, point: Point, tol: float, ledger: Ledger, met: Sequence[Array]
+) -> tuple[float, Array | None]:
+    """The measure is the shortest combination's length over the longest gradient's."""
+    units, n = np.maximum(np.abs(point.x), 1.0), point.x.size
+    near = [
+        ledger.measure(encoder.evaluate, x)
+        for x in met
+        if np.linalg.norm((x - point.x) / units) <= tol
+    ]
+    tied = islice(encoder.active_codes(point.x), 1, 2 * n)
+    slopes = [ledger.differentiate(encoder.gradient, other) for other in (point, *near)]
+    slopes += [ledger.differentiate(encoder.branch_gradient, code, point.x) for code in tied]
+    slopes = [slope * units for slope in slopes if np.isfinite(slope).all()]
+    qp, measure = SimplexQP(), 1.0
+    for _ in range(min(4 * n + 20, MOST_GRADIENTS) if slopes else 0):
+        with ledger.solving_qp():
+            shortest = qp.solve(np.array(slopes))
+        measure = shortest.norm and shortest.norm / np.linalg.norm(slopes, axis=1).max()
+        if measure <= tol:
+            break
+        x = point.x - tol * units * shortest.gradient / shortest.norm
+        trial = ledger.measure(encoder.evaluate, x)
+        if not math.isfinite(trial.value):
+            break
+        if point.value - trial.value > DESCENT * tol * shortest.norm:
+            return float(measure), x
+        slopes.append(ledger.differentiate(encoder.gradient, trial) * units)
+        if not np.isfinite(slopes[-1]).all():
+            break
+    return float(measure), None

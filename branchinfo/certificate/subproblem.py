@@ -1,0 +1,224 @@
+"""The certificate's own convex program, for multipliers and for a direction of descent.
+
+It minimises the local model over the active branch. An operator in a convex position lies above all
+of its arms, which covers all of its branches. Any other follows its active arm, and keeps to the
+side on which that arm is active if something presses against it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from branchinfo.arrays import Array, Indices, Mask
+from branchinfo.certificate import relations
+from branchinfo.certificate.basis import Basis
+from branchinfo.certificate.local_model import NEAR, LocalModel
+from branchinfo.certificate.multipliers import Multipliers
+from branchinfo.subproblems.convexify import convexified
+from branchinfo.subproblems.presolve import solve_presolved
+from branchinfo.subproblems.sparse_qp import Cones, InteriorPoint, Solution, SparseQP
+
+#: The solver's tolerance, relative to the largest term of the cost.
+ACCURACY = 1e-11
+#: Keeps a step from drifting along flat directions, in the same scale.
+LEAST_WEIGHT = 1e-10
+#: The proximal weight of a variable with no slope of its own, beside that of the steepest.
+IDLE_WEIGHT = 1e-3
+#: The expected relative length of a step that only finds multipliers, and the farthest slack kept.
+SHORT, FAR = 1e-4, 1e4
+
+
+class Step(NamedTuple):
+    """A minimiser `dx` of the local model, the `decrease` that it predicts, and its multipliers."""
+
+    dx: Array
+    decrease: float
+    weights: Array
+
+
+def proximal_step(estimate: Multipliers) -> Step:
+    """The step whose multipliers have the least backward error.
+
+    Its proximal term is the dual of that error, with the sizes of the terms from an `estimate`.
+    """
+    model = estimate.model
+    scales = (estimate.terms + model.bending(estimate.weights)) * model.units
+    scales = np.maximum(scales, IDLE_WEIGHT * (scales.max() or 1.0))
+    metric = sparse.diags(np.pad(scales / model.units**2, (0, model.form.m)), format="csr")
+    program = _Program(model, metric, sparse.diags(SHORT * model.units), model.within(NEAR))
+    return program.solve(scales.max() * SHORT, np.inf)
+
+
+def newton_step(multipliers: Multipliers, length: float) -> Step:
+    """The least point of the quadratic model within this relative distance."""
+    model = multipliers.model
+    moves = sparse.diags(length * model.units)
+    program = _Program(model, multipliers.hessian, moves, model.within(length))
+    return program.solve(0.0, 1.0)
+
+
+def orthogonal_step(multipliers: Multipliers, basis: Basis) -> Step:
+    """The same along the directions of a basis, and within a unit for the variables outside it."""
+    model, (columns, directions, curvature) = multipliers.model, basis
+    others = np.setdiff1d(np.arange(model.n), columns)
+    moves = sparse.hstack(
+        [
+            relations.picking(columns, model.n).T @ sparse.csr_matrix(directions),
+            relations.picking(others, model.n).T @ sparse.diags(model.units[others]),
+        ]
+    )
+    inside = np.zeros(model.form.z.size)
+    inside[columns] = 1.0
+    hessian = multipliers.hessian
+    hessian = hessian - sparse.diags(inside) @ hessian @ sparse.diags(inside)
+    limited = np.isfinite(model.above), np.isfinite(model.below)
+    return _Program(model, hessian, moves, limited, curvature).solve(0.0, 1.0)
+
+
+class _Program:
+    """In variables v, with dx = moves @ v[:k], and the outputs that matter in their own scales.
+
+    `limited` says which rows' limits above and below to keep, and `block` adds to the Hessian in v.
+    """
+
+    def __init__(
+        self,
+        model: LocalModel,
+        hessian: sparse.csr_matrix,
+        moves: sparse.spmatrix,
+        limited: tuple[Mask, Mask],
+        block: Array | None = None,
+    ) -> None:
+        self._model, self._moves, form = model, moves.tocsr(), model.form
+        self._classify(hessian, *limited)
+        direct = abs(form.jacobian[:, : form.n] @ self._moves) @ np.ones(moves.shape[1])
+        self._units = form.propagated(direct)[0]
+        outputs = sparse.diags(self._units, format="csr", shape=(form.m, form.m))[:, self._needed]
+        self._scaling = sparse.block_diag([self._moves, outputs], format="csr")
+        self._cost = self._scaling.T @ form.gradient
+        self._hessian = (self._scaling.T @ hessian @ self._scaling).tocsr()
+        if block is not None:
+            added = sparse.csr_matrix(block)
+            added.resize(self._hessian.shape)
+            self._hessian += added
+
+    def solve(self, gain: float, radius: float) -> Step:
+        """Solve within a box of this `radius` in v[:k], for a decrease that may be about `gain`."""
+        model, size, k = self._model, self._cost.size, self._moves.shape[1]
+        hessian = convexified(self._hessian)
+        gain = max(gain, np.abs(self._cost).max()) or abs(hessian).max() or 1.0
+        # A variable with much curvature moves little, and is measured in that move.
+        shrink = 1 / np.sqrt(np.maximum(hessian.diagonal() / gain, 1.0))
+        scaling = self._scaling @ sparse.diags(shrink)
+        hessian = sparse.diags(shrink) @ hessian @ sparse.diags(shrink / gain)
+        hessian += sparse.diags(LEAST_WEIGHT * (np.arange(size) < k))
+        rows, slacks, lower, upper = self._inequalities(radius)
+        rows, row_scales = relations.equilibrated(rows @ scaling)
+        equalities, equality_scales = relations.equilibrated(self._equalities() @ scaling)
+        cones = self._cones(scaling)
+        qp = SparseQP(
+            hessian.tocsc(),
+            self._cost * shrink / gain,
+            rows.tocsc(),
+            np.minimum(slacks / row_scales, FAR),
+            *(np.where(np.isfinite(b), np.clip(b / shrink, -FAR, FAR), b) for b in (lower, upper)),
+            equalities.tocsc() if equalities.shape[0] else None,
+            cones,
+        )
+        with model.ledger.solving_qp():
+            solution = solve_presolved(qp, lambda small: InteriorPoint().solve(small, ACCURACY))
+        v = np.nan_to_num(solution.v)
+        decrease = -gain * float(qp.c @ v + v @ (qp.P @ v) / 2)
+        weights = gain * self._weights(solution, row_scales, equality_scales)
+        return Step((scaling @ v)[: model.n], decrease, weights)
+
+    def _classify(self, hessian: sparse.csr_matrix, above: Mask, below: Mask) -> None:
+        """Decide how each operator and each row enters."""
+        model, form = self._model, self._model.form
+        operators, owner = form.operators, form.operators.owner
+        near_zero, at_zero = model.norms_within(NEAR), model.norms_within(model.tol)
+        found = relations.positions(form, above, below, near_zero)
+        convex, concave = found.sides(form.orientation + near_zero)
+        free = convex & ~concave & ((form.orientation != 0) | near_zero)
+        curved = np.zeros(form.z.size, dtype=bool)
+        curved[hessian.indices[hessian.data != 0]] = True
+        needed = relations.with_inputs(form, found.used | curved[form.n :])
+        self._needed = np.flatnonzero(needed)
+        self._in_cones, pinned = free & near_zero, found.used & at_zero & ~free
+        self._followers = np.flatnonzero(needed & ~free & ~pinned)
+        #: The rows of the norms that stay at zero, or on one ray from it.
+        self._pinned = pinned[owner[form.norm_rows]]
+        self._rays = np.flatnonzero(pinned)
+
+        kept = np.ones(above.size, dtype=bool)
+        kept[: owner.size] = ~operators.is_arm | convex[owner]
+        kept[form.active[~free & (form.orientation != 0)]] = False
+        both = kept & (model.above == 0) & (model.below == 0)
+        self._fixed = np.flatnonzero(both)
+        self._above, self._below = (np.flatnonzero(kept & side & ~both) for side in (above, below))
+
+    def _inequalities(self, radius: float) -> tuple[sparse.csr_matrix, Array, Array, Array]:
+        """rows @ dz <= slacks, and the bounds on v."""
+        model, form, moves = self._model, self._model.form, self._moves
+        k = moves.shape[1]
+        lower, upper = np.full((2, self._cost.size), [[-np.inf], [np.inf]])
+        lower[:k], upper[:k] = -radius, radius
+        rays = k + np.searchsorted(self._needed, self._rays)
+        lower[rays] = 0.0
+        upper[rays[form.lengths(model.tangents)[self._rays] == 0]] = 0.0
+        # The bounds of a variable that moves alone stay bounds. The others become rows.
+        alone = np.flatnonzero(np.diff(moves.indptr) == 1)
+        own, lengths = moves.indices[moves.indptr[alone]], moves.data[moves.indptr[alone]]
+        ends = np.sort([-model.room_below[alone] / lengths, model.room_above[alone] / lengths], 0)
+        np.maximum.at(lower, own, ends[0])
+        np.minimum.at(upper, own, ends[1])
+        mixed = np.diff(moves.indptr) > 1
+        capped, floored = (
+            np.flatnonzero(mixed & np.isfinite(room))
+            for room in (model.room_above, model.room_below)
+        )
+        parts = [
+            (relations.excess(form, self._above), model.above[self._above]),
+            (-relations.excess(form, self._below), model.below[self._below]),
+            (relations.picking(capped, form.z.size), model.room_above[capped]),
+            (-relations.picking(floored, form.z.size), model.room_below[floored]),
+        ]
+        rows, slacks = zip(*parts, strict=True)
+        return sparse.vstack(rows, "csr"), np.concatenate(slacks), lower, upper
+
+    def _equalities(self) -> sparse.csr_matrix:
+        model, form = self._model, self._model.form
+        pinned = relations.excess(form, form.norm_rows[self._pinned], model.tangents[self._pinned])
+        following = relations.following(form, self._followers)
+        return sparse.vstack([relations.excess(form, self._fixed), pinned, following], "csr")
+
+    def _cones(self, scaling: sparse.csr_matrix) -> Cones | None:
+        form, norms = self._model.form, np.flatnonzero(self._in_cones)
+        if not norms.size:
+            return None
+        rows = form.norm_rows[self._in_cones[form.operators.owner[form.norm_rows]]]
+        owner = np.r_[norms, form.operators.owner[rows]]
+        order = np.argsort(owner, kind="stable")
+        heads = relations.picking(form.n + norms, form.z.size)
+        matrix = sparse.vstack([heads, form.jacobian[rows]], "csr")[order] @ scaling
+        #: The row of each entry of the cones, or -1 for a norm itself, and its scale.
+        self._cone_rows: Indices = np.r_[np.full(norms.size, -1), rows][order]
+        self._cone_scales = self._units[owner[order]]
+        offset = np.r_[form.point.y[norms], form.point.rows[rows]][order] / self._cone_scales
+        matrix = sparse.diags(1 / self._cone_scales) @ matrix
+        return Cones(matrix.tocsc(), offset, 1 + form.operators.width[norms])
+
+    def _weights(self, solution: Solution, row_scales: Array, equality_scales: Array) -> Array:
+        """The multipliers of the model's rows, before the cost's scale."""
+        form, weights = self._model.form, np.zeros(self._model.above.size)
+        of_rows, count = solution.rows / row_scales, self._above.size
+        weights[self._above] += of_rows[:count]
+        weights[self._below] -= of_rows[count : count + self._below.size]
+        held = np.r_[self._fixed, form.norm_rows[self._pinned]]
+        if held.size and solution.equalities is not None:
+            weights[held] = (solution.equalities / equality_scales)[: held.size]
+        if solution.cones is not None:
+            direct = self._cone_rows >= 0
+            weights[self._cone_rows[direct]] = -(solution.cones / self._cone_scales)[direct]
+        return weights

@@ -1,0 +1,155 @@
+"""`examine`: the one gate that every success of the default method and of a finish passes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from branchinfo.arrays import Array
+from branchinfo.certificate.branches import BranchSearch
+from branchinfo.certificate.cells import Cells
+from branchinfo.certificate.descent import Merit
+from branchinfo.certificate.first_order import BranchTest
+from branchinfo.certificate.local_model import LocalModel
+from branchinfo.certificate.multipliers import Multipliers
+from branchinfo.certificate.nearby import by_nearby_gradients
+from branchinfo.certificate.second_order import lower_nearby
+from branchinfo.encoding.graph_encoder import shows_operators
+from branchinfo.host import Hint
+from branchinfo.linearisation.piecewise import Piecewise
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+    from branchinfo.ledger import Ledger
+    from branchinfo.program import Program
+
+#: Why a stationary point is not proven.
+HAND_WRITTEN = "a hand-written encoder does not show every branch that meets at x"
+HIDDEN = "the model has an operation whose kinks are not seen, such as an interpolant or a callback"
+BUDGET = "the search among the branches that meet at x ended before it had covered them all"
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """What `certify` found. `docs/results.md` says exactly what it proves."""
+
+    #: The point is feasible, its measure is within the tolerance, and no way down was found.
+    is_stationary: bool
+    #: The relative measure: 0 at a stationary point, and of order 1 far from one.
+    stationarity: float
+    #: A unit vector along which a lower point was evaluated, `step` away; or None.
+    descent_direction: Array | None = None
+    step: float = 0.0
+    #: The largest violation of a bound or constraint.
+    maxcv: float = 0.0
+    #: `lam_x` and `lam_g`, where the test gave them.
+    multipliers: dict[str, Array] = field(default_factory=dict, repr=False)
+    #: It is stationary by a first-order test that covered every branch that meets there.
+    proven: bool = False
+    #: Why not, if it is stationary.
+    doubt: str = field(default="", repr=False)
+    #: It is held beside a jump, where the model has no least value.
+    jumps: bool = field(default=False, repr=False)
+    #: By how much the multipliers allow the value to fall nearby.
+    gap: float = field(default=np.inf, repr=False)
+
+    def towards(self, x: Array, lower: Array | None) -> Certificate:
+        """This certificate of `x`, refuted by a lower point if there is one."""
+        if lower is None or not (step := float(np.linalg.norm(lower - x))):
+            return self
+        descent = {"descent_direction": (lower - x) / step, "step": step}
+        return replace(self, is_stationary=False, proven=False, doubt="", **descent)
+
+    def lower_point(self, x: Array) -> Array | None:
+        """The lower point that was found from `x`."""
+        return None if self.descent_direction is None else x + self.step * self.descent_direction
+
+
+def examine(
+    program: Program, point: Point, tol: float, ledger: Ledger, hint: Hint | None = None
+) -> Certificate:
+    """Test an evaluated point that is within the bounds and feasible."""
+    hint = hint or Hint()
+    with np.errstate(all="ignore"):  # Trial points may leave the domain.
+        if not shows_operators(program.encoder):
+            found = _by_gradients(program, point, tol, ledger, hint, HAND_WRITTEN)
+        else:
+            found = _by_operators(program, point, tol, ledger, hint)
+            # A hidden kink stops a step at once, so it cannot explain a descent that goes far.
+            is_near = found.step <= 10 * tol * np.linalg.norm(np.maximum(np.abs(point.x), 1.0))
+            if not program.graph.shows_all_kinks and found.stationarity > tol and is_near:
+                other = _by_gradients(program, point, tol, ledger, hint, HIDDEN)
+                found = found if found.step and not other.is_stationary else other
+    return replace(found, maxcv=program.maxcv(point))
+
+
+def _by_operators(
+    program: Program, point: Point, tol: float, ledger: Ledger, hint: Hint
+) -> Certificate:
+    form = Piecewise(ledger, program.encoder, point)
+    if not form.is_finite:
+        return Certificate(False, 1.0)
+    model = LocalModel(program, ledger, form, tol, second_derivatives=hint.second_derivatives)
+    test = BranchTest(model, hint)
+    multipliers, merit = test.multipliers, Merit(test.multipliers)
+    lower, covered, jumps = test.degenerate and lower_nearby(test.degenerate, merit), False, False
+    if lower is None:
+        lower, covered = _in_cell(test, merit)
+    if lower is None and model.walls.size:
+        lower, all_cells, jumps = _across_walls(multipliers, merit)
+        covered &= all_cells
+    lower = lower or lower_nearby(multipliers, merit)
+
+    passed = test.passed and not jumps
+    doubt = HIDDEN if not program.graph.shows_all_kinks else "" if covered else BUDGET
+    lam_g = multipliers.weights[form.operators.row_count :]
+    return Certificate(
+        passed,
+        1.0 if jumps else multipliers.error,
+        multipliers={"lam_x": multipliers.bounds + 0.0, "lam_g": lam_g},
+        proven=passed and not doubt,
+        doubt=doubt if passed else "",
+        jumps=jumps and lower is None,
+        gap=multipliers.duality_gap,
+    ).towards(point.x, lower and lower.x)
+
+
+def _in_cell(test: BranchTest, merit: Merit) -> tuple[Point | None, bool]:
+    """A lower point on a branch that meets at the model's point, and whether all have passed."""
+    lower = test.lower_point(merit)
+    if lower is not None or not test.multipliers.undecided.any():
+        return lower, test.passed
+    search = BranchSearch(test.multipliers)
+    for branch in search:
+        other = BranchTest(branch)
+        if (lower := other.lower_point(merit)) is not None:
+            return lower, False
+        if other.passed and not other.multipliers.undecided.any():
+            return None, True
+    return None, test.passed and search.is_complete
+
+
+def _across_walls(multipliers: Multipliers, merit: Merit) -> tuple[Point | None, bool, bool]:
+    """A lower point in another cell, whether all cells have passed, and whether a jump holds it."""
+    cells, covered = Cells(multipliers, merit), True
+    for model in cells:
+        if cells.jumps_down(model):
+            return model.form.point, False, False
+        test = BranchTest(model)
+        lower, passed = _in_cell(test, merit)
+        if lower is not None and merit.gain(lower) > merit.margin:
+            return lower, False, False
+        cells.last, covered = test.multipliers, covered and passed
+    return None, covered and cells.is_complete, cells.jumps
+
+
+def _by_gradients(
+    program: Program, point: Point, tol: float, ledger: Ledger, hint: Hint, doubt: str
+) -> Certificate:
+    measure, lower = by_nearby_gradients(program, point, tol, ledger)
+    if measure > tol and lower is None and hint.points:  # It ran out of gradients.
+        measure, lower = by_nearby_gradients(program, point, tol, ledger, hint.points)
+    passed = measure <= tol
+    return Certificate(passed, measure, doubt=doubt if passed else "").towards(point.x, lower)

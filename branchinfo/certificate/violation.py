@@ -1,0 +1,50 @@
+"""A claim that the constraints are infeasible is a claim that their violation is stationary."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from branchinfo.certificate.verdict import Certificate, examine
+from branchinfo.encoding.penalised import violation_encoder
+from branchinfo.linearisation.piecewise import Piecewise
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+    from branchinfo.ledger import Ledger
+    from branchinfo.program import Program
+
+#: A constraint is measured in its slope, but in no less than this share of its violation.
+LEAST_UNIT = 1e-3
+#: The multipliers must rule out that the violation falls by this share.
+CLEAR = 1e-2
+
+
+def least_violation(program: Program, point: Point, ledger: Ledger) -> Program:
+    """The program of the least sum of violations within the bounds, which starts at a point.
+
+    Each constraint is measured in its own slope there, and the sum is scaled to start at 1.
+    """
+    graph, violations = program.graph, program.violations(point)
+    form = Piecewise(ledger, graph, graph.evaluate(point.x))
+    units = np.maximum(form.reach[graph.operators.row_count :], LEAST_UNIT * violations)
+    weights = 1 / np.where(units > 0, units, units.max())
+    encoder = violation_encoder(graph, program.lbg, program.ubg, weights / (weights @ violations))
+    none = np.zeros(0)
+    return replace(program, encoder=encoder, graph=encoder, x0=point.x, lbg=none, ubg=none)
+
+
+def examine_violation(program: Program, point: Point, tol: float, ledger: Ledger) -> Certificate:
+    """Test an infeasible point. It is stationary if no point nearby is nearer to feasibility."""
+    violation = least_violation(program, point, ledger)
+    start = ledger.measure(violation.encoder.evaluate, point.x)
+    found = examine(violation, start, tol, ledger)
+    return replace(found, is_stationary=rules_out_zero(found, start.value))
+
+
+def rules_out_zero(certificate: Certificate, violation: float) -> bool:
+    """Whether a violation is stationary, and not merely too small for the test to tell from zero."""
+    by_gradients = not certificate.multipliers
+    return certificate.is_stationary and (by_gradients or certificate.gap <= CLEAR * violation)

@@ -1,0 +1,65 @@
+"""An `if_else` whose arms meet where its condition switches is a maximum or a minimum of them.
+
+That is so if the arms' difference is a multiple of the switch's argument: the same multiple in
+value as in slope.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from branchinfo.encoding.operators import Kind
+from branchinfo.linearisation.generic import generic
+
+if TYPE_CHECKING:
+    from branchinfo.linearisation.piecewise import Piecewise
+
+#: The slopes are compared along this many directions.
+PROBES = 3
+#: The relative rounding error of an arm's value.
+ROUNDING = 1e-13
+#: On the switch, curvature tilts the slopes of a true hinge by far less than this.
+EXACT = 1e-4
+#: If the arms differ by r**k, their tangents miss the switch by 1 - 1/k of the way; by a jump, more.
+MISS = 0.8
+#: Arms whose slopes agree to this share join smoothly.
+SMOOTH = 1e-7
+#: Away from it, the relative errors in slope and in value up to which a hinge still guides a step.
+ROUGH_SLOPE, ROUGH_VALUE = 0.5, 0.4
+
+
+class Hinges:
+    """For each of `selects`, whose condition is one of `switches`: is it a hinge, and which way?"""
+
+    def __init__(self, form: Piecewise) -> None:
+        self.selects, self.switches = selects, switches = form.encoder.compiled.rules
+        operators, point, n = form.operators, form.point, form.n
+        row, values = operators.row, point.rows
+        otherwise, then, switch = row(selects, 0), row(selects, 1), row(switches, 0)
+        # An operator at a tie may take either arm, so it is moved apart from both.
+        nudged = form.count_ties() > 1
+        nudged |= (operators.kind == Kind.NORM) & form.at_zero()
+        probes = generic(PROBES, n + form.m) * form.units
+        slopes = np.column_stack(
+            [form.jacobian @ form.branch.along(probe[:n], nudged * probe[n:]) for probe in probes]
+        )
+        apart, across = slopes[then] - slopes[otherwise], slopes[switch]
+        with np.errstate(all="ignore"):
+            multiple = (apart * across).sum(1) / (across**2).sum(1)
+            skew = np.abs(apart - multiple[:, None] * across).sum(1)
+            expected = multiple * values[switch]
+            jump = np.abs(values[then] - values[otherwise] - expected)
+            jump -= ROUNDING * (form.reach[then] + form.reach[otherwise] + np.abs(values[then]))
+        usable = form.usable[then] & form.usable[otherwise] & (point.arms[switches] < 2)
+        steepness = (np.abs(slopes[then]) + np.abs(slopes[otherwise])).sum(1)
+        #: The arms meet to first order, as a test of stationarity needs.
+        self.exact = usable & (skew <= EXACT * steepness) & (jump <= MISS * np.abs(expected))
+        #: The maximum or minimum is a fair model, even far from the switch.
+        self.rough = usable & (skew < ROUGH_SLOPE * np.abs(apart).sum(1))
+        self.rough &= jump <= ROUGH_VALUE * np.abs(expected)
+        holds_above = point.arms[selects] == point.arms[switches]
+        #: +1 for a maximum, -1 for a minimum, and 0 if the arms have one slope.
+        self.sides = np.sign(np.nan_to_num(multiple)) * np.where(holds_above, 1, -1)
+        self.sides *= np.abs(apart).sum(1) > SMOOTH * steepness

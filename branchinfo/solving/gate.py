@@ -1,0 +1,135 @@
+"""Hold a host's answer to the certificate, and let the host go on from any descent that it finds."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from branchinfo.arrays import Array
+from branchinfo.certificate.nearby import MOST_GRADIENTS
+from branchinfo.certificate.verdict import Certificate, examine
+from branchinfo.certificate.violation import examine_violation
+from branchinfo.errors import PluginError
+from branchinfo.hookspecs import hookimpl
+from branchinfo.host import Hint, Host, Outcome
+from branchinfo.ledger import Stop
+from branchinfo.result import Status
+from branchinfo.solving.options import configure
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+    from branchinfo.program import Program
+    from branchinfo.run import Run
+
+#: The host is resumed until this many answers in a row are no lower than the best, by this share.
+PATIENCE, PROGRESS = 3, 1e-9
+#: A host that stops by a test of its own is resumed with its tolerance this much tighter, as long
+#: as that is above rounding.
+TIGHTER, TIGHTEST = 0.01, 1e-13
+
+_REJECTED = "The solver's answer failed the stationarity test. x is the best point that it met."
+_INFEASIBLE = "The method ended at an infeasible point."
+#: The host has had its say. Any other status, such as a limit, ends the stage as it is.
+_ANSWERS = (Status.CONVERGED, Status.STALLED, Status.INFEASIBLE)
+
+
+class Gate:
+    """Judges the points of `run` on `program`, which the run may only have a penalty function of."""
+
+    def __init__(self, run: Run, program: Program, tol: float) -> None:
+        self._run, self._program, self._tol = run, program, tol
+        #: Of the last answer, and the lower point that it found.
+        self.certificate: Certificate | None = None
+        self.lower: Array | None = None
+        #: The host ended at an infeasible point.
+        self.strayed = False
+
+    def solve(self, host: Host, name: str, goes_on: bool) -> Outcome:
+        """Run the host. If it `goes_on`, again from each descent until its answer passes."""
+        run, best, failures = self._run, math.inf, 0
+        while True:
+            try:
+                answer = run_host(host, name, run)
+            except Stop as stop:
+                answer = Outcome(stop.status, message=stop.message)
+            if answer.status not in _ANSWERS:
+                return answer
+            verdict = self._judge(answer, goes_on)
+            if not goes_on or verdict.status != Status.STALLED or self.strayed:
+                return verdict
+            point = answer.point or run.best
+            failures = 0 if point.value < best - PROGRESS * abs(point.value) else failures + 1
+            best = min(best, point.value)
+            if answer.hint is None:
+                if (tighter := TIGHTER * getattr(host, "tol", 0.0)) < TIGHTEST:
+                    return verdict
+                (host,) = configure([host], {"tol": tighter})
+            if failures == PATIENCE or (self.lower is None and answer.status != Status.CONVERGED):
+                return verdict
+            restart, self.lower = self.lower, None
+            run.end_iteration(point if restart is None else run.evaluate(restart))
+
+    def _judge(self, answer: Outcome, goes_on: bool) -> Outcome:
+        run, program, ledger = self._run, self._program, self._run.ledger
+        point = answer.point or run.best
+        tested = point if program is run.program else self._evaluate(point.x)
+        self.strayed = not program.is_feasible(tested, ledger.settings.feastol)
+        if self.strayed:
+            return self._judge_infeasible(answer, tested, goes_on)
+        hint = replace(answer.hint or Hint(), points=[met.x for met in _met(run)])
+        self.certificate = found = examine(program, tested, self._tol, ledger, hint)
+        self.lower = found.lower_point(tested.x)
+        if found.is_stationary:
+            return Outcome(Status.CONVERGED, point, found.stationarity)
+        if found.jumps:
+            return Outcome(Status.DISCONTINUOUS, point, found.stationarity)
+        measure = found.stationarity if np.array_equal(run.best.x, point.x) else math.nan
+        message = answer.message if answer.status == Status.STALLED else ""
+        return Outcome(Status.STALLED, run.best, measure, message or ("" if goes_on else _REJECTED))
+
+    def _judge_infeasible(self, answer: Outcome, tested: Point, goes_on: bool) -> Outcome:
+        """A host that goes on is followed by a restoration. Any other gets a verdict on its point."""
+        run, ledger = self._run, self._run.ledger
+        is_penalised = self._program is not run.program
+        if not is_penalised and run.program.is_feasible(run.best, ledger.settings.feastol):
+            return Outcome(Status.STALLED, run.best)
+        if not goes_on and math.isfinite(self._program.maxcv(tested)):
+            found = examine_violation(self._program, tested, self._tol, ledger)
+            if found.is_stationary:
+                return Outcome(Status.INFEASIBLE, answer.point, found.stationarity)
+        return Outcome(Status.STALLED, answer.point if is_penalised else None, message=_INFEASIBLE)
+
+    def _evaluate(self, x: Array) -> Point:
+        program = self._program
+        return self._run.measure(program.encoder.evaluate, np.clip(x, program.lbx, program.ubx))
+
+
+def run_host(host: Host, name: str, run: Run) -> Outcome:
+    """Solve from the run's iterate, and hold the host to its contract."""
+    outcome = host.solve(run, run.centre)
+    if not isinstance(outcome, Outcome):
+        raise PluginError(f"The host {name} must return a branchinfo.Outcome, not {outcome!r}.")
+    if outcome.status == Status.CONVERGED and (
+        outcome.point is None or not math.isfinite(outcome.stationarity)
+    ):
+        raise PluginError(
+            f"The host {name} claims convergence without the point and the stationarity it tested."
+        )
+    return outcome
+
+
+class MetPoints:
+    """Remembers the latest evaluations, whose gradients may help the test by nearby points."""
+
+    @hookimpl
+    def point_evaluated(self, run: Run, point: Point) -> None:
+        """Keep the point."""
+        _met(run).append(point)
+
+
+def _met(run: Run) -> deque[Point]:
+    return run.state(MetPoints, lambda: deque(maxlen=min(2 * run.n + 20, MOST_GRADIENTS)))

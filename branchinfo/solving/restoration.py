@@ -1,0 +1,36 @@
+"""Minimise the constraints' violation alone: to reach a feasible point, or to show that none is near."""
+
+from branchinfo.arrays import Array
+from branchinfo.certificate.violation import least_violation, rules_out_zero
+from branchinfo.ledger import Ledger
+from branchinfo.program import Program
+from branchinfo.result import Status
+from branchinfo.solving.stage import Ending, Stage, run_stage, set_status
+
+_RESTORED = "A feasible point was found, but no stationary one."
+_NOT_RESTORED = "Stalled at an infeasible point, though the constraints may be feasible."
+
+
+def restore(stage: Stage, program: Program, x: Array, ledger: Ledger) -> Ending:
+    """Solve from `x`. The result has the user's objective, and is never a success."""
+    violation = least_violation(program, program.graph.evaluate(x), ledger)
+    objective = ledger.objective
+    ledger.objective = lambda point: objective(program.encoder.evaluate(point.x))
+    try:
+        result, _, certificate, _ = run_stage(stage, violation, ledger)
+    finally:
+        ledger.objective = objective
+    result.maxcv = program.maxcv(program.graph.evaluate(result.x))
+    for multipliers in ("lam_x", "lam_g"):
+        result.pop(multipliers, None)
+    if result.status in (Status.CONVERGED, Status.STALLED, Status.DISCONTINUOUS):
+        if result.maxcv <= ledger.settings.feastol:
+            result.stationarity = float("nan")
+            set_status(result, Status.STALLED, _RESTORED)
+        elif certificate and rules_out_zero(
+            certificate, violation.encoder.evaluate(result.x).value
+        ):
+            set_status(result, Status.INFEASIBLE)
+        else:
+            set_status(result, Status.STALLED, _NOT_RESTORED)
+    return Ending(result, result.x)

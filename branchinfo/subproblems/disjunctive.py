@@ -1,0 +1,70 @@
+"""A linear program over slacks, of which one in each group must be zero. HiGHS solves it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+from branchinfo.arrays import Array, Indices
+
+#: A slack above this is not zero. HiGHS takes a binary variable within 1e-6 for whole.
+OPEN = 1e-5
+#: The search is bounded by nodes and not by time, so that runs repeat.
+NODES = 500
+#: Any clear descent will do, so the search stops within this share of the steepest.
+GAP = 0.2
+#: The free variables are boxed, so that rounding in the rows cannot be made to count.
+FAR = 1e4
+
+
+class Least(NamedTuple):
+    """The best point that was found, if any, and a lower `bound` on the value."""
+
+    v: Array | None
+    slacks: Array
+    value: float
+    bound: float
+
+
+def least_sum(
+    costs: Array,
+    slacks: sparse.csr_matrix,
+    equalities: sparse.csr_matrix,
+    groups: Indices,
+    seconds: float = math.inf,
+) -> Least:
+    """Minimise costs @ s, where s = slacks @ v lies in [0, 1] and equalities @ v = 0.
+
+    Among the slacks with one number in `groups`, one is zero; -1 stands for no group.
+    """
+    (count, size), grouped = slacks.shape, np.flatnonzero(groups >= 0)
+    names, group = np.unique(groups[grouped], return_inverse=True)
+    own, ones = np.arange(grouped.size), np.ones(grouped.size)
+    # The variables are v, s, and for each grouped slack a binary one that holds it at zero.
+    blocks = [
+        [slacks, -sparse.identity(count), sparse.csr_matrix((count, own.size))],
+        [equalities, None, None],
+        [
+            None,
+            sparse.csr_matrix((ones, (own, grouped)), (own.size, count)),
+            sparse.diags(ones, shape=(own.size,) * 2),
+        ],
+        [None, None, sparse.csr_matrix((ones, (group, own)), (names.size, own.size))],
+    ]
+    zeros = np.zeros(count + equalities.shape[0])
+    limits = np.r_[zeros, 0 * ones, np.ones(names.size)], np.r_[zeros, ones, np.ones(names.size)]
+    is_free = np.arange(size + count + own.size) < size
+    result = milp(
+        np.r_[np.zeros(size), costs, 0 * ones],
+        integrality=np.r_[np.zeros(size + count), ones],
+        bounds=Bounds(np.where(is_free, -FAR, 0.0), np.where(is_free, FAR, 1.0)),
+        constraints=LinearConstraint(sparse.bmat(blocks, "csc"), *limits),
+        options={"node_limit": NODES, "mip_rel_gap": GAP, "time_limit": seconds},
+    )
+    if result.x is None:
+        return Least(None, np.zeros(count), 0.0, -math.inf)
+    bound = result.mip_dual_bound if own.size else result.fun if result.success else None
+    v, found = result.x[:size], result.x[size : size + count]
+    return Least(v, found, result.fun, -math.inf if bound is None else bound)
