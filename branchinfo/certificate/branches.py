@@ -10,15 +10,21 @@ relaxation is solved first, and binary variables are added only for operators th
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from branchinfo.arrays import Array, Mask
 from branchinfo.certificate import relations
+from branchinfo.certificate.descent import Merit
+from branchinfo.certificate.first_order import BranchTest
 from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.subproblems.disjunctive import OPEN, least_sum
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
 
 #: Binary variables and tangents are added this many times; the last time for every operator.
 ROUNDS = 8
@@ -28,7 +34,29 @@ NOISE = 1e-6
 DEAREST = 1e6
 
 
-class BranchSearch:
+class Finding(NamedTuple):
+    """A lower point, or else whether every branch that was in question has passed."""
+
+    lower: Point | None
+    covered: bool
+
+
+def search_branches(test: BranchTest, merit: Merit) -> Finding:
+    """Look for a lower point on the branch that was tested, and then on those that tie with it."""
+    lower = test.lower_point(merit)
+    if lower is not None or not test.multipliers.undecided.any():
+        return Finding(lower, test.passed)
+    search = _BranchSearch(test.multipliers)
+    for branch in search:
+        other = BranchTest(branch)
+        if (lower := other.lower_point(merit)) is not None:
+            return Finding(lower, False)
+        if other.passed and not other.multipliers.undecided.any():
+            return Finding(None, True)
+    return Finding(None, test.passed and search.is_complete)
+
+
+class _BranchSearch:
     """Iterate for branches that may descend. If they run out, `is_complete` says that none does."""
 
     def __init__(self, multipliers: Multipliers) -> None:

@@ -1,7 +1,8 @@
 """The far sides of walls: switches that make a jump, scale a slope, or have compound conditions.
 
 The walls through a point cut its neighbourhood into cells, each with its own linearisation. A cell
-is examined at a real point just inside it.
+is examined at the point itself, with the switches forced to its sides. If that finds a jump, or a
+descent that the model does not have, it is examined at a real point just inside it.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -17,9 +19,12 @@ from scipy.optimize import linprog
 from scipy.sparse.linalg import lsqr
 
 from branchinfo.arrays import Array, Mask
+from branchinfo.certificate.branches import Finding, search_branches
 from branchinfo.certificate.descent import Merit
+from branchinfo.certificate.first_order import BranchTest
 from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import Multipliers
+from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.surfaces import coincident
 
 if TYPE_CHECKING:
@@ -27,126 +32,146 @@ if TYPE_CHECKING:
 
 #: With up to this many surfaces, every cell is examined.
 EXHAUSTIVE = 6
-#: With more, this many cells are, each chosen by the multipliers of the last.
+#: With more, up to this many cells are, each chosen by the multipliers of the last.
 PIVOTS = 12
-#: The relative distance by which a point is inside its cell: well above rounding, and below any tie.
+#: The relative depth of a point inside its cell: well above rounding, and below any tie.
 INSIDE = 1e-10
-#: A cell that needs a move this many times longer than its depth is too thin to count.
+#: A cell that needs a move this many times longer than that depth is too thin to enter.
 THIN = 1e3
 #: A change this many times greater than the slopes explain is a jump.
 JUMP = 100.0
 
 
 class Cells:
-    """Iterate for the model in each cell that is no higher. Report each one's multipliers back."""
+    """A cell is given by its `sides`: +1 above each surface, and -1 below."""
 
     def __init__(self, multipliers: Multipliers, merit: Merit) -> None:
         self._merit, self._model = merit, multipliers.model
-        model, form = multipliers.model, multipliers.model.form
-        self._rows = rows = form.operators.row(model.walls, 0)
-        #: The multipliers of the cell that was last examined, for the caller to set.
-        self.last = self._first = multipliers
-        #: The point is held away from a wall by a jump, so that its value is not attained.
+        form = multipliers.model.form
+        self._rows = rows = form.operators.row(self._model.walls, 0)
+        #: The multipliers of the point's own cell, and of the last that was examined.
+        self._own = self._last = multipliers
+        self._shared = coincident(form.jacobian, form.point.rows, form.z, rows)
+        self._leaders = np.setdiff1d(np.arange(rows.size), self._shared.members)
+        self._scales = np.where(form.reach[rows] > 0, form.reach[rows], 1.0)[self._leaders]
+        self._levels = form.point.rows[rows[self._leaders]] / self._scales
+        self._depth = INSIDE + np.abs(self._levels).max()
+        #: The point is held away from a wall by a jump, so that no least value is attained.
         self.jumps = False
-        # A switch whose argument is flat here, as x**2 is at 0, has no cells to first order.
-        self.is_complete = bool((form.reach[rows] > 0).all())
-        shared = coincident(form.jacobian, form.point.rows, form.z, rows)
-        self._leaders = np.setdiff1d(np.flatnonzero(form.reach[rows] > 0), shared.members)
-        own = rows[self._leaders]
-        in_x = sparse.vstack([sparse.identity(form.n), form.branch.tangent], "csr")
-        #: The surfaces' normals and levels, for moves in the variables' units.
-        self._normals = (
-            sparse.diags(1 / form.reach[own], shape=(own.size,) * 2) @ form.jacobian[own] @ in_x
-        )
-        self._normals = (self._normals @ sparse.diags(model.units)).tocsr()
-        self._levels = form.point.rows[own] / form.reach[own]
 
-    def __iter__(self) -> Iterator[LocalModel]:
-        count = self._leaders.size
-        if count > EXHAUSTIVE:
-            self.is_complete = False
-            yield from self._by_pivots()
-        elif count:
-            for sides in itertools.product((-1.0, 1.0), repeat=count):
-                if (model := self._enter(np.array(sides), strictly=True)) is not None:
-                    yield model
+    def search(self) -> Finding:
+        """Look for a lower point in the other cells."""
+        covered = self._leaders.size <= EXHAUSTIVE
+        every = itertools.product((-1.0, 1.0), repeat=self._leaders.size)
+        for sides in map(np.array, every) if covered else self._pivots():
+            found = self._examine(sides)
+            if found.lower is not None:
+                return found
+            covered &= found.covered
+        return Finding(None, covered)
 
-    def jumps_down(self, model: LocalModel) -> bool:
-        """Whether a cell's own point is lower already."""
-        return (
-            self._merit.gain(model.form.point) > self._smooth_change(model.x) + self._merit.margin
-        )
+    def _examine(self, sides: Array) -> Finding:
+        forced = self._forced(sides)
+        if np.array_equal(forced.arms, self._model.form.point.arms):
+            return Finding(None, True)
+        change, is_branch = self._change(forced), self._is_consistent(forced)
+        if is_branch and change == 0:
+            found = self._descend_from(forced)
+            if found.lower is not None or found.covered:
+                return found
+        inside = self._inside(sides)
+        if inside is None:
+            return Finding(None, is_branch and change > 0)
+        if (change := self._change(inside)) == 0:
+            return self._descend_from(inside)
+        if change < 0:
+            return Finding(inside, False)
+        # Exactly on the switch, the value on its low side is attained.
+        crossed = self._rows[(inside.arms != self._model.form.point.arms)[self._model.walls]]
+        held = self._own.weights[crossed] * self._model.form.point.rows[crossed]
+        self.jumps |= bool(held.any()) and math.isfinite(inside.value)
+        return Finding(None, True)
 
-    def _smooth_change(self, x: Array) -> float:
-        """The most that the merit changes on the way to `x` without a jump."""
-        distance = np.abs((x - self._model.x) / self._model.units).max()
-        return JUMP * (distance * self._merit.steepness + self._first.rounding(x))
+    def _descend_from(self, point: GraphPoint) -> Finding:
+        model = self._model.at(point, self._model.walls)
+        if not model.form.is_finite:
+            return Finding(None, False)
+        test = BranchTest(model)
+        found, self._last = search_branches(test, self._merit), test.multipliers
+        if found.lower is not None and self._merit.gain(found.lower) <= self._merit.margin:
+            return Finding(None, False)
+        return found
 
-    def _by_pivots(self) -> Iterator[LocalModel]:
-        """Cross the walls beyond which the Lagrangian falls, judged from the opposite cell."""
-        seen = set()
-        for turn in range(PIVOTS):
-            here = self.last
-            sides = self._sides(here.model)
-            opposite = self._enter(-sides, strictly=False)
-            crossing = np.ones(sides.size, dtype=bool)
-            if turn and opposite is not None:
-                crossing = self._falling(here, opposite, sides)
-            wanted = np.where(crossing, -sides, sides)
-            if wanted.tobytes() in seen or not crossing.any():
-                return
-            seen.add(wanted.tobytes())
-            model = opposite if crossing.all() else self._enter(wanted, strictly=False)
-            if model is not None:
-                yield model
+    def _change(self, point: GraphPoint) -> int:
+        """+1 if the merit jumps up on the way to a point, -1 if down, and 0 if it does not jump."""
+        gain = self._merit.gain(point)
+        smooth = JUMP * (self._depth * self._merit.steepness + self._own.rounding(point.x))
+        return 1 if gain < -smooth else -1 if gain > smooth + self._merit.margin else 0
 
-    def _falling(self, here: Multipliers, opposite: LocalModel, sides: Array) -> Mask:
-        """The surfaces across which the slope is negative, if their normals are independent."""
-        weights = here.weights.copy()
-        weights[self._rows] = 0.0
-        slope = Multipliers(opposite, weights).slope + here.bounds
-        across = lsqr(self._normals.T, slope * self._model.units, atol=0, btol=0)[0]
-        return sides * across > self._model.tol * self._model.objective_terms.max()
+    def _forced(self, sides: Array) -> GraphPoint:
+        """The point, evaluated with the walls on these sides."""
+        model, form, shared = self._model, self._model.form, self._shared
+        of_walls = np.zeros(model.walls.size)
+        of_walls[self._leaders] = sides
+        of_walls[shared.members] = of_walls[shared.leaders] * shared.ratios
+        arms = form.point.arms.copy()
+        arms[model.walls] = of_walls > 0
+        return model.ledger.measure(form.encoder.evaluate_branch, arms, model.x)
 
-    def _sides(self, model: LocalModel) -> Array:
-        return np.where(model.form.point.arms[self._model.walls[self._leaders]] == 0, -1.0, 1.0)
+    def _is_consistent(self, forced: GraphPoint) -> bool:
+        """Whether forcing the walls left every other choice as it was, with a finite value."""
+        form, operators = self._model.form, self._model.form.operators
+        chooses = operators.of_kind(Kind.MAX, Kind.MIN, Kind.SWITCH)[operators.owner]
+        moved = np.abs(forced.rows - form.point.rows) > JUMP * self._depth * form.reach
+        return math.isfinite(forced.value) and not (moved[: chooses.size] & chooses).any()
 
-    def _enter(self, sides: Array, strictly: bool) -> LocalModel | None:
-        """The model just inside a cell; None if the cell is empty, is the point's own, or is higher."""
-        model, form = self._model, self._model.form
-        move = self._move_into(sides, strictly)
-        if move is None:
-            return None
-        point = cast("GraphPoint", model.evaluate(model.x + move * model.units))
-        walls, arms = model.walls, point.arms[model.walls]
-        landed = np.sign(point.rows[self._rows[self._leaders]])
-        self.is_complete &= bool((landed == sides).all())
-        crossed = arms != form.point.arms[walls]
-        if not crossed.any():
-            return None
-        rise = -self._merit.gain(point)
-        if rise > self._smooth_change(point.x):
-            # Exactly on the switch, the value on its low side is attained.
-            held = (self._first.weights * form.point.rows)[self._rows[crossed]]
-            self.jumps |= bool(held.any()) and rise < math.inf
-            return None
-        other = model.at(point, walls)
-        self.is_complete &= other.form.is_finite
-        return other if other.form.is_finite else None
-
-    def _move_into(self, sides: Array, strictly: bool) -> Array | None:
-        """The shortest move to these sides. Unless `strictly`, to as many of them as can be had."""
+    def _inside(self, sides: Array) -> GraphPoint | None:
+        """The nearest point on these sides, if there is one within the bounds."""
         model, (count, n) = self._model, self._normals.shape
-        depth = INSIDE + np.abs(self._levels).max()
-        rooms = np.r_[model.room_above, model.room_below] / np.tile(depth * model.units, 2)
+        rooms = np.r_[model.room_above, model.room_below] / np.tile(self._depth * model.units, 2)
         inwards = sparse.diags(sides) @ self._normals
         with model.ledger.solving_qp():
             found = linprog(
                 np.r_[np.ones(2 * n), np.full(count, THIN)],
                 -sparse.hstack([inwards, -inwards, sparse.identity(count)]),
-                sides * self._levels / depth - 1,
+                sides * self._levels / self._depth - 1,
                 bounds=np.c_[np.zeros(2 * n + count), np.r_[rooms, np.full(count, np.inf)]],
             )
-        if found.x is None or (strictly and found.x[2 * n :].max() > 1 / 2):
+        if found.x is None:
             return None
-        return depth * (found.x[:n] - found.x[n : 2 * n])
+        move = self._depth * (found.x[:n] - found.x[n : 2 * n]) * model.units
+        point = cast("GraphPoint", model.evaluate(model.x + move))
+        return point if (sides * point.rows[self._rows[self._leaders]] > 0).all() else None
+
+    def _pivots(self) -> Iterator[Array]:
+        """The opposite cell, and then each time across the walls beyond which the slope falls."""
+        sides = self._sides(self._own.model)
+        yield -sides
+        seen = {sides.tobytes(), (-sides).tobytes()}
+        for _ in range(PIVOTS):
+            sides = self._sides(self._last.model)
+            sides[self._falling(sides)] *= -1
+            if sides.tobytes() in seen:
+                return
+            seen.add(sides.tobytes())
+            yield sides
+
+    def _falling(self, sides: Array) -> Mask:
+        """The surfaces across which the last Lagrangian falls, if their normals are independent."""
+        model, weights = self._model, self._last.weights.copy()
+        weights[self._rows] = 0.0
+        opposite = model.at(self._forced(-sides), model.walls)
+        slope = np.nan_to_num(Multipliers(opposite, weights).slope + self._last.bounds)
+        across = lsqr(self._normals.T, slope * model.units, atol=0, btol=0)[0]
+        return sides * across > model.tol * model.objective_terms.max()
+
+    def _sides(self, model: LocalModel) -> Array:
+        return np.where(model.form.point.arms[model.walls[self._leaders]] == 0, -1.0, 1.0)
+
+    @cached_property
+    def _normals(self) -> sparse.csr_matrix:
+        """Of the surfaces on the active branch, for moves in the variables' units."""
+        form = self._model.form
+        in_x = sparse.vstack([sparse.identity(form.n), form.branch.tangent], "csr")
+        normals = form.jacobian[self._rows[self._leaders]] @ in_x
+        return (sparse.diags(1 / self._scales) @ normals @ sparse.diags(self._model.units)).tocsr()

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from branchinfo.arrays import Array
-from branchinfo.certificate.branches import BranchSearch
+from branchinfo.certificate.branches import search_branches
 from branchinfo.certificate.cells import Cells
 from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.first_order import BranchTest
 from branchinfo.certificate.local_model import LocalModel
-from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.nearby import by_nearby_gradients
 from branchinfo.certificate.second_order import lower_nearby
 from branchinfo.encoding.graph_encoder import shows_operators
@@ -96,10 +95,11 @@ def _by_operators(
     multipliers, merit = test.multipliers, Merit(test.multipliers)
     lower, covered, jumps = test.degenerate and lower_nearby(test.degenerate, merit), False, False
     if lower is None:
-        lower, covered = _in_cell(test, merit)
+        lower, covered = search_branches(test, merit)
     if lower is None and model.walls.size:
-        lower, all_cells, jumps = _across_walls(multipliers, merit)
-        covered &= all_cells
+        cells = Cells(multipliers, merit)
+        lower, in_all_cells = cells.search()
+        covered, jumps = covered and in_all_cells, cells.jumps
     lower = lower or lower_nearby(multipliers, merit)
 
     passed = test.passed and not jumps
@@ -114,35 +114,6 @@ def _by_operators(
         jumps=jumps and lower is None,
         gap=multipliers.duality_gap,
     ).towards(point.x, lower and lower.x)
-
-
-def _in_cell(test: BranchTest, merit: Merit) -> tuple[Point | None, bool]:
-    """A lower point on a branch that meets at the model's point, and whether all have passed."""
-    lower = test.lower_point(merit)
-    if lower is not None or not test.multipliers.undecided.any():
-        return lower, test.passed
-    search = BranchSearch(test.multipliers)
-    for branch in search:
-        other = BranchTest(branch)
-        if (lower := other.lower_point(merit)) is not None:
-            return lower, False
-        if other.passed and not other.multipliers.undecided.any():
-            return None, True
-    return None, test.passed and search.is_complete
-
-
-def _across_walls(multipliers: Multipliers, merit: Merit) -> tuple[Point | None, bool, bool]:
-    """A lower point in another cell, whether all cells have passed, and whether a jump holds it."""
-    cells, covered = Cells(multipliers, merit), True
-    for model in cells:
-        if cells.jumps_down(model):
-            return model.form.point, False, False
-        test = BranchTest(model)
-        lower, passed = _in_cell(test, merit)
-        if lower is not None and merit.gain(lower) > merit.margin:
-            return lower, False, False
-        cells.last, covered = test.multipliers, covered and passed
-    return None, covered and cells.is_complete, cells.jumps
 
 
 def _by_gradients(

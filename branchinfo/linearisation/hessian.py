@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.arrays import Array, Indices
+from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.piecewise import Piecewise
 
 
@@ -12,9 +13,12 @@ def with_norms(
 ) -> sparse.csr_matrix:
     """Add |d(rows) - normal dy|^2 / y times the multiplier, for each norm y that has no cone.
 
-    `weights` are those of the raw rows. Entries that are not finite are dropped.
+    `weights` are those of the raw rows. Entries that are not finite, or belong to a switch, go.
     """
     hessian.data[~np.isfinite(hessian.data)] = 0.0
+    if hessian.nnz and (is_switch := form.operators.kind == Kind.SWITCH).any():
+        stays = np.r_[np.zeros(form.n, dtype=bool), is_switch]
+        hessian.data[stays[hessian.indices] | np.repeat(stays, np.diff(hessian.indptr))] = 0.0
     rows, y = form.norm_rows, form.point.y
     if not rows.size:
         return hessian
