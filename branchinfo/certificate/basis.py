@@ -32,6 +32,15 @@ class Basis(NamedTuple):
     columns: Indices
     directions: Array
     curvature: Array
+    #: The size of x itself along the directions, or 1 if that is more.
+    extent: float
+    #: The columns were nearly parallel.
+    is_skewed: bool
+
+    def stretched(self, factor: float) -> "Basis":
+        """With directions this many times as long."""
+        directions, curvature = factor * self.directions, factor**2 * self.curvature
+        return self._replace(directions=directions, curvature=curvature)
 
 
 def orthogonal_basis(multipliers: Multipliers) -> Basis | None:
@@ -55,7 +64,8 @@ def orthogonal_basis(multipliers: Multipliers) -> Basis | None:
     directions = np.diag(1 / sizes[sizes > 0])
 
     root, failed = linalg.lapack.dpotrf(directions @ (data.T @ data + hessian) @ directions)
-    if not failed and linalg.lapack.dtrcon(root)[0] > GRAM:
+    is_skewed = bool(failed or linalg.lapack.dtrcon(root)[0] < GRAM)
+    if not is_skewed:
         directions = linalg.solve_triangular(root, directions, trans="T").T
         curvature = directions.T @ hessian @ directions
     else:
@@ -70,16 +80,19 @@ def orthogonal_basis(multipliers: Multipliers) -> Basis | None:
     if not (kept := swings > 0).any():
         return None
     swings, curvature = swings[kept], curvature[kept][:, kept]
-    return Basis(
-        columns, directions[:, kept] / swings, value * curvature / np.outer(swings, swings)
+    directions, curvature = (
+        directions[:, kept] / swings,
+        value * curvature / np.outer(swings, swings),
     )
+    extent = max(float(np.abs(data @ form.x[columns]).sum()), 1.0)
+    return Basis(columns, directions, curvature, extent, is_skewed)
 
 
 def gap_in(basis: Basis, multipliers: Multipliers) -> float:
-    """No move of up to 1 along each of the directions lowers a convex local model by more."""
+    """No move of up to `extent` along each direction lowers a convex local model by more."""
     settled, slope = multipliers.balanced
     slope = np.where(multipliers.bounds * slope < 0, 0.0, slope)
-    return settled + float(np.abs(slope[basis.columns] @ basis.directions).sum())
+    return settled + basis.extent * float(np.abs(slope[basis.columns] @ basis.directions).sum())
 
 
 def _dense_columns(multipliers: Multipliers) -> Indices:

@@ -20,7 +20,7 @@ from branchinfo.certificate import relations
 from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.first_order import BranchTest
 from branchinfo.certificate.local_model import LocalModel
-from branchinfo.certificate.multipliers import Multipliers
+from branchinfo.certificate.multipliers import NOISE, Multipliers
 from branchinfo.subproblems.disjunctive import OPEN, least_sum
 
 if TYPE_CHECKING:
@@ -28,8 +28,8 @@ if TYPE_CHECKING:
 
 #: Binary variables and tangents are added this many times; the last time for every operator.
 ROUNDS = 8
-#: A slope above minus this, beside the largest multiplier of the wrong sign, is the solver's noise.
-NOISE = 1e-6
+#: A slope above minus this, beside the largest multiplier of the wrong sign, counts as level.
+LEVEL = 1e-6
 #: No slack costs more than this many times that multiplier, which keeps the program's data tame.
 DEAREST = 1e6
 
@@ -103,11 +103,11 @@ class _BranchSearch:
                 found = least_sum(
                     costs, slacks, equalities, groups, self._model.ledger.seconds_left()
                 )
-            if found.bound >= -NOISE:
+            if found.bound >= -LEVEL:
                 # A norm has more tangents than the few that were its arms here.
                 self.is_complete = not (binary & self._norms).any()
                 return
-            if found.v is None or found.value >= -NOISE:
+            if found.v is None or found.value >= -LEVEL:
                 return
             dz = self._scaling @ found.v
             yield self._branch_along(dz, found.slacks)
@@ -146,7 +146,7 @@ class _BranchSearch:
         steepest = model.objective_terms.max()
         sizes = np.where(owner >= 0, multipliers.through[owner] * scales, np.abs(costs))
         wrong = -costs.min(initial=0.0)
-        costs += model.tol * np.minimum(sizes, steepest)
+        costs += model.tol * np.minimum(sizes, steepest) + 10 * NOISE * steepest
         unit = min(wrong, steepest) or wrong or 1.0
         slacks = sparse.diags(1 / scales) @ slacks @ self._scaling
         return slacks.tocsr(), np.minimum(costs / unit, DEAREST * max(wrong / unit, 1.0)), owner

@@ -9,15 +9,17 @@ from branchinfo.certificate.basis import gap_in, orthogonal_basis
 from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import MARGIN, Multipliers
-from branchinfo.certificate.subproblem import Step, newton_step, orthogonal_step, proximal_step
+from branchinfo.certificate.subproblem import (
+    RESOLVED,
+    Step,
+    newton_step,
+    orthogonal_steps,
+    proximal_step,
+)
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
     from branchinfo.host import Hint
-
-#: A subproblem resolves gains down to the allowance if its largest term is at most this many
-#: times the scale of values.
-RESOLVED = 1e3
 
 
 class BranchTest:
@@ -69,7 +71,7 @@ class BranchTest:
         if basis is not None and (
             max(gap_in(basis, multipliers), multipliers.duality_gap) > multipliers.allowance
         ):
-            yield orthogonal_step(multipliers, basis)
+            yield from orthogonal_steps(multipliers, basis)
 
     def _is_clear(self) -> bool:
         return self.multipliers.error <= MARGIN * self._model.tol

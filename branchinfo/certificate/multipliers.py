@@ -209,7 +209,9 @@ class Multipliers:
 
     def rounding(self, x: Array) -> float:
         """The rounding error in the value at a point nearby."""
-        return 4 * EPSILON * (abs(self.model.form.point.value) + float(self.terms @ np.abs(x)))
+        form = self.model.form
+        sizes = np.abs(np.concatenate([x, form.z[form.n :]]))
+        return 4 * EPSILON * (abs(form.point.value) + float(self._sensitivities @ sizes))
 
     @cached_property
     def allowance(self) -> float:
@@ -243,6 +245,13 @@ class Multipliers:
         is_capped = model.program.lbg.size or model.walls.size
         own = model.bending(model.form.branch_weights()) if is_capped else 0.0
         return min(error, self.error_with(model.bending(self.weights), own, spill))
+
+    @cached_property
+    def _sensitivities(self) -> Array:
+        """By entry of z: the error in the value per error in its terms, whose signs are random."""
+        raw = self.model.form.raw
+        squares = with_entries(raw.jacobian, raw.jacobian.data**2)
+        return np.abs(raw.gradient) + np.sqrt(self.raw_weights**2 @ squares)
 
     @cached_property
     def _contributed(self) -> Array:

@@ -5,6 +5,7 @@ of its arms, which covers all of its branches. Any other follows its active arm,
 side on which that arm is active if something presses against it.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ LEAST_WEIGHT = 1e-10
 IDLE_WEIGHT = 1e-3
 #: The expected relative length of a step that only finds multipliers, and the farthest slack kept.
 SHORT, FAR = 1e-4, 1e4
+#: Gains are resolved down to the allowance if no term exceeds the scale of values this many times.
+RESOLVED = 1e3
 
 
 class Step(NamedTuple):
@@ -58,9 +61,16 @@ def newton_step(multipliers: Multipliers, length: float) -> Step:
     return program.solve(0.0, 1.0)
 
 
-def orthogonal_step(multipliers: Multipliers, basis: Basis) -> Step:
-    """The same along the directions of a basis, and within a unit for the variables outside it."""
-    model, (columns, directions, curvature) = multipliers.model, basis
+def orthogonal_steps(multipliers: Multipliers, basis: Basis) -> Iterator[Step]:
+    """The same along a basis: as far as x's own size, and only as far as resolves the value."""
+    yield _orthogonal_step(multipliers, basis.stretched(basis.extent))
+    if basis.extent > RESOLVED:
+        yield _orthogonal_step(multipliers, basis)
+
+
+def _orthogonal_step(multipliers: Multipliers, basis: Basis) -> Step:
+    """Variables outside the basis move by up to a unit."""
+    model, (columns, directions, curvature, *_) = multipliers.model, basis
     others = np.setdiff1d(np.arange(model.n), columns)
     moves = sparse.hstack(
         [

@@ -28,8 +28,9 @@ def walls_at(ledger: Ledger, form: Piecewise, tol: float) -> Indices:
     """
     operators, point = form.operators, form.point
     tied = np.flatnonzero(operators.kind == Kind.SWITCH)
-    rows = operators.row(tied, 0)
-    tied = tied[(np.abs(point.rows[rows]) <= tol * form.reach[rows]) & form.usable[rows]]
+    if tied.size:
+        rows = operators.row(tied, 0)
+        tied = tied[form.close_ties(tol)[rows] & form.usable[rows]]
     if not tied.size:
         return tied
     arms = point.arms.copy()

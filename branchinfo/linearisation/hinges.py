@@ -39,7 +39,7 @@ class Hinges:
         row, values = operators.row, point.rows
         otherwise, then, switch = row(selects, 0), row(selects, 1), row(switches, 0)
         # An operator at a tie may take either arm, so it is moved apart from both.
-        nudged = form.count_ties() > 1
+        nudged = np.bincount(operators.owner, form.close_ties() & operators.is_arm, form.m) > 1
         nudged |= (operators.kind == Kind.NORM) & form.at_zero()
         probes = generic(PROBES, n + form.m) * form.units
         slopes = np.column_stack(

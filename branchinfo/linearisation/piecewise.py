@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 #: Arms within this relative distance are tied.
 TIED = 1e-6
+#: The relative distance that rounding leaves between arms that tie.
+ROUNDING = 1e-14
 #: Sizes are carried through this many levels of nesting. A bound carried through a deep graph
 #: would grow exponentially.
 LEVELS = 4
@@ -147,9 +149,19 @@ class Piecewise:
         within = tol * (reach[: operators.row_count] + reach[self.active][operators.owner])
         return operators.gaps(self.point.y, self.point.rows) <= within
 
-    def count_ties(self) -> Array:
-        """By operator: the number of its arms that meet its output."""
-        return np.bincount(self.operators.owner, self.ties() & self.operators.is_arm, self.m)
+    def close_ties(self, tol: float = TIED) -> Mask:
+        """The ties that are also within `tol` of the constant term in their gap, if it has one.
+
+        Where large terms cancel, as in a polynomial in calendar years, every row is a tie by its
+        slopes alone.
+        """
+        operators, reach = self.operators, self.reach[: self.operators.row_count]
+        constants = self.point.rows - self.jacobian @ self.z
+        own = np.where(operators.kind == Kind.SWITCH, 0.0, constants[self.active])
+        constants = np.abs(constants[: reach.size] - own[operators.owner])
+        within = np.where(constants > 100 * ROUNDING * reach, tol * constants, np.inf)
+        gaps = operators.gaps(self.point.y, self.point.rows)
+        return self.ties(tol) & (gaps <= within + ROUNDING * reach)
 
     def at_zero(self, tol: float = TIED) -> Mask:
         """Which outputs are zero, within a relative distance."""

@@ -23,6 +23,7 @@ from branchinfo.plugins.operator_model.penalty import Penalty
 from branchinfo.plugins.operator_model.routing import NONE
 from branchinfo.plugins.operator_model.search import GOOD, POOR, correction_of, search
 from branchinfo.plugins.operator_model.subproblem import Step
+from branchinfo.plugins.operator_model.valleys import along_valley
 from branchinfo.proximal import Proposal, ProximalModel
 from branchinfo.result import Status
 
@@ -35,6 +36,8 @@ if TYPE_CHECKING:
 PATIENCE, SETTLED = 10, 3
 #: Most models are solved within this many steps, so until then no subproblem is spent on polish.
 HASTY = 6
+#: Every this many steps, a solve that goes on is checked for a valley of nearly parallel columns.
+SURVEY = 15
 
 
 class SQPModel(ProximalModel):
@@ -48,6 +51,8 @@ class SQPModel(ProximalModel):
         #: The expected relative length of the next step, and the steps since the last gain.
         self._length, self._idle, self._steps = 1.0, 0, 0
         self._step: Step | None = None
+        #: The point along a valley that was last proposed in place of a step.
+        self._leap: Point | None = None
         #: The last step went as predicted, so the next may be Newton's.
         self._trusted = False
         #: The most that the weight may fall by. A failed step sets it back.
@@ -58,7 +63,7 @@ class SQPModel(ProximalModel):
 
     def resume(self, point: Point) -> None:
         """Go on from a lower point that the certificate found."""
-        self._walls, self._idle, self._trusted = NONE, 0, False
+        self._walls, self._idle, self._trusted, self._leap = NONE, 0, False, None
         self._length = max(self._length, 1e-3)
         self._move_to(point, self._step)
         if self._is_finite:
@@ -73,7 +78,13 @@ class SQPModel(ProximalModel):
         if not self._is_finite:
             return Outcome(Status.STALLED, message="Stalled: a derivative at x is not finite.")
         step = self._steered()
-        measure, is_done = self._progress(step)
+        multipliers = self._checked(step)
+        measure, is_done = self._progress(step, multipliers)
+        if not is_done and (self._leap is not None or self._steps % SURVEY == SURVEY - 1):
+            self._leap = along_valley(self._centre, multipliers, step.decrease)
+            if self._leap is not None:
+                gain = self.merit(centre) - self.merit(self._leap)
+                return Proposal(self._leap.x, gain, measure, step.multipliers.size)
         if not is_done and self._idle < PATIENCE:
             x = self._within_bounds(centre.x + step.dx)
             decrease = max(step.decrease, self._centre.rounding, 1e-300)
@@ -87,7 +98,7 @@ class SQPModel(ProximalModel):
     def amend(self, proposal: Proposal, trial: Point, ratio: float) -> Array | None:
         centre, step = self._centre, self._step
         self._fraction, self._blocked, self._shortfall = 1.0, False, 0.0
-        if step is None:
+        if step is None or self._leap is not None:
             return None
         if step.decrease <= centre.rounding + step.noise:  # The values cannot judge such a step.
             correction = correction_of(centre, step, trial) if ratio < 0 else None
@@ -100,6 +111,10 @@ class SQPModel(ProximalModel):
     def update(self, proposal: Proposal, trial: Point, ratio: float, serious: bool) -> None:
         centre, step = self._centre, self._step
         assert step is not None
+        if self._leap is not None:
+            self._idle, self._steps = 0, self._steps + 1
+            self._move_to(trial, step)
+            return
         gained = serious and centre.merit(centre.point) - centre.merit(trial) > centre.negligible
         self._idle = 0 if gained else self._idle + (not self._blocked)
         if not (self._blocked or (not serious and self._undervalues(step))):
@@ -124,14 +139,19 @@ class SQPModel(ProximalModel):
     def _within_bounds(self, x: Array) -> Array:
         return np.clip(x, self._run.program.lbx, self._run.program.ubx)
 
-    def _progress(self, step: Step) -> tuple[float, bool]:
+    def _checked(self, step: Step) -> Multipliers:
+        run, walls = self._run, step.routed.shape.walls
+        model = LocalModel(
+            run.program, run.ledger, self._centre.form, self._tol, walls, self._exact
+        )
+        return Multipliers(model, step.weights)
+
+    def _progress(self, step: Step, multipliers: Multipliers) -> tuple[float, bool]:
         """The backward error of the step's multipliers, and whether the centre is worth testing.
 
         A point that would pass is still improved, until next to nothing is left to gain.
         """
-        run, centre, value = self._run, self._centre, self._centre.point.value
-        model = LocalModel(run.program, run.ledger, centre.form, self._tol, step.routed.shape.walls)
-        multipliers = Multipliers(model, step.weights)
+        centre, value = self._centre, self._centre.point.value
         if self._idle >= SETTLED:  # What the model still promises is then its own error.
             return multipliers.error, step.decrease <= 100 * centre.negligible + 1e-6 * abs(value)
         if step.decrease <= centre.negligible:
