@@ -39,8 +39,8 @@ class BranchTest:
         return self.multipliers.error <= self._model.tol
 
     def lower_point(self, merit: Merit) -> Point | None:
-        """A lower point. If the multipliers have passed, it must be lower by the allowance."""
-        threshold = self.multipliers.allowance if self.passed else 0.0
+        """A lower point. If the multipliers have passed, its gain must exceed the tolerance."""
+        threshold = self._model.tol * self.multipliers.value_scale if self.passed else 0.0
         x = self._model.x
         trials = (point for step in self._search() for point in merit.along(x, step, threshold))
         return merit.lowest(trials, threshold)

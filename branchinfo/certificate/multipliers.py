@@ -196,16 +196,15 @@ class Multipliers:
 
     @cached_property
     def value_scale(self) -> float:
-        """|f|, but no less than 1, unless a move by x's own size changes it by less than that."""
-        model, form = self.model, self.model.form
-        if abs(form.point.value) >= 1:
-            return abs(form.point.value)
-        move = np.pad(np.maximum(np.abs(model.x), LEAST_MOVE), (0, form.m))
-        swing = float(self.terms @ move[: form.n])
-        if swing < 1 and self.hessian.nnz:
-            move[form.n :] = form.propagated(form.magnitudes @ move)[0]
-            swing += move @ (with_entries(self.hessian, np.abs(self.hessian.data)) @ move)
-        return max(abs(form.point.value), min(swing, 1.0))
+        """|f|, but no less than the swing of a move by x's own size.
+
+        A value that is zero to within the tolerance has no scale. The swing of a unit move serves.
+        """
+        model, value = self.model, abs(self.model.form.point.value)
+        if value >= 1:
+            return value
+        scale = max(value, self._swing(np.maximum(np.abs(model.x), LEAST_MOVE)))
+        return scale if value > model.tol * scale else self._swing(model.units)
 
     def rounding(self, x: Array) -> float:
         """The rounding error in the value at a point nearby."""
@@ -236,6 +235,15 @@ class Multipliers:
     def duality_gap(self) -> float:
         """No move of up to one unit in each variable lowers a convex local model by more."""
         return self.balanced[0] + self._gain_in_box(self.balanced[1])
+
+    def _swing(self, move: Array) -> float:
+        """How much a move of these sizes can change the Lagrangian's terms, or 1 if that is less."""
+        form, swing = self.model.form, float(self.terms @ move)
+        if swing < 1 and self.hessian.nnz:
+            move = np.pad(move, (0, form.m))
+            move[form.n :] = form.propagated(form.magnitudes @ move)[0]
+            swing += move @ (with_entries(self.hessian, np.abs(self.hessian.data)) @ move)
+        return min(swing, 1.0)
 
     def _least_error(self, spill: Array | float) -> float:
         """Secants cost evaluations, so they are taken only if the test is not clear without."""

@@ -1,11 +1,10 @@
 """A linear program over slacks, of which one in each group must be zero. HiGHS solves it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from branchinfo.arrays import Array, Indices
 
@@ -54,17 +53,45 @@ def least_sum(
         [None, None, sparse.csr_matrix((ones, (group, own)), (names.size, own.size))],
     ]
     zeros = np.zeros(count + equalities.shape[0])
-    limits = np.r_[zeros, 0 * ones, np.ones(names.size)], np.r_[zeros, ones, np.ones(names.size)]
     is_free = np.arange(size + count + own.size) < size
-    result = milp(
+    highs = _loaded(
         np.r_[np.zeros(size), costs, 0 * ones],
-        integrality=np.r_[np.zeros(size + count), ones],
-        bounds=Bounds(np.where(is_free, -FAR, 0.0), np.where(is_free, FAR, 1.0)),
-        constraints=LinearConstraint(sparse.bmat(blocks, "csc"), *limits),
-        options={"node_limit": NODES, "mip_rel_gap": GAP, "time_limit": seconds},
+        sparse.bmat(blocks, "csc"),
+        (np.r_[zeros, 0 * ones, np.ones(names.size)], np.r_[zeros, ones, np.ones(names.size)]),
+        (np.where(is_free, -FAR, 0.0), np.where(is_free, FAR, 1.0)),
+        size + count,
     )
-    if result.x is None:
+    for name, value in {"mip_max_nodes": NODES, "mip_rel_gap": GAP, "time_limit": seconds}.items():
+        highs.setOptionValue(name, value)
+    highs.run()
+    info, solution = highs.getInfo(), highs.getSolution()
+    if not solution.value_valid:
         return Least(None, np.zeros(count), 0.0, -math.inf)
-    bound = result.mip_dual_bound if own.size else result.fun if result.success else None
-    v, found = result.x[:size], result.x[size : size + count]
-    return Least(v, found, result.fun, -math.inf if bound is None else bound)
+    found, value = np.array(solution.col_value), info.objective_function_value
+    is_optimal = highs.modelStatusToString(highs.getModelStatus()) == "Optimal"
+    bound = info.mip_dual_bound if own.size else value if is_optimal else -math.inf
+    return Least(found[:size], found[size : size + count], value, bound)
+
+
+def _loaded(
+    costs: Array,
+    rows: sparse.csc_matrix,
+    limits: tuple[Array, Array],
+    bounds: tuple[Array, Array],
+    continuous: int,
+) -> Any:
+    """A silent solver with this program, whose variables after the `continuous` ones are whole."""
+    import highspy  # Not SciPy's copy, which prints to standard output. Few solves need it.
+
+    program, kinds = highspy.HighsLp(), highspy.HighsVarType
+    program.num_row_, program.num_col_ = rows.shape
+    program.col_cost_, (program.col_lower_, program.col_upper_) = costs, bounds
+    program.row_lower_, program.row_upper_ = limits
+    matrix = program.a_matrix_
+    matrix.start_, matrix.index_, matrix.value_ = rows.indptr, rows.indices, rows.data
+    if whole := costs.size - continuous:
+        program.integrality_ = [kinds.kContinuous] * continuous + [kinds.kInteger] * whole
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.passModel(program)
+    return highs
