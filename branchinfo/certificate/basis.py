@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from branchinfo.arrays import Array, Indices
-from branchinfo.certificate.multipliers import EPSILON, Multipliers
+from branchinfo.certificate.multipliers import EPSILON, NOISE, Multipliers
 from branchinfo.linearisation.branch import entries_in_outputs
 from branchinfo.linearisation.hessian import with_norms
 
@@ -32,6 +32,8 @@ class Basis(NamedTuple):
     columns: Indices
     directions: Array
     curvature: Array
+    #: Unit moves that make up the other dimensions, along which no row changes.
+    idle: Array
     #: The size of x itself along the directions, or 1 if that is more.
     extent: float
     #: The columns were nearly parallel.
@@ -61,7 +63,8 @@ def orthogonal_basis(multipliers: Multipliers) -> Basis | None:
         data[:, sizes > 0],
         hessian[sizes > 0][:, sizes > 0],
     )
-    directions = np.diag(1 / sizes[sizes > 0])
+    sizes = sizes[sizes > 0]
+    directions = np.diag(1 / sizes)
 
     root, failed = linalg.lapack.dpotrf(directions @ (data.T @ data + hessian) @ directions)
     is_skewed = bool(failed or linalg.lapack.dtrcon(root)[0] < GRAM)
@@ -74,7 +77,7 @@ def orthogonal_basis(multipliers: Multipliers) -> Basis | None:
         for _ in range(2 if hessian.any() else 1):
             directions = _orthogonalised(data, curvature, directions)
             curvature = _curvature(multipliers, columns, directions) / value
-        kept = np.linalg.norm(directions * sizes[sizes > 0, None], axis=0) * DEPENDENT < 1
+        kept = np.linalg.norm(directions * sizes[:, None], axis=0) * DEPENDENT < 1
         directions, curvature = directions[:, kept], curvature[kept][:, kept]
     swings = np.abs(data @ directions).sum(axis=0) + np.sqrt(np.abs(curvature.diagonal()))
     if not (kept := swings > 0).any():
@@ -85,7 +88,12 @@ def orthogonal_basis(multipliers: Multipliers) -> Basis | None:
         value * curvature / np.outer(swings, swings),
     )
     extent = max(float(np.abs(data @ form.x[columns]).sum()), 1.0)
-    return Basis(columns, directions, curvature, extent, is_skewed)
+    idle = np.zeros((columns.size, 0))
+    if directions.shape[1] < columns.size:
+        idle = np.linalg.qr(directions * sizes[:, None], "complete")[0][:, directions.shape[1] :]
+        idle /= sizes[:, None]
+        idle /= np.abs(idle / form.units[columns, None]).max(axis=0)
+    return Basis(columns, directions, curvature, idle, extent, is_skewed)
 
 
 def gap_in(basis: Basis, multipliers: Multipliers) -> float:
@@ -119,12 +127,14 @@ def _row_weights(multipliers: Multipliers) -> Array:
     """What a change in each raw row can be worth: its operator's multiplier, shared by its rows."""
     form, weights = multipliers.model.form, np.abs(multipliers.raw_weights)
     operators, n = form.operators, form.n
+    first, least = operators.row_count, NOISE * multipliers.model.objective_terms.max()
+    weights[first:] *= weights[first:] * form.reach[first:] > least
     row, output, slope = entries_in_outputs(form.raw.jacobian, n, weights.size)
     totals = np.abs(form.raw.gradient[n:]) + np.bincount(
         output, np.abs(slope) * weights[row], form.m
     )
     totals += np.sqrt(multipliers.value_scale * np.abs(multipliers.hessian.diagonal()[n:]))
-    weights[: operators.row_count] = (totals / operators.width)[operators.owner]
+    weights[:first] = (totals / operators.width)[operators.owner]
     return weights
 
 

@@ -10,11 +10,11 @@ from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import MARGIN, Multipliers
 from branchinfo.certificate.subproblem import (
-    RESOLVED,
     Step,
     newton_step,
     orthogonal_steps,
     proximal_step,
+    resolved_lengths,
 )
 
 if TYPE_CHECKING:
@@ -65,9 +65,8 @@ class BranchTest:
             yield from self._proximal
         if not self.passed or multipliers.duality_gap > multipliers.allowance:
             yield from self._newton or [newton_step(multipliers, 1.0)]
-            steepest = (multipliers.terms * self._model.units).max()
-            if 0 < RESOLVED * multipliers.value_scale < steepest and basis is None:
-                yield newton_step(multipliers, RESOLVED * multipliers.value_scale / steepest)
+            if (lengths := resolved_lengths(multipliers)).min() < 1:
+                yield newton_step(multipliers, lengths)
         if basis is not None and (
             max(gap_in(basis, multipliers), multipliers.duality_gap) > multipliers.allowance
         ):

@@ -24,7 +24,7 @@ EPSILON = float(np.finfo(float).eps)
 CAP = 10.0
 #: What multipliers contribute to an entry is noise below this share of the largest entry's terms.
 NOISE = 1e-9
-#: Where the value and every term vanish with x, a move of this length sets the scale of values.
+#: A value is judged to be zero beside a move by x's own size, or by this if that is more.
 LEAST_MOVE = 1e-4
 #: An error this far within the tolerance is not improved on, as any other test would pass too.
 MARGIN = 0.1
@@ -196,21 +196,17 @@ class Multipliers:
 
     @cached_property
     def value_scale(self) -> float:
-        """|f|, but no less than the swing of a move by x's own size.
-
-        A value that is zero to within the tolerance has no scale. The swing of a unit move serves.
-        """
+        """|f|, unless that is zero to within the tolerance. Then the swing of a unit move serves."""
         model, value = self.model, abs(self.model.form.point.value)
-        if value >= 1:
-            return value
-        scale = max(value, self._swing(np.maximum(np.abs(model.x), LEAST_MOVE)))
-        return scale if value > model.tol * scale else self._swing(model.units)
+        own_size = np.maximum(np.abs(model.x), LEAST_MOVE)
+        is_zero = value <= model.tol and value <= model.tol * self._swing(own_size)
+        return self._swing(model.units) if is_zero else value
 
     def rounding(self, x: Array) -> float:
         """The rounding error in the value at a point nearby."""
         form = self.model.form
         sizes = np.abs(np.concatenate([x, form.z[form.n :]]))
-        return 4 * EPSILON * (abs(form.point.value) + float(self._sensitivities @ sizes))
+        return 2 * EPSILON * (abs(form.point.value) + float(self._sensitivities @ sizes))
 
     @cached_property
     def allowance(self) -> float:

@@ -138,14 +138,14 @@ class _CriticalCone:
             return best
 
         for dz in (found * self._scales, -found * self._scales):
-            path = partial(trial, dz)
-            yield self._merit.backtrack(path, lambda t: gain * t**2, self._merit.margin)
             entered, (met, leaving) = self._entered(form, dz), self._blocking(dz)
             changed = (met & ~held).any() or (leaving & ~at_bounds).any()
             if refinements and (changed or (entered.active != form.active).any()):
                 yield from self._search(
                     entered, held | met, at_bounds | leaving, dz, refinements - 1
                 )
+            path = partial(trial, dz)
+            yield self._merit.backtrack(path, lambda t: gain * t**2, self._merit.margin)
 
     def _entered(self, form: Piecewise, dz: Array) -> Piecewise:
         """The branch on which each loose tie takes the arm that a direction leads to."""

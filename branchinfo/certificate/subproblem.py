@@ -53,12 +53,18 @@ def proximal_step(estimate: Multipliers) -> Step:
     return program.solve(scales.max() * SHORT, np.inf)
 
 
-def newton_step(multipliers: Multipliers, length: float) -> Step:
-    """The least point of the quadratic model within this relative distance."""
+def newton_step(multipliers: Multipliers, lengths: Array | float) -> Step:
+    """The least point of the quadratic model within these relative distances."""
     model = multipliers.model
-    moves = sparse.diags(length * model.units)
-    program = _Program(model, multipliers.hessian, moves, model.within(length))
+    moves = sparse.diags(lengths * model.units)
+    program = _Program(model, multipliers.hessian, moves, model.within(np.max(lengths)))
     return program.solve(0.0, 1.0)
+
+
+def resolved_lengths(multipliers: Multipliers) -> Array:
+    """By variable: the longest relative move, up to 1, with which a small gain is still seen."""
+    most, terms = RESOLVED * multipliers.value_scale, multipliers.terms * multipliers.model.units
+    return most / np.maximum(terms, most) if most else np.ones(terms.size)
 
 
 def orthogonal_steps(multipliers: Multipliers, basis: Basis) -> Iterator[Step]:
@@ -70,11 +76,12 @@ def orthogonal_steps(multipliers: Multipliers, basis: Basis) -> Iterator[Step]:
 
 def _orthogonal_step(multipliers: Multipliers, basis: Basis) -> Step:
     """Variables outside the basis move by up to a unit."""
-    model, (columns, directions, curvature, *_) = multipliers.model, basis
+    model, columns = multipliers.model, basis.columns
     others = np.setdiff1d(np.arange(model.n), columns)
     moves = sparse.hstack(
         [
-            relations.picking(columns, model.n).T @ sparse.csr_matrix(directions),
+            relations.picking(columns, model.n).T
+            @ sparse.csr_matrix(np.c_[basis.directions, basis.idle]),
             relations.picking(others, model.n).T @ sparse.diags(model.units[others]),
         ]
     )
@@ -83,7 +90,7 @@ def _orthogonal_step(multipliers: Multipliers, basis: Basis) -> Step:
     hessian = multipliers.hessian
     hessian = hessian - sparse.diags(inside) @ hessian @ sparse.diags(inside)
     limited = np.isfinite(model.above), np.isfinite(model.below)
-    return _Program(model, hessian, moves, limited, curvature).solve(0.0, 1.0)
+    return _Program(model, hessian, moves, limited, basis.curvature).solve(0.0, 1.0)
 
 
 class _Program:

@@ -12,8 +12,8 @@ from branchinfo.arrays import Array, Indices
 OPEN = 1e-5
 #: The search is bounded by nodes and not by time, so that runs repeat.
 NODES = 500
-#: Any clear descent will do, so the search stops within this share of the steepest.
-GAP = 0.2
+#: Any clear descent will do, so the search stops at this value, for costs of order one.
+TARGET = -0.1
 #: The free variables are boxed, so that rounding in the rows cannot be made to count.
 FAR = 1e4
 
@@ -61,7 +61,11 @@ def least_sum(
         (np.where(is_free, -FAR, 0.0), np.where(is_free, FAR, 1.0)),
         size + count,
     )
-    for name, value in {"mip_max_nodes": NODES, "mip_rel_gap": GAP, "time_limit": seconds}.items():
+    for name, value in {
+        "mip_max_nodes": NODES,
+        "objective_target": TARGET,
+        "time_limit": seconds,
+    }.items():
         highs.setOptionValue(name, value)
     highs.run()
     info, solution = highs.getInfo(), highs.getSolution()

@@ -20,6 +20,7 @@ from branchinfo.plugins.operator_model.centre import Centre
 from branchinfo.plugins.operator_model.curvature import Curvatures
 from branchinfo.plugins.operator_model.gauge import Gauge
 from branchinfo.plugins.operator_model.penalty import Penalty
+from branchinfo.plugins.operator_model.pivots import Pivots
 from branchinfo.plugins.operator_model.routing import NONE
 from branchinfo.plugins.operator_model.search import GOOD, POOR, correction_of, search
 from branchinfo.plugins.operator_model.subproblem import Step
@@ -47,7 +48,7 @@ class SQPModel(ProximalModel):
         self._run, self._tol, self._first_value, self._exact = run, tol, start.value, exact
         self._curvatures = Curvatures(run, exact)
         self._penalty = Penalty(run.program.lbg.size, penalty)
-        self._walls, self._gauge = NONE, Gauge()
+        self._walls, self._gauge, self._pivots = NONE, Gauge(), Pivots(run.rng)
         #: The expected relative length of the next step, and the steps since the last gain.
         self._length, self._idle, self._steps = 1.0, 0, 0
         self._step: Step | None = None
@@ -166,7 +167,7 @@ class SQPModel(ProximalModel):
         if not form.is_finite:
             return
         if step is not None and step.accurate:
-            form, weights = _with_better_arms(form, step), step.weights * form.has_multiplier
+            form, weights = self._pivots.choose(form, step), step.weights * form.has_multiplier
         else:
             weights = form.branch_weights()
         self._centre = Centre(
@@ -237,17 +238,3 @@ class SQPModel(ProximalModel):
             return False
         self._walls = np.union1d(self._walls, crossed)
         return True
-
-
-def _with_better_arms(form: Piecewise, step: Step) -> Piecewise:
-    """Switch each tie whose multiplier has the concave sign to its tied arm with the greatest."""
-    operators, owner = form.operators, form.operators.owner
-    signed = form.orientation[owner] * operators.is_arm * step.weights[: owner.size]
-    if not (signed < 0).any():
-        return form
-    form.measure_in(step.routed.form.floors)
-    is_concave = np.bincount(owner, signed < 0, form.m) > 0
-    tied = form.ties() & operators.is_arm & form.usable[: owner.size]
-    chosen, active = operators.greatest(signed, tied & is_concave[owner]), form.active.copy()
-    active[owner[chosen]] = chosen
-    return form.following(active)
