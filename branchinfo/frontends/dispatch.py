@@ -44,8 +44,11 @@ def describe(
         if sum(length > 1 for length in np.shape(x0)) > 1:
             raise ModelError(f"x0 has shape {np.shape(x0)}. Pass it flat; reshape in the function.")
         n = _size(x0, n)
-        start = None if x0 is None else np.clip(as_vector(x0, "x0"), *read_bounds(bounds, n))
-        description, p = describe_numpy(model, args if p is None else (*args, p), n, start), None
+        start, arguments = (
+            None if x0 is None else as_vector(x0, "x0"),
+            args if p is None else (*args, p),
+        )
+        description, p = describe_numpy(model, arguments, n, start, read_bounds(bounds, n)), None
     elif isinstance(model, GraphEncoder):
         description = Description(model.compiled.objective(), p=model.p)
     elif is_encoder(model):

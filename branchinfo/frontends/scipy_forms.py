@@ -56,15 +56,15 @@ def with_constraints(description: Description, constraints: Any) -> Description:
     if isinstance(constraints, Mapping) or not np.iterable(constraints):
         constraints = [] if constraints is None else [constraints]
     n, x = description.n, ca.MX.sym("x", description.n)
-    start = None
-    if description.x0 is not None:
-        start = np.clip(as_vector(description.x0, "x0", n), description.lbx, description.ubx)
+    start = None if description.x0 is None else as_vector(description.x0, "x0", n)
     lbg, ubg = ([] if side is None else [side] for side in (description.lbg, description.ubg))
     traces = []
     for k, constraint in enumerate(constraints):
         name = f"constraint {k}"
         function, arguments, lower, upper = _read_constraint(constraint, name, n)
-        traces.append(Trace(function, arguments, x, start, name))
+        traces.append(
+            Trace(function, arguments, x, start, name, (description.lbx, description.ubx))
+        )
         rows = traces[-1].expression.numel()
         lbg.append(spread(lower, f"The lower bound of {name}", rows))
         ubg.append(spread(upper, f"The upper bound of {name}", rows))

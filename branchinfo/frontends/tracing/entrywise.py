@@ -10,15 +10,16 @@ import numpy as np
 from scipy import special
 
 from branchinfo.frontends.tracing.array import (
-    HANDLERS,
     Traced,
-    call,
+    cast,
     column_of,
-    handles,
+    numbers_of,
     operand,
     tape_of,
+    typed,
     varies,
 )
+from branchinfo.frontends.tracing.handlers import Role, handles
 from branchinfo.frontends.tracing.refusals import UntraceableError, refusal
 from branchinfo.frontends.tracing.tape import BOOLEAN, DEFINED, NONNEGATIVE, Column, shared_facts
 
@@ -67,19 +68,13 @@ def _extremum(code: int, passes_nan: bool) -> Rule:
     return rule
 
 
-def _add(columns: list[Column]) -> Column:
-    is_logical = shared_facts(columns) & BOOLEAN
-    return (_logic(ca.OP_OR) if is_logical else _SUM)(columns)
-
-
 def _logic(code: int, swap: bool = False) -> Rule:
     return _operation(code, adds=BOOLEAN | NONNEGATIVE | DEFINED, swap=swap)
 
 
 _SIGNED = DEFINED | NONNEGATIVE
-_SUM = _operation(ca.OP_ADD, keeps=_SIGNED)
 _RULES: dict[Any, Rule] = {
-    np.add: _add,
+    np.add: _operation(ca.OP_ADD, keeps=_SIGNED),
     np.subtract: _operation(ca.OP_SUB),
     np.multiply: _operation(ca.OP_MUL, keeps=_SIGNED | BOOLEAN),
     np.divide: _operation(ca.OP_DIV, keeps=_SIGNED),
@@ -88,7 +83,6 @@ _RULES: dict[Any, Rule] = {
     np.fmax: _extremum(ca.OP_FMAX, passes_nan=False),
     np.fmin: _extremum(ca.OP_FMIN, passes_nan=False),
     np.sqrt: _operation(ca.OP_SQRT, adds=NONNEGATIVE, domain=NONNEGATIVE),
-    np.log: _operation(ca.OP_LOG, domain=NONNEGATIVE),
     np.log1p: _operation(ca.OP_LOG1P, keeps=_SIGNED, domain=NONNEGATIVE),
     np.less: _logic(ca.OP_LT),
     np.less_equal: _logic(ca.OP_LE),
@@ -114,15 +108,13 @@ for _name in "sin cos tan sinh tanh expm1 sign floor ceil fmod copysign".split()
 for _name in ("sin", "cos", "cosh", "tanh"):
     _RULES[getattr(np, f"arc{_name}")] = _operation(getattr(ca, f"OP_A{_name.upper()}"), keeps=0)
 
-HANDLERS.update({ufunc: partial(entrywise, rule) for ufunc, rule in _RULES.items()})
+for _ufunc, _rule in _RULES.items():
+    handles(_ufunc)(partial(entrywise, _rule))
 
 _IN_OTHER_TERMS: dict[Any, Callable[..., Any]] = {
     np.fabs: np.absolute,
-    np.bitwise_and: np.logical_and,
-    np.bitwise_or: np.logical_or,
-    np.invert: np.logical_not,
-    **dict.fromkeys([np.positive, np.conjugate, np.real], lambda u: u.copy()),
-    **dict.fromkeys([np.logical_xor, np.bitwise_xor], lambda a, b: (a != 0) != (b != 0)),
+    **dict.fromkeys([np.positive, np.conjugate], lambda u: u),
+    np.logical_xor: lambda a, b: (a != 0) != (b != 0),
     np.reciprocal: lambda u: 1 / u,
     np.cbrt: lambda u: np.sign(u) * abs(u) ** (1 / 3),
     np.exp2: lambda u: np.exp(u * math.log(2)),
@@ -135,9 +127,6 @@ _IN_OTHER_TERMS: dict[Any, Callable[..., Any]] = {
     np.remainder: lambda a, b: a - b * np.floor(a / b),
     np.heaviside: lambda u, at_zero: np.where(u == 0, at_zero, u > 0),
     np.sinc: lambda u: np.where(u == 0, 1, np.sin(math.pi * u) / (math.pi * u)),
-    np.logaddexp: lambda a, b: call(special.logsumexp, np.broadcast_arrays(a, b), 0),
-    special.expit: lambda u: (1 + np.tanh(u / 2)) / 2,
-    special.erfc: lambda u: 1 - special.erf(u),
     special.huber: lambda delta, u: _huber(delta, u),
 }
 
@@ -146,17 +135,45 @@ def _on_operands(formula: Callable[..., Any], *values: Any) -> Any:
     return formula(*map(operand, values))
 
 
-HANDLERS.update({name: partial(_on_operands, form) for name, form in _IN_OTHER_TERMS.items()})
+for _ufunc, _formula in _IN_OTHER_TERMS.items():
+    handles(_ufunc)(partial(_on_operands, _formula))
+
+
+@handles(np.log)
+def _log(u: Any) -> Traced:
+    u = operand(u)
+    known = u.tape.logarithms(u.numbers)
+    return (
+        entrywise(_operation(ca.OP_LOG, domain=NONNEGATIVE), u) if known is None else u.like(known)
+    )
+
+
+@handles(np.invert)
+def _invert(u: Any) -> Any:
+    return np.logical_not(u) if typed(u).dtype == bool else -1 - operand(u)
+
+
+def _bitwise(logical: np.ufunc, a: Any, b: Any) -> Any:
+    if not shared_facts([column_of(operand(u)) for u in (a, b)]) & BOOLEAN:
+        raise UntraceableError(
+            "&, | and ^ can be traced for booleans, and integers that are 0 or 1."
+        )
+    return logical(operand(a), operand(b))
+
+
+for _name in ("and", "or", "xor"):
+    handles(getattr(np, f"bitwise_{_name}"))(partial(_bitwise, getattr(np, f"logical_{_name}")))
 
 
 def _guard(ufunc: np.ufunc, u: Any) -> Any:
     """A test for NaN or infinity has one answer for what is defined everywhere."""
-    if not column_of(u := operand(u)).facts & DEFINED:
+    if column_of(u := operand(u)).facts & DEFINED != DEFINED:
         raise refusal(ufunc.__name__)
     return ufunc(np.zeros(u.shape))
 
 
-HANDLERS.update({ufunc: partial(_guard, ufunc) for ufunc in (np.isnan, np.isinf, np.isfinite)})
+for _ufunc in (np.isnan, np.isinf, np.isfinite):
+    handles(_ufunc)(partial(_guard, _ufunc))
 
 
 def _huber(delta: Any, u: Any) -> Any:
@@ -178,6 +195,9 @@ def _power(base: Any, exponent: Any) -> Traced:
 def _where(condition: Any, *arms: Any) -> Traced:
     if len(arms) != 2:
         raise UntraceableError("An index cannot depend on x. Write np.where(condition, a, b).")
+    if not varies(condition):
+        tape = tape_of(arms)
+        return Traced(tape, np.where(typed(condition), *(numbers_of(arm, tape) for arm in arms)))
 
     def rule(columns: list[Column]) -> Column:
         size = max(column.expression.numel() for column in columns)
@@ -190,32 +210,33 @@ def _where(condition: Any, *arms: Any) -> Traced:
 @handles(np.select)
 def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
     for condition, choice in zip(condlist[::-1], choicelist[::-1], strict=True):
-        default = call(np.where, condition, choice, default)
+        default = np.where(typed(condition), operand(choice), operand(default))
     return default
 
 
-@handles(np.piecewise)
+@handles(np.piecewise, role=Role.RESULT)
 def _piecewise(x: Any, condlist: Any, funclist: Any, *arguments: Any) -> Any:
     conditions = list(condlist) if isinstance(condlist, list | tuple) else [condlist]
     pieces = [piece(x, *arguments) if callable(piece) else piece for piece in funclist]
     count = len(conditions)
-    return _select(conditions[::-1], pieces[:count][::-1], *pieces[count:])
+    return cast(_select(conditions[::-1], pieces[:count][::-1], *pieces[count:]), typed(x).dtype)
 
 
 @handles(np.clip)
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    a = operand(a)
     for limit, ufunc in zip(
         (a_min, min, a_max, max), [np.maximum] * 2 + [np.minimum] * 2, strict=True
     ):
-        if limit is not None and (varies(limit) or np.isfinite(limit).any()):
-            a = call(ufunc, a, limit)
+        if limit is not None and (varies(limit) or not np.isinf(limit).all()):
+            a = ufunc(a, operand(limit))
     return a
 
 
 @handles(np.polyval)
 def _polyval(p: Any, x: Any) -> Any:
     total = np.zeros(np.shape(x := operand(x)))
-    for coefficient in p:
+    for coefficient in operand(p):
         total = total * x + coefficient
     return total
 

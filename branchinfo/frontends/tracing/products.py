@@ -8,21 +8,15 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, sparse
 
-from branchinfo.frontends.tracing.array import (
-    Traced,
-    call,
-    column_of,
-    handles,
-    operand,
-    tape_of,
-    varies,
-)
+from branchinfo.frontends.tracing.array import Traced, column_of, operand, tape_of, varies
+from branchinfo.frontends.tracing.handlers import Role, handles
 from branchinfo.frontends.tracing.refusals import UntraceableError, require_real
 from branchinfo.frontends.tracing.tape import (
     DEFINED,
     NONNEGATIVE,
     Column,
     Tape,
+    constant_facts,
     constant_matrix,
     shared_facts,
 )
@@ -32,14 +26,15 @@ def as_matrix(value: Any) -> Column:
     """An operand as a CasADi matrix; a 1-D one is a column."""
     shape = (*value.shape, 1, 1)[:2]
     if not isinstance(value, Traced):
-        return Column(constant_matrix(value.reshape(shape)), DEFINED)
+        entries = value.tocsr().data if sparse.issparse(value) else value
+        return Column(constant_matrix(value.reshape(shape)), constant_facts(entries) & DEFINED)
     entries, facts = column_of(value.T)
     return Column(ca.reshape(entries, *shape), facts)
 
 
 def from_matrix(tape: Tape, matrix: ca.MX, facts: int, shape: tuple[int, ...]) -> Traced:
     """A CasADi matrix, which is stored by columns, as an array."""
-    return Traced.of(tape, ca.vec(matrix), facts, shape[::-1]).T
+    return Traced.of(tape, ca.vec(matrix), facts, shape[::-1]).T.copy()
 
 
 def _factor(value: Any) -> Any:
@@ -128,7 +123,7 @@ def _einsum(subscripts: str, *values: Any, optimize: Any = False) -> Any:
 
 @handles(np.trace)
 def _trace(a: Any, *arguments: Any, **keywords: Any) -> Any:
-    return call(np.diagonal, a, *arguments, **keywords).sum(-1)
+    return np.diagonal(operand(a), *arguments, **keywords).sum(-1)
 
 
 @handles(np.convolve)
@@ -136,12 +131,15 @@ def _convolve(a: Any, v: Any, mode: str = "full") -> Any:
     long, short = sorted((np.atleast_1d(operand(u)) for u in (a, v)), key=len, reverse=True)
     reach = len(short) - 1
     margins = {"full": (reach, reach), "same": (len(short) // 2, reach // 2), "valid": (0, 0)}
-    return call(sliding_window_view, np.pad(long, margins[mode]), len(short)) @ short[::-1]
+    windows = tape_of(a, v).call(sliding_window_view, np.pad(long, margins[mode]), len(short))
+    return windows @ short[::-1]
 
 
-@handles(np.linalg.solve, linalg.solve)
+@handles(np.linalg.solve, linalg.solve, role=Role.RESULT)
 def _solve(a: Any, b: Any) -> Any:
     a, b = operand(a), operand(b)
+    if max(a.ndim, b.ndim) > 2:
+        raise UntraceableError("A stack of linear systems cannot be traced. Solve one at a time.")
     if not varies(a):
         return np.linalg.inv(a) @ b
     matrix, right = as_matrix(a), as_matrix(b)
@@ -149,6 +147,6 @@ def _solve(a: Any, b: Any) -> Any:
     return from_matrix(a.tape, solution, shared_facts([matrix, right]) & DEFINED, b.shape)
 
 
-@handles(np.linalg.inv, linalg.inv)
+@handles(np.linalg.inv, linalg.inv, role=Role.RESULT)
 def _inv(a: Any) -> Any:
     return _solve(a, np.eye(len(a)))

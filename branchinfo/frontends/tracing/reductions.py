@@ -9,15 +9,9 @@ import casadi as ca
 import numpy as np
 from scipy import linalg, special
 
-from branchinfo.frontends.tracing.array import (
-    HANDLERS,
-    Traced,
-    call,
-    column_of,
-    handles,
-    operand,
-)
+from branchinfo.frontends.tracing.array import Traced, cast, column_of, operand, typed, varies
 from branchinfo.frontends.tracing.entrywise import nan_of
+from branchinfo.frontends.tracing.handlers import HANDLERS, handles
 from branchinfo.frontends.tracing.refusals import UntraceableError
 from branchinfo.frontends.tracing.tape import BOOLEAN, DEFINED, NONNEGATIVE, Column
 
@@ -36,21 +30,51 @@ def _row_sums(entries: ca.MX, rows: int) -> ca.MX:
     return ca.sum1(entries) if rows == 1 else ca.sum1(ca.reshape(entries, -1, rows)).T
 
 
+def _selected(a: Any, where: Any, neutral: Any) -> Any:
+    """The array with a value that has no effect in place of the entries that `where` leaves out."""
+    return operand(a) if where is True else np.where(typed(where), operand(a), operand(neutral))
+
+
+def _count(a: Any, axis: Any, keepdims: bool, where: Any) -> Any:
+    """How many entries each result of a reduction is made of."""
+    if where is True:
+        return math.prod(
+            a.shape if axis is None else np.take(a.shape, np.atleast_1d(axis)).tolist()
+        )
+    return np.broadcast_to(operand(where), a.shape).sum(axis, keepdims=keepdims)
+
+
 @handles(np.sum)
-def _sum(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
-    def rule(table: Traced) -> Traced:
+def _sum(
+    a: Any, axis: Any = None, *, keepdims: bool = False, initial: Any = None, where: Any = True
+) -> Any:
+    def rule(table: Any) -> Any:
+        if not varies(table):
+            return table.sum(1)
         (entries, facts), rows = column_of(table), len(table)
         return Traced.of(table.tape, _row_sums(entries, rows), facts & ~BOOLEAN, (rows,))
 
-    return _reduce(rule, a, axis, keepdims)
+    total = _reduce(rule, _selected(a, where, 0), axis, keepdims)
+    return total if initial is None else total + _initial(initial, a)
+
+
+def _initial(initial: Any, a: Any) -> Any:
+    """A reduction's starting value, which NumPy truncates for an array of integers."""
+    return operand(initial if typed(a).dtype.kind == "f" else cast(initial, int))
 
 
 def _extremum(
-    pair: np.ufunc, a: Any, axis: Any = None, *, keepdims: bool = False, initial: Any = None
+    pair: np.ufunc,
+    a: Any,
+    axis: Any = None,
+    *,
+    keepdims: bool = False,
+    initial: Any = None,
+    where: Any = True,
 ) -> Any:
     def rule(table: Traced) -> Any:
         rows, width = table.shape
-        if width <= rows:
+        if width <= rows or not varies(table):
             return reduce(pair, table.T.copy()).copy()
         entries, facts = column_of(table)
         whole = ca.mmax if pair in (np.maximum, np.fmax) else ca.mmin
@@ -59,45 +83,47 @@ def _extremum(
             result += _row_sums(nan_of(Column(entries, facts)), rows)
         return Traced.of(table.tape, result, facts, (rows,))
 
-    result = _reduce(rule, a, axis, keepdims)
-    return result if initial is None else pair(result, initial)
+    if initial is None:
+        return _reduce(rule, a, axis, keepdims)
+    if varies(initial) or np.isfinite(initial):
+        initial = _initial(initial, a)
+    return pair(_reduce(rule, _selected(a, where, initial), axis, keepdims), initial)
 
 
-HANDLERS[np.max] = HANDLERS[np.amax] = partial(_extremum, np.maximum)
-HANDLERS[np.min] = HANDLERS[np.amin] = partial(_extremum, np.minimum)
-HANDLERS[np.nanmax] = partial(_extremum, np.fmax)
-HANDLERS[np.nanmin] = partial(_extremum, np.fmin)
+handles(np.max, np.amax)(partial(_extremum, np.maximum))
+handles(np.min, np.amin)(partial(_extremum, np.minimum))
+handles(np.nanmax)(partial(_extremum, np.fmax))
+handles(np.nanmin)(partial(_extremum, np.fmin))
 
 
 @handles(np.prod)
-def _prod(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+def _prod(
+    a: Any, axis: Any = None, *, keepdims: bool = False, initial: Any = None, where: Any = True
+) -> Any:
     def rule(table: Any) -> Any:
         while (width := table.shape[1]) > 1:
             half = width // 2
             table = np.hstack([table[:, :half] * table[:, -half:], table[:, half:-half]])
-        return table.copy()
+        return table
 
-    return _reduce(rule, a, axis, keepdims)
+    product = _reduce(rule, _selected(a, where, 1), axis, keepdims)
+    return product if initial is None else product * _initial(initial, a)
 
 
 @handles(np.any)
-def _any(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
-    return _sum(_truth(a), axis, keepdims=keepdims) > 0.5
+def _any(a: Any, axis: Any = None, *, keepdims: bool = False, where: Any = True) -> Any:
+    return _sum(cast(a, bool), axis, keepdims=keepdims, where=where) > 0.5
 
 
 @handles(np.all)
-def _all(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
-    return ~_any(~_truth(a), axis, keepdims=keepdims)
-
-
-def _truth(a: Any) -> Any:
-    return operand(a).astype(bool)
+def _all(a: Any, axis: Any = None, **keywords: Any) -> Any:
+    return ~_any(~cast(a, bool), axis, **keywords)
 
 
 @handles(np.mean)
-def _mean(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
-    total = _sum(a := operand(a), axis, keepdims=keepdims)
-    return total / (a.size // total.size)
+def _mean(a: Any, axis: Any = None, *, keepdims: bool = False, where: Any = True) -> Any:
+    a = operand(a)
+    return _sum(a, axis, keepdims=keepdims, where=where) / _count(a, axis, keepdims, where)
 
 
 @handles(np.average)
@@ -111,10 +137,13 @@ def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:
 
 
 @handles(np.var)
-def _var(a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Any:
+def _var(
+    a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False, where: Any = True
+) -> Any:
     a = operand(a)
-    total = _sum((a - _mean(a, axis, keepdims=True)) ** 2, axis, keepdims=keepdims)
-    return total * (1 / (a.size // total.size - ddof))
+    deviations = _selected(a - _mean(a, axis, keepdims=True, where=where), where, 0)
+    total = _sum(deviations**2, axis, keepdims=keepdims)
+    return total * (1 / np.maximum(_count(a, axis, keepdims, where) - ddof, 0))
 
 
 @handles(np.std)
@@ -124,7 +153,8 @@ def _std(*arguments: Any, **keywords: Any) -> Any:
 
 @handles(np.ptp)
 def _ptp(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
-    return call(np.max, a, axis, keepdims=keepdims) - call(np.min, a, axis, keepdims=keepdims)
+    a = operand(a)
+    return a.max(axis, keepdims=keepdims) - a.min(axis, keepdims=keepdims)
 
 
 @handles(special.logsumexp)
@@ -179,7 +209,7 @@ def _accumulate(pair: np.ufunc, a: Any, axis: int | None = 0) -> Any:
 
 @handles(np.cumsum)
 def _cumsum(a: Any, axis: int | None = None) -> Any:
-    return _accumulate(np.add, operand(a) + 0.0, axis)
+    return _accumulate(np.add, a, axis)
 
 
 @handles(np.cumprod)
@@ -189,14 +219,15 @@ def _cumprod(a: Any, axis: int | None = None) -> Any:
 
 @handles(np.diff)
 def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Any:
-    a = operand(a)
+    a = typed(a)
     edge = list(a.shape)
     edge[axis] = 1
-    parts = [operand(part) for part in (prepend, a, append) if part is not None]
+    parts = [typed(part) for part in (prepend, a, append) if part is not None]
     a = np.concatenate([p if p.ndim else np.broadcast_to(p, edge) for p in parts], axis)
     before = (slice(None),) * range(a.ndim)[axis]
+    difference = np.not_equal if a.dtype == bool else np.subtract
     for _ in range(n):
-        a = a[*before, 1:] - a[*before, :-1]
+        a = difference(a[*before, 1:], a[*before, :-1])
     return a
 
 
@@ -210,7 +241,7 @@ def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
 
 
 def _ufunc_reduce(function: Any, a: Any, axis: Any = 0, **keywords: Any) -> Any:
-    return call(function, a, axis, **keywords)
+    return HANDLERS[function].run(a, axis, **keywords)
 
 
 def _ufunc_outer(pair: np.ufunc, a: Any, b: Any) -> Any:
@@ -219,6 +250,9 @@ def _ufunc_outer(pair: np.ufunc, a: Any, b: Any) -> Any:
 
 
 _WHOLE = {np.add: np.sum, np.multiply: np.prod, np.maximum: np.max, np.minimum: np.min}
-HANDLERS.update({pair.reduce: partial(_ufunc_reduce, whole) for pair, whole in _WHOLE.items()})
-HANDLERS.update({pair.accumulate: partial(_accumulate, pair) for pair in _WHOLE})
-HANDLERS.update({p.outer: partial(_ufunc_outer, p) for p in (*_WHOLE, np.subtract, np.divide)})
+for _pair, _whole in (_WHOLE | {np.logical_or: np.any, np.logical_and: np.all}).items():
+    handles(_pair.reduce)(partial(_ufunc_reduce, _whole))
+for _pair in _WHOLE:
+    handles(_pair.accumulate)(partial(_accumulate, _pair))
+for _pair in (*_WHOLE, np.subtract, np.divide):
+    handles(_pair.outer)(partial(_ufunc_outer, _pair))

@@ -1,5 +1,8 @@
 """What cannot be traced, and what to write instead."""
 
+import linecache
+from collections.abc import Iterable
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -15,6 +18,11 @@ CONVERSION = (
     "np.zeros_like(x, shape=...), or collect a list and np.stack it."
 )
 INDEXING = "An index cannot depend on x. For y[mask], write np.where(mask, y, 0)."
+MASKING = (
+    "With masked entries, only entrywise operations, indexing and reductions such as sum and max "
+    "can be traced, and none in place. Take .compressed() or .filled(value) first."
+)
+_LIBRARIES = ("branchinfo", "numpy", "scipy", "casadi")
 _ORDERING = "Write it with np.max, np.min, np.maximum, np.minimum or np.where."
 _ADVICE = dict.fromkeys(
     ("sort", "argsort", "argmax", "argmin", "median", "partition", "percentile", "quantile"),
@@ -24,6 +32,27 @@ _ADVICE = dict.fromkeys(
 
 class UntraceableError(TypeError):
     """Something has no place in a graph. The message says what to write instead."""
+
+
+class RealArrayError(UntraceableError):
+    """A value that depends on x is written to a real array. `place` is the line, if it is past."""
+
+    def __init__(self, place: str = "") -> None:
+        super().__init__(
+            "A value that depends on x is written in place to an array that the trace cannot "
+            "follow. Write `a = a + b` for `a += b`, or make the array with np.zeros_like(x)."
+        )
+        self.place = place
+
+
+def place_of(frames: Iterable[tuple[FrameType, int]]) -> str:
+    """The user's last line among these frames and line numbers, as the end of a sentence."""
+    for frame, number in reversed(list(frames)):
+        if str(frame.f_globals.get("__name__")).partition(".")[0] not in _LIBRARIES:
+            path = frame.f_code.co_filename
+            text = linecache.getline(path, number, frame.f_globals).strip()
+            return f', in "{path}", line {number}' + (f":\n    {text}" if text else "")
+    return ""
 
 
 def refusal(name: str) -> UntraceableError:

@@ -7,17 +7,25 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy import special
 
 from branchinfo.frontends.tracing.array import (
     Traced,
-    call,
+    as_python,
+    cast,
+    column_of,
+    is_python,
     numbers_of,
     operand,
+    plain,
     tape_of,
     traced_in,
+    typed,
     varies,
 )
+from branchinfo.frontends.tracing.entrywise import nan_of
 from branchinfo.frontends.tracing.products import as_matrix, from_matrix
+from branchinfo.frontends.tracing.refusals import refusal
 from branchinfo.frontends.tracing.tape import DEFINED
 
 
@@ -43,40 +51,51 @@ class Joiner:
 
     def __getitem__(self, key: Any) -> Any:
         if not varies(key):
-            return self._original[key]
+            return self._original[plain(key)]
         tape, parts = tape_of(key), key if isinstance(key, tuple) else (key,)
         parts = tuple(np.r_[part] if isinstance(part, slice) else part for part in parts)
         numbers = (part if isinstance(part, str) else numbers_of(part, tape) for part in parts)
-        return Traced(tape, self._original[tuple(numbers)])
+        dtype = np.result_type(*(typed(part).dtype for part in parts if not isinstance(part, str)))
+        return Traced(tape, self._original[tuple(numbers)], dtype)
 
 
 class _FloatType(type):
     dtype = np.dtype(float)
 
     def __call__(cls, value: Any = 0.0) -> Any:
-        if varies(value):
-            return operand(value).reshape(()) if np.size(value) == 1 else operand(value)
-        return float(value) if np.ndim(value) == 0 else np.float64(value)
+        if not varies(value):
+            return (float if cls is Float else np.float64)(plain(value))
+        value = typed(value).astype(float)
+        return as_python(value) if cls is Float else value[()]
 
     def __instancecheck__(cls, instance: Any) -> bool:
-        return isinstance(instance, float) or (isinstance(instance, Traced) and instance.ndim == 0)
+        if isinstance(instance, Traced):
+            return instance.is_scalar and instance.dtype == float
+        return isinstance(instance, float)
 
     def __eq__(cls, other: object) -> bool:
-        return other is cls or other is float or other is np.float64 or cls.dtype is other
+        return (
+            type(other) is _FloatType or other is float or other is np.float64 or cls.dtype is other
+        )
 
     def __hash__(cls) -> int:
         return hash(float)
 
 
 class Float(metaclass=_FloatType):
-    """`float` and `np.float64`, which let a traced value through."""
+    """`float`, which lets a traced value through."""
+
+
+class Float64(metaclass=_FloatType):
+    """`np.float64`, likewise."""
 
 
 class _Data(np.ndarray):
     """An array whose `dot` hands a traced array over, as `@` does."""
 
     def dot(self, other: Any, out: Any = None) -> Any:
-        return call(np.dot, self.view(np.ndarray), other, out=out)
+        other = typed(other) if varies(other) else other
+        return np.dot(self.view(np.ndarray), other, out=out)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array.view(_Data) if array.ndim else array.view(np.ndarray)[()]
@@ -109,30 +128,68 @@ def call_casadi(function: Any, *arguments: Any, **keywords: Any) -> Any:
     return to_array(function(*map(to_casadi, arguments), **named))
 
 
-def _extremum(original: Any, whole: Any, *arguments: Any, **keywords: Any) -> Any:
-    if "key" in keywords or not arguments:
+def call_math(function: Any, *arguments: Any) -> Any:
+    """Call a function of `math` on values that depend on x."""
+    name = function.__name__
+    formula = _MATH.get(name) or getattr(np, name, None) or getattr(special, name, None)
+    if formula is None or name == "remainder":  # NumPy's remainder is another function.
+        raise refusal(f"math.{name}")
+    result = formula(*map(operand, arguments))
+    return as_python(cast(result, int) if name in ("floor", "ceil", "trunc") else result)
+
+
+#: The functions of `math` that NumPy has under another name, or with other arguments.
+_MATH: dict[str, Callable[..., Any]] = {
+    "pow": np.power,
+    "fsum": np.sum,
+    "log": lambda u, base=None: np.log(u) if base is None else np.log(u) / np.log(base),
+    "hypot": lambda *sides: np.linalg.norm(np.stack(sides)),
+    "dist": lambda p, q: np.linalg.norm(p - q),
+    **{
+        f"a{n}": getattr(np, f"arc{n}")
+        for n in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
+    },
+}
+
+
+def _extremum(original: Any, ignoring_nan: Any, *arguments: Any, **keywords: Any) -> Any:
+    """Python keeps the first item unless a later one beats it, so only a first NaN is passed on."""
+    if keywords.get("key") or not arguments:
         return original(*arguments, **keywords)
     items = arguments[0] if len(arguments) == 1 else arguments
     items = items if isinstance(items, Traced) else list(items)
-    return call(whole, items, 0) if varies(items) else original(items, **keywords)
+    if not varies(items):
+        return original(items, **keywords)
+    values = typed(items)
+    result, first = ignoring_nan(values, 0), column_of(values[:1])
+    if not first.facts & DEFINED:
+        result = result + Traced.of(values.tape, nan_of(first), 0, result.shape)
+    return as_python(result) if isinstance(items, list) and all(map(is_python, items)) else result
 
 
 def _sum(items: Any, /, start: Any = 0) -> Any:
     items = items if isinstance(items, Traced) else list(items)
-    if isinstance(items, Traced) or (varies(items) and len({np.shape(i) for i in items}) == 1):
-        return start + call(np.sum, items, 0)
-    return sum(items, start)
+    is_regular = isinstance(items, Traced) or (
+        varies(items)
+        and len({item.shape if isinstance(item, Traced) else np.shape(item) for item in items}) == 1
+    )
+    if not is_regular or type(start) not in (int, float):
+        return sum(items, start)
+    values = typed(items)
+    if values.dtype.kind != "f" and values.dtype not in (bool, int):
+        return sum(items, start)  # np.sum would widen these integers, and Python does not.
+    return start + values.sum(0)
 
 
 def _isinstance(value: Any, kinds: Any) -> bool:
-    is_array = isinstance(value, Traced) and value.ndim > 0
+    is_array = isinstance(value, Traced) and not value.is_scalar
     return isinstance(value, kinds) or (is_array and isinstance(np.empty(0), kinds))
 
 
 BUILTINS = {
     "isinstance": _isinstance,
-    "max": partial(_extremum, builtins.max, np.max),
-    "min": partial(_extremum, builtins.min, np.min),
+    "max": partial(_extremum, builtins.max, np.nanmax),
+    "min": partial(_extremum, builtins.min, np.nanmin),
     "sum": _sum,
     "float": Float,
 }

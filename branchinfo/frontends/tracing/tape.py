@@ -5,8 +5,10 @@ broadcasting and assignment, views included. An operation gathers its operands' 
 columns and records one new column.
 """
 
+import math
 from bisect import bisect_right
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -14,9 +16,12 @@ from scipy import sparse
 
 from branchinfo.arrays import Array, Indices
 from branchinfo.encoding.columns import take
+from branchinfo.frontends.tracing.refusals import UntraceableError
 
-#: Facts that may hold for every entry of a column. `DEFINED`: never NaN, wherever x is.
-NONNEGATIVE, DEFINED, BOOLEAN = 1, 2, 4
+#: Facts that may hold for every entry of a column, wherever x is. `BOOLEAN`: it is 0 or 1.
+NONNEGATIVE, BOOLEAN, NOT_NAN, FINITE_DATA = 1, 2, 4, 8
+#: Operations pass on or lose these two together. Only an infinite constant has one alone.
+DEFINED = NOT_NAN | FINITE_DATA
 
 
 class Column(NamedTuple):
@@ -29,13 +34,19 @@ class Column(NamedTuple):
 class Tape:
     """Recorded entries count up from 0, and constants down from -1."""
 
-    def __init__(self) -> None:
+    def __init__(self, call: Callable[..., Any]) -> None:
+        #: Carries out `call(function, *arguments, **keywords)` for the arrays on this tape.
+        self.call = call
+        #: The machine epsilon of the coarsest floats in which the function holds a traced value.
+        self.epsilon = float(np.finfo(float).eps)
         self._columns: list[Column] = []
         self._starts = [0]
         self._constants = np.zeros(64)
         self._n_constants = 0
         # The same entries give the same node, which is how the encoder knows u * u for a square.
         self._gathered: dict[bytes, Column] = {}
+        # By column: the numbers of its entries' logarithms, where they are known.
+        self._logarithms: dict[int, Indices] = {}
 
     def record(self, expression: ca.MX, facts: int) -> Indices:
         """Number the entries of a new dense column."""
@@ -52,9 +63,35 @@ class Tape:
         self._constants[start:end], self._n_constants = values.ravel(), end
         return (-1 - np.arange(start, end)).reshape(values.shape)
 
-    def constants(self, numbers: Indices) -> Array:
-        """The values of entries that are constants."""
-        return np.asarray(self._constants[-1 - numbers])
+    def constants(self, numbers: Indices, dtype: Any = float) -> Any:
+        """The values of entries that are constants, in the layout of their numbers."""
+        places = -1 - numbers
+        if not isinstance(numbers, np.ndarray):
+            return self._constants[places].astype(dtype)
+        values = np.empty_like(places, dtype)
+        values[...] = self._constants[places]
+        return values
+
+    def note_rounding(self, dtype: np.dtype) -> None:
+        """The function rounds to this dtype. The graph does not, so they differ by that much."""
+        if dtype.itemsize < np.dtype(np.float32).itemsize:
+            raise UntraceableError(f"{dtype} is too coarse to pass for real numbers. Use float.")
+        self.epsilon = max(self.epsilon, float(np.finfo(dtype).eps))
+
+    def note_logarithms(self, numbers: Indices, logarithms: Indices) -> None:
+        """Remember the logarithms of a whole column, which stay finite where it underflows."""
+        self._logarithms[self._source(numbers.min())] = np.ravel(logarithms)
+
+    def logarithms(self, numbers: Indices) -> Indices | None:
+        """The numbers of these entries' logarithms, if they were noted."""
+        source = self._source(numbers.min()) if self._logarithms else None
+        if source not in self._logarithms or self._source(numbers.max()) != source:
+            return None
+        return self._logarithms[source][numbers - self._starts[source]]
+
+    def _source(self, number: Any) -> int:
+        """The column that holds an entry."""
+        return bisect_right(self._starts, number) - 1
 
     def gather(self, numbers: Indices) -> Column:
         """The column of these entries, in row-major order."""
@@ -65,13 +102,13 @@ class Tape:
 
     def _gather(self, numbers: Indices) -> Column:
         if numbers.size == 1 and (number := numbers.item()) >= 0:
-            source = bisect_right(self._starts, number) - 1
+            source = self._source(number)
             (expression, facts), start = self._columns[source], self._starts[source]
             is_whole = self._starts[source + 1] == start + 1
             return Column(expression if is_whole else expression[number - start], facts)
         if numbers.max(initial=-1) < 0:
             return constant_column(self.constants(numbers))
-        first, last = (bisect_right(self._starts, n) - 1 for n in (numbers.min(), numbers.max()))
+        first, last = self._source(numbers.min()), self._source(numbers.max())
         if first == last:
             expression, facts = self._columns[first]
             return Column(take(expression, numbers - self._starts[first]), facts)
@@ -94,12 +131,22 @@ def shared_facts(columns: list[Column]) -> int:
 def constant_column(values: Array) -> Column:
     """Numbers as a column, in row-major order."""
     if values.size == 1:
-        least = values.item()
-        expression = ca.MX(float(least))
+        return Column(ca.MX(float(values.item())), constant_facts(values))
+    return Column(ca.MX(ca.DM(values.astype(float).ravel().tolist())), constant_facts(values))
+
+
+def constant_facts(values: Array) -> int:
+    """The facts that hold for all of these numbers."""
+    if values.size == 1:
+        least = greatest = float(values.item())
+        is_boolean = least in (0, 1)
     else:
-        least = values.min(initial=0)
-        expression = ca.MX(ca.DM(values.astype(float).ravel().tolist()))
-    return Column(expression, DEFINED | NONNEGATIVE * bool(least >= 0) | BOOLEAN * _is_bool(values))
+        least, greatest = float(values.min(initial=0)), float(values.max(initial=0))
+        is_boolean = least == 0 and greatest <= 1 and not (values % 1).any()
+    if math.isnan(least):
+        return 0
+    is_finite = math.isfinite(least) and math.isfinite(greatest)
+    return NOT_NAN | FINITE_DATA * is_finite | NONNEGATIVE * (least >= 0) | BOOLEAN * is_boolean
 
 
 def constant_matrix(matrix: Array | sparse.spmatrix) -> ca.DM:
@@ -110,7 +157,3 @@ def constant_matrix(matrix: Array | sparse.spmatrix) -> ca.DM:
     columns.sum_duplicates()
     pattern = ca.Sparsity(*columns.shape, columns.indptr.tolist(), columns.indices.tolist())
     return ca.DM(pattern, ca.DM(columns.data.tolist()))
-
-
-def _is_bool(values: Array) -> bool:
-    return values.dtype.kind == "b"

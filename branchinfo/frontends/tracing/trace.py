@@ -1,5 +1,6 @@
 """Run a function on a traced array, and check the graph against the function itself."""
 
+import contextlib
 import traceback
 from collections.abc import Callable
 from typing import Any
@@ -11,24 +12,37 @@ from branchinfo.arrays import Array
 from branchinfo.errors import ModelError
 from branchinfo.frontends.casadi_models import graph_of
 from branchinfo.frontends.description import Description
-from branchinfo.frontends.tracing import entrywise, products, reductions, shapes  # noqa: F401
+from branchinfo.frontends.tracing import (  # noqa: F401 (they fill the table of handlers)
+    entrywise,
+    products,
+    reductions,
+    shapes,
+    tails,
+    writes,
+)
 from branchinfo.frontends.tracing.array import Traced, numbers_of
+from branchinfo.frontends.tracing.calls import Calls
+from branchinfo.frontends.tracing.comparison import Comparison, points_around
 from branchinfo.frontends.tracing.namespace import Namespace
-from branchinfo.frontends.tracing.refusals import UntraceableError
+from branchinfo.frontends.tracing.refusals import RealArrayError, UntraceableError, place_of
 from branchinfo.frontends.tracing.stand_ins import as_data
-from branchinfo.frontends.tracing.tape import DEFINED, Tape
+from branchinfo.frontends.tracing.tape import DEFINED
 from branchinfo.result import Result, Status
 
-_LIBRARIES = ("branchinfo", "numpy", "scipy", "casadi")
 _CAUSES = "It may use random numbers or state that changes, or treat a traced array differently."
+_UNBOUNDED = (-np.inf, np.inf)
 
 
 def describe_numpy(
-    function: Callable[..., Any], arguments: tuple[Any, ...], n: int, start: Array | None
+    function: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    n: int,
+    start: Array | None,
+    bounds: tuple[Array, Array],
 ) -> Description:
     """Minimise `function(x, *arguments)`."""
     x = ca.MX.sym("x", n)
-    trace = Trace(function, arguments, x, start, "the objective")
+    trace = Trace(function, arguments, x, start, "the objective", bounds)
     if trace.expression.numel() != 1:
         raise ModelError(
             f"The objective must be a scalar, but it has {trace.expression.numel()} entries. "
@@ -38,7 +52,10 @@ def describe_numpy(
 
 
 class Trace:
-    """`function(x, *arguments)` as a column `expression` in the symbol `x`."""
+    """`function(x, *arguments)` as a column `expression` in the symbol `x`.
+
+    The function is called with plain numbers too, but only within `bounds`.
+    """
 
     def __init__(
         self,
@@ -47,50 +64,67 @@ class Trace:
         x: ca.MX,
         start: Array | None,
         name: str,
+        bounds: tuple[Any, Any] = _UNBOUNDED,
     ) -> None:
         self._function, self._arguments, self._name = function, arguments, name
-        # The plain call comes first, so that whatever the function caches is plain too.
+        self._bounds = bounds
         point = np.random.default_rng(0).uniform(0.1, 1, x.numel()) if start is None else start
+        point = np.clip(point, *bounds)
+        # The plain call comes first, so that whatever the function caches is plain too.
         try:
             expected = self._call(point)
         except ModelError:
             if start is not None:
                 raise
             expected = None
-        self.expression = self._traced(x)
-        self._graph = ca.Function("trace", [x], [self.expression])
-        if expected is not None and (difference := self._difference(point, expected)):
-            raise ModelError(f"At the start, {difference}. {_CAUSES}")
+        self.expression, epsilon = self._traced(x)
+        self._comparison = Comparison(ca.Function("trace", [x], [self.expression]), epsilon)
+        if expected is not None and (complaint := self._complaint(point, "the start")):
+            raise ModelError(complaint)
 
     def check_answer(self, result: Result) -> None:
-        """Take back the verdict if the graph is not the function at the answer."""
+        """Take back the verdict if the graph is not the function at the answer, or around it."""
         try:
-            expected = self._call(result.x)
+            complaint = self._complaint(result.x, "the answer")
         except ModelError as error:
             complaint = str(error)
-        else:
-            difference = self._difference(result.x, expected)
-            complaint = difference and f"At the answer, {difference}. {_CAUSES}"
         if complaint:
-            result.update(success=False, status=Status.FAILED, message=complaint)
+            result.update(success=False, proven=False, status=Status.FAILED, message=complaint)
 
-    def _traced(self, x: ca.MX) -> ca.MX:
-        function = self._function
-        if isinstance(function, ca.Function):
-            return ca.vec(ca.densify(function(x, *self._arguments).T))
-        tape, errors = Tape(), []
-        stand_in, numbers = Namespace(tape, function).stand_in, tape.record(x, DEFINED)
-        copied = stand_in(function), [as_data(stand_in(value)) for value in self._arguments]
-        # The original is the second choice, for code that a stand-in gets in the way of.
-        for candidate, arguments in (copied, (function, list(self._arguments))):
+    def _traced(self, x: ca.MX) -> tuple[ca.MX, float]:
+        """The expression, and the machine epsilon of the floats that the function works in."""
+        if isinstance(self._function, ca.Function):
+            return ca.vec(ca.densify(self._function(x, *self._arguments).T)), np.finfo(float).eps
+        try:
+            return self._run(x, copied=True, adopting=False)
+        except Exception as error:
+            failure = error
+        if _writes_to_a_real_array(failure):
             try:
-                with np.errstate(all="ignore"):
-                    value = candidate(Traced(tape, numbers.copy()), *arguments)
-                return tape.gather(numbers_of(value, tape)).expression
+                return self._run(x, copied=True, adopting=True)
             except Exception as error:
-                errors.append(error)
-        first = errors[0]
-        raise ModelError(f"Cannot trace {self._name}{_place(first)}\n{_advice(first)}") from first
+                failure = error
+        # The original is the last choice, for code that a stand-in gets in the way of.
+        with contextlib.suppress(Exception):
+            return self._run(x, copied=False, adopting=False)
+        raise ModelError(
+            f"Cannot trace {self._name}{_place(failure)}\n{_advice(failure)}"
+        ) from failure
+
+    def _run(self, x: ca.MX, *, copied: bool, adopting: bool) -> tuple[ca.MX, float]:
+        function, arguments, calls = self._function, self._arguments, Calls(adopting)
+        tape, namespace = calls.tape, Namespace(calls, function)
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(np.errstate(all="ignore"))
+            stack.callback(namespace.snapshot.restore)
+            stack.callback(calls.rebindings.check)
+            # Making the stand-ins also takes the snapshot, which the original needs most.
+            with contextlib.suppress(*() if copied else (Exception,)):
+                twin, *twins = map(namespace.stand_in, (function, *arguments))
+            if copied:
+                function, arguments = twin, tuple(map(as_data, twins))
+            value = function(Traced(tape, tape.record(x, DEFINED)), *arguments)
+            return tape.gather(numbers_of(value, tape)).expression, tape.epsilon
 
     def _call(self, x: Array) -> Array:
         try:
@@ -114,37 +148,41 @@ class Trace:
             )
         return values.astype(float)
 
-    def _difference(self, x: Array, expected: Array) -> str:
-        """How the graph differs from the function at x, by more than rounding explains."""
-        found = self._graph(x).full().ravel()
-        if found.size != expected.size:
-            return f"{self._name} has {expected.size} entries, but its trace has {found.size}"
-        with np.errstate(invalid="ignore"):
-            wrong = ~np.isclose(found, expected, rtol=1e-6, atol=1e-90)
-            wrong &= np.isfinite(found) | np.isfinite(expected)
-            if wrong.any():  # Terms may cancel, or x may lie on a jump: see what a nudge does.
-                nudges = np.random.default_rng(0).normal(size=(3, x.size)) * 1e-9 * (1 + abs(x))
-                near = [self._graph(x + nudge).full().ravel() for nudge in (*nudges, *-nudges)]
-                noise = np.fmax.reduce(abs(np.array(near) - found), initial=0.0)
-                wrong &= ~(abs(found - expected) <= 1e-13 + 1.01 * noise)
-        for i in np.flatnonzero(wrong):
-            return f"{self._name} gives {expected[i]:.10g}, but its trace gives {found[i]:.10g}"
-        return ""
+    def _complaint(self, centre: Array, where: str) -> str:
+        """How the graph differs from the function at or around a point, if it does."""
+        points, size = points_around(centre, *self._bounds), self.expression.numel()
+
+        def values(point: Array) -> Array | None:
+            try:
+                expected = self._call(point)
+            except ModelError:
+                if point is points[0]:
+                    raise
+                return None
+            if expected.size != size:
+                raise ModelError(
+                    f"Near {where}, {self._name} has {expected.size} entries, but its trace has "
+                    f"{size}. {_CAUSES}"
+                )
+            return expected
+
+        difference = self._comparison.difference(values, points)
+        if difference is None:
+            return ""
+        return (
+            f"{'At' if difference.at_centre else 'Near'} {where}, {self._name} gives "
+            f"{difference.expected:.16g}, but its trace gives {difference.found:.16g}. {_CAUSES}"
+        )
+
+
+def _writes_to_a_real_array(error: Exception) -> bool:
+    """The user's arrays are read-only in the trace, and NumPy has no class for that error."""
+    return isinstance(error, RealArrayError) or "read-only" in str(error)
 
 
 def _place(error: BaseException) -> str:
-    """The user's last line in an error's traceback."""
-    frames = zip(
-        traceback.walk_tb(error.__traceback__),
-        traceback.extract_tb(error.__traceback__),
-        strict=True,
-    )
-    lines = [
-        f', in "{line.filename}", line {line.lineno}' + (f":\n    {line.line}" if line.line else "")
-        for (frame, _), line in frames
-        if str(frame.f_globals.get("__name__")).partition(".")[0] not in _LIBRARIES
-    ]
-    return lines[-1] if lines else ""
+    """The user's line at which an error arose."""
+    return getattr(error, "place", "") or place_of(traceback.walk_tb(error.__traceback__))
 
 
 def _advice(error: BaseException) -> str:

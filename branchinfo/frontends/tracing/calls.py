@@ -1,0 +1,247 @@
+"""One NumPy call with traced arguments: all that does not depend on which function it is.
+
+A handler computes in real numbers. Which dtype the result has, how it lies in memory and whether
+it is a view are not imitated: the call is rehearsed on arrays of ones, and NumPy's answer is
+copied. Later operations depend on all three, as `+` is `or` for booleans, and `ravel` gives a
+view of some layouts and a copy of others.
+"""
+
+import inspect
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from branchinfo.frontends.tracing.array import (
+    Traced,
+    cast,
+    held_as,
+    numbers_of,
+    plain,
+    replaced,
+    traced_in,
+    typed,
+    varies,
+)
+from branchinfo.frontends.tracing.buffers import Adoption, Rebindings, traced_copy
+from branchinfo.frontends.tracing.handlers import HANDLERS, Role
+from branchinfo.frontends.tracing.masked import call_masked, has_mask
+from branchinfo.frontends.tracing.refusals import UntraceableError, refusal, require_real
+from branchinfo.frontends.tracing.tape import Tape
+
+Arguments, Keywords = tuple[Any, ...], dict[str, Any]
+#: With an integer dtype these truncate on the way, which their handlers do not.
+_DIVIDING = (np.mean, np.var, np.std, np.reciprocal)
+#: The parameters of compiled functions and of ufuncs' methods, as NumPy 1.26 does not tell them.
+_PARAMETERS = {
+    "dot": "a b out",
+    "concatenate": "arrays axis out",
+    "reduce": "array axis dtype out keepdims initial where",
+    "accumulate": "array axis dtype out",
+}
+
+
+class Calls:
+    """Carries out the calls of one trace. With `adopting`, every array that they make is traced."""
+
+    def __init__(self, adopting: bool) -> None:
+        self.tape = Tape(self.call)
+        self.adoption = Adoption(self.tape) if adopting else None
+        self.rebindings = Rebindings()
+
+    def call(self, function: Any, *arguments: Any, **keywords: Any) -> Any:
+        """Call a NumPy function on arguments that may be traced."""
+        first, names = _optional_parameters(function)
+        if names and len(arguments) > first:
+            keywords |= zip(names, arguments[first:], strict=False)
+            arguments = arguments[:first]
+        values, handler = (*arguments, *keywords.values()), HANDLERS.get(function)
+        on_memory = handler and handler.role is Role.MEMORY and isinstance(values[0], Traced)
+        if not on_memory and not varies(values):
+            return self.adopted(_call_on_constants(function, arguments, keywords), values)
+        if any(map(has_mask, values)):
+            return call_masked(function, *arguments, **keywords)
+        if (out := keywords.pop("out", None)) is not None:
+            return self._call_into(out, function, arguments, keywords)
+        if handler is None:
+            return _call_on_objects(function, arguments, keywords)
+        if handler.role is Role.VALUES:
+            return self.adopted(_call_rehearsed(function, arguments, keywords), values)
+        return handler.run(*arguments, **keywords)
+
+    def adopted(self, result: Any, arguments: Arguments) -> Any:
+        """A function's result as the traced code is to see it."""
+        return self.adoption.adopt_result(result, arguments) if self.adoption else result
+
+    def _call_into(self, out: Any, function: Any, arguments: Arguments, keywords: Keywords) -> Any:
+        if isinstance(out, tuple):
+            if len(out) > 1:
+                raise refusal(function.__name__)
+            (out,) = out
+        is_ufunc = isinstance(function, np.ufunc)
+        where = keywords.pop("where", True) if is_ufunc else True
+        chosen: Any = ...
+        if where is not True and not varies(where):
+            # Only these entries are computed: the others are often not finite, nor their slopes.
+            chosen, where = np.broadcast_to(cast(where, bool), out.shape), True
+            arguments = tuple(
+                np.broadcast_to(typed(a), out.shape)[chosen] if typed(a).ndim else a
+                for a in arguments
+            )
+        result = typed(self.call(function, *arguments, **keywords))
+        if not is_ufunc and not np.can_cast(result.dtype, out.dtype, "same_kind"):
+            raise UntraceableError(f"Give {function.__name__} an `out` of dtype {result.dtype}.")
+        if where is not True:
+            result = self.call(np.where, where, cast(result, out.dtype), out)
+        if isinstance(out, np.ndarray) and varies(result):
+            if out.dtype == object:
+                result = np.asarray(result)
+            else:
+                self.rebindings.expect_freed(out)
+                out = traced_copy(out, self.tape)
+        out[chosen] = result
+        return out
+
+
+@cache
+def _optional_parameters(function: Any) -> tuple[int, list[str]]:
+    """Where a function's `dtype` or `out` may come by position, and the names from there on."""
+    if isinstance(function, np.ufunc):
+        return function.nin, ["out"] * (function.nout == 1)
+    names = _PARAMETERS.get(function.__name__, "").split()
+    if not names:
+        try:
+            parameters = inspect.signature(function).parameters.values()
+        except ValueError:
+            return 0, []
+        names = [p.name for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    if "out" not in names:
+        return 0, []
+    first = min(names.index(name) for name in ("dtype", "out") if name in names)
+    return first, names[first:]
+
+
+def _apply(function: Any, arguments: Arguments, keywords: Keywords, convert: Any) -> Any:
+    return function(*map(convert, arguments), **{k: convert(v) for k, v in keywords.items()})
+
+
+def _is_view(result: Any, arrays: list[Any]) -> bool:
+    return isinstance(result, np.ndarray) and any(np.may_share_memory(result, a) for a in arrays)
+
+
+def _as_view(function: Any, arguments: Arguments, keywords: Keywords) -> Traced:
+    """The result of a call that turned out to give a view of its traced argument."""
+    source = next(traced_in((arguments, tuple(keywords.values()))))
+    convert = partial(replaced, replace=lambda a: a.numbers if a is source else a.constants())
+    return source.like(_apply(function, arguments, keywords, convert))
+
+
+def _call_on_constants(function: Any, arguments: Arguments, keywords: Keywords) -> Any:
+    """Let NumPy work on copies of the values, and carry over what it did to their memory."""
+    copies: dict[int, tuple[Traced, Any]] = {}
+
+    def copy_of(traced: Traced) -> Any:
+        return copies.setdefault(id(traced), (traced, traced.constants()))[1]
+
+    result = _apply(function, arguments, keywords, partial(replaced, replace=copy_of))
+    is_view = _is_view(result, [copy for _, copy in copies.values()])
+    if result is None or is_view or "out" in keywords:
+        for traced, copy in copies.values():
+            if copy.tobytes() != traced.constants().tobytes():
+                traced[...] = copy
+    for traced, copy in copies.values():
+        if result is copy:
+            return traced
+    return _as_view(function, arguments, keywords) if is_view else result
+
+
+def _call_on_objects(function: Any, arguments: Arguments, keywords: Keywords) -> Any:
+    """Trace entry by entry, which works for a function that NumPy writes in plain arithmetic."""
+    objects = [np.asarray(value) if isinstance(value, Traced) else value for value in arguments]
+    try:
+        result = function.__wrapped__(*objects, **keywords)  # the code behind the dispatch
+    except (TypeError, ValueError, AttributeError):
+        result = None
+    if not varies(result):
+        raise refusal(getattr(function, "__name__", repr(function)))
+    if _is_view(result, [o for o, a in zip(objects, arguments, strict=True) if o is not a]):
+        return _as_view(function, arguments, keywords)
+    return type(result)(map(typed, result)) if type(result) in (list, tuple) else typed(result)
+
+
+def _call_rehearsed(function: Any, arguments: Arguments, keywords: Keywords) -> Any:
+    is_ufunc, made = isinstance(function, np.ufunc), []
+
+    def ones_for(value: Any) -> Any:
+        if isinstance(value, Traced):
+            made.append(_ones_like(value))
+            return made[-1]
+        if type(value) in (list, tuple):
+            return type(value)(map(ones_for, value))
+        if sparse.issparse(value):
+            return typed(value)
+        is_foreign = hasattr(value, "__array__") and not isinstance(value, (np.generic, type))
+        return ones_for(typed(value)) if varies(value) else typed(value) if is_foreign else value
+
+    if is_ufunc and keywords.pop("where", True) is not True:
+        raise UntraceableError("With `where`, give `out` too: the other entries have no value.")
+    if function in (np.matmul, np.dot) and any(map(sparse.issparse, arguments)):
+        return HANDLERS[function].run(*arguments, **keywords)  # SciPy's product, not NumPy's
+    model = _apply(function, arguments, keywords, ones_for)
+    if not is_ufunc and _is_view(model, made):
+        return _as_view(function, arguments, keywords)
+    if keywords:
+        arguments = _in_dtype(function, arguments, keywords.pop("dtype", None))
+        for name in ("casting", "order", "subok"):  # The rehearsal has shown what they do.
+            keywords.pop(name, None)
+    if function in _DIVIDING and model.dtype.kind != "f":
+        raise UntraceableError(f"{function.__name__} can be traced for floats only.")
+    run = HANDLERS[function].run if varies((arguments, tuple(keywords.values()))) else function
+    return _modelled_on(model, run(*arguments, **keywords))
+
+
+def _ones_like(value: Traced) -> Any:
+    if value.is_constant:
+        return value.constants()
+    if value.is_scalar:
+        return value.dtype.type(1).item() if value.is_python else value.dtype.type(1)
+    return np.asarray(value.numbers == value.numbers, value.dtype)
+
+
+def _in_dtype(function: Any, arguments: Arguments, dtype: Any) -> Arguments:
+    """The arguments as a call with `dtype=` sees them. Floats need no conversion."""
+    require_real(dtype)
+    if dtype is None or np.dtype(dtype).kind not in "biu":
+        return arguments
+    if isinstance(function, np.ufunc) and "dd->?" in function.types:
+        return arguments  # A comparison's dtype is only that of its result.
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, (list, tuple)):
+            return list(map(convert, value))
+        return value if isinstance(value, str) else cast(value, dtype)
+
+    takes_several = isinstance(function, np.ufunc) or function.__name__ in ("einsum", "outer")
+    count = len(arguments) if takes_several else 1
+    return (*map(convert, arguments[:count]), *arguments[count:])
+
+
+def _modelled_on(model: Any, result: Any) -> Any:
+    """A handler's values in a new array with the rehearsal's dtype and layout."""
+    is_array = isinstance(model, np.ndarray)
+    dtype = model.dtype if is_array else np.result_type(model)
+    require_real(dtype)
+    if not isinstance(result, Traced):
+        values = np.empty_like(model)
+        values[...] = plain(result)
+        return values if is_array else values[()]
+    if result.shape != np.shape(model):
+        raise UntraceableError("This function cannot be traced for arrays of these shapes.")
+    if result.dtype != dtype:
+        result = held_as(result, dtype)
+    if not is_array:
+        return result.constants()[()] if result.is_constant else result.like(result.numbers[()])
+    numbers = np.empty_like(model, np.intp)
+    numbers[...] = numbers_of(result, result.tape)
+    return result.like(numbers)

@@ -1,0 +1,134 @@
+"""Compare a graph with the function that it was traced from, at a point and around it.
+
+The two round differently, so a difference counts only if it passes two tests.
+
+1. It is not negligible beside the function's value, or beside how much the function varies over
+   the points, whichever is less. So a large constant term hides nothing.
+2. Rounding cannot explain it. The graph is evaluated several times with every intermediate result
+   perturbed in its last digits (stochastic arithmetic, as in Vignes's CESTAC method). The spread
+   of these values is large where terms cancel or where the point lies on a jump.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from branchinfo.arrays import Array
+
+#: How far the points are from the centre, relative to max(1, |x|). The nearest pair sees the
+#: slope, and the farthest sees other pieces of the function. Each costs two calls.
+DISTANCES = (1e-4, 1e-2, 0.3)
+#: The share of a value or variation that is negligible: the solvers' default tolerance.
+NEGLIGIBLE = 1e-6
+#: The perturbation of each result, in machine epsilons: well above one operation's rounding error.
+PERTURBATION = 32
+#: Each seed perturbs the graph once in one direction and once in the opposite one.
+SEEDS = (1, 2, 3, 4)
+#: The largest of so few samples may fall short of the true spread by about this factor.
+MARGIN = 4
+#: No smaller difference counts, as a traced maximum adds 1e-100 times an arm to pass on its NaN.
+FLOOR = 1e-90
+
+#: Operations that only move entries, or whose results are whole numbers, do not round.
+_EXACT = {
+    getattr(ca, f"OP_{name}")
+    for name in """CONST LT LE EQ NE NOT AND OR SIGN FLOOR CEIL IF_ELSE_ZERO NEG FABS FMAX FMIN
+    GETNONZEROS RESHAPE TRANSPOSE VERTCAT HORZCAT HORZREPMAT""".split()  # noqa: SIM905
+}
+
+
+class Difference(NamedTuple):
+    """Values of the function and of its graph that do not agree."""
+
+    at_centre: bool
+    expected: float
+    found: float
+
+
+class Comparison:
+    """For one graph. `epsilon` is the machine epsilon of the floats that the function works in."""
+
+    def __init__(self, graph: ca.Function, epsilon: float) -> None:
+        self._graph, self._epsilon = graph, epsilon
+
+    def difference(
+        self, function: Callable[[Array], Array | None], points: list[Array]
+    ) -> Difference | None:
+        """The first difference at `points_around`. `function` gives None where it has no value.
+
+        The centre is evaluated last, so that the function's buffers are left as for that point.
+        """
+        undefined = np.full(self._graph.numel_out(0), np.nan)
+        values = [function(point) for point in points[::-1]][::-1]
+        expected = np.array([undefined if value is None else value for value in values])
+        found = np.array([self._graph(point).nonzeros() for point in points])
+        with np.errstate(all="ignore"):
+            errors = abs(found - expected)
+            variations = np.nan_to_num(abs(expected - expected[0]), posinf=0)
+            scales = np.maximum(np.fmin(abs(expected), variations.max(0)), variations[1:3].max(0))
+            suspect = ~(errors <= NEGLIGIBLE * scales + self._epsilon * abs(expected) + FLOOR)
+            suspect |= np.isinf(expected)
+            # Around the centre the function need not be finite, but at it the two must agree.
+            suspect[1:] &= np.isfinite(expected[1:])
+            suspect[0] &= np.isfinite(expected[0]) | np.isfinite(found[0])
+            for k in np.flatnonzero(suspect.any(axis=1)):
+                wrong = suspect[k] & ~self._is_rounding(points[k], expected[k], found[k])
+                for i in np.flatnonzero(wrong):
+                    return Difference(bool(k == 0), expected[k, i], found[k, i])
+        return None
+
+    def _is_rounding(self, point: Array, expected: Array, found: Array) -> Array:
+        seeds = [sign * seed for seed in SEEDS for sign in (1, -1)]
+        samples = np.array([found, *(self._perturbed(point, seed).nonzeros() for seed in seeds)])
+        samples[~np.isfinite(samples)] = np.nan  # as it may be on the edge of a domain
+        least, greatest = np.fmin.reduce(samples), np.fmax.reduce(samples)
+        slack = MARGIN * (greatest - least)
+        return (least - slack <= expected) & (expected <= greatest + slack)
+
+    @cached_property
+    def _perturbed(self) -> ca.Function:
+        """The graph as a function of x and a seed, which chooses the perturbations."""
+        graph, rng = self._graph, np.random.default_rng(0)
+        x, seed = ca.MX.sym("x", graph.nnz_in(0)), ca.MX.sym("seed")
+        slots: dict[int, ca.MX] = {}
+        outputs = []
+        for k in range(graph.n_instructions()):
+            operation, node = graph.instruction_id(k), graph.instruction_MX(k)
+            operands = [
+                slots[slot] if slot >= 0 else node.dep(i)
+                for i, slot in enumerate(graph.instruction_input(k))
+                if operation != ca.OP_INPUT
+            ]
+            if operation == ca.OP_OUTPUT:
+                outputs.append(ca.vec(operands[0]))
+                continue
+            results = (
+                [x] if operation == ca.OP_INPUT else node.eval_mx(operands) if operands else [node]
+            )
+            for slot, result in zip(graph.instruction_output(k), results, strict=True):
+                if operation not in _EXACT and result.nnz():
+                    # A sum of m terms, taken in order, may be off by m epsilons.
+                    terms = max((part.nnz() for part in operands), default=0) // result.nnz()
+                    size = PERTURBATION * self._epsilon + terms * np.finfo(float).eps
+                    phases = ca.DM(
+                        result.sparsity(), ca.DM(rng.uniform(0, 2 * np.pi, result.nnz()))
+                    )
+                    result = result * (1 + size * ca.sin(seed * phases))
+                slots[slot] = result
+        return ca.Function("perturbed", [x, seed], [ca.densify(ca.vertcat(*outputs))])
+
+
+def points_around(centre: Array, lower: Array, upper: Array) -> list[Array]:
+    """The centre, then a pair of points on opposite sides at each distance, all within bounds."""
+    centre, rng = np.clip(centre, lower, upper), np.random.default_rng(0)
+    points, scale = [centre], np.maximum(1, abs(centre))
+    for distance in DISTANCES:
+        # Entries of unequal size, so that an exchange of two variables shows.
+        direction = rng.uniform(0.5, 1, centre.size) * rng.choice([-1, 1], centre.size)
+        for step in (distance * direction, -distance * direction):
+            room = np.where(step > 0, upper - centre, centre - lower)
+            points.append(np.clip(centre + step * np.minimum(scale, room), lower, upper))
+    return points
