@@ -28,7 +28,7 @@ VIEWS = """
 A; A.ravel(); np.ravel(A, "K"); A.reshape(2, 3); np.reshape(A, (3, 2), order="F"); A.reshape(-1)
 A.T; np.transpose(A); A[::-1]; A[1:]; A[::2]; A[..., :3]; A[..., 0]; A[None]; A.real; np.real(A)
 A.view(); np.asarray(A); np.asarray(A, TYPE); np.ascontiguousarray(A); np.split(A, 2)[1]
-np.flip(A); A.squeeze(); np.atleast_2d(A); A.swapaxes(0, -1); A.diagonal(); np.diag(A)
+np.flip(A); A.squeeze(); np.atleast_2d(A); A.swapaxes(0, -1); A.diagonal()
 A.astype(TYPE); A.astype(TYPE, copy=False); A.copy(); np.copy(A); A.flatten(); np.array(A, TYPE)
 A[[0, 0, 1]]; A.flat[1:4]; A.conj()
 """
@@ -42,19 +42,23 @@ np.add(A, B, dtype=TYPE, casting="unsafe"); A.sum(0); A.sum(-1, TYPE); A.max(0);
 A.sum(where=B > 0); np.sum(A, -1, where=MASK, initial=1.5); A.max(where=B > 0, initial=-1)
 A.prod(-1, where=MASK); A.all(where=MASK); A.cumsum(); np.cumsum(A, 0, TYPE); np.diff(A)
 np.concatenate([A, B])[::2]; np.stack([A, B]).T; np.insert(A, 1, B.min()); np.pad(A, 1)[1:]
-np.array([A.max(), 1, B.min()]); np.triu(A); sum(A); max(A.ravel()); np.outer(A, B)[:2, :3]
+np.array([A.max(), 1, B.min()]); np.triu(A); np.diag(A)
+sum(A); max(A.ravel()); np.outer(A, B)[:2, :3]
 """
 #: These hand their target to NumPy, so that it may be any array.
 WRITES = """
-A += B; A -= B; A *= B; A += 1; A *= 2; A /= 2; A += B.sum(); A |= B.max() > 0
+A += B; A -= B; A *= B; A += 1; A *= 2; A /= 2; A += B.sum()
 np.add(A, B, out=A); np.multiply(B, 2, A); np.subtract(B, C, out=A, casting="unsafe")
 np.add(B, C, out=A, where=MASK); np.negative(B, out=A, where=C > 0); np.greater(B, C, out=A)
 np.maximum(A, B.min(), out=(A,), where=A < 1); np.clip(B, -1, 1, out=A); np.clip(A, 0, 1, A)
-np.sum(B, 0, out=A); np.max(B, -1, A); np.cumsum(B, out=A); np.matmul(B, C, out=A)
-np.take(B, [2, 0, 1], out=A); np.copyto(A, B, "unsafe"); np.copyto(A, B.max(), where=C > 0)
-np.copyto(A, B, where=MASK); np.putmask(A, C > 0, B); np.place(A, MASK, B); np.place(A, B > 0, 2)
-np.put(A, [0, -1], B); np.fill_diagonal(A, B.max()); np.add.at(A, [0, 1, 0], B.max())
-np.maximum.at(A, [1, 1, 0], B.ravel()[:3]); np.subtract.at(A, [0, 0, 1], B.ravel()[:3])
+np.sum(B, 0, A.dtype, out=A); np.max(B.astype(A.dtype), -1, A)
+np.cumsum(B, None, A.dtype, A.reshape(B.size)); np.matmul(B, C, out=A)
+np.logical_or(A, B > 0, out=A)
+np.take(B.astype(A.dtype), [2, 0, 1], out=A); np.copyto(A, B, "unsafe"); np.put(A[:], [0, -1], B)
+np.copyto(A, B.max(), where=C > 0); np.copyto(A, -B, where=MASK); np.putmask(A, C > 0, B)
+np.place(A, MASK, B); np.place(A, B > 0, 2); np.fill_diagonal(A, B.max())
+np.add.at(np.positive(A, A), [0, 1, 0], B.max()); np.maximum.at(np.abs(A, A), [1, 1], B.ravel()[:2])
+np.subtract.at(np.negative(A, A), [0, 0, 1], B.ravel()[:3])
 """
 #: A real array cannot take these, so the target is one that docs/numpy.md says can be filled.
 ASSIGNMENTS = """

@@ -317,9 +317,10 @@ class Traced:
         if not varies(key):
             self.numbers[plain(key)] = self.numbers_for(value)
             return
-        is_mask = isinstance(key, Traced) and key.dtype == bool and key.shape == self.shape
-        if not is_mask or typed(value).size != 1:
+        is_mask = isinstance(key, Traced) and key.dtype == bool
+        if not is_mask or key.shape != self.shape[: key.ndim] or typed(value).size != 1:
             raise UntraceableError(INDEXING)
+        key = key.reshape(key.shape + (1,) * (self.ndim - key.ndim))
         self[...] = self.tape.call(np.where, key, cast(value, self.dtype).reshape(()), self)
 
     def numbers_for(self, value: Any) -> Indices:
@@ -337,7 +338,7 @@ class Traced:
         if self.is_constant:
             array = np.asarray(self.constants())
         # SciPy's sparse matrices leave a product to __rmatmul__ only for what is no array.
-        elif self.ndim == 0 or sys._getframe(1).f_globals["__name__"].startswith("scipy.sparse"):
+        elif self.ndim == 0 or sys._getframe(1).f_globals.get("__name__", "").startswith("scipy.sparse"):
             return np.fromiter([self], object).reshape(())
         else:
             array = np.fromiter(self.ravel(), object).reshape(self.shape)

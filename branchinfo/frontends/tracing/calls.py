@@ -90,8 +90,11 @@ class Calls:
                 for a in arguments
             )
         result = typed(self.call(function, *arguments, **keywords))
-        if not is_ufunc and not np.can_cast(result.dtype, out.dtype, "same_kind"):
-            raise UntraceableError(f"Give {function.__name__} an `out` of dtype {result.dtype}.")
+        fits = result.shape == out.shape and np.can_cast(result.dtype, out.dtype, "same_kind")
+        if not is_ufunc and not fits:
+            raise UntraceableError(
+                f"Give {function.__name__} an `out` of dtype {result.dtype} and shape {result.shape}."
+            )
         if where is not True:
             result = self.call(np.where, where, cast(result, out.dtype), out)
         if isinstance(out, np.ndarray) and varies(result):
@@ -147,9 +150,10 @@ def _call_on_constants(function: Any, arguments: Arguments, keywords: Keywords) 
     result = _apply(function, arguments, keywords, partial(replaced, replace=copy_of))
     is_view = _is_view(result, [copy for _, copy in copies.values()])
     if result is None or is_view or "out" in keywords:
-        for traced, copy in copies.values():
-            if copy.tobytes() != traced.constants().tobytes():
-                traced[...] = copy
+        # All are compared before any is written, as they may be views of each other.
+        changed = [(a, copy) for a, copy in copies.values() if copy.tobytes() != a.constants().tobytes()]
+        for traced, copy in changed:
+            traced[...] = copy
     for traced, copy in copies.values():
         if result is copy:
             return traced

@@ -19,7 +19,8 @@ from branchinfo.frontends.tracing.tape import BOOLEAN, DEFINED, NONNEGATIVE, Col
 def _reduce(rule: Callable[[Traced], Any], a: Any, axis: Any, keepdims: bool) -> Any:
     """Apply a rule that reduces each row of a table."""
     a = operand(a)
-    axes = range(a.ndim) if axis is None else [range(a.ndim)[k] for k in np.atleast_1d(axis)]
+    is_whole = axis is None or a.ndim == 0
+    axes = range(a.ndim) if is_whole else [range(a.ndim)[k] for k in np.atleast_1d(axis)]
     kept = [k for k in range(a.ndim) if k not in axes]
     table = a.transpose([*kept, *axes]).reshape(math.prod(a.shape[k] for k in kept), -1)
     shape = [1 if k in axes else a.shape[k] for k in range(a.ndim) if keepdims or k in kept]
@@ -199,7 +200,7 @@ def _lengths(table: Traced) -> Traced:
 
 def _accumulate(pair: np.ufunc, a: Any, axis: int | None = 0) -> Any:
     """Running results, in log2(length) vector steps."""
-    a, axis = (operand(a).ravel(), 0) if axis is None else (operand(a), axis)
+    a, axis = (operand(a).ravel(), 0) if axis is None else (np.atleast_1d(operand(a)), axis)
     running, step = np.moveaxis(a, axis, 0).copy(), 1
     while step < len(running):
         running[step:] = pair(running[step:], running[:-step])
