@@ -87,6 +87,13 @@ def graph_of(nlp: Mapping[str, Any]) -> ca.Function:
     return graph if is_flat else graph_of(called(graph))
 
 
+def negated(graph: ca.Function) -> ca.Function:
+    """The graph with -f for f."""
+    x, p = graph.sx_in() if graph.is_a("SXFunction") else graph.mx_in()
+    f, g = graph.call([x, p], True, False)  # inlined, so that an SX graph stays one
+    return graph_of({"x": x, "p": p, "f": -f, "g": g})
+
+
 def reason(error: Exception) -> str:
     """A CasADi error's message without its trail of source locations."""
     last = re.split(r"\S+\.[ch]pp:\d+:", str(error))[-1]

@@ -18,7 +18,12 @@ from branchinfo.frontends.description import Description
 from branchinfo.frontends.hand_written import CheckedEncoder, is_encoder
 from branchinfo.frontends.opti import describe_opti
 from branchinfo.frontends.reuse import reused
-from branchinfo.frontends.scipy_forms import read_bounds, with_bounds, with_constraints
+from branchinfo.frontends.scipy_forms import (
+    read_bounds,
+    refuse_masked,
+    with_bounds,
+    with_constraints,
+)
 from branchinfo.frontends.tracing.trace import describe_numpy
 
 
@@ -39,6 +44,8 @@ def describe(
     """
     encoder = registry.encoder_for(model)
     model = model if encoder is None else encoder
+    refuse_masked(x0, "x0")
+    p = p if is_numpy_function(model) else _parameters(p, args)
     if is_numpy_function(model):
         x0 = x0.full() if isinstance(x0, ca.DM) else x0
         if sum(length > 1 for length in np.shape(x0)) > 1:
@@ -52,13 +59,13 @@ def describe(
     elif isinstance(model, GraphEncoder):
         description = Description(model.compiled.objective(), p=model.p)
     elif is_encoder(model):
+        if p is not None and np.size(p):
+            raise ModelError("A hand-written encoder takes no args or p. Keep its data in it.")
         encoder = CheckedEncoder(model)
         x = ca.MX.sym("x", encoder.n or _size(x0, n))
         description = Description(casadi_models.graph_of({"x": x}), encoder=encoder)
     else:
         description = _describe_symbolic(model)
-        if args and p is None:
-            p = np.concatenate([as_vector(part, "args", finite=False) for part in args])
     given = {name: value for name, value in (("x0", x0), ("p", p)) if value is not None}
     return with_constraints(with_bounds(replace(description, **given), bounds), constraints)
 
@@ -75,6 +82,14 @@ def is_numpy_function(model: Any) -> bool:
     """Whether the model is a Python function, which is to be traced."""
     is_other = isinstance(model, ca.Function) or is_encoder(model) or _is_pyomo(model)
     return callable(model) and not is_other
+
+
+def _parameters(p: Any, args: tuple[Any, ...]) -> Any:
+    """The parameters of a model that is no Python function."""
+    refuse_masked((p, *args), "A parameter")
+    if args and p is not None:
+        raise ModelError("Both args and p give this model's parameters. Pass only one of them.")
+    return np.concatenate([as_vector(part, "args", finite=False) for part in args]) if args else p
 
 
 def _describe_symbolic(model: Any) -> Description:

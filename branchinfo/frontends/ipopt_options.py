@@ -1,8 +1,26 @@
-"""Ipopt's options, which scripts that come from `casadi.nlpsol` or Pyomo still carry."""
+"""Ipopt's options, which scripts that come from `casadi.nlpsol` or Pyomo still carry.
 
+Some set limits and tolerances, three change the problem, and the rest only steer Ipopt's method.
+That includes `fixed_variable_treatment`, and `bound_relax_factor`, which moves a bound by no more
+than `constr_viol_tol`.
+"""
+
+import warnings
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from difflib import get_close_matches
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, Self
 
+import casadi as ca
+import numpy as np
+
+from branchinfo.arrays import Array
+from branchinfo.errors import ModelError
+
+#: Those that change the problem, with Ipopt's defaults.
+CHANGING = {"obj_scaling_factor": 1.0, "nlp_lower_bound_inf": -1e19, "nlp_upper_bound_inf": 1e19}
 #: Those that mean something to every method, with our names for them.
 IPOPT_NAMES = {
     "max_iter": "maxiter",
@@ -26,8 +44,73 @@ IPOPT_ONLY = {
     "warm_start_init_point",
     "halt_on_ampl_error",
 }
+#: A name this much like one of ours, by difflib's ratio, is a slip: one wrong letter in five.
+_SLIP = 0.8
+
+
+@dataclass(frozen=True)
+class Reformulation:
+    """How Ipopt's options change a problem."""
+
+    maximise: bool = False
+    #: A bound at or beyond these is no bound.
+    least: float = CHANGING["nlp_lower_bound_inf"]
+    greatest: float = CHANGING["nlp_upper_bound_inf"]
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> Self:
+        """Read the options. The size of `obj_scaling_factor` changes neither x nor multipliers."""
+        factor, least, greatest = (float(options.get(*option)) for option in CHANGING.items())
+        if not 0 < abs(factor) < np.inf:
+            raise ModelError(f"obj_scaling_factor must be finite and not zero, but it is {factor}.")
+        return cls(factor < 0, least, greatest)
+
+    def limits(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The bounds that Ipopt would heed. An equality always holds."""
+        is_range = lower < upper
+        return (
+            np.where(is_range & (lower <= self.least), -np.inf, lower),
+            np.where(is_range & (upper >= self.greatest), np.inf, upper),
+        )
 
 
 def translated(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The limits and tolerances among Ipopt's options. The others have no counterpart."""
-    return {IPOPT_NAMES[name]: value for name, value in options.items() if name in IPOPT_NAMES}
+    """The limits and tolerances among Ipopt's options, under our names."""
+    ours = {IPOPT_NAMES[name]: value for name, value in options.items() if name in IPOPT_NAMES}
+    if {"max_cpu_time", "max_wall_time"} <= options.keys():
+        ours["maxtime"] = min(options["max_cpu_time"], options["max_wall_time"])
+    return ours
+
+
+def with_option_file(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options, and those that matter in `option_file_name`. As in CasADi, the former win."""
+    path = Path(options.get("option_file_name") or "")
+    lines = path.read_text().splitlines() if path.is_file() else []
+    words = [word for line in lines for word in line.partition("#")[0].split()]
+    filed = {
+        name: float(value.lower().replace("d", "e"))  # Fortran's 1d-8 is allowed.
+        for name, value in pairwise(words)
+        if name in CHANGING or name in IPOPT_NAMES
+    }
+    return filed | dict(options)
+
+
+def check_names(options: Mapping[str, Any]) -> None:
+    """Refuse a misspelling of an option that matters here, and warn of other unknown names."""
+    meaningful = [*CHANGING, *IPOPT_NAMES, "option_file_name"]
+    for name, value in options.items():
+        if name in meaningful or name in IPOPT_ONLY or _ipopt_has(name, value):
+            continue
+        for near in get_close_matches(name.lower(), meaningful, 1, _SLIP):
+            raise ModelError(f"Unknown Ipopt option {name!r}. Did you mean {near!r}?")
+        warnings.warn(f"Unknown Ipopt option {name!r} has no effect.", stacklevel=4)
+
+
+def _ipopt_has(name: str, value: Any) -> bool:
+    """Ask CasADi's Ipopt. The option "~" sorts last, and stops it before it opens any file."""
+    x = ca.SX.sym("x")
+    try:
+        ca.nlpsol("names", "ipopt", {"x": x, "f": x}, {"ipopt": {name: value, "~": 0}})
+    except (RuntimeError, NotImplementedError) as error:
+        return f"No such IPOPT option: {name}" not in str(error)
+    return True

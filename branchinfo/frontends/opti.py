@@ -2,10 +2,12 @@
 
 Opti states bounds as constraints. They are handed on as bounds, so that a method can stay
 inside them, and their multipliers are put back among the constraints'.
+
+`Opti.initial` is never called: it crashes the interpreter once constraints have been cleared.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -13,8 +15,9 @@ import numpy as np
 
 from branchinfo.arrays import Array, Indices, as_vector
 from branchinfo.errors import ModelError
-from branchinfo.frontends.casadi_models import graph_of, reason
+from branchinfo.frontends.casadi_models import graph_of, negated, reason
 from branchinfo.frontends.description import Description
+from branchinfo.frontends.opti_options import SolverOptions
 from branchinfo.frontends.reuse import reused
 from branchinfo.result import Result
 
@@ -32,6 +35,10 @@ class _Form:
     kept: Indices
     bounding: Indices
     bounded: Indices
+
+    @cached_property
+    def negated_graph(self) -> ca.Function:
+        return negated(self.graph)
 
     def bounds(self, lbg: Array, ubg: Array) -> tuple[Array, Array]:
         n = self.graph.nnz_in(0)
@@ -66,6 +73,7 @@ class _Structure:
         if self.x.is_empty():
             raise ModelError("The model has no variables.")
         self.variables = opti.active_symvar(ca.OPTI_VAR)
+        self.options = SolverOptions()
         self.limits = ca.Function("limits", [self.p], [ca.vec(opti.lbg), ca.vec(opti.ubg)])
 
     @cached_property
@@ -109,7 +117,10 @@ class _Structure:
 def describe_opti(opti: ca.Opti) -> Description:
     """The problem as it stands now. Later changes to it do not reach the result."""
     copy = opti.advanced
-    key = [hash(expression) for expression in (copy.objective(), *copy.constraints())]
+    rows = copy.constraints()
+    # A constraint that is cleared and stated again is the same expression, but has a new dual.
+    duals = [copy.get_meta_con(row).dual_canon for row in rows[-1:]]
+    key = [hash(expression) for expression in (copy.objective(), *rows, *duals)]
     structure = reused(opti, "structure", key, lambda: _Structure(opti.advanced))
     for variable in structure.variables:
         if copy.get_meta(variable).domain != ca.OPTI_DOMAIN_REAL:
@@ -118,25 +129,71 @@ def describe_opti(opti: ca.Opti) -> Description:
         p = as_vector(copy.value(structure.p), "p", finite=False)
     except RuntimeError as error:
         raise ModelError(f"{reason(error)}. Give it one with opti.set_value.") from error
-    lbg, ubg = (limit.full().ravel() for limit in structure.limits(p))
+    reformulation = structure.options.read(copy)
+    lbg, ubg = reformulation.limits(*(limit.full().ravel() for limit in structure.limits(p)))
+    maximise = reformulation.maximise
     form = structure.with_bounds
     if np.greater(*form.bounds(lbg, ubg)).any():
         form = structure.as_written
 
     def deliver(result: Result) -> None:
-        copy.set_initial(structure.x, result.x)
+        lam_g = np.zeros(lbg.size)
         if "lam_g" in result and lbg.size:
             form.restore_multipliers(result, lbg, ubg)
-            copy.set_initial(structure.lam_g, np.nan_to_num(result.lam_g[: lbg.size]))
-        result.value = partial(_value, copy)
+            # CasADi's multipliers are those of f + lam' g, whatever the sense.
+            lam_g = np.nan_to_num(result.lam_g[: lbg.size]) * (-1 if maximise else 1)
+        result.value = _Solution(copy, structure, ca.DM(result.x), ca.DM(lam_g)).value
 
-    x0 = _value(copy, structure.x)
-    limits = *form.bounds(lbg, ubg), lbg[form.kept], ubg[form.kept]
-    return Description(form.graph, x0, p, *limits, deliver=deliver)
+    graph = form.negated_graph if maximise else form.graph
+    (lbx, ubx), x0 = form.bounds(lbg, ubg), _start(copy, structure.x)[1]
+    return Description(
+        graph, x0, p, lbx, ubx, lbg[form.kept], ubg[form.kept], maximise, deliver=deliver
+    )
 
 
-def _value(opti: ca.OptiAdvanced, expression: Any) -> Any:
-    return opti.value(expression, opti.initial())
+def _start(opti: ca.OptiAdvanced, variables: ca.MX) -> tuple[ca.MX, ca.DM]:
+    """A column of variables in the order of their declaration, and its initial value."""
+    reader = opti.advanced
+    reader.subject_to()
+    reader.minimize(ca.sum1(variables))
+    reader.callback_class()
+    reader.solver("ipopt")  # It is never built.
+    reader.bake()
+    reader.solve_prepare()
+    return reader.x, reader.arg()["x0"] * reader.x_linear_scale + reader.x_linear_scale_offset
+
+
+@dataclass(frozen=True)
+class _Solution:
+    """The values of an Opti's symbols after one solve."""
+
+    opti: ca.OptiAdvanced
+    structure: _Structure
+    x: ca.DM
+    lam_g: ca.DM
+
+    def value(self, expression: Any) -> Any:
+        """An expression's value. A variable that the problem does not use has its initial one."""
+        if not isinstance(expression, ca.MX):
+            return self.opti.value(expression)
+        known = [(self.structure.x, self.x), (self.structure.lam_g, self.lam_g)]
+        inputs, options = [symbols for symbols, _ in known], {"allow_free": True}
+        function = ca.Function("value", inputs, [expression], options)
+        if others := function.free_mx():
+            known += map(self._other, others)
+            function = ca.Function("value", [symbols for symbols, _ in known], [expression])
+        return self.opti.value(function(*(values for _, values in known)))
+
+    def _other(self, symbol: ca.MX) -> tuple[ca.MX, ca.DM]:
+        """A symbol that the solve gave no value to, and its value."""
+        kind = self.opti.get_meta(symbol).type
+        if kind == ca.OPTI_DUAL_G:
+            raise ModelError(
+                "This is the dual of a constraint that the solved problem does not have."
+            )
+        if kind == ca.OPTI_VAR:
+            return _start(self.opti, ca.vec(symbol))
+        return symbol, ca.DM(self.opti.value(symbol))
 
 
 def _rows(column: ca.MX, rows: Indices) -> ca.MX:

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo.core import Block, Constraint, Objective, SOSConstraint, Suffix, Var, maximize
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
-from pyomo.core.base.suffix import active_import_suffix_generator
+from pyomo.core.base.suffix import active_export_suffix_generator, active_import_suffix_generator
 from pyomo.core.staleflag import StaleFlagManager
 
 from branchinfo.arrays import Array
@@ -77,6 +77,12 @@ class PyomoModel:
             if field in result
         }
 
+    def objective_factors(self) -> list[float]:
+        """What the suffix `scaling_factor` exports for the objective."""
+        suffixes = _exported(self.model, "scaling_factor")
+        owners = [owner for f in self.objectives for owner in (f, f.parent_component())]
+        return [suffix[owner] for suffix in suffixes for owner in owners if owner in suffix]
+
     def _read(self, expression: Any, owner: Any) -> int:
         try:
             return self._reader.read(expression)
@@ -102,6 +108,11 @@ def _require_supported(model: Any) -> None:
         raise ModelError(f"Pass a pyomo.environ model or block, not a {type(model).__name__}.")
     if not model.parent_component().is_constructed():
         raise ModelError("The Pyomo model is abstract. Solve model.create_instance(data).")
+    for suffix in _exported(model, "sosno"):
+        if any(suffix.values()):
+            raise ModelError(
+                f"{suffix.name} states SOS constraints, which are not supported. {_INSTEAD}"
+            )
     for kind in model.collect_ctypes(active=True) - {Block, Constraint, Objective, Suffix}:
         if issubclass(kind, ActiveComponent) or kind.__name__ in ("DerivativeVar", "Integral"):
             for component in model.component_data_objects(kind, active=True):
@@ -109,6 +120,14 @@ def _require_supported(model: Any) -> None:
                 raise ModelError(
                     f"{component.name} is a {kind.__name__}, which is not supported. {advice}"
                 )
+
+
+def _exported(model: Any, name: str) -> list[Any]:
+    """The suffixes of this name that the model's active blocks hand to a solver."""
+    blocks = model.block_data_objects(active=True)
+    return [
+        s for block in blocks for key, s in active_export_suffix_generator(block) if key == name
+    ]
 
 
 def _limits(pairs: list[tuple[float | None, float | None]]) -> tuple[Array, Array]:

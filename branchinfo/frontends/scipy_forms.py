@@ -1,13 +1,16 @@
 """Bounds and constraints in SciPy's forms, added to a description of any origin."""
 
+import math
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 from branchinfo.arrays import Array, as_vector, spread
 from branchinfo.encoding.scalar_graph import ScalarGraph
@@ -16,6 +19,12 @@ from branchinfo.frontends.casadi_models import called, graph_of
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.tracing.trace import Trace
 from branchinfo.result import Result
+
+_KEYS = ("type", "fun", "args", "jac", "hess")
+#: A dict with a key like one of these means another constraint than SciPy would read from it.
+_MISLEADING_KEYS = ("args", "arguments", "kwargs", "lb", "ub", "lower", "upper", "bounds")
+#: How alike two keys must be, by difflib's ratio: one wrong letter in four.
+_ALIKE = 0.75
 
 
 class _Constraint(NamedTuple):
@@ -38,7 +47,16 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
             raise ModelError(
                 "bounds must be a SciPy Bounds, or a (lower, upper) pair for each variable."
             ) from error
+    refuse_masked(lower, "A lower bound")
+    refuse_masked(upper, "An upper bound")
     return spread(lower, "bounds", n), spread(upper, "bounds", n)
+
+
+def refuse_masked(values: Any, name: str) -> None:
+    """A conversion to an array would silently use whatever lies under a mask."""
+    parts = values if isinstance(values, list | tuple) else [values]
+    if any(isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part) for part in parts):
+        raise ModelError(f"{name} is masked. Say what that means, as with .filled(np.inf).")
 
 
 def with_bounds(description: Description, bounds: Any) -> Description:
@@ -65,9 +83,8 @@ def with_constraints(description: Description, constraints: Any) -> Description:
         traces.append(
             Trace(function, arguments, x, start, name, (description.lbx, description.ubx))
         )
-        rows = traces[-1].expression.numel()
-        lbg.append(spread(lower, f"The lower bound of {name}", rows))
-        ubg.append(spread(upper, f"The upper bound of {name}", rows))
+        lbg.append(_limits(lower, f"The lower bound of {name}", traces[-1].shape))
+        ubg.append(_limits(upper, f"The upper bound of {name}", traces[-1].shape))
     if not traces:
         return description
 
@@ -83,7 +100,28 @@ def with_constraints(description: Description, constraints: Any) -> Description:
     return replace(description, graph=graph, deliver=deliver, **limits)  # type: ignore[arg-type]
 
 
+def _limits(limits: Any, name: str, shape: tuple[int, ...]) -> Array:
+    """One limit for each entry of a function's value, in row-major order as the entries are."""
+    refuse_masked(limits, name)
+    limits, rows = np.asarray(limits), math.prod(shape)
+    is_list = sum(length > 1 for length in limits.shape) <= 1
+    if is_list and (limits.size == rows or len(shape) <= 1):
+        return spread(limits, name, rows)
+    if limits.size == rows and np.array_equal(limits.ravel("C"), limits.ravel("F")):
+        return spread(limits, name, rows)  # The order makes no difference.
+    try:
+        entries = np.broadcast_to(limits.squeeze() if limits.size == 1 else limits, shape)
+    except ValueError:
+        raise ModelError(
+            f"{name} has shape {limits.shape}, but its function gives {shape}."
+        ) from None
+    return spread(entries.ravel(), name, rows)
+
+
 def _read_constraint(constraint: Any, name: str, n: int) -> _Constraint:
+    if np.any(getattr(constraint, "keep_feasible", False)):
+        message = f"keep_feasible has no effect: {name} holds at the answer, not at every iterate."
+        warnings.warn(message, OptimizeWarning, stacklevel=2)
     if isinstance(constraint, LinearConstraint):
         matrix = constraint.A if sparse.issparse(constraint.A) else np.asarray(constraint.A)
         if matrix.shape[1] != n:
@@ -99,7 +137,13 @@ def _read_constraint(constraint: Any, name: str, n: int) -> _Constraint:
     kind = str(constraint.get("type")).lower()
     if kind not in ("eq", "ineq") or not callable(constraint.get("fun")):
         raise ModelError(f'{name.capitalize()} needs a "type", "eq" or "ineq", and a "fun" of x.')
-    arguments = tuple(constraint.get("args", ()))
+    for key in (key for key in constraint if key not in _KEYS):
+        complaint = f'{name.capitalize()} has the key {key!r}; only "type", "fun" and "args" count.'
+        if get_close_matches(str(key).lower(), _MISLEADING_KEYS, 1, _ALIKE):
+            raise ModelError(complaint)
+        warnings.warn(complaint, OptimizeWarning, stacklevel=2)
+    given = constraint.get("args", ())
+    arguments = tuple(given) if np.iterable(given) else (given,)  # SciPy unpacks any sequence.
     return _Constraint(constraint["fun"], arguments, 0.0, 0.0 if kind == "eq" else np.inf)
 
 

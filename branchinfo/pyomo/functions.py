@@ -1,9 +1,13 @@
 """Nonsmooth functions for Pyomo models, built from Pyomo's own expression nodes."""
 
-from collections.abc import Iterable
+import operator
+from collections.abc import Iterable, Iterator, Mapping, ValuesView
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+from pyomo.core.base.indexed_component import IndexedComponent
+from pyomo.core.base.set import SetData
 from pyomo.core.expr import numeric_expr
 from pyomo.core.expr.numvalue import is_constant, is_potentially_variable, value
 
@@ -31,11 +35,13 @@ def piecewise_linear(x: Any, breakpoints: Iterable[Any], values: Iterable[Any]) 
     """The function of `x` through the points (breakpoints, values), with no integer variables.
 
     The first and last pieces go on beyond the breakpoints. Both lists may hold mutable parameters.
+    Of a dict, a Series or an indexed component, the values are read. Two with the same keys are
+    paired by key.
 
     >>> piecewise_linear(15, [0, 10, 20], [0, 10, 40])
     25.0
     """
-    knots, heights = list(breakpoints), list(values)
+    knots, heights = _paired(breakpoints, values)
     if len(knots) != len(heights) or len(knots) < 2:
         raise ModelError(
             "piecewise_linear needs at least two breakpoints and a value for each, "
@@ -57,10 +63,48 @@ def piecewise_linear(x: Any, breakpoints: Iterable[Any], values: Iterable[Any]) 
     return lines[0] + sum(bend * maximum(0, x - knot) for bend, knot in hinges)
 
 
+def _by_key(collection: Any) -> dict[Any, Any] | None:
+    """The entries of a dict, a Series or an indexed component. None for anything else."""
+    if isinstance(collection, IndexedComponent):
+        is_keyed = collection.is_indexed()
+    else:
+        is_series = type(collection).__name__ == "Series" and collection.index.is_unique
+        is_keyed = is_series or isinstance(collection, Mapping)
+    return dict(collection.items()) if is_keyed else None
+
+
+def _entries(collection: Any) -> list[Any]:
+    """The values in a collection, never its keys or its rows."""
+    if isinstance(collection, Mapping) or (
+        isinstance(collection, IndexedComponent) and not isinstance(collection, SetData)
+    ):
+        return list(collection.values())
+    is_table = hasattr(type(collection), "ndim")
+    if is_table and np.ma.is_masked(collection):
+        raise ModelError("An array with masked entries cannot be read. Take its .compressed().")
+    return np.asarray(collection).ravel().tolist() if is_table else list(collection)
+
+
+def _paired(breakpoints: Any, values: Any) -> tuple[list[Any], list[Any]]:
+    """The breakpoints and their values, as two lists in the same order."""
+    knots, heights = _entries(breakpoints), _entries(values)
+    keyed_knots, keyed_heights = _by_key(breakpoints), _by_key(values)
+    if keyed_knots and keyed_heights and keyed_knots.keys() == keyed_heights.keys():
+        return knots, [keyed_heights[key] for key in keyed_knots]
+    if keyed_knots and not keyed_heights and not hasattr(type(breakpoints), "ndim"):
+        is_one_table = len(knots) == len(heights) and all(map(operator.is_, knots, heights))
+        if is_one_table and isinstance(values, ValuesView | Iterator):
+            return list(keyed_knots), heights  # as in (table, table.values())
+        if is_one_table:
+            raise ModelError("Say which are the breakpoints: the table's .keys() or its .values().")
+    return knots, heights
+
+
 def _extremum(terms: tuple[Any, ...], node: type, node_without_variables: type) -> Any:
-    if len(terms) == 1 and (hasattr(terms[0], "values") or isinstance(terms[0], Iterable)):
-        values = getattr(terms[0], "values", terms[0])  # of a dict or an indexed component
-        terms = tuple(values() if callable(values) else values)
+    if len(terms) == 1 and isinstance(terms[0], Iterable):
+        terms = tuple(_entries(terms[0]))
+    if any(_by_key(term) is not None for term in terms):
+        raise ModelError("Give a maximum or minimum one collection, or single terms, but not both.")
     if not terms:
         raise ModelError("A maximum or minimum needs at least one term.")
     if len(terms) == 1:

@@ -20,8 +20,9 @@ from pyomo.opt import (
     TerminationCondition,
 )
 
+from branchinfo.errors import ModelError
 from branchinfo.frontends.dispatch import compiled_for
-from branchinfo.frontends.ipopt_options import IPOPT_NAMES, IPOPT_ONLY
+from branchinfo.frontends.ipopt_options import IPOPT_NAMES, IPOPT_ONLY, translated
 from branchinfo.frontends.pyomo_model import PyomoModel
 from branchinfo.program import Program
 from branchinfo.result import Result, Status
@@ -94,14 +95,19 @@ class PyomoSolver:
         for name in keywords.keys() - _IDLE_KEYWORDS:
             raise TypeError(f"solve() got an unexpected keyword argument {name!r}")
         began = perf_counter()
-        given = {"disp": tee, "maxtime": timelimit, **self.options, **(options or {})}
-        settings = {
-            IPOPT_NAMES.get(name, name): value
-            for name, value in given.items()
-            if name not in IPOPT_ONLY
-        }
+        given = {**self.options, **(options or {})}
+        own = {k: v for k, v in given.items() if k not in IPOPT_ONLY and k not in IPOPT_NAMES}
+        settings = {"disp": tee, **translated(given), **own}
+        if timelimit is not None:
+            limit = settings.get("maxtime")
+            settings["maxtime"] = min(timelimit, timelimit if limit is None else limit)
         solver = resolve(settings.pop("method", "auto"))
         source = PyomoModel(model)
+        is_scaled = given.get("nlp_scaling_method") == "user-scaling"
+        if is_scaled and min(source.objective_factors(), default=1) <= 0:
+            raise ModelError(
+                "The objective's scaling_factor must be positive. Set its sense instead."
+            )
         program = Program.of(source.description, compiled_for(model, source.description))
         with redirect_stderr(sys.stdout) if tee else nullcontext():
             result = solver.solve(replace(program, deliver=None), settings)

@@ -11,9 +11,14 @@ import numpy as np
 from branchinfo.arrays import Array, as_vector, spread
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.errors import ModelError
-from branchinfo.frontends.casadi_models import called, graph_of
+from branchinfo.frontends.casadi_models import called, graph_of, negated
 from branchinfo.frontends.description import Description
-from branchinfo.frontends.ipopt_options import translated
+from branchinfo.frontends.ipopt_options import (
+    Reformulation,
+    check_names,
+    translated,
+    with_option_file,
+)
 from branchinfo.program import Program
 from branchinfo.registry import unknown
 from branchinfo.result import Result, Status
@@ -68,10 +73,15 @@ class NlpSolver:
         ipopt = dict(options.pop("ipopt", {}))
         for key in [key for key in options if key.startswith("ipopt.")]:
             ipopt[key.removeprefix("ipopt.")] = options.pop(key)
+        check_names(ipopt)
+        ipopt = with_option_file(ipopt)
+        self._reformulation = Reformulation.of(ipopt)
         self._name, self._solver = name, resolve(method)
         self._options = translated(ipopt) | options
         self._solver.with_options(self._options)
         self._graph = graph_of(nlp)
+        if self._reformulation.maximise:
+            self._graph = negated(self._graph)
         self._compiled = CompiledGraph(self._graph)
         self._stats: dict[str, Any] = {}
 
@@ -81,8 +91,15 @@ class NlpSolver:
         n, n_p = self._compiled.n, self._compiled.n_parameters
         given = _given(inputs)
         x0, p = spread(given.get("x0", 0.0), "x0", n), spread(given.get("p", 0.0), "p", n_p)
-        lbx, ubx, lbg, ubg = map(given.get, ("lbx", "ubx", "lbg", "ubg"))
-        program = Program.of(Description(self._graph, x0, p, lbx, ubx, lbg, ubg), self._compiled)
+        maximise = self._reformulation.maximise
+        limits: list[Array] = []
+        for name, size in (("x", n), ("g", self._compiled.n_constraints)):
+            lower = spread(given.get(f"lb{name}", -np.inf), f"lb{name}", size)
+            upper = spread(given.get(f"ub{name}", np.inf), f"ub{name}", size)
+            limits += self._reformulation.limits(lower, upper)
+        lbx, ubx, lbg, ubg = limits
+        description = Description(self._graph, x0, p, lbx, ubx, lbg, ubg, maximise)
+        program = Program.of(description, self._compiled)
         result = self._solver.solve(program, self._options)
         self._stats = _statistics(result, perf_counter() - began)
         if self._error_on_fail and not result.success:
@@ -90,6 +107,8 @@ class NlpSolver:
         g = program.graph.evaluate(result.x).constraints
         lam_x, lam_g = result.get("lam_x", np.nan * x0), result.get("lam_g", np.nan * g)
         lam_p = self._lam_p(result.x, p, lam_x, lam_g) if n_p and self._calc_lam_p else 0 * p
+        if maximise:  # CasADi's multipliers are those of f + lam' g, whatever the sense.
+            lam_x, lam_g, lam_p = -lam_x, -lam_g, -lam_p
         outputs = {"f": result.fun, "g": g, "lam_g": lam_g, "lam_p": lam_p, "lam_x": lam_x}
         return {key: ca.DM(value) for key, value in {**outputs, "x": result.x}.items()}
 
@@ -144,6 +163,7 @@ def _statistics(result: Result, seconds: float) -> dict[str, Any]:
     status, unified = _RETURN_STATUS.get(result.status, other)
     return {
         "success": result.success,
+        "proven": result.get("proven", False),
         "return_status": status,
         "unified_return_status": f"SOLVER_RET_{unified}",
         "iter_count": result.nit,

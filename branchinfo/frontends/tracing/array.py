@@ -254,7 +254,7 @@ class Traced:
     def _set_shape(self, shape: Any) -> None:
         self.numbers = self.numbers.reshape(shape)
 
-    def _assign(self, value: Any) -> None:
+    def fill(self, value: Any) -> None:
         self[...] = value
 
     shape = property(lambda self: self.numbers.shape, _set_shape)
@@ -262,7 +262,7 @@ class Traced:
     size = property(lambda self: self.numbers.size)
     T = property(lambda self: self.like(self.numbers.T))
     flat = property(lambda self: _Flat(self), lambda self, value: _Flat(self).fill(value))
-    real = property(lambda self: self, _assign)
+    real = property(lambda self: self, fill)
     imag = property(lambda self: np.zeros(self.shape, self.dtype)[()])
 
     __add__, __radd__, __iadd__ = _operator(np.add)
@@ -283,7 +283,6 @@ class Traced:
     __float__, __int__ = _number(float, CONVERSION), _number(int, CONVERSION)
     copy, flatten, ravel = map(_rearranged, ("copy", "flatten", "ravel"))
     reshape, transpose = map(_rearranged, ("reshape", "transpose"))
-    fill = _assign
 
     def __rmul__(self, other: Any) -> Any:
         is_product = isinstance(other, (sparse.spmatrix, np.matrix)) and self.ndim
@@ -338,7 +337,9 @@ class Traced:
         if self.is_constant:
             array = np.asarray(self.constants())
         # SciPy's sparse matrices leave a product to __rmatmul__ only for what is no array.
-        elif self.ndim == 0 or sys._getframe(1).f_globals.get("__name__", "").startswith("scipy.sparse"):
+        elif self.ndim == 0 or sys._getframe(1).f_globals.get("__name__", "").startswith(
+            "scipy.sparse"
+        ):
             return np.fromiter([self], object).reshape(())
         else:
             array = np.fromiter(self.ravel(), object).reshape(self.shape)

@@ -30,7 +30,9 @@ from branchinfo.frontends.tracing.masked import call_masked, has_mask
 from branchinfo.frontends.tracing.refusals import UntraceableError, refusal, require_real
 from branchinfo.frontends.tracing.tape import Tape
 
-Arguments, Keywords = tuple[Any, ...], dict[str, Any]
+Arguments = tuple[Any, ...]
+Keywords = dict[str, Any]
+
 #: With an integer dtype these truncate on the way, which their handlers do not.
 _DIVIDING = (np.mean, np.var, np.std, np.reciprocal)
 #: The parameters of compiled functions and of ufuncs' methods, as NumPy 1.26 does not tell them.
@@ -93,7 +95,7 @@ class Calls:
         fits = result.shape == out.shape and np.can_cast(result.dtype, out.dtype, "same_kind")
         if not is_ufunc and not fits:
             raise UntraceableError(
-                f"Give {function.__name__} an `out` of dtype {result.dtype} and shape {result.shape}."
+                f"This call needs an `out` of dtype {result.dtype} and shape {result.shape}."
             )
         if where is not True:
             result = self.call(np.where, where, cast(result, out.dtype), out)
@@ -151,13 +153,19 @@ def _call_on_constants(function: Any, arguments: Arguments, keywords: Keywords) 
     is_view = _is_view(result, [copy for _, copy in copies.values()])
     if result is None or is_view or "out" in keywords:
         # All are compared before any is written, as they may be views of each other.
-        changed = [(a, copy) for a, copy in copies.values() if copy.tobytes() != a.constants().tobytes()]
+        changed = [
+            (a, copy) for a, copy in copies.values() if copy.tobytes() != a.constants().tobytes()
+        ]
         for traced, copy in changed:
             traced[...] = copy
     for traced, copy in copies.values():
         if result is copy:
             return traced
-    return _as_view(function, arguments, keywords) if is_view else result
+    if is_view and type(result) is np.ndarray:
+        return _as_view(function, arguments, keywords)
+    if is_view:  # A masked array or a matrix can be a view of the copy only.
+        result.flags.writeable = False
+    return result
 
 
 def _call_on_objects(function: Any, arguments: Arguments, keywords: Keywords) -> Any:

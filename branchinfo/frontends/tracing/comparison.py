@@ -16,7 +16,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.arrays import Array, Mask
 
 #: How far the points are from the centre, relative to max(1, |x|). The nearest pair sees the
 #: slope, and the farthest sees other pieces of the function. Each costs two calls.
@@ -80,7 +80,7 @@ class Comparison:
                     return Difference(bool(k == 0), expected[k, i], found[k, i])
         return None
 
-    def _is_rounding(self, point: Array, expected: Array, found: Array) -> Array:
+    def _is_rounding(self, point: Array, expected: Array, found: Array) -> Mask:
         seeds = [sign * seed for seed in SEEDS for sign in (1, -1)]
         samples = np.array([found, *(self._perturbed(point, seed).nonzeros() for seed in seeds)])
         samples[~np.isfinite(samples)] = np.nan  # as it may be on the edge of a domain

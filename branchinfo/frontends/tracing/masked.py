@@ -87,7 +87,7 @@ class Masked(NDArrayOperatorsMixin):
 
 def has_mask(value: Any) -> bool:
     """Whether a value is a masked array in which some entry is masked."""
-    return isinstance(value, (Masked, np.ma.MaskedArray)) and bool(np.ma.getmask(value).any())  # type: ignore[arg-type]
+    return isinstance(value, (Masked, np.ma.MaskedArray)) and bool(np.ma.getmask(value).any())
 
 
 def call_masked(function: Any, *arguments: Any, **keywords: Any) -> Any:
@@ -108,6 +108,16 @@ def call_masked(function: Any, *arguments: Any, **keywords: Any) -> Any:
     # A row with no entry is reduced as if it had them all, which keeps it finite, and then masked.
     where = ~mask | mask.all(axis, keepdims=True)
     return _masked(function(values, axis, where=where, **_REDUCTIONS[function], **keywords), empty)
+
+
+def call_ma(function: Any, *arguments: Any, **keywords: Any) -> Any:
+    """Call a function of `numpy.ma`, which does not hand its calls over."""
+    name = function.__name__
+    if not any(isinstance(value, Masked) for value in arguments):
+        return function(*arguments, **keywords)
+    if name in ("count", "compressed", "filled"):
+        return getattr(Masked, name)(*arguments, **keywords)
+    return call_masked(getattr(np, name, None), *arguments, **keywords)
 
 
 def _values_of(value: Any) -> Any:

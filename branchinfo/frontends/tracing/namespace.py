@@ -35,6 +35,7 @@ from branchinfo.frontends.tracing.array import Traced, traced_in, varies
 from branchinfo.frontends.tracing.buffers import traced_copy
 from branchinfo.frontends.tracing.calls import Calls
 from branchinfo.frontends.tracing.handlers import HANDLERS
+from branchinfo.frontends.tracing.masked import call_ma
 from branchinfo.frontends.tracing.snapshot import Snapshot, attributes_of
 from branchinfo.frontends.tracing.stand_ins import (
     BUILTINS,
@@ -99,6 +100,8 @@ class Namespace:
             return MethodType(self.stand_in(value.__func__), self.stand_in(value.__self__))
         if isinstance(value, ca.Function) or (isroutine(value) and _package(value) == "casadi"):
             return Proxy(value, self.stand_in, functools.partial(call_casadi, value))
+        if _package(value) == "numpy" and _is_from_ma(value):
+            return Proxy(value, self.stand_in, functools.partial(call_ma, value))
         if isinstance(value, np.ufunc) or (isroutine(value) and _package(value) in _NUMERIC):
             return Proxy(value, self.stand_in, functools.partial(self._call_numpy, value))
         if isinstance(value, BuiltinMethodType) and value in HANDLERS:
@@ -224,6 +227,12 @@ class Namespace:
         is_literal = function is np.array and type(values[0]) is list and result.dtype == float
         is_blank = result.dtype.kind in "biuf" and any(function is f for f in _ALLOCATING)
         return traced_copy(result, calls.tape) if is_literal or is_blank else result
+
+
+def _is_from_ma(value: Any) -> bool:
+    """Whether a value is a function of `numpy.ma` that NumPy itself does not have."""
+    name = getattr(value, "__name__", "")
+    return getattr(np.ma, name, None) is value and getattr(np, name, None) is not value
 
 
 def _package(value: Any) -> str:

@@ -141,7 +141,8 @@ def _solve(a: Any, b: Any) -> Any:
     if max(a.ndim, b.ndim) > 2:
         raise UntraceableError("A stack of linear systems cannot be traced. Solve one at a time.")
     if not varies(a):
-        return np.linalg.inv(a) @ b
+        # Solved for by rows, the inverse has the small left residual that this product needs.
+        return np.linalg.inv(a.T).T @ b
     matrix, right = as_matrix(a), as_matrix(b)
     solution = ca.solve(matrix.expression, ca.densify(right.expression), "qr")
     return from_matrix(a.tape, solution, shared_facts([matrix, right]) & DEFINED, b.shape)

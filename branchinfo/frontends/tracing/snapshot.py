@@ -58,8 +58,8 @@ class Snapshot:
     def watch_attributes(self, owner: Any) -> None:
         """Watch an object or a class."""
         base: Any = type if isinstance(owner, type) else object
-        methods = attributes_of, base.__setattr__, base.__delattr__
-        self._watch(*(partial(method, owner) for method in methods))
+        write, delete = partial(base.__setattr__, owner), partial(base.__delattr__, owner)
+        self._watch(partial(attributes_of, owner), write, delete)
 
     def watch_function(self, function: FunctionType, names: Iterable[str]) -> None:
         """Watch a function's attributes, its closure, and these of its globals."""

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from branchinfo.frontends.tracing.array import Traced, column_of, operand, varies
+from branchinfo.frontends.tracing.array import Traced, column_of, operand, tape_of, varies
 from branchinfo.frontends.tracing.handlers import handles
 from branchinfo.frontends.tracing.tape import DEFINED, NONNEGATIVE
 
@@ -35,7 +35,7 @@ def _positive(values: Traced, argument: Traced) -> Traced:
     return Traced.of(values.tape, column_of(values).expression, facts, values.shape)
 
 
-def _softplus(u: Traced) -> Traced:
+def _softplus(u: Any) -> Traced:
     """log(1 + exp(u)) = s + log(exp(-s) + exp(u - s)) for any s; this s tends to max(u, 0)."""
     shift = u * _step(u)
     return _positive(shift + np.log1p(np.expm1(-shift) + np.exp(u - shift)), u)
@@ -60,8 +60,7 @@ def _logaddexp(a: Any, b: Any) -> Any:
     for constant, other in ((a, b), (b, a)):
         if not varies(constant) and not constant.any():
             return _softplus(np.broadcast_to(other, np.broadcast_shapes(a.shape, b.shape)))
-    pair = np.stack(np.broadcast_arrays(a, b))
-    return pair.tape.call(special.logsumexp, pair, 0)
+    return tape_of(a, b).call(special.logsumexp, np.broadcast_arrays(a, b), 0)
 
 
 @handles(np.logaddexp2)

@@ -3,7 +3,7 @@
 import contextlib
 import traceback
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -33,6 +33,13 @@ _CAUSES = "It may use random numbers or state that changes, or treat a traced ar
 _UNBOUNDED = (-np.inf, np.inf)
 
 
+class _Outcome(NamedTuple):
+    expression: ca.MX
+    shape: tuple[int, ...]
+    #: The machine epsilon of the coarsest floats that the function works in.
+    epsilon: float
+
+
 def describe_numpy(
     function: Callable[..., Any],
     arguments: tuple[Any, ...],
@@ -54,6 +61,7 @@ def describe_numpy(
 class Trace:
     """`function(x, *arguments)` as a column `expression` in the symbol `x`.
 
+    The column holds the entries of a value of this `shape`, row by row.
     The function is called with plain numbers too, but only within `bounds`.
     """
 
@@ -77,7 +85,7 @@ class Trace:
             if start is not None:
                 raise
             expected = None
-        self.expression, epsilon = self._traced(x)
+        self.expression, self.shape, epsilon = self._traced(x)
         self._comparison = Comparison(ca.Function("trace", [x], [self.expression]), epsilon)
         if expected is not None and (complaint := self._complaint(point, "the start")):
             raise ModelError(complaint)
@@ -91,10 +99,10 @@ class Trace:
         if complaint:
             result.update(success=False, proven=False, status=Status.FAILED, message=complaint)
 
-    def _traced(self, x: ca.MX) -> tuple[ca.MX, float]:
-        """The expression, and the machine epsilon of the floats that the function works in."""
+    def _traced(self, x: ca.MX) -> _Outcome:
         if isinstance(self._function, ca.Function):
-            return ca.vec(ca.densify(self._function(x, *self._arguments).T)), np.finfo(float).eps
+            value = ca.densify(self._function(x, *self._arguments))
+            return _Outcome(ca.vec(value.T), value.shape, np.finfo(float).eps)
         try:
             return self._run(x, copied=True, adopting=False)
         except Exception as error:
@@ -111,7 +119,7 @@ class Trace:
             f"Cannot trace {self._name}{_place(failure)}\n{_advice(failure)}"
         ) from failure
 
-    def _run(self, x: ca.MX, *, copied: bool, adopting: bool) -> tuple[ca.MX, float]:
+    def _run(self, x: ca.MX, *, copied: bool, adopting: bool) -> _Outcome:
         function, arguments, calls = self._function, self._arguments, Calls(adopting)
         tape, namespace = calls.tape, Namespace(calls, function)
         with contextlib.ExitStack() as stack:
@@ -124,7 +132,8 @@ class Trace:
             if copied:
                 function, arguments = twin, tuple(map(as_data, twins))
             value = function(Traced(tape, tape.record(x, DEFINED)), *arguments)
-            return tape.gather(numbers_of(value, tape)).expression, tape.epsilon
+            numbers = numbers_of(value, tape)
+            return _Outcome(tape.gather(numbers).expression, numbers.shape, tape.epsilon)
 
     def _call(self, x: Array) -> Array:
         try:
