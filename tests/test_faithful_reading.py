@@ -169,6 +169,10 @@ def test_entries_that_are_left_out_do_not_spoil_the_slopes():
     reaches(bi.minimize(lambda x: abs(x[0] - GAPS).max(axis=1).sum(), [0]), 2.5)
 
 
+def test_pythons_max_passes_over_a_later_nan():
+    reaches(bi.minimize(lambda x: max(0, np.sqrt(x[0])) + (x[0] + 2) ** 2, [-1]), 0)
+
+
 def test_a_model_in_single_precision():
     data = np.random.default_rng(0).normal(size=101).astype(np.float32)
     result = bi.minimize(lambda x: abs(x.astype(np.float32) - data).sum(), [3])
@@ -208,6 +212,18 @@ def test_buffers_are_followed_wherever_they_live_and_hold_only_numbers():
     kept = [*LOG, *workspace.seen, workspace.last, store["last"], box.last]
     assert {type(value) for value in kept} == {np.ndarray}
     assert {type(value) for value in objects} == {float}
+
+
+@dataclass(frozen=True)
+class Term:
+    weight: float
+
+
+def test_the_copies_of_objects_pass_for_the_originals():
+    terms = [Term(2.0), Term(3.0)]
+    table, chosen = {terms[0]: 5}, {terms[1]}
+    assert_traced(lambda x: np.max([x[0], table[Term(2.0)] * (terms[1] in chosen) * x[1]]))
+    assert_traced(lambda x: x * (type(terms[0]) is Term))
 
 
 def test_a_failed_trace_leaves_nothing_behind():

@@ -230,7 +230,8 @@ class Traced:
     @classmethod
     def of(cls, tape: Tape, expression: ca.MX, facts: int, shape: tuple[int, ...]) -> "Traced":
         """Record a column as the row-major entries of a new array."""
-        return cls(tape, tape.record(ca.densify(expression), facts).reshape(shape)[()])
+        dense = expression if expression.is_dense() else ca.densify(expression)
+        return cls(tape, tape.record(dense, facts).reshape(shape)[()])
 
     def like(self, numbers: Any) -> "Traced":
         """Other entries, of the same dtype."""
@@ -244,6 +245,8 @@ class Traced:
     def is_constant(self) -> bool:
         """Whether no entry depends on x."""
         numbers = self.numbers
+        if not isinstance(numbers, np.ndarray):
+            return bool(numbers < 0)
         return numbers.size == 0 or (numbers.item(0) < 0 and numbers.max() < 0)
 
     @property

@@ -17,6 +17,7 @@ import casadi as ca
 import numpy as np
 
 from branchinfo.arrays import Array, Mask
+from branchinfo.encoding.buffers import Buffered
 
 #: How far the points are from the centre, relative to max(1, |x|). The nearest pair sees the
 #: slope, and the farthest sees other pieces of the function. Each costs two calls.
@@ -52,7 +53,7 @@ class Comparison:
     """For one graph. `epsilon` is the machine epsilon of the floats that the function works in."""
 
     def __init__(self, graph: ca.Function, epsilon: float) -> None:
-        self._graph, self._epsilon = graph, epsilon
+        self._graph, self._evaluate, self._epsilon = graph, Buffered(graph), epsilon
 
     def difference(
         self, function: Callable[[Array], Array | None], points: list[Array]
@@ -64,7 +65,7 @@ class Comparison:
         undefined = np.full(self._graph.numel_out(0), np.nan)
         values = [function(point) for point in points[::-1]][::-1]
         expected = np.array([undefined if value is None else value for value in values])
-        found = np.array([self._graph(point).nonzeros() for point in points])
+        found = np.array([self._evaluate(point) for point in points])
         with np.errstate(all="ignore"):
             errors = abs(found - expected)
             variations = np.nan_to_num(abs(expected - expected[0]), posinf=0)
@@ -82,14 +83,14 @@ class Comparison:
 
     def _is_rounding(self, point: Array, expected: Array, found: Array) -> Mask:
         seeds = [sign * seed for seed in SEEDS for sign in (1, -1)]
-        samples = np.array([found, *(self._perturbed(point, seed).nonzeros() for seed in seeds)])
+        samples = np.array([found, *(self._perturbed(point, np.array([seed])) for seed in seeds)])
         samples[~np.isfinite(samples)] = np.nan  # as it may be on the edge of a domain
         least, greatest = np.fmin.reduce(samples), np.fmax.reduce(samples)
         slack = MARGIN * (greatest - least)
         return (least - slack <= expected) & (expected <= greatest + slack)
 
     @cached_property
-    def _perturbed(self) -> ca.Function:
+    def _perturbed(self) -> Buffered:
         """The graph as a function of x and a seed, which chooses the perturbations."""
         graph, rng = self._graph, np.random.default_rng(0)
         x, seed = ca.MX.sym("x", graph.nnz_in(0)), ca.MX.sym("seed")
@@ -118,7 +119,7 @@ class Comparison:
                     )
                     result = result * (1 + size * ca.sin(seed * phases))
                 slots[slot] = result
-        return ca.Function("perturbed", [x, seed], [ca.densify(ca.vertcat(*outputs))])
+        return Buffered(ca.Function("perturbed", [x, seed], [ca.densify(ca.vertcat(*outputs))]))
 
 
 def points_around(centre: Array, lower: Array, upper: Array) -> list[Array]:

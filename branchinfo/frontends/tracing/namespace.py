@@ -84,6 +84,8 @@ class Namespace:
             return self._array(value)
         if type(value) in (list, deque, dict, defaultdict, OrderedDict):
             return self._container(value)
+        if type(value) in (set, frozenset):
+            return type(value)(map(self._key, value))
         if isinstance(value, tuple) and (type(value) is tuple or hasattr(value, "_make")):
             if _ATOMS.issuperset(map(type, value)):
                 return value
@@ -198,7 +200,8 @@ class Namespace:
 
     def _subclass(self, kind: type) -> type:
         if kind not in self._subclasses:
-            body = {"__module__": kind.__module__, "__slots__": ()}
+            # Dataclasses compare equal only if their `__class__` is the same.
+            body = {"__module__": kind.__module__, "__slots__": (), "__class__": kind}
             subclass = self._subclasses[kind] = type(kind.__name__, (kind,), body)
             members = {name: m for base in kind.__mro__[::-1] for name, m in vars(base).items()}
             for name, member in members.items():

@@ -251,7 +251,8 @@ def _ufunc_outer(pair: np.ufunc, a: Any, b: Any) -> Any:
 
 
 _WHOLE = {np.add: np.sum, np.multiply: np.prod, np.maximum: np.max, np.minimum: np.min}
-for _pair, _whole in (_WHOLE | {np.logical_or: np.any, np.logical_and: np.all}).items():
+_OTHERS = {np.fmax: np.nanmax, np.fmin: np.nanmin, np.logical_or: np.any, np.logical_and: np.all}
+for _pair, _whole in (_WHOLE | _OTHERS).items():
     handles(_pair.reduce)(partial(_ufunc_reduce, _whole))
 for _pair in _WHOLE:
     handles(_pair.accumulate)(partial(_accumulate, _pair))

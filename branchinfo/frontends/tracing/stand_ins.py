@@ -160,10 +160,10 @@ def _extremum(original: Any, ignoring_nan: Any, *arguments: Any, **keywords: Any
     items = items if isinstance(items, Traced) else list(items)
     if not varies(items):
         return original(items, **keywords)
-    values = typed(items)
-    result, first = ignoring_nan(values, 0), column_of(values[:1])
+    result = ignoring_nan(*items) if len(items) == 2 else ignoring_nan.reduce(typed(items))
+    first = column_of(operand(items[0]))
     if not first.facts & DEFINED:
-        result = result + Traced.of(values.tape, nan_of(first), 0, result.shape)
+        result = result + Traced.of(result.tape, nan_of(first), 0, np.shape(items[0]))
     return as_python(result) if isinstance(items, list) and all(map(is_python, items)) else result
 
 
@@ -188,8 +188,8 @@ def _isinstance(value: Any, kinds: Any) -> bool:
 
 BUILTINS = {
     "isinstance": _isinstance,
-    "max": partial(_extremum, builtins.max, np.nanmax),
-    "min": partial(_extremum, builtins.min, np.nanmin),
+    "max": partial(_extremum, builtins.max, np.fmax),
+    "min": partial(_extremum, builtins.min, np.fmin),
     "sum": _sum,
     "float": Float,
 }

@@ -2,7 +2,7 @@
 
 import contextlib
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -85,10 +85,15 @@ class Trace:
             if start is not None:
                 raise
             expected = None
-        self.expression, self.shape, epsilon = self._traced(x)
-        self._comparison = Comparison(ca.Function("trace", [x], [self.expression]), epsilon)
-        if expected is not None and (complaint := self._complaint(point, "the start")):
-            raise ModelError(complaint)
+        complaints = []
+        for outcome in self._traces(x):
+            self.expression, self.shape = outcome.expression, outcome.shape
+            graph = ca.Function("trace", [x], [self.expression])
+            self._comparison = Comparison(graph, outcome.epsilon)
+            if expected is None or not (complaint := self._complaint(point, "the start")):
+                return
+            complaints.append(complaint)
+        raise ModelError(complaints[0])
 
     def check_answer(self, result: Result) -> None:
         """Take back the verdict if the graph is not the function at the answer, or around it."""
@@ -99,25 +104,27 @@ class Trace:
         if complaint:
             result.update(success=False, proven=False, status=Status.FAILED, message=complaint)
 
-    def _traced(self, x: ca.MX) -> _Outcome:
+    def _traces(self, x: ca.MX) -> Iterator[_Outcome]:
+        """The trace of a copy with stand-ins, then that of the function as it is."""
         if isinstance(self._function, ca.Function):
             value = ca.densify(self._function(x, *self._arguments))
-            return _Outcome(ca.vec(value.T), value.shape, np.finfo(float).eps)
-        try:
-            return self._run(x, copied=True, adopting=False)
-        except Exception as error:
-            failure = error
-        if _writes_to_a_real_array(failure):
+            yield _Outcome(ca.vec(value.T), value.shape, np.finfo(float).eps)
+            return
+        failure = None
+        for adopting in (False, True):
             try:
-                return self._run(x, copied=True, adopting=True)
+                yield self._run(x, copied=True, adopting=adopting)
+                failure = None
             except Exception as error:
                 failure = error
+            if failure is None or not _writes_to_a_real_array(failure):
+                break
         # The original is the last choice, for code that a stand-in gets in the way of.
         with contextlib.suppress(Exception):
-            return self._run(x, copied=False, adopting=False)
-        raise ModelError(
-            f"Cannot trace {self._name}{_place(failure)}\n{_advice(failure)}"
-        ) from failure
+            yield self._run(x, copied=False, adopting=False)
+        if failure is not None:
+            message = f"Cannot trace {self._name}{_place(failure)}\n{_advice(failure)}"
+            raise ModelError(message) from failure
 
     def _run(self, x: ca.MX, *, copied: bool, adopting: bool) -> _Outcome:
         function, arguments, calls = self._function, self._arguments, Calls(adopting)
