@@ -270,7 +270,7 @@ def test_expit_does_not_underflow():
         (special.log_expit, lambda u: special.expit(-u)),
         (lambda u: np.logaddexp(0, u), special.expit),
         (lambda u: np.logaddexp(u, -u), np.tanh),
-        (lambda u: special.logsumexp([u, 0 * u], axis=0), special.expit),
+        (lambda u: np.logaddexp(u, 0 * u), special.expit),
         (special.erfc, lambda u: -2 / np.sqrt(np.pi) * np.exp(-(u**2))),
         (special.ndtr, lambda u: np.exp(-(u**2) / 2) / np.sqrt(2 * np.pi)),
     ],
@@ -351,6 +351,8 @@ HILBERT = 1 / (np.arange(9) + np.arange(9)[:, None] + 1)
         (lambda x: np.sum(1e10 + x[0] * MANY) - 1e14, [0.1]),
         (lambda x: np.linalg.solve(HILBERT, x), HILBERT.sum(1)),
         (lambda x: np.cumsum(x)[-1] >= 1, np.full(10, 0.1)),
+        (lambda x: np.log(special.expit(x)), [25, 30, 40]),
+        (lambda x: special.logsumexp([x[0], 0]), [-30]),
         (lambda x: math.sqrt(x[0]) + np.log(x[1]), [0, 1e-9]),
     ],
 )

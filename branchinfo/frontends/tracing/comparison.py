@@ -39,6 +39,9 @@ _EXACT = {
     for name in """CONST LT LE EQ NE NOT AND OR SIGN FLOOR CEIL IF_ELSE_ZERO NEG FABS FMAX FMIN
     GETNONZEROS RESHAPE TRANSPOSE VERTCAT HORZCAT HORZREPMAT""".split()  # noqa: SIM905
 }
+#: Where the graph has log1p, or calls logsumexp, the function may take the log of a rounded 1 + u.
+#: Its error is then absolute, however small the result.
+_LOGARITHMIC = (ca.OP_LOG1P, ca.OP_CALL)
 
 
 class Difference(NamedTuple):
@@ -117,7 +120,8 @@ class Comparison:
                     phases = ca.DM(
                         result.sparsity(), ca.DM(rng.uniform(0, 2 * np.pi, result.nnz()))
                     )
-                    result = result * (1 + size * ca.sin(seed * phases))
+                    scale = ca.fabs(result) + (operation in _LOGARITHMIC)
+                    result = result + size * scale * ca.sin(seed * phases)
                 slots[slot] = result
         return Buffered(ca.Function("perturbed", [x, seed], [ca.densify(ca.vertcat(*outputs))]))
 
