@@ -111,6 +111,8 @@ return np.full_like(np.arange(3), x[0]) + np.insert(np.arange(2), 1, x[1])
 return ~(x > 0).astype(int) + ((x > 0).astype(int) & (x < 1))
 return (x > 0).astype(np.uint8) - (x > 1).astype(np.uint8) * 2
 return np.sum(3 * x, dtype=int) + np.cumsum(x > 0, dtype=bool)
+return np.sum(x > 0, dtype=float, initial=0.5) + (x > 0).sum(initial=1.5) + (x > 0).max(initial=-1)
+return (x + x.sum()) - x
 return np.diff(x > 0, 2) + (x > 0) @ (x > 1)
 return (float(x[0]) > 0) + (x[1].item() > 0) + np.float64(x[2] > 0)
 return np.mean(x, where=DATA > 0) + np.var(x, where=DATA > 0) + x.min(where=x > 0, initial=9)
@@ -353,6 +355,8 @@ HILBERT = 1 / (np.arange(9) + np.arange(9)[:, None] + 1)
         (lambda x: np.cumsum(x)[-1] >= 1, np.full(10, 0.1)),
         (lambda x: np.log(special.expit(x)), [25, 30, 40]),
         (lambda x: special.logsumexp([x[0], 0]), [-30]),
+        (lambda x: (x + x[0]) - x[0] - x, [0.1, 0.7]),
+        (lambda x: abs(x) + x.astype(np.float32), [-0.1, 0.01]),
         (lambda x: math.sqrt(x[0]) + np.log(x[1]), [0, 1e-9]),
     ],
 )

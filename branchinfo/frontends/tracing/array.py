@@ -127,6 +127,8 @@ def cast(value: Any, dtype: Any) -> Any:
         return value.astype(dtype, copy=False)
     if dtype.kind in "iu" and value.dtype.kind == "f" and not column_of(value).facts & BOOLEAN:
         value = np.trunc(value)
+    if dtype == np.float32 and value.dtype == FLOAT:
+        value = 0.25 * (4 * value)  # exact, but a node of its own that the comparison can perturb
     return value if dtype == value.dtype else held_as(value, dtype)
 
 
@@ -257,6 +259,9 @@ class Traced:
     def _set_shape(self, shape: Any) -> None:
         self.numbers = self.numbers.reshape(shape)
 
+    def _set_flat(self, value: Any) -> None:
+        self.numbers.flat = self.numbers_for(value)
+
     def fill(self, value: Any) -> None:
         self[...] = value
 
@@ -264,7 +269,7 @@ class Traced:
     ndim = property(lambda self: self.numbers.ndim)
     size = property(lambda self: self.numbers.size)
     T = property(lambda self: self.like(self.numbers.T))
-    flat = property(lambda self: _Flat(self), lambda self, value: _Flat(self).fill(value))
+    flat = property(lambda self: _Flat(self), _set_flat)
     real = property(lambda self: self, fill)
     imag = property(lambda self: np.zeros(self.shape, self.dtype)[()])
 

@@ -94,19 +94,21 @@ class Calls:
             if len(out) > 1:
                 raise refusal(function.__name__)
             (out,) = out
-        is_ufunc = isinstance(function, np.ufunc)
-        where = keywords.pop("where", True) if is_ufunc else True
+        is_entrywise = isinstance(function, np.ufunc) or function is np.clip
+        where = keywords.pop("where", True) if is_entrywise else True
         chosen: Any = ...
         if where is not True and not varies(where):
             # Only these entries are computed: the others are often not finite, nor their slopes.
             chosen, where = np.broadcast_to(cast(where, bool), out.shape), True
             arguments = tuple(
-                np.broadcast_to(typed(a), out.shape)[chosen] if typed(a).ndim else a
+                np.broadcast_to(typed(a), out.shape)[chosen]
+                if a is not None and typed(a).ndim
+                else a
                 for a in arguments
             )
         result = typed(self.call(function, *arguments, **keywords))
         fits = result.shape == out.shape and np.can_cast(result.dtype, out.dtype, "same_kind")
-        if not is_ufunc and not fits:
+        if not is_entrywise and not fits:
             raise UntraceableError(
                 f"This call needs an `out` of dtype {result.dtype} and shape {result.shape}."
             )

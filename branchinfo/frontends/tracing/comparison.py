@@ -74,6 +74,9 @@ class Comparison:
             variations = np.nan_to_num(abs(expected - expected[0]), posinf=0)
             scales = np.maximum(np.fmin(abs(expected), variations.max(0)), variations[1:3].max(0))
             suspect = ~(errors <= NEGLIGIBLE * scales + self._epsilon * abs(expected) + FLOOR)
+            # CasADi simplifies (u + v) - v - u to 0, which leaves nothing to perturb.
+            rounding = MARGIN * PERTURBATION * self._epsilon * max(1, abs(points[0]).max())
+            suspect &= ~((found == found[0]).all(0) & (errors <= rounding))
             suspect |= np.isinf(expected)
             # Around the centre the function need not be finite, but at it the two must agree.
             suspect[1:] &= np.isfinite(expected[1:])

@@ -31,8 +31,10 @@ def entrywise(rule: Rule, *values: Any) -> Traced:
     operands = list(map(operand, values))
     shapes = {value.shape for value in operands}
     shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
-    result = rule([column_of(value, shape) for value in operands])
-    return Traced.of(tape_of(operands), *result, shape)
+    expression, facts = rule([column_of(value, shape) for value in operands])
+    if shape and expression.is_scalar():  # CasADi simplifies (u + scalar) - u to the scalar.
+        expression = ca.repmat(expression, math.prod(shape), 1)
+    return Traced.of(tape_of(operands), expression, facts, shape)
 
 
 def nan_of(arms: Column) -> ca.MX:

@@ -56,12 +56,7 @@ def _sum(
         return Traced.of(table.tape, _row_sums(entries, rows), facts & ~BOOLEAN, (rows,))
 
     total = _reduce(rule, _selected(a, where, 0), axis, keepdims)
-    return total if initial is None else total + _initial(initial, a)
-
-
-def _initial(initial: Any, a: Any) -> Any:
-    """A reduction's starting value, which NumPy truncates for an array of integers."""
-    return operand(initial if typed(a).dtype.kind == "f" else cast(initial, int))
+    return total if initial is None else total + operand(initial)
 
 
 def _extremum(
@@ -86,8 +81,7 @@ def _extremum(
 
     if initial is None:
         return _reduce(rule, a, axis, keepdims)
-    if varies(initial) or np.isfinite(initial):
-        initial = _initial(initial, a)
+    initial = operand(initial)
     return pair(_reduce(rule, _selected(a, where, initial), axis, keepdims), initial)
 
 
@@ -108,7 +102,7 @@ def _prod(
         return table
 
     product = _reduce(rule, _selected(a, where, 1), axis, keepdims)
-    return product if initial is None else product * _initial(initial, a)
+    return product if initial is None else product * operand(initial)
 
 
 @handles(np.any)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.frontends.tracing.array import (
+    FLOAT,
     Traced,
     cast,
     held_as,
@@ -112,6 +113,8 @@ def call_rehearsed(function: Any, arguments: Arguments, keywords: Keywords) -> A
         return _as_view(function, arguments, keywords)
     if keywords:
         arguments = _in_dtype(function, arguments, keywords.pop("dtype", None))
+        if keywords.get("initial") is not None:
+            keywords["initial"] = cast(keywords["initial"], model.dtype)
         for name in ("casting", "order", "subok"):  # The rehearsal has shown what they do.
             keywords.pop(name, None)
     if function in _DIVIDING and model.dtype.kind != "f":
@@ -129,9 +132,9 @@ def _ones_like(value: Traced) -> Any:
 
 
 def _in_dtype(function: Any, arguments: Arguments, dtype: Any) -> Arguments:
-    """The arguments as a call with `dtype=` sees them. Floats need no conversion."""
+    """The arguments as a call with `dtype=` sees them."""
     require_real(dtype)
-    if dtype is None or np.dtype(dtype).kind not in "biu":
+    if dtype is None or np.dtype(dtype).kind == "O" or np.dtype(dtype) == FLOAT:
         return arguments
     if isinstance(function, np.ufunc) and "dd->?" in function.types:
         return arguments  # A comparison's dtype is only that of its result.

@@ -169,11 +169,9 @@ def _extremum(original: Any, ignoring_nan: Any, *arguments: Any, **keywords: Any
 
 def _sum(items: Any, /, start: Any = 0) -> Any:
     items = items if isinstance(items, Traced) else list(items)
-    is_regular = isinstance(items, Traced) or (
-        varies(items)
-        and len({item.shape if isinstance(item, Traced) else np.shape(item) for item in items}) == 1
-    )
-    if not is_regular or type(start) not in (int, float):
+    if not varies(items) or type(start) not in (int, float):
+        return sum(items, start)
+    if isinstance(items, list) and len({typed(item).shape for item in items}) > 1:
         return sum(items, start)
     values = typed(items)
     if values.dtype.kind != "f" and values.dtype not in (bool, int):
