@@ -357,6 +357,7 @@ HILBERT = 1 / (np.arange(9) + np.arange(9)[:, None] + 1)
         (lambda x: special.logsumexp([x[0], 0]), [-30]),
         (lambda x: (x + x[0]) - x[0] - x, [0.1, 0.7]),
         (lambda x: abs(x) + x.astype(np.float32), [-0.1, 0.01]),
+        (lambda x: np.cumsum(x)[-1] == sum(x.tolist()[::-1]), np.linspace(0.1, 1.7, 9)),
         (lambda x: math.sqrt(x[0]) + np.log(x[1]), [0, 1e-9]),
     ],
 )

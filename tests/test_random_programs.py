@@ -64,8 +64,8 @@ np.subtract.at(np.negative(A, A), [0, 0, 1], B.ravel()[:3])
 ASSIGNMENTS = """
 A[0] = B.ravel()[-1]; A[...] = B; A[::-1] = A; A[1:] = A[:-1]; A[MASK] = B.min(); A[0] = 2.5
 A[B > 0] = C.max(); A[[0, 0, 1]] += B.max(); A[1:] *= 2; A.ravel()[0] = 0; A.T[-1] = B.sum()
-A.flat[1] = B.max(); A.flat = B; A.fill(B.min()); A.put([1], B); A.real = B; A.clip(0, out=A)
-A.reshape(-1)[::2] = B.max(); np.asarray(A)[-1] = 1
+A.flat[1] = B.max(); A.flat = B; A.fill(B.min()); A.put([1], B); A.clip(0, out=A)
+A.real = -B; A.reshape(-1)[::2] = B.max(); np.asarray(A)[-1] = 1
 """
 KINDS = {
     kind: kind.replace("\n", "; ").strip("; ").split("; ")
@@ -134,7 +134,8 @@ def program(choices, with_buffers):
                 is_traced = (kind is ALLOCATED and "like" not in line) or (
                     kind is VIEWS and a in fillable
                 )
-                if runs[0][-1].ndim and (with_buffers or is_traced or varies):
+                is_traced |= with_buffers and runs[0][names.index(a)].ndim > 0
+                if runs[0][-1].ndim and (is_traced or varies):
                     fillable += new
                 break
     return lines, names

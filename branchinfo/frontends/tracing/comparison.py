@@ -115,6 +115,13 @@ class Comparison:
             results = (
                 [x] if operation == ca.OP_INPUT else node.eval_mx(operands) if operands else [node]
             )
+            if operation in (ca.OP_EQ, ca.OP_NE):
+                # Rounding may make close values equal, which a perturbation never does.
+                a, b = operands
+                reach = (
+                    (seed > 0) * MARGIN * PERTURBATION * self._epsilon * (ca.fabs(a) + ca.fabs(b))
+                )
+                results = [ca.MX.binary(operation, ca.fabs(a - b) <= reach, 1)]
             for slot, result in zip(graph.instruction_output(k), results, strict=True):
                 if operation not in _EXACT and result.nnz():
                     # A sum of m terms, taken in order, may be off by m epsilons.
