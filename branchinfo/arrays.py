@@ -12,6 +12,8 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
+EPSILON = float(np.finfo(float).eps)
+
 
 def with_entries(matrix: Any, entries: Array) -> Any:
     """A compressed sparse matrix's pattern with other entries, without SciPy's costly checks."""

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from branchinfo.arrays import Array, Indices
-from branchinfo.certificate.multipliers import EPSILON, NOISE, Multipliers
+from branchinfo.arrays import EPSILON, Array, Indices
+from branchinfo.certificate.backward_error import NOISE
+from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.linearisation.branch import entries_in_outputs
 from branchinfo.linearisation.hessian import with_norms
 
@@ -47,7 +48,7 @@ class Basis(NamedTuple):
 
 def orthogonal_basis(multipliers: Multipliers) -> Basis | None:
     """None if the model has no dense data, or nothing that sets a scale."""
-    form, value = multipliers.model.form, multipliers.value_scale
+    form, value = multipliers.model.form, multipliers.duality.value_scale
     columns = _dense_columns(multipliers)
     if not (columns.size and value):
         return None
@@ -98,7 +99,7 @@ def orthogonal_basis(multipliers: Multipliers) -> Basis | None:
 
 def gap_in(basis: Basis, multipliers: Multipliers) -> float:
     """No move of up to `extent` along each direction lowers a convex local model by more."""
-    settled, slope = multipliers.balanced
+    settled, slope = multipliers.duality.fixed, multipliers.duality.slope
     slope = np.where(multipliers.bounds * slope < 0, 0.0, slope)
     return settled + basis.extent * float(np.abs(slope[basis.columns] @ basis.directions).sum())
 
@@ -133,7 +134,7 @@ def _row_weights(multipliers: Multipliers) -> Array:
     totals = np.abs(form.raw.gradient[n:]) + np.bincount(
         output, np.abs(slope) * weights[row], form.m
     )
-    totals += np.sqrt(multipliers.value_scale * np.abs(multipliers.hessian.diagonal()[n:]))
+    totals += np.sqrt(multipliers.duality.value_scale * np.abs(multipliers.hessian.diagonal()[n:]))
     weights[:first] = (totals / operators.width)[operators.owner]
     return weights
 

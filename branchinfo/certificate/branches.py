@@ -17,10 +17,12 @@ from scipy import sparse
 
 from branchinfo.arrays import Array, Mask
 from branchinfo.certificate import relations
+from branchinfo.certificate.backward_error import NOISE
 from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.first_order import BranchTest
 from branchinfo.certificate.local_model import LocalModel
-from branchinfo.certificate.multipliers import NOISE, Multipliers
+from branchinfo.certificate.multipliers import Multipliers
+from branchinfo.certificate.ties import decides_all_ties, tight_rows
 from branchinfo.subproblems.disjunctive import OPEN, least_sum
 
 if TYPE_CHECKING:
@@ -44,14 +46,14 @@ class Finding(NamedTuple):
 def search_branches(test: BranchTest, merit: Merit) -> Finding:
     """Look for a lower point on the branch that was tested, and then on those that tie with it."""
     lower = test.lower_point(merit)
-    if lower is not None or not test.multipliers.undecided.any():
+    if lower is not None or decides_all_ties(test.multipliers):
         return Finding(lower, test.passed)
     search = _BranchSearch(test.multipliers)
     for branch in search:
         other = BranchTest(branch)
         if (lower := other.lower_point(merit)) is not None:
             return Finding(lower, False)
-        if other.passed and not other.multipliers.undecided.any():
+        if other.passed and decides_all_ties(other.multipliers):
             return Finding(None, True)
     return Finding(None, test.passed and search.is_complete)
 
@@ -62,7 +64,7 @@ class _BranchSearch:
     def __init__(self, multipliers: Multipliers) -> None:
         self._multipliers, self._model = multipliers, multipliers.model
         model, form = multipliers.model, multipliers.model.form
-        operators, tight, weights = form.operators, multipliers.tight, multipliers.weights
+        operators, tight, weights = form.operators, tight_rows(multipliers), multipliers.weights
         near = model.within(model.tol)
         above = (
             tight & np.isfinite(model.above) & (near[0] | (weights > 0) | (model.below == np.inf))

@@ -105,7 +105,7 @@ class Cells:
     def _change(self, point: GraphPoint) -> int:
         """+1 if the merit jumps up on the way to a point, -1 if down, and 0 if it does not jump."""
         gain = self._merit.gain(point)
-        smooth = JUMP * (self._depth * self._merit.steepness + self._own.rounding(point.x))
+        smooth = JUMP * (self._depth * self._merit.steepness + self._own.duality.rounding(point.x))
         return 1 if gain < -smooth else -1 if gain > smooth + self._merit.margin else 0
 
     def _forced(self, sides: Array) -> GraphPoint:

@@ -47,7 +47,9 @@ class Merit:
         """How much lower a point is, beyond what rounding explains."""
         model = self._model
         gain = model.form.point.value - point.value - float(self._prices @ self.excess(point))
-        return gain - self._multipliers.rounding(point.x) if math.isfinite(gain) else -math.inf
+        return (
+            gain - self._multipliers.duality.rounding(point.x) if math.isfinite(gain) else -math.inf
+        )
 
     def excess(self, point: Point) -> Array:
         """By constraint: how much more it is violated."""
@@ -57,7 +59,7 @@ class Merit:
     def margin(self) -> float:
         """The gain that the point's distance from exact stationarity explains."""
         multipliers = self._multipliers
-        left = min(multipliers.duality_gap, multipliers.allowance)
+        left = min(multipliers.duality.gap, multipliers.duality.allowance)
         return 2 * left + NEGLIGIBLE * abs(self._model.form.point.value)
 
     def lowest(self, points: Iterable[Point], threshold: float) -> Point | None:
@@ -70,7 +72,7 @@ class Merit:
         return self.backtrack(
             lambda fraction: self._model.evaluate(x + fraction * step.dx),
             lambda fraction: fraction * step.decrease,
-            max(threshold, self._multipliers.rounding(x)),
+            max(threshold, self._multipliers.duality.rounding(x)),
         )
 
     def backtrack(

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from branchinfo.certificate.backward_error import MARGIN
 from branchinfo.certificate.basis import gap_in, orthogonal_basis
 from branchinfo.certificate.descent import Merit
-from branchinfo.certificate.local_model import LocalModel
-from branchinfo.certificate.multipliers import MARGIN, Multipliers
+from branchinfo.certificate.local_model import FLAT, LocalModel
+from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.subproblem import (
     Step,
     newton_step,
@@ -16,6 +17,7 @@ from branchinfo.certificate.subproblem import (
     proximal_step,
     resolved_lengths,
 )
+from branchinfo.subproblems.negative_curvature import is_clearly_semidefinite
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
@@ -29,7 +31,7 @@ class BranchTest:
         self._find_multipliers(model, hint)
         #: Multipliers that were refused for resting on a vanishing gradient.
         self.degenerate: Multipliers | None = None
-        if self.multipliers.is_degenerate:
+        if is_degenerate(self.multipliers):
             self.degenerate = self.multipliers
             self._find_multipliers(model.without(model.flat_constraints), hint)
 
@@ -40,7 +42,7 @@ class BranchTest:
 
     def lower_point(self, merit: Merit) -> Point | None:
         """A lower point. If the multipliers have passed, its gain must exceed the tolerance."""
-        threshold = self._model.tol * self.multipliers.value_scale if self.passed else 0.0
+        threshold = self._model.tol * self.multipliers.duality.value_scale if self.passed else 0.0
         x = self._model.x
         trials = (point for step in self._search() for point in merit.along(x, step, threshold))
         return merit.lowest(trials, threshold)
@@ -63,12 +65,12 @@ class BranchTest:
         multipliers, basis = self.multipliers, orthogonal_basis(self.multipliers)
         if not self.passed:
             yield from self._proximal
-        if not self.passed or multipliers.duality_gap > multipliers.allowance:
+        if not self.passed or multipliers.duality.gap > multipliers.duality.allowance:
             yield from self._newton or [newton_step(multipliers, 1.0)]
             if (lengths := resolved_lengths(multipliers)).min() < 1:
                 yield newton_step(multipliers, lengths)
         if basis is not None and (
-            max(gap_in(basis, multipliers), multipliers.duality_gap) > multipliers.allowance
+            max(gap_in(basis, multipliers), multipliers.duality.gap) > multipliers.duality.allowance
         ):
             yield from orthogonal_steps(multipliers, basis)
 
@@ -80,3 +82,19 @@ class BranchTest:
         if found.error <= self.multipliers.error:
             self.multipliers = found
         return step
+
+
+def is_degenerate(multipliers: Multipliers) -> bool:
+    """Whether multipliers rest on a gradient that vanishes, where they can cancel any slope at all.
+
+    Unless the Lagrangian is convex, they then bound the model only at the point itself.
+    """
+    model, weights = multipliers.model, multipliers.weights
+    if not weights[model.form.operators.row_count :].any():
+        return False
+    # Such a multiplier's curvature outweighs the slopes, which saves secants in the usual case.
+    slopes = min(multipliers.terms @ model.units, model.objective_terms.sum())
+    if FLAT * model.tol * multipliers.curvatures.max() < MARGIN * slopes:
+        return False
+    is_convex = is_clearly_semidefinite(multipliers.hessian)
+    return not is_convex and bool(weights[model.flat_constraints].any())

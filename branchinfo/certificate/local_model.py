@@ -1,7 +1,7 @@
 """What the tests know at a point, before any multipliers: the linearisation and each row's slack.
 
-A row is an arm of an operator, a constraint, or a *wall*: the argument of a switch that is no hinge,
-which holds the model to one side. Each has a slack against a limit above, below or both.
+A row is an arm of an operator, a constraint, or a *wall*: the argument of a switch that is no
+hinge, which holds the model to one side. Each has a slack against a limit above, below or both.
 """
 
 from __future__ import annotations
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 #: A row or a bound may carry a multiplier within this relative distance, and secants span it.
 NEAR = 1e-3
+#: A gradient is taken to vanish if it does so within this many times the tolerance.
+FLAT = 10.0
 
 
 class LocalModel:
@@ -79,6 +81,10 @@ class LocalModel:
         most = distance * self.row_scales
         return self.above <= most, self.below <= most
 
+    def room_downhill(self, slope: Array) -> Array:
+        """How far each variable can go against a slope."""
+        return np.where(slope > 0, self.room_below, self.room_above)
+
     @cached_property
     def row_scales(self) -> Array:
         """The change in each row's slack that a unit move can make."""
@@ -113,12 +119,12 @@ class LocalModel:
 
     @cached_property
     def flat_constraints(self) -> Mask:
-        """By row: the constraints whose gradient vanishes within the tolerance, as that of x y at 0."""
+        """By row: the constraints whose gradient vanishes here, as that of x y does at 0."""
         form, change = self.form, np.zeros(self.above.size)
         for other in self._neighbours:
             change = np.fmax(change, abs(other.jacobian - form.raw.jacobian) @ form.units / NEAR)
         change[: form.operators.row_count] = 0.0
-        return abs(form.raw.jacobian) @ form.units < 10 * self.tol * change
+        return abs(form.raw.jacobian) @ form.units < FLAT * self.tol * change
 
     @cached_property
     def _neighbours(self) -> list[Piecewise]:

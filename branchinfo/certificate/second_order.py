@@ -16,9 +16,12 @@ from scipy import sparse
 
 from branchinfo.arrays import Array, Mask
 from branchinfo.certificate import relations
+from branchinfo.certificate.backward_error import NOISE
 from branchinfo.certificate.descent import Merit
+from branchinfo.certificate.first_order import is_degenerate
 from branchinfo.certificate.local_model import NEAR
-from branchinfo.certificate.multipliers import NOISE, Multipliers
+from branchinfo.certificate.multipliers import Multipliers
+from branchinfo.certificate.ties import tight_rows
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.subproblems.negative_curvature import (
@@ -73,9 +76,9 @@ class _CriticalCone:
         self._hessian = (sparse.diags(self._scales) @ hessian @ sparse.diags(self._scales)).tocsr()
         worth = np.abs(multipliers.weights) * model.row_scales
         is_equality = (model.above == 0) & (model.below == 0)
-        if multipliers.is_degenerate:
+        if is_degenerate(multipliers):
             is_equality &= ~model.flat_constraints
-        self._limited = multipliers.tight & np.isfinite(np.minimum(model.above, model.below))
+        self._limited = tight_rows(multipliers) & np.isfinite(np.minimum(model.above, model.below))
         self._held = self._limited & ((worth > of_rows) | is_equality)
         self._pinned = multipliers.apex & (
             np.abs(multipliers.adjoints) * form.units[form.n :] > least[form.n :]

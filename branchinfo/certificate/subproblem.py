@@ -63,7 +63,10 @@ def newton_step(multipliers: Multipliers, lengths: Array | float) -> Step:
 
 def resolved_lengths(multipliers: Multipliers) -> Array:
     """By variable: the longest relative move, up to 1, with which a small gain is still seen."""
-    most, terms = RESOLVED * multipliers.value_scale, multipliers.terms * multipliers.model.units
+    most, terms = (
+        RESOLVED * multipliers.duality.value_scale,
+        multipliers.terms * multipliers.model.units,
+    )
     return most / np.maximum(terms, most) if most else np.ones(terms.size)
 
 
@@ -131,6 +134,9 @@ class _Program:
         hessian = sparse.diags(shrink) @ hessian @ sparse.diags(shrink / gain)
         hessian += sparse.diags(LEAST_WEIGHT * (np.arange(size) < k))
         rows, slacks, lower, upper = self._inequalities(radius)
+        lower, upper = (
+            np.where(np.isfinite(b), np.clip(b / shrink, -FAR, FAR), b) for b in (lower, upper)
+        )
         rows, row_scales = relations.equilibrated(rows @ scaling)
         equalities, equality_scales = relations.equilibrated(self._equalities() @ scaling)
         cones = self._cones(scaling)
@@ -139,7 +145,8 @@ class _Program:
             self._cost * shrink / gain,
             rows.tocsc(),
             np.minimum(slacks / row_scales, FAR),
-            *(np.where(np.isfinite(b), np.clip(b / shrink, -FAR, FAR), b) for b in (lower, upper)),
+            lower,
+            upper,
             equalities.tocsc() if equalities.shape[0] else None,
             cones,
         )

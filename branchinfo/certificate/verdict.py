@@ -58,8 +58,8 @@ class Certificate:
         """This certificate of `x`, refuted by a lower point if there is one."""
         if lower is None or not (step := float(np.linalg.norm(lower - x))):
             return self
-        descent = {"descent_direction": (lower - x) / step, "step": step}
-        return replace(self, is_stationary=False, proven=False, doubt="", **descent)
+        refuted = replace(self, is_stationary=False, proven=False, doubt="")
+        return replace(refuted, descent_direction=(lower - x) / step, step=step)
 
     def lower_point(self, x: Array) -> Array | None:
         """The lower point that was found from `x`."""
@@ -112,8 +112,8 @@ def _by_operators(
         proven=passed and not doubt,
         doubt=doubt if passed else "",
         jumps=jumps and lower is None,
-        gap=multipliers.duality_gap,
-    ).towards(point.x, lower and lower.x)
+        gap=multipliers.duality.gap,
+    ).towards(point.x, None if lower is None else lower.x)
 
 
 def _by_gradients(

@@ -45,6 +45,6 @@ def examine_violation(program: Program, point: Point, tol: float, ledger: Ledger
 
 
 def rules_out_zero(certificate: Certificate, violation: float) -> bool:
-    """Whether a violation is stationary, and not merely too small for the test to tell from zero."""
+    """Whether a violation is stationary, and not just too small to be told from zero."""
     by_gradients = not certificate.multipliers
     return certificate.is_stationary and (by_gradients or certificate.gap <= CLEAR * violation)

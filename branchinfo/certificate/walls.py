@@ -51,7 +51,7 @@ def walls_at(ledger: Ledger, form: Piecewise, tol: float) -> Indices:
 
 
 def _unchanged(ledger: Ledger, form: Piecewise, flipped: GraphPoint) -> Mask:
-    """Which rows, and last the objective, have the same value and slope with the switches flipped."""
+    """Which rows, and last the objective, keep their value and slope when the switches flip."""
     probe = generic(1, form.n + form.m)[0] * form.units
     sides = (form.point, form.raw), (flipped, ledger.differentiate(form.encoder.linearise, flipped))
     before, after = (

@@ -27,7 +27,8 @@ class Branch:
 
     def outputs(self, rows: Array) -> Array:
         """The change in each output, if its own rows change by this much."""
-        return np.bincount(self._owner, self.shares * rows[: self._owner.size], self._m)
+        changes = self.shares * rows[: self._owner.size]
+        return np.bincount(self._owner, changes, self._m).astype(float)
 
     def along(self, dx: Array, nudges: Array | float = 0.0) -> Array:
         """dz for a move dx. `nudges` are added to the outputs, and pass on to later ones."""

@@ -22,7 +22,7 @@ PROBES = 3
 ROUNDING = 1e-13
 #: On the switch, curvature tilts the slopes of a true hinge by far less than this.
 EXACT = 1e-4
-#: If the arms differ by r**k, their tangents miss the switch by 1 - 1/k of the way; by a jump, more.
+#: If the arms differ by r**k, their tangents miss the switch by 1 - 1/k of the way. More is a jump.
 MISS = 0.8
 #: Arms whose slopes agree to this share join smoothly.
 SMOOTH = 1e-7

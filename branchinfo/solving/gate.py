@@ -1,4 +1,4 @@
-"""Hold a host's answer to the certificate, and let the host go on from any descent that it finds."""
+"""Hold a host's answer to the certificate, and let the host go on from any descent found."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ _ANSWERS = (Status.CONVERGED, Status.STALLED, Status.INFEASIBLE)
 
 
 class Gate:
-    """Judges the points of `run` on `program`, which the run may only have a penalty function of."""
+    """Judges the points of `run` on `program`. The run may have only its penalty function."""
 
     def __init__(self, run: Run, program: Program, tol: float) -> None:
         self._run, self._program, self._tol = run, program, tol
@@ -92,7 +92,7 @@ class Gate:
         return Outcome(Status.STALLED, run.best, measure, message or ("" if goes_on else _REJECTED))
 
     def _judge_infeasible(self, answer: Outcome, tested: Point, goes_on: bool) -> Outcome:
-        """A host that goes on is followed by a restoration. Any other gets a verdict on its point."""
+        """A restoration follows a host that goes on. Any other gets a verdict on its point."""
         run, ledger = self._run, self._run.ledger
         is_penalised = self._program is not run.program
         if not is_penalised and run.program.is_feasible(run.best, ledger.settings.feastol):

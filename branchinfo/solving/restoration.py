@@ -1,4 +1,4 @@
-"""Minimise the constraints' violation alone: to reach a feasible point, or to show that none is near."""
+"""Minimise the violation alone: to reach a feasible point, or to show that none is near."""
 
 from branchinfo.arrays import Array
 from branchinfo.certificate.violation import least_violation, rules_out_zero

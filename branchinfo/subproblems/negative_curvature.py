@@ -81,7 +81,7 @@ class Projection:
 def _with_shift(
     hessian: sparse.csr_matrix, rows: sparse.csr_matrix, shift: float
 ) -> Factors | None:
-    """The factors of the saddle-point matrix, if the shifted Hessian is definite on the subspace."""
+    """The saddle-point matrix's factors, if the shifted Hessian is definite on the subspace."""
     (count, size), own, across = rows.shape, hessian.tocoo(), rows.tocoo()
     diagonal = np.arange(size + count)
     values = np.r_[own.data, across.data, across.data]

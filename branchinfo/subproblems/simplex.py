@@ -16,9 +16,8 @@ import numpy as np
 from scipy.linalg import qr, qr_delete
 from scipy.linalg.lapack import dtrtrs
 
-from branchinfo.arrays import Array, Indices
+from branchinfo.arrays import EPSILON, Array, Indices
 
-EPSILON = float(np.finfo(float).eps)
 # SciPy wraps it for batches of matrices, which here would double its cost.
 _delete_column = inspect.unwrap(qr_delete)
 

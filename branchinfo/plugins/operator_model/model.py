@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from branchinfo.arrays import Array
+from branchinfo.certificate.backward_error import MARGIN, without_bending
 from branchinfo.certificate.local_model import LocalModel
-from branchinfo.certificate.multipliers import MARGIN, Multipliers
+from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.encoding.graph_encoder import GraphPoint
 from branchinfo.host import Hint, Outcome
 from branchinfo.linearisation.piecewise import Piecewise
@@ -159,7 +160,7 @@ class SQPModel(ProximalModel):
             return multipliers.error, multipliers.error <= MARGIN * self._tol
         if step.decrease <= 1e-13 * abs(self._first_value - value):  # The least value may be 0.
             return multipliers.error, multipliers.error <= MARGIN**2 * self._tol
-        return multipliers.error_with(0.0, 0.0), False
+        return without_bending(multipliers), False
 
     def _move_to(self, point: Point, step: Step | None = None) -> None:
         form = Piecewise(self._run.ledger, self._run.encoder, point)

@@ -1,4 +1,4 @@
-"""A long step for data with nearly parallel columns, whose valley a proximal term only creeps along."""
+"""A long step for nearly parallel columns, whose valley a proximal method only creeps along."""
 
 from __future__ import annotations
 

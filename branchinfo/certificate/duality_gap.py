@@ -1,0 +1,80 @@
+"""How much lower the value can get nearby, by weak duality, and how much it is allowed to.
+
+A small backward error does not bound that: a slope of 1e-7 beside its terms can be all that is
+left of the objective. Wolfe's dual of the local model does. For any d, no move e within the bounds
+gains more than
+
+    the complementarity error + d'Hd / 2 - (the Lagrangian's gradient + H d) @ e.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from branchinfo.arrays import EPSILON, Array, with_entries
+
+if TYPE_CHECKING:
+    from branchinfo.certificate.multipliers import Multipliers
+
+#: A value is judged to be zero beside a move by x's own size, or by this if that is more.
+LEAST_MOVE = 1e-4
+#: The error in a value, in units of `EPSILON` times its terms: about six standard deviations.
+ROUNDINGS = 2.0
+
+
+class DualityGap:
+    """No move of up to one unit in each variable lowers a convex local model by more than `gap`."""
+
+    def __init__(self, multipliers: Multipliers) -> None:
+        self._multipliers, self._model = multipliers, multipliers.model
+        choices, step = [(multipliers.gap, multipliers.slope)], multipliers.step
+        if step is not None and multipliers.hessian.nnz and np.isfinite(step).all():
+            move = multipliers.branch.along(step)
+            bent = multipliers.hessian @ move
+            slope = multipliers.slope + multipliers.branch.pull_back(bent)
+            choices.append((multipliers.gap + abs(move @ bent) / 2, slope))
+        #: The part of the gap that holds for moves of any length, and the slope that is left.
+        self.fixed, self.slope = min(choices, key=lambda pair: pair[0] + self._in_box(pair[1]))
+        self.gap = self.fixed + self._in_box(self.slope)
+
+    @cached_property
+    def value_scale(self) -> float:
+        """|f|, unless that is zero to within the tolerance. Then a unit move's swing serves."""
+        model, value = self._model, abs(self._model.form.point.value)
+        own_size = np.maximum(np.abs(model.x), LEAST_MOVE)
+        is_zero = value <= model.tol and value <= model.tol * self._swing(own_size)
+        return self._swing(model.units) if is_zero else value
+
+    @cached_property
+    def allowance(self) -> float:
+        """By how much the value may lie above the least that is within reach."""
+        return self._model.tol * self.value_scale + self.rounding(self._model.x)
+
+    def rounding(self, x: Array) -> float:
+        """The rounding error in the value at a point nearby."""
+        form = self._model.form
+        sizes = np.abs(np.concatenate([x, form.z[form.n :]]))
+        return ROUNDINGS * EPSILON * (abs(form.point.value) + float(self._sensitivities @ sizes))
+
+    @cached_property
+    def _sensitivities(self) -> Array:
+        """By entry of z: the error in the value per error in its terms, whose signs are random."""
+        raw = self._model.form.raw
+        squares = with_entries(raw.jacobian, raw.jacobian.data**2)
+        return np.abs(raw.gradient) + np.sqrt(self._multipliers.raw_weights**2 @ squares)
+
+    def _swing(self, move: Array) -> float:
+        """The change in the Lagrangian's terms over a move of these sizes, or 1 if that is less."""
+        form, swing = self._model.form, float(self._multipliers.terms @ move)
+        if swing < 1 and (hessian := self._multipliers.hessian).nnz:
+            move = np.pad(move, (0, form.m))
+            move[form.n :] = form.propagated(form.magnitudes @ move)[0]
+            swing += move @ (with_entries(hessian, np.abs(hessian.data)) @ move)
+        return min(swing, 1.0)
+
+    def _in_box(self, slope: Array) -> float:
+        model = self._model
+        return float(np.abs(slope) @ np.minimum(model.room_downhill(slope), model.units))

@@ -1,0 +1,45 @@
+"""What the multipliers' signs decide at ties.
+
+If every tied arm of a maximum has a multiplier of at least zero, and the reverse for a minimum, the
+Lagrangian lies below the model on every branch. One test then serves them all.
+"""
+
+import numpy as np
+
+from branchinfo.arrays import Mask
+from branchinfo.certificate.backward_error import MARGIN, backward_error
+from branchinfo.certificate.multipliers import Multipliers
+from branchinfo.linearisation.branch import Branch
+
+
+def tight_rows(multipliers: Multipliers) -> Mask:
+    """The rows that are taken to be at their limit: the tied ones, and all that carry weight."""
+    model, form = multipliers.model, multipliers.model.form
+    operators, tight = form.operators, np.logical_or(*model.within(model.tol))
+    # Where terms cancel, a relative distance of `tol` can be a long way in value.
+    arms = np.flatnonzero(tight[: operators.row_count] & operators.is_arm)
+    worth = np.minimum(model.above, model.below)[arms] * multipliers.through[operators.owner[arms]]
+    tight[arms] = worth <= multipliers.duality.allowance / MARGIN
+    tight[form.active[(form.orientation != 0) & ~form.eliminated]] = True
+    return tight | (multipliers.free != 0)
+
+
+def decides_all_ties(multipliers: Multipliers) -> bool:
+    """Whether the multipliers have the convex sign at every tie, to within the tolerance."""
+    model, form, apex = multipliers.model, multipliers.model.form, multipliers.apex
+    operators, owner = form.operators, form.operators.owner
+    shortfall = np.maximum(-form.orientation * multipliers.adjoints, 0.0)
+    if apex.any():  # A norm's multiplier must be as great as the length of its rows'.
+        excess = form.lengths(multipliers.free[form.norm_rows]) - multipliers.adjoints
+        shortfall[apex] = np.maximum(excess[apex], 0.0)
+    if not shortfall.any():
+        return True
+    tied = tight_rows(multipliers)[: owner.size] & operators.is_arm
+    shortfall *= (np.bincount(owner, tied, form.m) > 1) | apex
+    if not shortfall.any():
+        return True
+    # The slopes in x that the wrong signs could hide, on whichever of the tied arms.
+    tied |= apex[owner]
+    sizes = np.pad(shortfall[owner] * tied, (0, form.point.constraints.size))
+    bound = Branch(form.magnitudes, owner, np.maximum(abs(multipliers.branch.shares), tied), form.n)
+    return backward_error(multipliers, bound.pull_back(form.transposes[1] @ sizes)) <= model.tol
