@@ -2,6 +2,7 @@
 
 import casadi as ca
 import numpy as np
+import pytest
 from scipy.optimize import linprog
 
 import branchinfo as bi
@@ -44,3 +45,8 @@ def least_absolute_deviation(design, data):
     return linprog(
         np.r_[np.zeros(n), np.ones(2 * rows)], A_eq=equalities, b_eq=data, bounds=bounds
     ).fun
+
+
+def reaches(result, value):
+    assert result.success, result.message
+    assert result.fun == pytest.approx(value, rel=1e-6, abs=1e-6)

@@ -19,15 +19,12 @@ import branchinfo as bi
 from branchinfo.frontends.dispatch import describe
 from branchinfo.frontends.tracing.trace import Trace
 from branchinfo.pyomo import maximum, minimum, piecewise_linear
+from models import reaches
 
 inf, nan = np.inf, np.nan
 DATA = np.array([1.0, -2, 3])
 GAPS = np.ma.masked_invalid([[1.0, nan, 3], [nan, nan, 0.5]])
 QUIET = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
-
-
-def reaches(result, value):
-    assert result.success and result.fun == approx(value, rel=1e-6, abs=1e-6)
 
 
 def graph(function, n=3):

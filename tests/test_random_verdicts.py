@@ -1,0 +1,26 @@
+"""Verdicts on random models against independent judges. BRANCHINFO_CASES sets their number."""
+
+import os
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from random_convex import check_convex_model
+from random_kinks import check_kinked_model
+
+seeds = given(st.integers(0, 2**32))
+cases = settings(
+    max_examples=int(os.environ.get("BRANCHINFO_CASES", "100")), derandomize=True, deadline=None
+)
+
+
+@cases
+@seeds
+def test_every_spelling_of_a_convex_model_gives_one_value(seed):
+    check_convex_model(seed)
+
+
+@cases
+@seeds
+def test_certify_agrees_with_the_enumeration_of_all_branches(seed):
+    check_kinked_model(seed)
