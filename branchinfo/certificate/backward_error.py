@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 CAP = 10.0
 #: What multipliers contribute to an entry is noise below this share of the largest entry's terms.
 NOISE = 1e-9
+#: So is a slope below this share that vanishes within half a unit, as near a very flat minimum.
+UNRESOLVED = 1e-11
 #: An error this far within the tolerance is not improved on, as any other test would pass too.
 MARGIN = 0.1
 
@@ -58,6 +60,7 @@ def _ratio(
         scales, total = np.minimum(scales, cap), min(total, cap)
     contributed = form.transposes[1] @ np.abs(multipliers.weights - form.branch_weights())
     noise = np.minimum(NOISE * scales.max(), 2 * (contributed[: form.n] + hidden) * units)
+    noise += np.minimum(UNRESOLVED * scales.max(), bending * units / 2)
     # Rounding counts against the multipliers, so that huge ones cannot hide a slope in it.
     residual = (np.abs(multipliers.residual) + hidden + EPSILON * terms) * units - noise
     held = np.flatnonzero(multipliers.bounds)

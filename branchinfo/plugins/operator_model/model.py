@@ -155,7 +155,8 @@ class SQPModel(ProximalModel):
         """
         centre, value = self._centre, self._centre.point.value
         if self._idle >= SETTLED:  # What the model still promises is then its own error.
-            return multipliers.error, step.decrease <= 100 * centre.negligible + 1e-6 * abs(value)
+            is_small = step.decrease <= 100 * centre.negligible + 1e-6 * abs(value)
+            return multipliers.error, is_small and multipliers.error <= self._tol
         if step.decrease <= centre.negligible:
             return multipliers.error, multipliers.error <= MARGIN * self._tol
         if step.decrease <= 1e-13 * abs(self._first_value - value):  # The least value may be 0.
