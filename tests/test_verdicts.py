@@ -228,3 +228,4 @@ def test_a_small_but_true_infeasibility_is_told_from_none():
     assert result.status == bi.Status.INFEASIBLE
     assert not result.proven
     assert result.stages[-1].method == "restoration"
+    assert np.sign(result.lam_g).tolist() == [1, -1]

@@ -3,7 +3,7 @@
 Given multipliers w on the active branch, the directional derivative along any feasible direction is
 the sum of w_i s_i, where s_i >= 0 is the slack that the direction opens in the tight row i. An
 operator's output is one of its arms, so one of its slacks is zero. The least sum over 0 <= s <= 1
-is a linear program with those disjunctions, as in MPECopt (Nurkanović and Leyffer, 2025). Its
+is a linear program with those disjunctions, as in MPECopt (Nurkanović and Leyffer). Its
 relaxation is solved first, and binary variables are added only for operators that it leaves open.
 """
 

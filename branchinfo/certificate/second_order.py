@@ -67,12 +67,10 @@ class _CriticalCone:
         curvatures = multipliers.curvatures
         # A multiplier is zero if a move by `tol` changes the slope by as much, or if it is noise.
         least = np.maximum(model.tol * curvatures, NOISE * model.objective_terms.max())
-        of_rows = (
-            form.magnitudes @ (least * form.units) / np.maximum(form.reach, np.finfo(float).tiny)
-        )
-        self._scales = form.units / np.sqrt(
-            np.maximum(curvatures, curvatures.max() / EQUILIBRATION)
-        )
+        reach = np.maximum(form.reach, np.finfo(float).tiny)
+        of_rows = form.magnitudes @ (least * form.units) / reach
+        curvatures = np.maximum(curvatures, curvatures.max() / EQUILIBRATION)
+        self._scales = form.units / np.sqrt(curvatures)
         self._hessian = (sparse.diags(self._scales) @ hessian @ sparse.diags(self._scales)).tocsr()
         worth = np.abs(multipliers.weights) * model.row_scales
         is_equality = (model.above == 0) & (model.below == 0)

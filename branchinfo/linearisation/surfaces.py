@@ -5,8 +5,7 @@ So the first of them leads, and each other output is written in terms of the lea
 
     y = row[base] + factor * (the leader's y - the leader's first row).
 
-That leaves one switching variable for each kink, as in the abs-normal form (Griewank and Walther,
-"First- and second-order optimality conditions for piecewise smooth objective functions", 2016).
+That leaves one switching variable for each kink, as in Griewank and Walther's abs-normal form.
 """
 
 from typing import NamedTuple

@@ -57,18 +57,18 @@ def run_stages(solver: Solver, program: Program, ledger: Ledger) -> Result:
     """Run the host and whatever follows it, and join their results."""
     program = replace(program, x0=np.clip(program.x0, program.lbx, program.ubx))
     stages: list[Result] = []
-    ending = Result()
+    interruption = Result()
     try:
         stages.extend(ending.result for ending in _stages(solver, program, ledger))
     except KeyboardInterrupt:  # Between two stages; within one, it is that stage's status.
         if not stages:
             raise
-        set_status(ending, Status.INTERRUPTED)
+        set_status(interruption, Status.INTERRUPTED)
     # What a plugin added to an earlier stage stays, unless it describes that stage's point.
     added = {
         key: value for stage in stages for key, value in stage.items() if key not in _OF_THE_POINT
     }
-    result = Result(added | stages[-1] | ending)
+    result = Result(added | stages[-1] | interruption)
     result.update(ledger.counts(), history=ledger.history, stages=stages)
     if not result.success:
         sign, feastol = -1 if program.maximise else 1, ledger.settings.feastol
@@ -98,9 +98,8 @@ def _stages(solver: Solver, program: Program, ledger: Ledger) -> Iterator[Ending
         stage = Stage(f"{FALLBACK}+branch", host, (*branch_plugins(), *own), always_certified=True)
         yield from _until_feasible(stage, program, program.x0, ledger)
         return
-    stage = Stage(
-        "branch-sqp" if solver.name == "auto" else solver.name, solver.host, solver.plugins
-    )
+    name = "branch-sqp" if solver.name == "auto" else solver.name
+    stage = Stage(name, solver.host, solver.plugins)
     last = yield from _until_feasible(stage, program, program.x0, ledger)
     if not solver.finish:
         return
@@ -120,24 +119,22 @@ def _until_feasible(
     stage: Stage, program: Program, x0: Array, ledger: Ledger
 ) -> Generator[Ending, None, Ending]:
     """Run a stage. While it ends infeasible, restore feasibility and run it at a higher price."""
-    for penalty in (*PENALTIES, None):
+    feastol, penalties = ledger.settings.feastol, list(PENALTIES)
+    is_penalised = program.is_constrained and not stage.declares("handles_constraints")
+    while True:
         start = replace(program, x0=np.clip(x0, program.lbx, program.ubx))
-        penalised = program.is_constrained and not stage.declares("handles_constraints")
-        yield (last := (run_penalised if penalised else run_stage)(stage, start, ledger))
+        last = (run_penalised if is_penalised else run_stage)(stage, start, ledger)
+        yield last
         if not (last.strayed and stage.goes_on):
-            break
-        if last.result.maxcv > ledger.settings.feastol:
-            yield (
-                last := restore(Stage("restoration", *branch_sqp()), program, last.result.x, ledger)
-            )
-        is_restored = (
-            last.result.status == Status.STALLED and last.result.maxcv <= ledger.settings.feastol
-        )
-        if penalised or penalty is None or not is_restored:
-            break
-        x0 = last.result.x
-        stage = replace(stage, plugins=tuple(configure(stage.plugins, {"penalty": penalty})))
-    return last
+            return last
+        if last.result.maxcv > feastol:
+            last = restore(Stage("restoration", *branch_sqp()), program, last.result, ledger)
+            yield last
+        is_restored = last.result.status == Status.STALLED and last.result.maxcv <= feastol
+        if is_penalised or not (is_restored and penalties):
+            return last
+        x0, plugins = last.result.x, configure(stage.plugins, {"penalty": penalties.pop(0)})
+        stage = replace(stage, plugins=tuple(plugins))
 
 
 class _GiveUp:

@@ -1,19 +1,18 @@
 """Minimise the violation alone: to reach a feasible point, or to show that none is near."""
 
-from branchinfo.arrays import Array
 from branchinfo.certificate.violation import least_violation, rules_out_zero
 from branchinfo.ledger import Ledger
 from branchinfo.program import Program
-from branchinfo.result import Status
+from branchinfo.result import Result, Status
 from branchinfo.solving.stage import Ending, Stage, run_stage, set_status
 
 _RESTORED = "A feasible point was found, but no stationary one."
 _NOT_RESTORED = "Stalled at an infeasible point, though the constraints may be feasible."
 
 
-def restore(stage: Stage, program: Program, x: Array, ledger: Ledger) -> Ending:
-    """Solve from `x`. The result has the user's objective, and is never a success."""
-    violation = least_violation(program, program.graph.evaluate(x), ledger)
+def restore(stage: Stage, program: Program, last: Result, ledger: Ledger) -> Ending:
+    """Go on from the `last` result. The result has the user's objective, and is never a success."""
+    violation = least_violation(program, program.graph.evaluate(last.x), ledger)
     objective = ledger.objective
     ledger.objective = lambda point: objective(program.encoder.evaluate(point.x))
     try:
@@ -21,8 +20,9 @@ def restore(stage: Stage, program: Program, x: Array, ledger: Ledger) -> Ending:
     finally:
         ledger.objective = objective
     result.maxcv = program.maxcv(program.graph.evaluate(result.x))
-    for multipliers in ("lam_x", "lam_g"):
-        result.pop(multipliers, None)
+    for name in ("lam_x", "lam_g"):  # The last ones show which constraints conflict.
+        result.pop(name, None)
+        result.update({name: last[name]} if name in last else {})
     if result.status in (Status.CONVERGED, Status.STALLED, Status.DISCONTINUOUS):
         if result.maxcv <= ledger.settings.feastol:
             result.stationarity = float("nan")
