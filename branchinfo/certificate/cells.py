@@ -74,26 +74,23 @@ class Cells:
         forced = self._forced(sides)
         if np.array_equal(forced.arms, self._model.form.point.arms):
             return Finding(None, True)
-        change, is_branch = self._change(forced), self._is_consistent(forced)
+        is_branch, (model, change) = self._is_consistent(forced), self._compare(forced)
         if is_branch and change == 0:
-            found = self._descend_from(forced)
+            found = self._descend_in(model)
             if found.lower is not None or found.covered:
                 return found
         inside = self._inside(sides)
         if inside is None:
             return Finding(None, is_branch and change > 0)
-        if (change := self._change(inside)) == 0:
-            return self._descend_from(inside)
+        model, change = self._compare(inside)
+        if change == 0:
+            return self._descend_in(model)
         if change < 0:
             return Finding(inside, False)
-        # Exactly on the switch, the value on its low side is attained.
-        crossed = self._rows[(inside.arms != self._model.form.point.arms)[self._model.walls]]
-        held = self._own.weights[crossed] * self._model.form.point.rows[crossed]
-        self.jumps |= bool(held.any()) and math.isfinite(inside.value)
+        self.jumps |= math.isfinite(inside.value) and self._is_held_short_of(inside)
         return Finding(None, True)
 
-    def _descend_from(self, point: GraphPoint) -> Finding:
-        model = self._model.at(point, self._model.walls)
+    def _descend_in(self, model: LocalModel) -> Finding:
         if not model.form.is_finite:
             return Finding(None, False)
         test = BranchTest(model)
@@ -102,11 +99,25 @@ class Cells:
             return Finding(None, False)
         return found
 
-    def _change(self, point: GraphPoint) -> int:
-        """+1 if the merit jumps up on the way to a point, -1 if down, and 0 if it does not jump."""
-        gain = self._merit.gain(point)
-        smooth = JUMP * (self._depth * self._merit.steepness + self._own.duality.rounding(point.x))
-        return 1 if gain < -smooth else -1 if gain > smooth + self._merit.margin else 0
+    def _compare(self, point: GraphPoint) -> tuple[LocalModel, int]:
+        """The model at a point, and +1 if the merit jumps up to it, -1 if down, and 0 if not."""
+        merit, own = self._merit, self._model
+        model, gain = own.at(point, own.walls), merit.gain(point)
+        steepness = np.nansum([merit.steepness(own), merit.steepness(model)])
+        smooth = JUMP * (self._depth * steepness + self._own.duality.rounding(own.x))
+        is_higher = gain < -smooth or gain == -math.inf
+        return model, 1 if is_higher else -1 if gain > smooth + merit.margin else 0
+
+    def _is_held_short_of(self, beyond: GraphPoint) -> bool:
+        """Whether the point is stationary only by the walls on the way there, and is not on them.
+
+        Exactly on a switch, the value on its low side is attained.
+        """
+        model, weights = self._own.model, self._own.weights.copy()
+        point = model.form.point
+        crossed = self._rows[(beyond.arms != point.arms)[model.walls]]
+        weights[crossed[point.rows[crossed] != 0]] = 0.0
+        return self._own.error <= model.tol < Multipliers(model, weights).error
 
     def _forced(self, sides: Array) -> GraphPoint:
         """The point, evaluated with the walls on these sides."""

@@ -36,12 +36,10 @@ class Merit:
         least = PRICE * (model.objective_terms.max() or 1.0) / np.where(reach > 0, reach, 1.0)
         self._prices = np.maximum(2 * np.abs(multipliers.weights[first:]), least)
 
-    @property
-    def steepness(self) -> float:
-        """The most that a unit move can change the merit, to first order."""
-        model, form = self._model, self._model.form
-        penalty = self._prices @ form.reach[form.operators.row_count :]
-        return float(model.objective_terms.sum() + self._multipliers.terms @ model.units + penalty)
+    def steepness(self, model: LocalModel) -> float:
+        """The most that a unit move can change the merit on a local model, to first order."""
+        reach = model.form.reach[model.form.operators.row_count :]
+        return float(model.objective_terms.sum() + self._prices @ reach)
 
     def gain(self, point: Point) -> float:
         """How much lower a point is, beyond what rounding explains."""
