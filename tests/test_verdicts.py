@@ -4,6 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 import scipy.optimize
+from numpy.linalg import norm
 from pytest import approx
 from scipy import sparse, special
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
@@ -229,3 +230,96 @@ def test_a_small_but_true_infeasibility_is_told_from_none():
     assert not result.proven
     assert result.stages[-1].method == "restoration"
     assert np.sign(result.lam_g).tolist() == [1, -1]
+
+
+@pytest.mark.parametrize("shift", [0, 1e3, 1e6])
+def test_norms_of_kinks_far_from_the_origin(shift):
+    A = np.array([[729, -1133, 1143], [-610, -1118, -1257], [1626, 681, -254], [803, -1079, -863]])
+    A, b = np.r_[A, [[495, -810, -1204]]] / 1000, [3.073, -1.454, 0.296, 1.185, -0.175]
+
+    def objective(x):
+        z = x - shift
+        return norm(np.maximum(A @ z - b, 0)) + 0.482 * norm(z[:2]) + z @ [0.0515, 0.556, -0.02] + 1
+
+    ball = NonlinearConstraint(lambda x: norm(x[1:] - shift) + abs(x[0] - shift), -inf, 1)
+    start = shift + np.array([-0.003, -0.872, -1.448])
+    reaches(bi.minimize(objective, start, constraints=ball), 1.1744966)
+
+
+@pytest.mark.parametrize(
+    ("objective", "n", "least"),
+    [
+        (lambda x: norm(x * [1, 3, 3, 3]) - 1.5 * norm(x) + x @ x, 4, -1 / 16),
+        (lambda x: x[0] ** 3 + x[1] ** 2, 2, -1),
+        (lambda x: x[1] ** 2 - x[0] ** 4, 2, -1),
+        (lambda x: abs(x[0]) + np.prod(x[1:]), 7, -1),
+    ],
+)
+def test_a_descent_that_no_slope_and_no_curvature_shows(objective, n, least):
+    reaches(bi.minimize(objective, np.zeros(n), bounds=Bounds(-1, 1)), least)
+
+
+def test_a_volume_is_feasible_though_its_violation_is_flat_at_the_start():
+    volume = NonlinearConstraint(lambda x: x.prod(), 1, inf)
+    reaches(bi.minimize(lambda x: x.sum(), np.zeros(4), bounds=Bounds(0), constraints=volume), 4)
+
+
+def test_a_saddle_is_left_without_second_derivatives():
+    options = {"hessian": "bfgs"}
+    reaches(bi.minimize(lambda x: (x[0] * x[1] - 1) ** 2 + abs(x[2]), [0] * 3, options=options), 0)
+
+
+@pytest.mark.parametrize("steepness", [1e3, 1e7])
+def test_a_steep_hidden_kink_hides_no_other_slope(steepness):
+    table, x = ca.interpolant("table", "linear", [[-1, 0, 1]], [1, 0, 1]), ca.MX.sym("x", 2)
+    model = {"x": x, "f": steepness * table(x[0]) + (x[1] - 2) ** 2 + 1}
+    reaches(bi.minimize(model, [0, 0], options=LIMIT), 1)
+
+
+def test_a_steep_hand_written_kink_hides_no_other_slope():
+    class Planes(bi.Encoder):
+        slopes = np.array([[1e6, -1e-6], [-1e6, -1e-6]])
+
+        def evaluate(self, x):
+            return bi.Point(x, (self.slopes @ x).max() + 2, int((self.slopes @ x).argmax()))
+
+        def branch_value(self, code, x):
+            return self.slopes[code] @ x + 2
+
+        def branch_gradient(self, code, x):
+            return self.slopes[code]
+
+    reaches(bi.minimize(Planes(), [0, 0], bounds=[(-1, 1), (0, 1e6)]), 1)
+
+
+@pytest.mark.parametrize("start", [[1, 0], [0, 0]])
+def test_the_root_of_a_quadratic_form_is_a_hidden_kink(start):
+    Q = np.array([[2, 1], [1, 2.0]])
+    result = bi.minimize(lambda x: np.sqrt(x @ Q @ x) - x.sum() + x @ x, start)
+    reaches(result, 0)
+    assert not result.proven
+
+
+UNITS = 10 ** np.linspace(-4, 4, 9)
+
+
+@pytest.mark.parametrize(
+    ("objective", "start", "limits"),
+    [
+        (
+            lambda x: (np.exp(x * UNITS) + abs(x * UNITS) - (2 + C[:9]) * x * UNITS).sum(),
+            [0] * 9,
+            {},
+        ),
+        (lambda x: np.where(x[0] * x[1] > 0, -1, 0) + abs(x).sum(), [0, 0], {}),
+        (
+            lambda x: 1e12 * x[0] + abs(x[1] - 1) + x[2] ** 2,
+            [0, 0, 1],
+            {"bounds": Bounds([0, -5, -5], 9), "constraints": LinearConstraint([1, 1, 1], -inf, 3)},
+        ),
+    ],
+)
+def test_a_fresh_certificate_agrees_with_a_success(objective, start, limits):
+    result = bi.minimize(objective, start, **limits)
+    assert result.success
+    assert bi.certify(objective, result.x, **limits).is_stationary

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 #: Binary variables and tangents are added this many times; the last time for every operator.
 ROUNDS = 8
+#: The most axes that are tried as the tangents of a norm at zero.
+AXES = 16
 #: A slope above minus this, beside the largest multiplier of the wrong sign, counts as level.
 LEVEL = 1e-6
 #: No slack costs more than this many times that multiplier, which keeps the program's data tame.
@@ -72,9 +74,10 @@ class _BranchSearch:
         below = (
             tight & np.isfinite(model.below) & (near[1] | (weights < 0) | (model.above == np.inf))
         )
-        found = relations.positions(form, above, below, multipliers.apex, every_arm=True)
+        at_zero = model.norms_within(model.tol)
+        found = relations.positions(form, above, below, at_zero, every_arm=True)
         arms = (above | below)[: operators.row_count] & operators.is_arm
-        self._norms = found.used & multipliers.apex
+        self._norms = found.used & at_zero
         self._ties = found.used & (np.bincount(operators.owner, arms, form.m) > 1)
         #: Relaxing an operator in a convex position to its epigraph changes nothing.
         self._disjunctive = found.sides(form.orientation + self._norms)[1] & (
@@ -93,6 +96,20 @@ class _BranchSearch:
         self.is_complete = False
 
     def __iter__(self) -> Iterator[LocalModel]:
+        yield from self._by_relaxations()
+        if not self.is_complete:
+            yield from self._by_axes()
+
+    def _by_axes(self) -> Iterator[LocalModel]:
+        """A norm has infinitely many arms, which the relaxations may be slow to find. Try axes."""
+        model, form, operators = self._model, self._model.form, self._model.form.operators
+        owner, place = operators.owner[form.norm_rows], operators.arm[form.norm_rows]
+        is_open = (self._norms & self._disjunctive)[owner]
+        for axis in range(min(operators.width[owner[is_open]].max(initial=0), AXES)):
+            tangents = is_open & (place == axis % operators.width[owner])
+            yield from (model.following(form.active, sign * tangents) for sign in (1.0, -1.0))
+
+    def _by_relaxations(self) -> Iterator[LocalModel]:
         form, binary = self._model.form, np.zeros(self._model.form.m, dtype=bool)
         equalities = sparse.vstack(
             [relations.excess(form, self._fixed), relations.following(form, self._followers)]
@@ -168,8 +185,7 @@ class _BranchSearch:
         form, multipliers, norms = self._model.form, self._multipliers, np.flatnonzero(self._norms)
         if not norms.size:
             return
-        mine = self._norms[form.operators.owner[form.norm_rows]]
-        rows = form.norm_rows[mine]
+        rows = form.norm_rows[self._norms[form.operators.owner[form.norm_rows]]]
         owner, outputs = form.operators.owner[rows], relations.picking(form.n + norms, form.z.size)
         lengths = form.lengths(multipliers.free[form.norm_rows])[norms]
         yield outputs, multipliers.adjoints[norms] - lengths, norms
@@ -177,9 +193,7 @@ class _BranchSearch:
             axes = -sign * relations.excess(form, rows, np.full(rows.size, sign))
             yield axes, np.zeros(rows.size), owner
         for k, tangent in enumerate(self._tangents):
-            places = np.searchsorted(norms, owner), rows
-            along = sparse.csr_matrix((tangent[mine], places), (norms.size, form.point.rows.size))
-            yield outputs - along @ form.jacobian, lengths * (k == 0), norms
+            yield relations.along_tangents(form, norms, tangent), lengths * (k == 0), norms
 
     def _add_tangents(self, dz: Array) -> bool:
         """Cut off a solution that lies below a norm, as Kelley's method does."""

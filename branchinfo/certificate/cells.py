@@ -25,6 +25,7 @@ from branchinfo.certificate.first_order import BranchTest
 from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.encoding.operators import Kind
+from branchinfo.host import Hint
 from branchinfo.linearisation.surfaces import coincident
 
 if TYPE_CHECKING:
@@ -113,11 +114,14 @@ class Cells:
 
         Exactly on a switch, the value on its low side is attained.
         """
-        model, weights = self._own.model, self._own.weights.copy()
-        point = model.form.point
-        crossed = self._rows[(beyond.arms != point.arms)[model.walls]]
-        weights[crossed[point.rows[crossed] != 0]] = 0.0
-        return self._own.error <= model.tol < Multipliers(model, weights).error
+        model, point = self._own.model, self._own.model.form.point
+        crossed = np.zeros(point.rows.size, dtype=bool)
+        crossed[self._rows] = (beyond.arms != point.arms)[model.walls] & (
+            point.rows[self._rows] != 0
+        )
+        if self._own.error > model.tol or not self._own.weights[crossed].any():
+            return False
+        return not BranchTest(model.without(crossed), Hint(self._own.weights)).passed
 
     def _forced(self, sides: Array) -> GraphPoint:
         """The point, evaluated with the walls on these sides."""

@@ -12,6 +12,7 @@ from branchinfo.arrays import Array
 from branchinfo.certificate.multipliers import Multipliers
 
 if TYPE_CHECKING:
+    from branchinfo.certificate.local_model import LocalModel
     from branchinfo.certificate.subproblem import Step
     from branchinfo.encoding.interface import Point
 

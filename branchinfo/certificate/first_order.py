@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from branchinfo.certificate.backward_error import MARGIN
 from branchinfo.certificate.basis import gap_in, orthogonal_basis
 from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.local_model import FLAT, LocalModel
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.subproblem import (
+    RESOLVED,
     Step,
     newton_step,
     orthogonal_steps,
@@ -22,6 +25,9 @@ from branchinfo.subproblems.negative_curvature import is_clearly_semidefinite
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
     from branchinfo.host import Hint
+
+#: The subproblem is solved again for up to this many smaller scales among the variables.
+LEVELS = 3
 
 
 class BranchTest:
@@ -59,19 +65,31 @@ class BranchTest:
             self._proximal = [self._learn(proximal_step(self.multipliers))]
         if not self._is_clear():
             self._newton = [self._learn(newton_step(self.multipliers, 1.0))]
+        for _ in range(LEVELS):
+            if self._is_clear() or not (level := self._unresolved_level()):
+                break
+            self._learn(proximal_step(self.multipliers, level))
+
+    def _unresolved_level(self) -> float:
+        """The size of the failing entries' terms, if they are lost beside the largest."""
+        multipliers, model = self.multipliers, self._model
+        scales = (multipliers.terms + model.bending(multipliers.weights)) * model.units
+        fails = np.abs(multipliers.residual) * model.units > MARGIN * model.tol * scales
+        level = float(scales[fails].max(initial=0.0))
+        return level if level * RESOLVED < scales.max() else 0.0
 
     def _search(self) -> Iterator[Step]:
         """The steps that the duality gap does not rule out."""
-        multipliers, basis = self.multipliers, orthogonal_basis(self.multipliers)
+        multipliers, duality = self.multipliers, self.multipliers.duality
         if not self.passed:
             yield from self._proximal
-        if not self.passed or multipliers.duality.gap > multipliers.duality.allowance:
+        # The multipliers hold a norm at zero, and say nothing of a tangent that leaves it.
+        if not self.passed or duality.gap > duality.allowance or self._model.tangents.any():
             yield from self._newton or [newton_step(multipliers, 1.0)]
             if (lengths := resolved_lengths(multipliers)).min() < 1:
                 yield newton_step(multipliers, lengths)
-        if basis is not None and (
-            max(gap_in(basis, multipliers), multipliers.duality.gap) > multipliers.duality.allowance
-        ):
+        basis = orthogonal_basis(multipliers)
+        if basis is not None and max(gap_in(basis, multipliers), duality.gap) > duality.allowance:
             yield from orthogonal_steps(multipliers, basis)
 
     def _is_clear(self) -> bool:

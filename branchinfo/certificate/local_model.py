@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 NEAR = 1e-3
 #: A gradient is taken to vanish if it does so within this many times the tolerance.
 FLAT = 10.0
+#: The relative step of a difference. The gradient may itself be one, so it is not the shortest.
+DIFFERENCE = 1e-5
 
 
 class LocalModel:
@@ -65,6 +67,19 @@ class LocalModel:
         other = copy.copy(self)
         other.above, other.below = np.where(rows, np.inf, [self.above, self.below])
         return other
+
+    def with_exact_ties(self) -> LocalModel:
+        """This model with no slack in the rows and bounds that are within the tolerance."""
+        other, least = copy.copy(self), self.tol * self.units
+        other.above, other.below = np.where(self.within(self.tol), 0.0, [self.above, self.below])
+        rooms = np.array([self.room_above, self.room_below])
+        other.room_above, other.room_below = np.where(rooms <= least, 0.0, rooms)
+        return other
+
+    def shortened(self, lengths: Array) -> LocalModel:
+        """This model in these shares of its units, where fewer rows are near their limits."""
+        form = self.form.shortened(lengths)
+        return LocalModel(self.program, self.ledger, form, self.tol, None, self.second_derivatives)
 
     def at(self, point: Point, walls: Indices) -> LocalModel:
         """The model at another point."""
@@ -116,6 +131,21 @@ class LocalModel:
             change = other.lagrangian_gradient(weights) - form.lagrangian_gradient(weights)
             bending = np.fmax(bending, np.abs(form.branch.pull_back(change)) / NEAR)
         return bending
+
+    def differenced_hessian(self, raw_weights: Array) -> Array:
+        """The Lagrangian's Hessian in x on the active branch, by forward differences."""
+        form, columns = self.form, np.zeros((self.n, self.n))
+        before = form.lagrangian_gradient(raw_weights)
+        for k, step in enumerate(DIFFERENCE * self.offsets[0]):
+            x = np.clip(
+                self.x + step * (np.arange(self.n) == k), self.program.lbx, self.program.ubx
+            )
+            point = self.ledger.measure(form.encoder.evaluate_branch, form.point.arms, x)
+            other = Piecewise(self.ledger, form.encoder, point, simplify=False)
+            columns[k] = (
+                form.branch.pull_back(other.lagrangian_gradient(raw_weights) - before) / step
+            )
+        return np.nan_to_num(columns + columns.T, posinf=0.0, neginf=0.0) / 2
 
     @cached_property
     def flat_constraints(self) -> Mask:

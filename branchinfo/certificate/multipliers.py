@@ -19,6 +19,9 @@ from branchinfo.certificate.local_model import NEAR, LocalModel
 from branchinfo.linearisation.branch import Branch
 from branchinfo.linearisation.hessian import with_norms
 
+#: Without second derivatives, up to this many variables get a whole Hessian, and more its diagonal.
+FEW = 100
+
 
 class Multipliers:
     """`weights`, one for each row. Curvature along a `step` may balance what slope they leave."""
@@ -101,9 +104,12 @@ class Multipliers:
 
     @cached_property
     def hessian(self) -> sparse.csr_matrix:
-        """Of the Lagrangian in z. Without second derivatives, a diagonal from secants."""
+        """Of the Lagrangian in z. Without second derivatives, from differences or secants."""
         model, form, hessian = self.model, self.model.form, self.exact_hessian
-        if hessian is None:
+        if hessian is None and model.n <= FEW:
+            hessian = sparse.csr_matrix(model.differenced_hessian(self.raw_weights))
+            hessian.resize(form.z.size, form.z.size)
+        elif hessian is None:
             diagonal = np.pad(model.bending(self.weights) / model.units, (0, form.m))
             hessian = sparse.diags(diagonal, format="csr")
         return with_norms(hessian, form, self.raw_weights, np.flatnonzero(self.apex))

@@ -15,6 +15,7 @@ import numpy as np
 
 from branchinfo.arrays import Array
 from branchinfo.encoding.penalised import PenalisedEncoder, violation_encoder
+from branchinfo.linearisation.generic import generic
 from branchinfo.subproblems.simplex import SimplexQP
 
 if TYPE_CHECKING:
@@ -26,6 +27,10 @@ if TYPE_CHECKING:
 MOST_GRADIENTS = 500
 #: The share of the predicted decrease that makes a trial a descent.
 DESCENT = 0.1
+#: The relative length of the secant for a branch's curvature. Scales within this ratio are alike.
+SECANT = 1e-3
+#: A descent is doubled in length up to this many times, from `tol` to about a million units.
+EXTENSIONS = 40
 #: Exact penalties to try, as multiples of the objective's steepest slope.
 WEIGHTS = (20.0, 1e3, 1e5)
 
@@ -65,20 +70,57 @@ def _goldstein(
     slopes = [ledger.differentiate(encoder.gradient, other) for other in (point, *near)]
     slopes += [ledger.differentiate(encoder.branch_gradient, code, point.x) for code in tied]
     slopes = [slope * units for slope in slopes if np.isfinite(slope).all()]
-    qp, measure = SimplexQP(), 1.0
-    for _ in range(min(4 * n + 20, MOST_GRADIENTS) if slopes else 0):
+    if not slopes:
+        return 1.0, None
+    measure, lower = _shorten(encoder, point, tol, ledger, slopes, np.ones(n))
+    if measure > tol:
+        return measure, lower
+    # A gentle slope is lost beside a steep one, so look again with each variable in its own scale.
+    moved = point.x + SECANT * units * generic(1, n)[0]
+    bending = np.abs(
+        ledger.differentiate(encoder.branch_gradient, point.code, moved) * units - slopes[0]
+    )
+    scales = np.abs(slopes).max(axis=0) + np.nan_to_num(bending, posinf=0.0) / SECANT
+    if scales.max() * SECANT < scales[scales > 0].min(initial=np.inf):
+        return measure, None
+    _, lower = _shorten(encoder, point, tol, ledger, slopes, np.where(scales > 0, scales, 1.0))
+    return measure, None if lower is None else _farthest(encoder, point, lower, tol, ledger)
+
+
+def _shorten(
+    encoder: Encoder, point: Point, tol: float, ledger: Ledger, slopes: list[Array], scales: Array
+) -> tuple[float, Array | None]:
+    """Add to the `slopes`, which count in these `scales`, until they pass or a trial descends."""
+    units, qp, measure = np.maximum(np.abs(point.x), 1.0), SimplexQP(), 1.0
+    for _ in range(min(4 * units.size + 20, MOST_GRADIENTS)):
+        scaled = np.array(slopes) / scales
         with ledger.solving_qp():
-            shortest = qp.solve(np.array(slopes))
-        measure = shortest.norm and shortest.norm / np.linalg.norm(slopes, axis=1).max()
+            shortest = qp.solve(scaled)
+        measure = shortest.norm and shortest.norm / np.linalg.norm(scaled, axis=1).max()
         if measure <= tol:
             break
-        x = point.x - tol * units * shortest.gradient / shortest.norm
-        trial = ledger.measure(encoder.evaluate, x)
+        direction = shortest.gradient / scales
+        length = tol / np.linalg.norm(direction)
+        trial = ledger.measure(encoder.evaluate, point.x - length * units * direction)
         if not math.isfinite(trial.value):
             break
-        if point.value - trial.value > DESCENT * tol * shortest.norm:
-            return float(measure), x
+        if point.value - trial.value > DESCENT * length * shortest.norm**2:
+            return float(measure), trial.x
         slopes.append(ledger.differentiate(encoder.gradient, trial) * units)
         if not np.isfinite(slopes[-1]).all():
+            slopes.pop()
             break
     return float(measure), None
+
+
+def _farthest(
+    encoder: Encoder, point: Point, lower: Array, tol: float, ledger: Ledger
+) -> Array | None:
+    """The lowest point along a descent, if it gains more than the tolerance on the value."""
+    best = point
+    for power in range(EXTENSIONS):
+        trial = ledger.measure(encoder.evaluate, point.x + 2.0**power * (lower - point.x))
+        if not trial.value <= best.value:
+            break
+        best = trial
+    return best.x if point.value - best.value > tol * max(abs(point.value), 1.0) else None

@@ -87,6 +87,13 @@ def following(form: Piecewise, outputs: Indices) -> sparse.csr_matrix:
     return form.branch.selection[outputs] @ form.jacobian - picking(form.n + outputs, form.z.size)
 
 
+def along_tangents(form: Piecewise, norms: Indices, tangents: Array) -> sparse.csr_matrix:
+    """How far these norms rise above their `tangents`, which are given for `form.norm_rows`."""
+    places = form.operators.owner[form.norm_rows], form.norm_rows
+    along = sparse.csr_matrix((tangents, places), (form.m, form.point.rows.size))[norms]
+    return picking(form.n + norms, form.z.size) - along @ form.jacobian
+
+
 def picking(columns: Indices, size: int) -> sparse.csr_matrix:
     """These rows of the identity."""
     starts = np.arange(columns.size + 1)

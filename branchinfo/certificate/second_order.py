@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +19,7 @@ from branchinfo.certificate import relations
 from branchinfo.certificate.backward_error import NOISE
 from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.first_order import is_degenerate
-from branchinfo.certificate.local_model import NEAR
+from branchinfo.certificate.local_model import FLAT, NEAR
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.ties import tight_rows
 from branchinfo.linearisation.generic import generic
@@ -31,6 +31,7 @@ from branchinfo.subproblems.negative_curvature import (
 )
 
 if TYPE_CHECKING:
+    from branchinfo.encoding.graph_encoder import GraphPoint
     from branchinfo.encoding.interface import Point
 
 #: A direction that leaves its branch or meets a limit is recomputed there, up to this many times.
@@ -39,6 +40,8 @@ REFINEMENTS = 2
 EQUILIBRATION = 1e6
 #: The Newton steps that bring a trial point back onto the tight rows.
 CORRECTIONS = 2
+#: The relative lengths of the moves along flat variables.
+DISTANCES = (1e-3, 1e-2, 1e-1, 1.0)
 
 
 def lower_nearby(multipliers: Multipliers, merit: Merit) -> Point | None:
@@ -48,13 +51,35 @@ def lower_nearby(multipliers: Multipliers, merit: Merit) -> Point | None:
         for trials in _CriticalCone(multipliers, merit).trials():
             if (lower := merit.lowest(trials, merit.margin)) is not None:
                 return lower
-    # These find what is flat to second order too, as x**3 is at 0.
-    points = (
-        model.evaluate(model.x + side * offset)
-        for offset in model.offsets
-        for side in (NEAR, -NEAR)
-    )
-    return merit.lowest((point for point in points if not merit.excess(point).any()), merit.margin)
+    # These find a kink that the graph does not show, if it is concave.
+    moves = (side * offset for offset in model.offsets for side in (NEAR, -NEAR))
+    points = (model.evaluate(model.x + move) for move in moves)
+    feasible = (point for point in points if not merit.excess(point).any())
+    return merit.lowest(feasible, merit.margin) or _along_flat_variables(multipliers, merit)
+
+
+def _along_flat_variables(multipliers: Multipliers, merit: Merit) -> Point | None:
+    """Move only the variables that have no slope and no curvature, as in x**3 or x y z at 0.
+
+    Such a descent may be lost in rounding nearby, so the move grows while the value does not rise.
+    """
+    model, form = multipliers.model, multipliers.model.form
+    sizes = multipliers.terms * model.units + multipliers.curvatures[: model.n]
+    is_flat = sizes <= FLAT * model.tol * sizes.max()
+    if not (is_flat.any() and form.encoder.is_curved):
+        return None
+    inwards = model.offsets[0] * is_flat
+    first_turned = np.where(np.arange(model.n) == is_flat.argmax(), -inwards, inwards)
+    settled = np.bincount(form.operators.owner, form.ties() & form.operators.is_arm, form.m) == 1
+    for move in (inwards, -inwards, first_turned, np.abs(inwards)):
+        for distance in DISTANCES:
+            point = cast("GraphPoint", model.evaluate(model.x + distance * move))
+            stays = (point.arms == form.point.arms)[settled].all() and not merit.excess(point).any()
+            if not (stays and point.value <= form.point.value + merit.margin):
+                break
+            if merit.gain(point) > merit.margin:
+                return point
+    return None
 
 
 class _CriticalCone:

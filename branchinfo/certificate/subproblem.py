@@ -40,17 +40,23 @@ class Step(NamedTuple):
     weights: Array
 
 
-def proximal_step(estimate: Multipliers) -> Step:
+def proximal_step(estimate: Multipliers, level: float = np.inf) -> Step:
     """The step whose multipliers have the least backward error.
 
     Its proximal term is the dual of that error, with the sizes of the terms from an `estimate`.
+    Variables whose terms exceed a `level` move less, so that those of that size are resolved.
     """
     model = estimate.model
     scales = (estimate.terms + model.bending(estimate.weights)) * model.units
-    scales = np.maximum(scales, IDLE_WEIGHT * (scales.max() or 1.0))
-    metric = sparse.diags(np.pad(scales / model.units**2, (0, model.form.m)), format="csr")
-    program = _Program(model, metric, sparse.diags(SHORT * model.units), model.within(NEAR))
-    return program.solve(scales.max() * SHORT, np.inf)
+    limited = model.within(NEAR)
+    if level < scales.max():  # A move that short could not close a tie.
+        model = model.with_exact_ties()
+    level = min(level, scales.max()) or 1.0
+    scales = np.maximum(scales, IDLE_WEIGHT * level)
+    units = model.units * np.minimum(level / scales, 1.0)
+    stiffness = np.pad(np.minimum(scales, level) / units**2, (0, model.form.m))
+    metric, moves = sparse.diags(stiffness, format="csr"), sparse.diags(SHORT * units)
+    return _Program(model, metric, moves, limited).solve(level * SHORT, np.inf)
 
 
 def newton_step(multipliers: Multipliers, lengths: Array | float) -> Step:
@@ -63,10 +69,8 @@ def newton_step(multipliers: Multipliers, lengths: Array | float) -> Step:
 
 def resolved_lengths(multipliers: Multipliers) -> Array:
     """By variable: the longest relative move, up to 1, with which a small gain is still seen."""
-    most, terms = (
-        RESOLVED * multipliers.duality.value_scale,
-        multipliers.terms * multipliers.model.units,
-    )
+    most = RESOLVED * multipliers.duality.value_scale
+    terms = multipliers.terms * multipliers.model.units
     return most / np.maximum(terms, most) if most else np.ones(terms.size)
 
 
@@ -170,10 +174,11 @@ class _Program:
         needed = relations.with_inputs(form, found.used | curved[form.n :])
         self._needed = np.flatnonzero(needed)
         self._in_cones, pinned = free & near_zero, found.used & at_zero & ~free
+        self._tangent_planes = pinned & ~convex & (form.lengths(model.tangents) > 0)
         self._followers = np.flatnonzero(needed & ~free & ~pinned)
         #: The rows of the norms that stay at zero, or on one ray from it.
-        self._pinned = pinned[owner[form.norm_rows]]
-        self._rays = np.flatnonzero(pinned)
+        self._pinned = (pinned & ~self._tangent_planes)[owner[form.norm_rows]]
+        self._rays = np.flatnonzero(pinned & ~self._tangent_planes)
 
         kept = np.ones(above.size, dtype=bool)
         kept[: owner.size] = ~operators.is_arm | convex[owner]
@@ -215,7 +220,12 @@ class _Program:
         model, form = self._model, self._model.form
         pinned = relations.excess(form, form.norm_rows[self._pinned], model.tangents[self._pinned])
         following = relations.following(form, self._followers)
-        return sparse.vstack([relations.excess(form, self._fixed), pinned, following], "csr")
+        # A norm that is only pressed away from zero lies above its tangent, on the ray or off it.
+        norms = np.flatnonzero(self._tangent_planes)
+        planes = relations.along_tangents(form, norms, model.tangents)
+        return sparse.vstack(
+            [relations.excess(form, self._fixed), pinned, following, planes], "csr"
+        )
 
     def _cones(self, scaling: sparse.csr_matrix) -> Cones | None:
         form, norms = self._model.form, np.flatnonzero(self._in_cones)

@@ -13,8 +13,11 @@ from branchinfo.certificate.cells import Cells
 from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.first_order import BranchTest
 from branchinfo.certificate.local_model import LocalModel
+from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.nearby import by_nearby_gradients
 from branchinfo.certificate.second_order import lower_nearby
+from branchinfo.certificate.subproblem import resolved_lengths
+from branchinfo.certificate.ties import decides_all_ties
 from branchinfo.encoding.graph_encoder import shows_operators
 from branchinfo.host import Hint
 from branchinfo.linearisation.piecewise import Piecewise
@@ -26,8 +29,10 @@ if TYPE_CHECKING:
 
 #: Why a stationary point is not proven.
 HAND_WRITTEN = "a hand-written encoder does not show every branch that meets at x"
-HIDDEN = "the model has an operation whose kinks are not seen, such as an interpolant or a callback"
+HIDDEN = "the model has an operation whose kinks are not seen, such as an interpolant or a root"
 BUDGET = "the search among the branches that meet at x ended before it had covered them all"
+#: The guard of a root at zero has a curvature of 1e10 or more beside its slopes.
+SINGULAR = 1e8
 
 
 @dataclass(frozen=True)
@@ -78,9 +83,10 @@ def examine(
             found = _by_operators(program, point, tol, ledger, hint)
             # A hidden kink stops a step at once, so it cannot explain a descent that goes far.
             is_near = found.step <= 10 * tol * np.linalg.norm(np.maximum(np.abs(point.x), 1.0))
-            if not program.graph.shows_all_kinks and found.stationarity > tol and is_near:
+            may_hide = program.graph.has_roots or not program.graph.shows_all_kinks
+            if may_hide and found.stationarity > tol and is_near and not found.jumps:
                 other = _by_gradients(program, point, tol, ledger, hint, HIDDEN)
-                found = found if found.step and not other.is_stationary else other
+                found = other if other.is_stationary or other.step > found.step else found
     return replace(found, maxcv=program.maxcv(point))
 
 
@@ -100,10 +106,11 @@ def _by_operators(
         cells = Cells(multipliers, merit)
         lower, in_all_cells = cells.search()
         covered, jumps = covered and in_all_cells, cells.jumps
-    lower = lower or lower_nearby(multipliers, merit)
+    lower = lower or _in_finer_units(test, merit) or lower_nearby(multipliers, merit)
 
     passed = test.passed and not jumps
-    doubt = HIDDEN if not program.graph.shows_all_kinks else "" if covered else BUDGET
+    is_hidden = not program.graph.shows_all_kinks or _is_singular(multipliers)
+    doubt = HIDDEN if is_hidden else "" if covered else BUDGET
     lam_g = multipliers.weights[form.operators.row_count :]
     return Certificate(
         passed,
@@ -114,6 +121,27 @@ def _by_operators(
         jumps=jumps and lower is None,
         gap=multipliers.duality.gap,
     ).towards(point.x, None if lower is None else lower.x)
+
+
+def _in_finer_units(test: BranchTest, merit: Merit) -> Point | None:
+    """Search again where x is so large that its ties, relative to it, are far apart in value."""
+    multipliers, duality = test.multipliers, test.multipliers.duality
+    if duality.gap <= duality.allowance and decides_all_ties(multipliers):
+        return None
+    if (lengths := resolved_lengths(multipliers)).min() == 1:
+        return None
+    model = multipliers.model.shortened(lengths)
+    lower = search_branches(BranchTest(model), merit).lower
+    return lower and merit.lowest([lower], model.tol * duality.value_scale)
+
+
+def _is_singular(multipliers: Multipliers) -> bool:
+    """Whether x is at the zero of a root, where the slopes are those of a guard and not its own."""
+    model = multipliers.model
+    if not (model.form.encoder.has_roots and model.form.encoder.is_guarded):
+        return False
+    slopes = max(float(multipliers.terms @ model.units), abs(model.form.point.value))
+    return bool(multipliers.curvatures.max() > SINGULAR * slopes)
 
 
 def _by_gradients(

@@ -64,9 +64,20 @@ class GraphEncoder(Encoder):
         self.p = as_vector([] if p is None else p, "p", compiled.n_parameters, finite=False)
         #: Whether every kink is an operator. A 2-norm is one, but no code tells its tangents apart.
         self.shows_all_kinks = not compiled.lifted.lifter.hides_kinks
+        self.has_roots = compiled.lifted.lifter.has_roots
         has_norms = any(shape.kind == Kind.NORM for shape in self.operators.shapes)
         self.hides_kinks = has_norms or not self.shows_all_kinks
         self._lifted = self._derivatives = compiled.lifted
+
+    @property
+    def is_guarded(self) -> bool:
+        """Whether derivatives come from the guarded graph, because one was not finite."""
+        return self._derivatives is not self._lifted
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether the objective or a row is nonlinear in z."""
+        return self._lifted.is_curved
 
     def evaluate(self, x: Array) -> GraphPoint:
         x = self._vector(x)
@@ -215,7 +226,7 @@ class GraphEncoder(Encoder):
 
     def _needs_guards(self, *derivatives: Array) -> bool:
         """Switch to the guarded graph, for good, at the first derivative that is not finite."""
-        if self._derivatives is not self._lifted or all(np.isfinite(d).all() for d in derivatives):
+        if self.is_guarded or all(np.isfinite(d).all() for d in derivatives):
             return False
         self._derivatives = self.compiled.guarded
         return True

@@ -129,6 +129,18 @@ class Lifted:
         varies = ca.which_depends(self.closed([self._rows])[0], self.x, 1, True) if count else []
         return in_objective, in_rows, np.array(varies, dtype=bool)
 
+    @cached_property
+    def is_curved(self) -> bool:
+        """Whether the objective or a row is nonlinear in x, or in an output that is no switch."""
+        (z, _), (f, rows) = self._smooth
+        varies = [np.ones(self.x.numel())]
+        varies += [np.full(b.shape.size, b.shape.kind != Kind.SWITCH) for b in self.blocks]
+        try:
+            curved = ca.which_depends(ca.vertcat(f, rows), z, 2, False)
+        except RuntimeError:
+            return True
+        return bool(np.concatenate(varies) @ np.array(curved))
+
     def bends(self) -> Mask:
         """In which outputs the objective is not linear, or has a slope that varies."""
         (z, _), (f, _) = self._smooth

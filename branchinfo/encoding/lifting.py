@@ -46,17 +46,27 @@ class Lifter:
         self.blocks: list[Block] = []
         #: Some nonsmooth or opaque operation has stayed in the graph.
         self.hides_kinks = False
+        #: So has a root. That of a quadratic form has a kink where it is zero.
+        self.has_roots = False
         #: If guarded: each operation that can fail, as (name, operands, unguarded result).
         self.hazards: list[tuple[str, Sequence[ca.MX], ca.MX]] = []
 
     def smooth(self, operation: int, build: Callable[..., ca.MX], *operands: ca.MX) -> ca.MX:
         """An operation that stays in the graph, guarded if that was asked for."""
         self.hides_kinks |= operation in UNENCODED
+        self.note_root(operation, operands)
         result = build(*operands)
         if self.guarded and operation in GUARDS:
             self.hazards.append((NAMES[operation], operands, result))
             return build(*GUARDS[operation](*operands))
         return result
+
+    def note_root(self, operation: int, operands: Sequence[ca.MX]) -> None:
+        """Note an operation that stays in the graph if it is a power below 1."""
+        if operation in (ca.OP_POW, ca.OP_CONSTPOW) and operands[1].is_constant():
+            exponents = ca.evalf(operands[1]).full()
+            self.has_roots |= bool(((exponents > 0) & (exponents < 1)).any())
+        self.has_roots |= operation == ca.OP_SQRT
 
     def extremum(self, kind: Kind, rows: ca.MX, size: int, name: str = "") -> ca.MX:
         """`size` maxima or minima of rows that are stored arm by arm. NaN arms are ignored."""

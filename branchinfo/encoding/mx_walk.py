@@ -56,6 +56,8 @@ class MXWalk:
                 lifted = self._kink(node, operands)
             elif operation in (ca.OP_MTIMES, ca.OP_DOT):
                 lifted = self._link(node, operands)
+            if lifted is None:
+                self._lifter.note_root(operation, operands)
         if lifted is None and self._lifter.guarded and operation in GUARDS:
             lifted = self._entrywise(node, operands)
         if lifted is None:

@@ -48,6 +48,7 @@ class Piecewise:
         self.operators = operators = self.encoder.operators
         self.n, self.m = point.x.size, operators.count
         self.floors: Array | float = 1.0
+        self._lengths: Array | float = 1.0
         self.raw = ledger.differentiate(self.encoder.linearise, self.point)
         #: The row that each operator's output follows.
         arms = np.clip(self.point.arms.astype(np.intp), 0, operators.width - 1)
@@ -105,6 +106,13 @@ class Piecewise:
         """Measure each variable in its own size, or in its floor if that is greater."""
         self.floors = floors
         self._forget("_scales")
+
+    def shortened(self, lengths: Array) -> Piecewise:
+        """This linearisation with its variables measured in these shares of their units."""
+        other = copy.copy(self)
+        other._lengths = lengths
+        other._forget("_scales")
+        return other
 
     @property
     def units(self) -> Array:
@@ -300,7 +308,8 @@ class Piecewise:
         return self._measured(1.0)
 
     def _measured(self, shares: Array | float) -> tuple[Array, Array]:
-        units = np.concatenate([np.maximum(np.abs(self.x), self.floors), np.zeros(self.m)])
+        units = np.zeros(self.n + self.m)
+        units[: self.n] = self._lengths * np.maximum(np.abs(self.x), self.floors)
         units[self.n :], reach = self.propagated(self.magnitudes @ units, shares)
         return units, reach
 

@@ -25,7 +25,8 @@ if TYPE_CHECKING:
     from branchinfo.program import Program
     from branchinfo.run import Run
 
-#: The host is resumed until this many answers in a row are no lower than the best, by this share.
+#: The host is resumed until it has stalled this many times, or until this many answers in a row
+#: are no lower than the best by this share.
 PATIENCE, PROGRESS = 3, 1e-9
 #: A host that stops by a test of its own is resumed with its tolerance this much tighter, as long
 #: as that is above rounding.
@@ -50,7 +51,7 @@ class Gate:
 
     def solve(self, host: Host, name: str, goes_on: bool) -> Outcome:
         """Run the host. If it `goes_on`, again from each descent until its answer passes."""
-        run, best, failures = self._run, math.inf, 0
+        run, best, failures, missed = self._run, math.inf, 0, 0
         while True:
             try:
                 answer = run_host(host, name, run)
@@ -63,12 +64,16 @@ class Gate:
                 return verdict
             point = answer.point or run.best
             failures = 0 if point.value < best - PROGRESS * abs(point.value) else failures + 1
+            # A descent on the active branch is one that the host should have found by itself.
+            missed += answer.hint is not None and not answer.stationarity <= self._tol
             best = min(best, point.value)
             if answer.hint is None:
                 if (tighter := TIGHTER * getattr(host, "tol", 0.0)) < TIGHTEST:
                     return verdict
                 (host,) = configure([host], {"tol": tighter})
-            if failures == PATIENCE or (self.lower is None and answer.status != Status.CONVERGED):
+            if PATIENCE in (failures, missed) or (
+                self.lower is None and answer.status != Status.CONVERGED
+            ):
                 return verdict
             restart, self.lower = self.lower, None
             run.end_iteration(point if restart is None else run.evaluate(restart))
