@@ -300,14 +300,15 @@ def test_the_root_of_a_quadratic_form_is_a_hidden_kink(start):
     assert not result.proven
 
 
-UNITS = 10 ** np.linspace(-4, 4, 9)
+def exponentials(z):
+    return (np.exp(z) + abs(z) - (2 + C[:9]) * z).sum()
 
 
 @pytest.mark.parametrize(
     ("objective", "start", "limits"),
     [
         (
-            lambda x: (np.exp(x * UNITS) + abs(x * UNITS) - (2 + C[:9]) * x * UNITS).sum(),
+            lambda x: exponentials(x * 10 ** np.linspace(-4, 4, 9)),
             [0] * 9,
             {},
         ),

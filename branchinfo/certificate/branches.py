@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 ROUNDS = 8
 #: The most axes that are tried as the tangents of a norm at zero.
 AXES = 16
+#: Only a norm of up to this many rows gets binary variables, of which it needs two for each.
+NARROW = 4
 #: A slope above minus this, beside the largest multiplier of the wrong sign, counts as level.
 LEVEL = 1e-6
 #: No slack costs more than this many times that multiplier, which keeps the program's data tame.
@@ -53,7 +55,8 @@ def search_branches(test: BranchTest, merit: Merit) -> Finding:
     search = _BranchSearch(test.multipliers)
     for branch in search:
         other = BranchTest(branch)
-        if (lower := other.lower_point(merit)) is not None:
+        lower = other.lower_point(merit)
+        if lower is not None and merit.gain(lower) > merit.margin:
             return Finding(lower, False)
         if other.passed and decides_all_ties(other.multipliers):
             return Finding(None, True)
@@ -80,9 +83,8 @@ class _BranchSearch:
         self._norms = found.used & at_zero
         self._ties = found.used & (np.bincount(operators.owner, arms, form.m) > 1)
         #: Relaxing an operator in a convex position to its epigraph changes nothing.
-        self._disjunctive = found.sides(form.orientation + self._norms)[1] & (
-            self._ties | self._norms
-        )
+        _, concave = found.sides(form.orientation + self._norms)
+        self._disjunctive = concave & (self._ties | self._norms)
         kept = np.ones(above.size, dtype=bool)
         kept[: operators.row_count] = ~operators.is_arm | self._ties[operators.owner]
         self._fixed = np.flatnonzero(kept & above & below)
@@ -96,9 +98,10 @@ class _BranchSearch:
         self.is_complete = False
 
     def __iter__(self) -> Iterator[LocalModel]:
+        if self._multipliers.apex.any():  # Only a conic relaxation is tight at a norm.
+            yield self._model.relaxed()
+        yield from self._by_axes()
         yield from self._by_relaxations()
-        if not self.is_complete:
-            yield from self._by_axes()
 
     def _by_axes(self) -> Iterator[LocalModel]:
         """A norm has infinitely many arms, which the relaxations may be slow to find. Try axes."""
@@ -136,6 +139,7 @@ class _BranchSearch:
             if not (self._add_tangents(dz) or still_open.any()):
                 return
             binary |= still_open if rounds_left > 1 else self._disjunctive
+            binary &= ~self._norms | (form.operators.width <= NARROW)
 
     def _slacks(self) -> tuple[sparse.csr_matrix, Array, np.ndarray]:
         """The slacks as rows in the scaled variables, their costs, and their operators or -1."""

@@ -5,15 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from branchinfo.certificate.backward_error import MARGIN
 from branchinfo.certificate.basis import gap_in, orthogonal_basis
 from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.local_model import FLAT, LocalModel
 from branchinfo.certificate.multipliers import Multipliers
+from branchinfo.certificate.refinement import refined
 from branchinfo.certificate.subproblem import (
-    RESOLVED,
     Step,
     newton_step,
     orthogonal_steps,
@@ -26,8 +24,8 @@ if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
     from branchinfo.host import Hint
 
-#: The subproblem is solved again for up to this many smaller scales among the variables.
-LEVELS = 3
+#: Multipliers are refined up to this many times, as one that reaches zero changes the rest.
+REFINEMENTS = 3
 
 
 class BranchTest:
@@ -57,26 +55,26 @@ class BranchTest:
         self._model, self._proximal, self._newton = model, list[Step](), list[Step]()
         # A hint that only just passes is dropped, so that it cannot change the verdict.
         if hint is not None and hint.weights is not None:
-            self.multipliers = Multipliers(model, hint.weights, hint.step)
-            if self._is_clear():
+            self.multipliers = self._improved(Multipliers(model, hint.weights, hint.step))
+            if self._is_clear(self.multipliers):
                 return
         self.multipliers = Multipliers(model)
-        if not self._is_clear():
+        if not self._is_clear(self.multipliers):
             self._proximal = [self._learn(proximal_step(self.multipliers))]
-        if not self._is_clear():
+        if not self._is_clear(self.multipliers):
             self._newton = [self._learn(newton_step(self.multipliers, 1.0))]
-        for _ in range(LEVELS):
-            if self._is_clear() or not (level := self._unresolved_level()):
-                break
-            self._learn(proximal_step(self.multipliers, level))
 
-    def _unresolved_level(self) -> float:
-        """The size of the failing entries' terms, if they are lost beside the largest."""
-        multipliers, model = self.multipliers, self._model
-        scales = (multipliers.terms + model.bending(multipliers.weights)) * model.units
-        fails = np.abs(multipliers.residual) * model.units > MARGIN * model.tol * scales
-        level = float(scales[fails].max(initial=0.0))
-        return level if level * RESOLVED < scales.max() else 0.0
+    def _improved(self, multipliers: Multipliers) -> Multipliers:
+        """Refined until they pass, and rule out a lower value, or for as long as that helps."""
+        best = latest = multipliers
+        for _ in range(REFINEMENTS):
+            if self._is_clear(best) and best.duality.gap <= best.duality.allowance:
+                break
+            latest = refined(latest)
+            if self._is_clear(best) and self._is_clear(latest):
+                return min(best, latest, key=lambda each: each.duality.gap)
+            best = min(best, latest, key=lambda each: each.error)
+        return best
 
     def _search(self) -> Iterator[Step]:
         """The steps that the duality gap does not rule out."""
@@ -92,11 +90,11 @@ class BranchTest:
         if basis is not None and max(gap_in(basis, multipliers), duality.gap) > duality.allowance:
             yield from orthogonal_steps(multipliers, basis)
 
-    def _is_clear(self) -> bool:
-        return self.multipliers.error <= MARGIN * self._model.tol
+    def _is_clear(self, multipliers: Multipliers) -> bool:
+        return multipliers.error <= MARGIN * self._model.tol
 
     def _learn(self, step: Step) -> Step:
-        found = Multipliers(self._model, step.weights, step.dx)
+        found = self._improved(Multipliers(self._model, step.weights, step.dx))
         if found.error <= self.multipliers.error:
             self.multipliers = found
         return step

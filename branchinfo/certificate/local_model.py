@@ -45,7 +45,7 @@ class LocalModel:
         second_derivatives: bool = True,
     ) -> None:
         self.program, self.ledger, self.form, self.tol = program, ledger, form, tol
-        self.second_derivatives = second_derivatives
+        self.second_derivatives, self.is_relaxed = second_derivatives, False
         self.walls = walls_at(ledger, form, tol) if walls is None else walls
         self.x, self.n, self.units = form.x, form.n, form.units[: form.n]
         #: For `form.norm_rows`: the ray on which a norm at zero is held, if it is not held at zero.
@@ -68,12 +68,10 @@ class LocalModel:
         other.above, other.below = np.where(rows, np.inf, [self.above, self.below])
         return other
 
-    def with_exact_ties(self) -> LocalModel:
-        """This model with no slack in the rows and bounds that are within the tolerance."""
-        other, least = copy.copy(self), self.tol * self.units
-        other.above, other.below = np.where(self.within(self.tol), 0.0, [self.above, self.below])
-        rooms = np.array([self.room_above, self.room_below])
-        other.room_above, other.room_below = np.where(rooms <= least, 0.0, rooms)
+    def relaxed(self) -> LocalModel:
+        """This model with an epigraph for each operator that is in a convex position at all."""
+        other = copy.copy(self)
+        other.is_relaxed = True
         return other
 
     def shortened(self, lengths: Array) -> LocalModel:

@@ -2,7 +2,8 @@
 
 It minimises the local model over the active branch. An operator in a convex position lies above all
 of its arms, which covers all of its branches. Any other follows its active arm, and keeps to the
-side on which that arm is active if something presses against it.
+side on which that arm is active if something presses against it. In a relaxed model, every
+operator that something presses onto its arms only lies above them.
 """
 
 from collections.abc import Iterator
@@ -40,23 +41,17 @@ class Step(NamedTuple):
     weights: Array
 
 
-def proximal_step(estimate: Multipliers, level: float = np.inf) -> Step:
+def proximal_step(estimate: Multipliers) -> Step:
     """The step whose multipliers have the least backward error.
 
     Its proximal term is the dual of that error, with the sizes of the terms from an `estimate`.
-    Variables whose terms exceed a `level` move less, so that those of that size are resolved.
     """
     model = estimate.model
     scales = (estimate.terms + model.bending(estimate.weights)) * model.units
-    limited = model.within(NEAR)
-    if level < scales.max():  # A move that short could not close a tie.
-        model = model.with_exact_ties()
-    level = min(level, scales.max()) or 1.0
-    scales = np.maximum(scales, IDLE_WEIGHT * level)
-    units = model.units * np.minimum(level / scales, 1.0)
-    stiffness = np.pad(np.minimum(scales, level) / units**2, (0, model.form.m))
-    metric, moves = sparse.diags(stiffness, format="csr"), sparse.diags(SHORT * units)
-    return _Program(model, metric, moves, limited).solve(level * SHORT, np.inf)
+    scales = np.maximum(scales, IDLE_WEIGHT * (scales.max() or 1.0))
+    metric = sparse.diags(np.pad(scales / model.units**2, (0, model.form.m)), format="csr")
+    program = _Program(model, metric, sparse.diags(SHORT * model.units), model.within(NEAR))
+    return program.solve(scales.max() * SHORT, np.inf)
 
 
 def newton_step(multipliers: Multipliers, lengths: Array | float) -> Step:
@@ -168,7 +163,7 @@ class _Program:
         near_zero, at_zero = model.norms_within(NEAR), model.norms_within(model.tol)
         found = relations.positions(form, above, below, near_zero)
         convex, concave = found.sides(form.orientation + near_zero)
-        free = convex & ~concave & ((form.orientation != 0) | near_zero)
+        free = convex & (~concave | model.is_relaxed) & ((form.orientation != 0) | near_zero)
         curved = np.zeros(form.z.size, dtype=bool)
         curved[hessian.indices[hessian.data != 0]] = True
         needed = relations.with_inputs(form, found.used | curved[form.n :])
@@ -192,6 +187,8 @@ class _Program:
         model, form, moves = self._model, self._model.form, self._moves
         k = moves.shape[1]
         lower, upper = np.full((2, self._cost.size), [[-np.inf], [np.inf]])
+        if model.is_relaxed:  # An output that is pressed off its arms would have no limit.
+            lower[k:], upper[k:] = -FAR, FAR
         lower[:k], upper[:k] = -radius, radius
         rays = k + np.searchsorted(self._needed, self._rays)
         lower[rays] = 0.0

@@ -3,7 +3,7 @@
 import numpy as np
 
 from branchinfo.arrays import Mask
-from branchinfo.linearisation.piecewise import Piecewise
+from branchinfo.linearisation.piecewise import TIED, Piecewise
 from branchinfo.plugins.operator_model.subproblem import Step
 
 
@@ -23,6 +23,11 @@ class Pivots:
             return form
         form.measure_in(before.floors)
         tied = form.ties() & operators.is_arm & form.usable[: owner.size]
+        # Where x is large, arms that tie beside it can be farther apart than a step is worth.
+        worth = (
+            operators.gaps(form.point.y, form.point.rows) * np.bincount(owner, abs(signed))[owner]
+        )
+        tied &= worth <= TIED * (abs(form.point.value) + abs(step.decrease))
         pivots = (np.bincount(owner, signed < 0, form.m) > 0) & (
             np.bincount(owner, tied, form.m) > 1
         )

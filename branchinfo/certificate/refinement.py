@@ -1,0 +1,46 @@
+"""Iterative refinement of multipliers, by least squares in each variable's own scale.
+
+An interior-point solver is accurate beside the largest term only. With the tight rows known, the
+residual is linear in their multipliers, and can be made small in every entry.
+"""
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsmr
+
+from branchinfo.arrays import Array
+from branchinfo.certificate import relations
+from branchinfo.certificate.backward_error import UNRESOLVED
+from branchinfo.certificate.multipliers import Multipliers
+
+#: Each iteration costs a few products with the Jacobian.
+ITERATIONS = 100
+
+
+def refined(multipliers: Multipliers) -> Multipliers:
+    """With the least correction that minimises the residual, as far as their signs allow."""
+    model, form, branch = multipliers.model, multipliers.model.form, multipliers.branch
+    adjustable = np.logical_or(*model.within(model.tol)) | (multipliers.free != 0)
+    adjustable[form.active[form.orientation != 0]] = False
+    adjustable[form.norm_rows] = multipliers.apex[form.operators.owner[form.norm_rows]]
+    rows = np.flatnonzero(adjustable)
+    scales = (multipliers.terms + model.bending(multipliers.weights)) * model.units
+    if not (rows.size and scales.any()):
+        return multipliers
+    # A variable at a bound has that bound's multiplier to take up its residual.
+    importance = model.units / np.where(scales > 0, scales, UNRESOLVED * scales.max())
+    importance *= multipliers.bounds == 0
+    slopes, sizes = relations.excess(form, rows), np.pad(importance, (0, form.m))
+    sizes[form.n :] = form.propagated(form.magnitudes @ sizes)[0]
+    sizes, transposed = abs(slopes) @ sizes, slopes.T
+    sizes = np.divide(1, sizes, out=np.zeros(rows.size), where=sizes > 0)
+
+    def effect(change: Array) -> Array:
+        return importance * branch.pull_back(transposed @ (sizes * change))
+
+    def adjoint(residual: Array) -> Array:
+        return sizes * (slopes @ branch.along(importance * residual))
+
+    operator = LinearOperator((form.n, rows.size), effect, adjoint, dtype=float)
+    target, weights = -importance * multipliers.residual, multipliers.free.copy()
+    weights[rows] += sizes * lsmr(operator, target, atol=1e-9, btol=1e-9, maxiter=ITERATIONS)[0]
+    return Multipliers(model, weights, multipliers.step)
