@@ -3,7 +3,7 @@
 `verdict.examine` asks four questions, which docs/results.md states as formulas.
 
 1. Do `multipliers` exist on the active branch, with a small `backward_error`? A solver's are only a
-   hint. If they fail, `first_order` finds its own, by a `subproblem`.
+   hint. If they fail, `first_order` finds its own, by a `subproblem` and `refinement`.
 2. Is the `duality_gap` small, also in a `basis` for nearly parallel columns? If it is not, does the
    subproblem's step really descend (`descent`)?
 3. Does no other branch descend? Signs decide at most `ties`, and an exact search decides among the

@@ -277,7 +277,8 @@ class Piecewise:
         if (self.operators.kind == Kind.SELECT).any():
             self.hinges = hinges = Hinges(self)
             self.orientation = self.orientation.copy()
-            self.orientation[hinges.selects] = hinges.sides * hinges.exact
+            # Arms that join smoothly, as Huber's do, are exact but not rough, and make no kink.
+            self.orientation[hinges.selects] = hinges.sides * (hinges.exact & hinges.rough)
             self._forget("_scales")
 
     def _eliminate_shared_kinks(self) -> None:

@@ -24,9 +24,8 @@ class Pivots:
         form.measure_in(before.floors)
         tied = form.ties() & operators.is_arm & form.usable[: owner.size]
         # Where x is large, arms that tie beside it can be farther apart than a step is worth.
-        worth = (
-            operators.gaps(form.point.y, form.point.rows) * np.bincount(owner, abs(signed))[owner]
-        )
+        gaps = operators.gaps(form.point.y, form.point.rows)
+        worth = gaps * np.bincount(owner, np.abs(signed))[owner]
         tied &= worth <= TIED * (abs(form.point.value) + abs(step.decrease))
         pivots = (np.bincount(owner, signed < 0, form.m) > 0) & (
             np.bincount(owner, tied, form.m) > 1
