@@ -106,6 +106,14 @@ def test_right_multipliers_cost_no_subproblem_and_wrong_ones_change_nothing():
         assert not examined(tilted, [0, 1.1], weights)[0].is_stationary
 
 
+def test_multipliers_on_a_kink_that_nothing_depends_on_prove_nothing():
+    def slope(x):
+        return np.array([0, -1]) @ np.r_[np.maximum(0, x[0]), x[0]]
+
+    for weights in ([-1, 1], [1, -1]):
+        assert not examined(slope, [0], weights)[0].is_stationary
+
+
 @pytest.mark.parametrize("size", [1e3, 1e10, 1e20])
 def test_multipliers_that_cancel_each_other_excuse_no_slope(size):
     pair = [LinearConstraint([[1, 1]], -np.inf, 1), LinearConstraint([[1, 1]], 1, np.inf)]

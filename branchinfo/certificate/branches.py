@@ -79,6 +79,10 @@ class _BranchSearch:
         )
         at_zero = model.norms_within(model.tol)
         found = relations.positions(form, above, below, at_zero, every_arm=True)
+        # The sum is the slope only with all of its terms, even those of an operator that is idle.
+        weighted = np.bincount(operators.owner, weights[: operators.row_count] != 0, form.m) > 0
+        if (idle := weighted & ~found.used & (form.orientation + at_zero != 0)).any():
+            found = relations.positions(form, above, below, at_zero, every_arm=True, also=idle)
         arms = (above | below)[: operators.row_count] & operators.is_arm
         self._norms = found.used & at_zero
         self._ties = found.used & (np.bincount(operators.owner, arms, form.m) > 1)

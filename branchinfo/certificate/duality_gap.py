@@ -61,10 +61,14 @@ class DualityGap:
 
     @cached_property
     def _sensitivities(self) -> Array:
-        """By entry of z: the error in the value per error in its terms, whose signs are random."""
-        raw = self._model.form.raw
-        squares = with_entries(raw.jacobian, raw.jacobian.data**2)
-        return np.abs(raw.gradient) + np.sqrt(self._multipliers.raw_weights**2 @ squares)
+        """By entry of z: the error in the value per error in its terms, whose signs are random.
+
+        They are those of the objective alone, so that no choice of multipliers can widen them.
+        """
+        form = self._model.form
+        weights = np.nan_to_num(form.raw_weights(form.branch_weights()))
+        squares = with_entries(form.raw.jacobian, form.raw.jacobian.data**2)
+        return np.abs(form.raw.gradient) + np.sqrt(weights**2 @ squares)
 
     def _swing(self, move: Array) -> float:
         """The change in the Lagrangian's terms over a move of these sizes, or 1 if that is less."""

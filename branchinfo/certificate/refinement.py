@@ -22,6 +22,11 @@ def refined(multipliers: Multipliers) -> Multipliers:
     adjustable = np.logical_or(*model.within(model.tol)) | (multipliers.free != 0)
     adjustable[form.active[form.orientation != 0]] = False
     adjustable[form.norm_rows] = multipliers.apex[form.operators.owner[form.norm_rows]]
+    # An operator that nothing depends on would only hold x to one side of it.
+    operators = form.operators
+    adjustable[: operators.row_count] &= (
+        ~operators.is_arm | (multipliers.through > 0)[operators.owner]
+    )
     rows = np.flatnonzero(adjustable)
     scales = (multipliers.terms + model.bending(multipliers.weights)) * model.units
     if not (rows.size and scales.any()):

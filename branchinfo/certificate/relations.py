@@ -29,12 +29,18 @@ class Positions(NamedTuple):
 
 
 def positions(
-    form: Piecewise, above: Mask, below: Mask, apex: Mask, every_arm: bool = False
+    form: Piecewise,
+    above: Mask,
+    below: Mask,
+    apex: Mask,
+    every_arm: bool = False,
+    also: Mask | bool = False,
 ) -> Positions:
     """Follow signs from the objective, and from the rows with a limit `above` or `below`.
 
     An operator passes pressure to its active arm, and to the others if they bound it on that side,
     or if `every_arm` may become the active one. A norm at its `apex` presses its rows both ways.
+    The operators in `also` are pressed both ways from the start.
     """
     operators, m = form.operators, form.m
     row, output, value = form.in_outputs
@@ -57,7 +63,7 @@ def positions(
             at = rows[row]
             edges.append((source[row[at]], output[at] + m * (signs[row[at]] * value[at] < 0)))
     slopes = form.gradient[form.n :]
-    start = np.r_[slopes > 0, slopes < 0, True]
+    start = np.r_[(slopes > 0) | also, (slopes < 0) | also, True]
     reached = reachable(start, *map(np.concatenate, zip(*edges, strict=True)))
     varies = operators.kind != Kind.SWITCH
     return Positions(reached[:m] & varies, reached[m:-1] & varies)
