@@ -24,9 +24,8 @@ def refined(multipliers: Multipliers) -> Multipliers:
     adjustable[form.norm_rows] = multipliers.apex[form.operators.owner[form.norm_rows]]
     # An operator that nothing depends on would only hold x to one side of it.
     operators = form.operators
-    adjustable[: operators.row_count] &= (
-        ~operators.is_arm | (multipliers.through > 0)[operators.owner]
-    )
+    is_idle = operators.is_arm & (multipliers.through == 0)[operators.owner]
+    adjustable[: operators.row_count] &= ~is_idle
     rows = np.flatnonzero(adjustable)
     scales = (multipliers.terms + model.bending(multipliers.weights)) * model.units
     if not (rows.size and scales.any()):
