@@ -2,7 +2,7 @@
 
 import os
 
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from random_convex import check_convex_model
@@ -16,11 +16,14 @@ cases = settings(
 
 @cases
 @seeds
+@example(7398)  # A switch that is near, but no tie, spoils every step.
+@example(383869)  # Multipliers that cancel must not widen the allowance for rounding.
 def test_every_spelling_of_a_convex_model_gives_one_value(seed):
     check_convex_model(seed)
 
 
 @cases
 @seeds
+@example(1069)  # A kink that nothing depends on.
 def test_certify_agrees_with_the_enumeration_of_all_branches(seed):
     check_kinked_model(seed)

@@ -74,10 +74,11 @@ class LocalModel:
         other.is_relaxed = True
         return other
 
-    def shortened(self, lengths: Array) -> LocalModel:
-        """This model in these shares of its units, where fewer rows are near their limits."""
+    def refocused(self, lengths: Array) -> LocalModel:
+        """This model in these shares of its units, with a wall at every switch that is near."""
         form = self.form.shortened(lengths)
-        return LocalModel(self.program, self.ledger, form, self.tol, None, self.second_derivatives)
+        walls = walls_at(self.ledger, form, NEAR)
+        return LocalModel(self.program, self.ledger, form, self.tol, walls, self.second_derivatives)
 
     def at(self, point: Point, walls: Indices) -> LocalModel:
         """The model at another point."""
@@ -135,10 +136,7 @@ class LocalModel:
         form, columns = self.form, np.zeros((self.n, self.n))
         before = form.lagrangian_gradient(raw_weights)
         for k, step in enumerate(DIFFERENCE * self.offsets[0]):
-            x = np.clip(
-                self.x + step * (np.arange(self.n) == k), self.program.lbx, self.program.ubx
-            )
-            point = self.ledger.measure(form.encoder.evaluate_branch, form.point.arms, x)
+            point = self._on_branch(self.x + step * (np.arange(self.n) == k))
             other = Piecewise(self.ledger, form.encoder, point, simplify=False)
             columns[k] = (
                 form.branch.pull_back(other.lagrangian_gradient(raw_weights) - before) / step
@@ -156,17 +154,22 @@ class LocalModel:
 
     @cached_property
     def _neighbours(self) -> list[Piecewise]:
-        """Linearisations to either side, nearer than `NEAR` only where the domain ends."""
+        """Linearisations of the active branch, nearer than `NEAR` only where the domain ends."""
         found = []
         for offset in self.offsets:
             for distance in (NEAR, -NEAR, NEAR**2, NEAR**3):
-                point = self.evaluate(self.x + distance * offset)
+                point = self._on_branch(self.x + distance * offset)
                 if math.isfinite(point.value + self.program.maxcv(point)):
                     other = Piecewise(self.ledger, self.program.encoder, point, simplify=False)
                     if other.is_finite:
                         found.append(other)
                         break
         return found
+
+    def _on_branch(self, x: Array) -> Point:
+        """Evaluate with the arms held, so that no switch passes for curvature."""
+        form, inside = self.form, np.clip(x, self.program.lbx, self.program.ubx)
+        return self.ledger.measure(form.encoder.evaluate_branch, form.point.arms, inside)
 
     def _slacks(self) -> tuple[Array, Array]:
         form, program = self.form, self.program

@@ -106,7 +106,7 @@ def _by_operators(
         cells = Cells(multipliers, merit)
         lower, in_all_cells = cells.search()
         covered, jumps = covered and in_all_cells, cells.jumps
-    lower = lower or _in_finer_units(test, merit) or lower_nearby(multipliers, merit)
+    lower = lower or _second_look(multipliers, merit) or lower_nearby(multipliers, merit)
 
     passed = test.passed and not jumps
     is_hidden = not program.graph.shows_all_kinks or _is_singular(multipliers)
@@ -123,16 +123,24 @@ def _by_operators(
     ).towards(point.x, None if lower is None else lower.x)
 
 
-def _in_finer_units(test: BranchTest, merit: Merit) -> Point | None:
-    """Search again where x is so large that its ties, relative to it, are far apart in value."""
-    multipliers, duality = test.multipliers, test.multipliers.duality
+def _second_look(multipliers: Multipliers, merit: Merit) -> Point | None:
+    """Search again if the multipliers leave room for a gain that no step has found.
+
+    Ties relative to a large x may be far apart in value, and a switch that is near, but no tie, may
+    have spoilt every step.
+    """
+    duality, lengths = multipliers.duality, resolved_lengths(multipliers)
     if duality.gap <= duality.allowance and decides_all_ties(multipliers):
         return None
-    if (lengths := resolved_lengths(multipliers)).min() == 1:
+    model = multipliers.model.refocused(lengths)
+    has_more_walls = model.walls.size > multipliers.model.walls.size
+    if lengths.min() == 1 and not has_more_walls:
         return None
-    model = multipliers.model.shortened(lengths)
-    lower = search_branches(BranchTest(model), merit).lower
-    return lower and merit.lowest([lower], model.tol * duality.value_scale)
+    test, threshold = BranchTest(model), model.tol * duality.value_scale
+    lower = search_branches(test, merit).lower
+    if has_more_walls and (lower is None or merit.gain(lower) <= threshold):
+        lower = Cells(test.multipliers, merit).search().lower
+    return lower and merit.lowest([lower], threshold)
 
 
 def _is_singular(multipliers: Multipliers) -> bool:
