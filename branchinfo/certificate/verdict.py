@@ -99,7 +99,9 @@ def _by_operators(
     model = LocalModel(program, ledger, form, tol, second_derivatives=hint.second_derivatives)
     test = BranchTest(model, hint)
     multipliers, merit = test.multipliers, Merit(test.multipliers)
-    lower, covered, jumps = test.degenerate and lower_nearby(test.degenerate, merit), False, False
+    covered = jumps = False
+    # Multipliers that were refused may still show a way down, by their curvature.
+    lower = None if test.degenerate is None else lower_nearby(test.degenerate, merit)
     if lower is None:
         lower, covered = search_branches(test, merit)
     if lower is None and model.walls.size:

@@ -51,7 +51,7 @@ class Gate:
 
     def solve(self, host: Host, name: str, goes_on: bool) -> Outcome:
         """Run the host. If it `goes_on`, again from each descent until its answer passes."""
-        run, best, failures, missed = self._run, math.inf, 0, 0
+        run, best, without_gain, stalls = self._run, math.inf, 0, 0
         while True:
             try:
                 answer = run_host(host, name, run)
@@ -63,17 +63,16 @@ class Gate:
             if not goes_on or verdict.status != Status.STALLED or self.strayed:
                 return verdict
             point = answer.point or run.best
-            failures = 0 if point.value < best - PROGRESS * abs(point.value) else failures + 1
-            # A descent on the active branch is one that the host should have found by itself.
-            missed += answer.hint is not None and not answer.stationarity <= self._tol
-            best = min(best, point.value)
-            if answer.hint is None:
+            has_gained = point.value < best - PROGRESS * abs(point.value)
+            best, without_gain = min(best, point.value), 0 if has_gained else without_gain + 1
+            # A host that gives a hint has stalled if its own multipliers fail the test.
+            stalls += answer.hint is not None and not answer.stationarity <= self._tol
+            if answer.hint is None:  # It stopped by a test of its own.
                 if (tighter := TIGHTER * getattr(host, "tol", 0.0)) < TIGHTEST:
                     return verdict
                 (host,) = configure([host], {"tol": tighter})
-            if PATIENCE in (failures, missed) or (
-                self.lower is None and answer.status != Status.CONVERGED
-            ):
+            can_go_on = self.lower is not None or answer.status == Status.CONVERGED
+            if PATIENCE in (without_gain, stalls) or not can_go_on:
                 return verdict
             restart, self.lower = self.lower, None
             run.end_iteration(point if restart is None else run.evaluate(restart))
