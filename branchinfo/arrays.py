@@ -1,6 +1,5 @@
 """The array types used throughout, and the checks of vectors that come from outside."""
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -17,9 +16,14 @@ EPSILON = float(np.finfo(float).eps)
 
 def with_entries(matrix: Any, entries: Array) -> Any:
     """A compressed sparse matrix's pattern with other entries, without SciPy's costly checks."""
-    other = copy.copy(matrix)
-    other.data = entries
+    other = object.__new__(type(matrix))
+    vars(other).update(vars(matrix), data=entries)
     return other
+
+
+def in_size(matrix: Any) -> Any:
+    """A compressed sparse matrix with the sizes of its entries."""
+    return with_entries(matrix, np.abs(matrix.data))
 
 
 def as_vector(values: Any, name: str, size: int | None = None, *, finite: bool = True) -> Array:

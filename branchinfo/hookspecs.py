@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from branchinfo.result import Result
     from branchinfo.run import Run
     from branchinfo.smooth import Programs
+    from branchinfo.subproblems.conic import ConicProgram
 
 hookspec = pluggy.HookspecMarker("branchinfo")
 hookimpl = pluggy.HookimplMarker("branchinfo")
@@ -92,6 +93,14 @@ class SolveHooks:
 
         Answer with a generator. It is sent the solution of each program that it yields, and
         returns the point reached.
+        """
+
+    @hookspec(firstresult=True)
+    def conic_program(self, run: Run, start: Point, structured: bool) -> ConicProgram | None:
+        """A conic program for an interior-point host, in place of the model as written. First answer.
+
+        `start` is strictly inside the bounds. Unless it is to be `structured`, the program has no
+        second-order cones, and its Jacobian holds all of its data.
         """
 
     @hookspec

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from branchinfo.arrays import Array
     from branchinfo.encoding.interface import Code, Point
     from branchinfo.run import Run
+    from branchinfo.subproblems.conic import ConicProgram
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Hint:
     points: Sequence[Array] = ()
     #: False if the user wants no second derivatives to be evaluated.
     second_derivatives: bool = True
+    #: A conic program of the model, and its duals.
+    conic: tuple[ConicProgram, Array] | None = None
 
 
 @dataclass(frozen=True)

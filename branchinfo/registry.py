@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from branchinfo.encoding.interface import Encoder
 
 
-@dataclass
+@dataclass(eq=False)
 class Installed:
     """What the entry points gave, by name, and why each `broken` one gave nothing."""
 

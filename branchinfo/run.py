@@ -6,10 +6,12 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from functools import cached_property
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+from pluggy import HookRelay
 
 from branchinfo.arrays import Array
 from branchinfo.errors import ModelError
@@ -20,6 +22,7 @@ from branchinfo.result import Status
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Code, Point
     from branchinfo.program import Program
+    from branchinfo.subproblems.conic import ConicProgram
 
 T = TypeVar("T")
 
@@ -34,13 +37,12 @@ class Run:
     They end the solve, by an exception that a host should let pass, when a limit is reached.
     """
 
-    def __init__(self, program: Program, plugins: Sequence[object], ledger: Ledger) -> None:
+    def __init__(self, program: Program, plugins: Sequence[object] | HookRelay, ledger: Ledger) -> None:
         self.program = program
         self.encoder = program.encoder
         self.n = program.x0.size
         self.ledger = ledger
-        self.rng = np.random.default_rng(ledger.settings.seed)
-        self.hook = hooks_of(plugins)
+        self.hook = plugins if isinstance(plugins, HookRelay) else hooks_of(plugins)
         #: The current iterate, and the best point evaluated (feasible before infeasible).
         self.centre: Point
         self.best: Point
@@ -53,6 +55,11 @@ class Run:
         self._watched = bool(self.hook.point_evaluated.get_hookimpls())
         self._states: dict[Any, Any] = {}
         self._horizon = RUNAWAY * max(1.0, np.abs(program.x0).max())
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        """Seeded by the option `seed`."""
+        return np.random.default_rng(self.ledger.settings.seed)
 
     def begin(self, start: Point) -> None:
         """Take an evaluated start as the first iterate."""
@@ -103,6 +110,13 @@ class Run:
     def differentiate(self, derivative: Callable[..., T], *arguments: Any) -> T:
         """Call one of the encoder's derivatives, counted in `njev` and timed."""
         return self.ledger.differentiate(derivative, *arguments)
+
+    def conic_program(self, start: Point, structured: bool) -> ConicProgram | None:
+        """The plugins' conic program, or the model's own. None if it has no second derivatives."""
+        if not math.isfinite(start.value):
+            return None
+        found = self.hook.conic_program(run=self, start=start, structured=structured)
+        return found or self.program.as_conic(self.ledger, start, False, structured)
 
     def solving_qp(self) -> AbstractContextManager[None]:
         """Count and time one subproblem."""

@@ -2,6 +2,8 @@
 
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Host
+from branchinfo_adapters.barrier import Barrier
+from branchinfo_adapters.casadi_ipopt import CasadiIpopt
 from branchinfo_adapters.gradient_sampling import GradientSampling
 from branchinfo_adapters.ipopt import Ipopt
 from branchinfo_adapters.proximal_bundle import ProximalBundle
@@ -17,5 +19,7 @@ def provide_hosts() -> dict[str, Host]:
         "bundle": ProximalBundle(),
         "trust-bundle": TrustBundle(),
         "qn": QuasiNewton(),
+        "barrier": Barrier(),
+        "casadi-ipopt": CasadiIpopt(),
         "ipopt": Ipopt(),
     }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from branchinfo.arrays import Array
 from branchinfo.certificate.branches import search_branches
 from branchinfo.certificate.cells import Cells
 from branchinfo.certificate.descent import Merit
+from branchinfo.certificate.direct import DirectTest
 from branchinfo.certificate.first_order import BranchTest
 from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import Multipliers
@@ -20,6 +21,7 @@ from branchinfo.certificate.subproblem import resolved_lengths
 from branchinfo.certificate.ties import decides_all_ties
 from branchinfo.encoding.graph_encoder import shows_operators
 from branchinfo.host import Hint
+from branchinfo.linearisation.epigraph_program import EpigraphProgram
 from branchinfo.linearisation.piecewise import Piecewise
 
 if TYPE_CHECKING:
@@ -93,6 +95,13 @@ def examine(
 def _by_operators(
     program: Program, point: Point, tol: float, ledger: Ledger, hint: Hint
 ) -> Certificate:
+    if hint.conic is not None and _is_of(hint.conic[0], program):
+        conic, duals = cast(EpigraphProgram, hint.conic[0]), hint.conic[1]
+        direct = DirectTest(conic, duals, point, tol, ledger)
+        if direct.passed:
+            found = conic.multipliers(duals)
+            return Certificate(True, direct.error, multipliers=found, proven=True, gap=direct.gap)
+        hint = replace(hint, weights=conic.model_weights(duals))
     form = Piecewise(ledger, program.encoder, point)
     if not form.is_finite:
         return Certificate(False, 1.0)
@@ -123,6 +132,14 @@ def _by_operators(
         jumps=jumps and lower is None,
         gap=multipliers.duality.gap,
     ).towards(point.x, None if lower is None else lower.x)
+
+
+def _is_of(conic: object, program: Program) -> bool:
+    """Whether a conic program is the epigraph form of this very model, with these limits."""
+    names = ("encoder", "lbx", "ubx", "lbg", "ubg")
+    return isinstance(conic, EpigraphProgram) and all(
+        getattr(conic.program, name) is getattr(program, name) for name in names
+    )
 
 
 def _second_look(multipliers: Multipliers, merit: Merit) -> Point | None:

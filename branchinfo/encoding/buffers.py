@@ -4,13 +4,14 @@ import threading
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
-from branchinfo.arrays import Array
+from branchinfo.arrays import Array, with_entries
 from branchinfo.errors import ModelError
 
 
 class Buffered:
-    """A function with one output, returned as its nonzeros. Each thread has its own buffers."""
+    """A function that returns its outputs' nonzeros in one array. Each thread has its buffers."""
 
     def __init__(self, function: ca.Function) -> None:
         self.function = function
@@ -35,11 +36,30 @@ class Buffered:
         function = self.function
         buffer, evaluate = function.buffer()
         inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
-        output = np.zeros(function.nnz_out(0))
+        output, start = np.zeros(function.nnz_out()), 0
         for i, slot in enumerate(inputs):
             buffer.set_arg(i, slot.data)
-        buffer.set_res(0, output.data)
+        for i in range(function.n_out()):
+            buffer.set_res(i, output[start : (start := start + function.nnz_out(i))].data)
         return inputs, output, evaluate, buffer
+
+
+class SparseBuffered(Buffered):
+    """A function whose output is a sparse matrix. It returns the transpose, in CSR form."""
+
+    def __init__(self, function: ca.Function) -> None:
+        super().__init__(function)
+        self.pattern = transposed_pattern(function.sparsity_out(0))
+
+    def matrix(self, *arguments: Array) -> sparse.csr_matrix:
+        """Evaluate."""
+        return with_entries(self.pattern, self(*arguments))
+
+
+def transposed_pattern(pattern: ca.Sparsity) -> sparse.csr_matrix:
+    """A matrix of ones whose rows are the pattern's columns."""
+    indices, starts = np.array(pattern.row(), np.int32), np.array(pattern.colind(), np.int32)
+    return sparse.csr_matrix((np.ones(indices.size), indices, starts), pattern.shape[::-1])
 
 
 class EvaluationError(ModelError):

@@ -1,6 +1,7 @@
 """All that is built once for a model, whatever its parameters' values."""
 
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -21,6 +22,11 @@ class CompiledGraph:
         self.operators = Operators([block.shape for block in self.lifted.blocks])
         self.n, self.n_parameters = self.lifted.x.numel(), self.lifted.p.numel()
         self.n_constraints = self.lifted.g.numel()
+        self.has_selects = any(shape.kind == Kind.SELECT for shape in self.operators.shapes)
+        #: It has a 2-norm or a link.
+        self.has_structure = any(shape.kind >= Kind.NORM for shape in self.operators.shapes)
+        #: The epigraph forms that solves have made, by what they depend on.
+        self.forms: dict[bytes, Any] = {}
 
     def objective(self) -> ca.Function:
         """The graph without its constraints."""

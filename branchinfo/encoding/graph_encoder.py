@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Indices, as_vector
+from branchinfo.arrays import Array, Indices, as_vector, with_entries
 from branchinfo.encoding.buffers import EvaluationError
 from branchinfo.encoding.codes import NO_SAY
 from branchinfo.encoding.compiled import CompiledGraph
@@ -142,7 +142,8 @@ class GraphEncoder(Encoder):
     def linearise(self, point: GraphPoint) -> Linearisation:
         """The first derivatives of the objective, the rows and the constraints."""
         z, lifted = self._z(point), self._derivatives
-        gradient, jacobian = lifted.gradient(z, self.p), lifted.jacobian.matrix(z, self.p)
+        _, _, gradient, entries = lifted.smooth.first_order(z, self.p)
+        jacobian = with_entries(lifted.smooth.pattern, entries)
         if self._needs_guards(gradient, jacobian.data):
             return self.linearise(point)
         return Linearisation(
@@ -195,7 +196,8 @@ class GraphEncoder(Encoder):
         terms = self.compiled.summands
         if terms is None:
             return None
-        weights = self._lifted.gradient(np.ones(self.n + self.operators.count), self.p)
+        z = np.ones(self.n + self.operators.count)
+        weights = self._lifted.smooth.first_order(z, self.p).gradient
         return terms, weights[self.n + terms]
 
     def _neighbours(self, point: GraphPoint, tol: float) -> Iterator[Array]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import casadi as ca
 
 from branchinfo.encoding.columns import Value, nonzeros
+from branchinfo.encoding.data_products import DataProduct
 from branchinfo.encoding.lifting import Lifter
 from branchinfo.encoding.mx_plan import read_nodes
 from branchinfo.encoding.mx_walk import MXWalk
@@ -18,6 +19,8 @@ from branchinfo.encoding.scalar_walk import ScalarWalk
 NARROW = 24
 #: With fewer nodes than this, a graph is cheap in any form.
 FEW_NODES = 150
+#: With up to this many variables, even a dense Hessian is cheap, so no sum needs a link.
+FEW_VARIABLES = 300
 
 
 class Survey(NamedTuple):
@@ -43,6 +46,16 @@ class Inliner:
         self._surveys: dict[int, tuple[ca.Function, Survey]] = {}
         self._walks: dict[tuple[int, ...], tuple[object, ScalarWalk | MXWalk]] = {}
 
+    def inline_model(self, graph: ca.Function | ScalarGraph, inputs: list[Value]) -> list[Value]:
+        """As `inline`, but a small SX graph with nothing to lift stays one call."""
+        is_small = inputs[0].expression.numel() <= FEW_VARIABLES and not self._lifter.guarded
+        if is_small and isinstance(graph, ca.Function) and graph.is_a("SXFunction"):
+            codes = set(map(graph.instruction_id, range(graph.n_instructions())))
+            if not codes & (_NONSMOOTH | {ca.OP_CALL, ca.OP_POW, ca.OP_CONSTPOW}):
+                outputs = graph.call([value.expression for value in inputs])
+                return [Value(output, Dependence.CONTINUOUS) for output in outputs]
+        return self.inline(graph, inputs)
+
     def inline(self, graph: ca.Function | ScalarGraph, inputs: Sequence[Value]) -> list[Value]:
         """The outputs of a scalar graph or an SX or MX function, all as columns of nonzeros."""
         levels = [int(value.dependence) for value in inputs]
@@ -62,6 +75,8 @@ class Inliner:
 
     def _call(self, function: ca.Function, arguments: Sequence[Value]) -> list[Value]:
         level = max((argument.dependence for argument in arguments), default=Dependence.FIXED)
+        if data := DataProduct.behind(function):
+            return [Value(self._lifter.product(data, arguments[0].expression, level), level)]
         survey, kind = self._survey(function), function.class_name()
         if level == Dependence.FIXED or not (survey.nonsmooth or self._lifter.guarded):
             self._lifter.hides_kinks |= survey.opaque and level != Dependence.FIXED
@@ -143,6 +158,8 @@ class Inliner:
         return self._surveys[hash(function)][1]
 
     def _surveyed(self, function: ca.Function) -> Survey:
+        if DataProduct.behind(function):  # It is no kink, but it is lifted as they are.
+            return Survey(nonsmooth=True, work=function.nnz_out(0))
         if body := _repeated(function):
             inner, uses = self._survey(body), _uses(function, body)
             return inner._replace(nodes=inner.nodes * uses, work=inner.work * uses)

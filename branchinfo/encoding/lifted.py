@@ -8,26 +8,18 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Mask, with_entries
-from branchinfo.encoding.buffers import Buffered
-from branchinfo.encoding.columns import Value
+from branchinfo.arrays import Array, Indices, Mask
+from branchinfo.encoding.buffers import Buffered, SparseBuffered, transposed_pattern
+from branchinfo.encoding.columns import Value, take
 from branchinfo.encoding.inlining import FEW_NODES, NARROW, Inliner, expanded, work_of
 from branchinfo.encoding.lifting import Lifter
 from branchinfo.encoding.operations import Dependence
 from branchinfo.encoding.operators import Kind
 from branchinfo.encoding.scalar_graph import ScalarGraph
+from branchinfo.encoding.smooth_graph import SmoothGraph
 
-
-class SparseBuffered(Buffered):
-    """A function whose output is a sparse matrix. It returns the transpose, in CSR form."""
-
-    def __init__(self, function: ca.Function) -> None:
-        super().__init__(function)
-        self.pattern = _transposed(function.sparsity_out(0))
-
-    def matrix(self, *arguments: Array) -> sparse.csr_matrix:
-        """Evaluate."""
-        return with_entries(self.pattern, self(*arguments))
+#: A scalar graph of up to this many operations is fastest in SX, however it was regrouped.
+FEW_SCALARS = 20_000
 
 
 class Lifted:
@@ -38,7 +30,11 @@ class Lifted:
         self.x, self.p = ca.MX.sym("x", n), ca.MX.sym("p", n_p)
         self.lifter = Lifter(guarded)
         inputs = [Value(self.x, Dependence.CONTINUOUS), Value(self.p, Dependence.FIXED)]
-        f, g = Inliner(self.lifter).inline(graph, inputs)
+        f, g = Inliner(self.lifter).inline_model(graph, inputs)
+        if isinstance(graph, ScalarGraph):
+            self._is_scalar = len(graph.operations) <= FEW_SCALARS
+        else:
+            self._is_scalar = graph.is_a("SXFunction") and graph.n_instructions() <= FEW_SCALARS
         self.f = f.expression if f.expression.numel() else ca.MX(0)
         self.g = g.expression
         self.blocks = self.lifter.blocks
@@ -77,42 +73,70 @@ class Lifted:
         if all(block.matrix is None for block in self.blocks):
             return None
         parts = [
-            sparse.identity(block.rows.numel()) if block.matrix is None else block.matrix
+            sparse.identity(block.rows.numel())
+            if block.matrix is None
+            else sparse.csr_matrix(block.matrix)
             for block in self.blocks
         ]
         return sparse.block_diag([*parts, sparse.identity(self.g.numel())], format="csr")
 
+    def users(self, raw: Indices) -> tuple[Indices, Indices, Array]:
+        """The entries of these columns of `spread`: (row, which column, value). It is not built."""
+        parts, row, first = [], 0, 0
+        for block in [*self.blocks, None]:
+            count = self.g.numel() if block is None else block.rows.numel()
+            matrix = None if block is None else block.matrix
+            taken = count if matrix is None else matrix.shape[1]
+            which = np.flatnonzero((raw >= first) & (raw < first + taken))
+            if matrix is None or not which.size:
+                parts.append((row + raw[which] - first, which, np.ones(which.size)))
+            else:
+                columns = sparse.coo_matrix(matrix[:, raw[which] - first])
+                parts.append((row + columns.row, which[columns.col], columns.data))
+            row, first = row + count, first + taken
+        rows, which, values = map(np.concatenate, zip(*parts, strict=True))
+        return rows, which, values
+
+    @cached_property
+    def smooth(self) -> SmoothGraph:
+        """f, and the rows and g before `spread`, with every output as a variable."""
+        return self.with_variables(np.ones(self._y.numel(), dtype=bool))
+
+    def with_variables(self, is_variable: Mask) -> SmoothGraph:
+        """The same in x and these outputs alone. A block that has none of them gives no rows."""
+        variables, rows, symbols, outputs, start = [self.x], [], [], [], 0
+        for block in self.blocks:
+            own = is_variable[start : (start := start + block.shape.size)]
+            if own.any():
+                variables.append(block.symbol if own.all() else ca.MX.sym("y", int(own.sum())))
+                rows.append(block.rows if block.operand is None else block.operand)
+            if not own.all():
+                places = np.where(own, own.size + own.cumsum() - 1, np.arange(own.size))
+                both = ca.vertcat(block.output, variables[-1]) if own.any() else block.output
+                symbols.append(block.symbol)
+                outputs.append(take(both, places))
+        results = [self.f, _stack([*rows, self.g])]
+        if symbols:
+            results = ca.substitute_inplace(symbols, outputs, results, False)[1]
+        inputs, (f, g) = _reopened(self._function([_stack(variables), self.p], results))
+        return SmoothGraph(inputs, f, g)
+
     @cached_property
     def smooth_values(self) -> Buffered:
         """(z, p) -> the rows and g before `spread`, for any y."""
-        inputs, (_, rows) = self._smooth
-        return Buffered(ca.Function("rows", inputs, [ca.densify(rows)]))
-
-    @cached_property
-    def gradient(self) -> Buffered:
-        """(z, p) -> the objective's gradient."""
-        inputs, (f, _) = self._smooth
-        return Buffered(ca.Function("gradient", inputs, [ca.densify(ca.gradient(f, inputs[0]))]))
-
-    @cached_property
-    def jacobian(self) -> SparseBuffered:
-        """(z, p) -> the Jacobian of `smooth_values`."""
-        inputs, (_, rows) = self._smooth
-        return SparseBuffered(ca.Function("jacobian", inputs, [ca.jacobian(rows, inputs[0]).T]))
+        return Buffered(ca.Function("rows", self.smooth.inputs, [ca.densify(self.smooth.rows)]))
 
     @cached_property
     def hessian(self) -> SparseBuffered | None:
         """(z, p, weights) -> the Hessian of weights @ [f, smooth_values], if the model has one."""
-        try:
-            inputs, slope = self._lagrangian_gradient
-            return SparseBuffered(ca.Function("hessian", inputs, [ca.jacobian(slope, inputs[0])]))
-        except RuntimeError:
+        if (hessian := self.smooth.whole_hessian) is None:
             return None
+        return SparseBuffered(ca.Function("hessian", self.smooth.lagrangian_gradient[0], [hessian]))
 
     @cached_property
     def hessian_times(self) -> Buffered:
         """(z, p, weights, v) -> `hessian` @ v, without the rounding of the matrix's entries."""
-        inputs, slope = self._lagrangian_gradient
+        inputs, slope = self.smooth.lagrangian_gradient
         v = type(slope).sym("v", inputs[0].numel())
         product = ca.densify(ca.jtimes(slope, inputs[0], v))
         return Buffered(ca.Function("hessian_times", [*inputs, v], [product]))
@@ -120,10 +144,10 @@ class Lifted:
     @cached_property
     def uses(self) -> tuple[Mask, sparse.csr_matrix, Mask]:
         """The outputs in the objective, those in each row and constraint, and which rows vary."""
-        (z, _), (f, rows) = self._smooth
+        z, f, rows = self.smooth.z, self.smooth.objective, self.smooth.rows
         n, count = self.x.numel(), self._rows.numel()
         in_objective = np.array(ca.which_depends(f, z, 1, False), dtype=bool)[n:]
-        in_rows = _transposed(ca.jacobian_sparsity(rows, z).T)[:, n:]
+        in_rows = transposed_pattern(ca.jacobian_sparsity(rows, z).T)[:, n:]
         if self.spread is not None:
             in_rows = abs(self.spread) @ in_rows
         varies = ca.which_depends(self.closed([self._rows])[0], self.x, 1, True) if count else []
@@ -132,7 +156,7 @@ class Lifted:
     @cached_property
     def is_curved(self) -> bool:
         """Whether the objective or a row is nonlinear in x, or in an output that is no switch."""
-        (z, _), (f, rows) = self._smooth
+        z, f, rows = self.smooth.z, self.smooth.objective, self.smooth.rows
         varies = [np.ones(self.x.numel())]
         varies += [np.full(b.shape.size, b.shape.kind != Kind.SWITCH) for b in self.blocks]
         try:
@@ -143,7 +167,7 @@ class Lifted:
 
     def bends(self) -> Mask:
         """In which outputs the objective is not linear, or has a slope that varies."""
-        (z, _), (f, _) = self._smooth
+        z, f = self.smooth.z, self.smooth.objective
         return np.array(ca.which_depends(f, z, 2, False), dtype=bool)[self.x.numel() :]
 
     def closed(self, expressions: list[ca.MX], outputs: list[ca.MX] | None = None) -> list[ca.MX]:
@@ -153,12 +177,6 @@ class Lifted:
         symbols = [block.symbol for block in self.blocks]
         outputs = outputs or [block.output for block in self.blocks]
         return ca.substitute_inplace(symbols, outputs, expressions, False)[1]
-
-    @cached_property
-    def _lagrangian_gradient(self) -> tuple[list[Any], Any]:
-        inputs, (f, rows) = self._smooth
-        weights = type(f).sym("weights", 1 + rows.numel())
-        return [*inputs, weights], ca.gradient(ca.dot(weights, ca.vertcat(f, rows)), inputs[0])
 
     @cached_property
     def _choices(self) -> ca.MX:
@@ -176,18 +194,15 @@ class Lifted:
             outputs = [ca.if_else(arm < 0, block.output, chosen) for block, arm, chosen in pairs]
         return self._function([self.x, self.p, _stack(arms)], self.closed([expression], outputs))
 
-    @cached_property
-    def _smooth(self) -> tuple[list[Any], list[Any]]:
-        """([z, p], [f, the rows and g before `spread`])."""
-        rows = [block.rows if block.operand is None else block.operand for block in self.blocks]
-        inputs = [ca.vertcat(self.x, self._y), self.p]
-        return _reopened(self._function(inputs, [self.f, _stack([*rows, self.g])]))
-
     def _function(self, inputs: list[ca.MX], outputs: list[ca.MX]) -> ca.Function:
         """An MX function, or an SX one if it is a long run of small operations."""
         function = ca.Function("model", inputs, [ca.densify(output) for output in outputs])
         count = function.n_instructions()
-        if count > FEW_NODES and not any(block.matrix is not None for block in self.blocks):
+        if any(block.matrix is not None for block in self.blocks):
+            return function
+        if self._is_scalar:
+            return expanded(function)
+        if count > FEW_NODES:
             sample = range(0, count, count // 50)
             if np.mean([work_of(function.instruction_MX(k)) for k in sample]) < NARROW:
                 return expanded(function)
@@ -202,9 +217,5 @@ def _reopened(function: ca.Function) -> tuple[list[Any], list[Any]]:
 
 
 def _stack(columns: Sequence[ca.MX]) -> ca.MX:
-    return ca.vertcat(ca.MX(0, 1), *columns)
-
-
-def _transposed(pattern: ca.Sparsity) -> sparse.csr_matrix:
-    indices, starts = np.array(pattern.row(), np.int32), np.array(pattern.colind(), np.int32)
-    return sparse.csr_matrix((np.ones(indices.size), indices, starts), pattern.shape[::-1])
+    columns = [column for column in columns if column.numel()] or [ca.MX(0, 1)]
+    return ca.vertcat(*columns) if len(columns) > 1 else columns[0]

@@ -13,6 +13,8 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from branchinfo.arrays import Array
+from branchinfo.encoding.data_products import DataProduct
 from branchinfo.encoding.guards import GUARDS, TINY
 from branchinfo.encoding.operations import NAMES, SWITCHES, UNENCODED, Dependence
 from branchinfo.encoding.operators import Kind, Shape
@@ -34,7 +36,7 @@ class Block:
     #: The output with the arm given.
     selected: Callable[[ca.MX], ca.MX] | None = None
     #: For a link: rows = matrix @ operand, so that CasADi never differentiates the product.
-    matrix: sparse.csr_matrix | None = None
+    matrix: Array | sparse.csr_matrix | None = None
     operand: ca.MX | None = None
 
 
@@ -44,6 +46,7 @@ class Lifter:
     def __init__(self, guarded: bool = False) -> None:
         self.guarded = guarded
         self.blocks: list[Block] = []
+        self._products: list[DataProduct] = []  # kept alive for the graphs that call them
         #: Some nonsmooth or opaque operation has stayed in the graph.
         self.hides_kinks = False
         #: So has a root. That of a quadratic form has a kink where it is zero.
@@ -146,10 +149,18 @@ class Lifter:
         output = ca.sqrt(squares + TINY**2 if self.guarded else squares)
         return self._add(Shape(Kind.NORM, "norm_2", size, width), rows, output)
 
-    def link(self, matrix: sparse.spmatrix, operand: ca.MX, product: ca.MX) -> ca.MX:
+    def link(self, matrix: Array | sparse.csr_matrix, operand: ca.MX, product: ca.MX) -> ca.MX:
         """`product`, which is matrix @ operand, behind a symbol."""
         shape = Shape(Kind.LINK, "sum", product.numel(), 1)
-        return self._add(shape, product, product, matrix=matrix.tocsr(), operand=operand)
+        return self._add(shape, product, product, matrix=matrix, operand=operand)
+
+    def product(self, data: DataProduct, operand: ca.MX, dependence: int) -> ca.MX:
+        """The product of a dense data matrix with a column, as a link if that varies with x."""
+        self._products.append(data)
+        operand = ca.densify(operand)
+        if dependence != Dependence.CONTINUOUS:
+            return data.of(operand)
+        return self.link(data.matrix, operand, data.of(operand))
 
     def _add(self, shape: Shape, rows: ca.MX, output: ca.MX, **more: object) -> ca.MX:
         symbol = ca.MX.sym("y", shape.size)
@@ -161,7 +172,8 @@ def is_worth_a_link(shape: tuple[int, int], entries: int, feeds_curvature: bool)
     """Whether a constant product would give a dense Hessian, or need many sweeps of AD."""
     if feeds_curvature and entries > LONG_SUM * shape[0]:
         return True
-    return entries > LONG_SUM * max(shape) / 4 and entries > LONG_SUM**2
+    is_dense = min(shape) > 1 and entries > shape[0] * shape[1] / 2
+    return entries > LONG_SUM**2 and (is_dense or entries > LONG_SUM * max(shape) / 4)
 
 
 def _where(condition: ca.MX, values: ca.MX) -> ca.MX:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.encoding.columns import Call, Value, lift_elementwise, nonzeros, take
+from branchinfo.encoding.data_products import DataProduct
 from branchinfo.encoding.guards import GUARDS
 from branchinfo.encoding.lifting import Lifter, is_worth_a_link
 from branchinfo.encoding.mx_plan import PART, Node, squares_under
@@ -141,11 +142,15 @@ class MXWalk:
         if not is_worth_a_link(shape, factor.nnz() * copies, node.curved):
             return None
         numbers = ca.evalf(factor)
+        if copies == 1 and numbers.is_dense():
+            data = DataProduct(np.reshape(numbers.nonzeros(), numbers.shape, order="F"))
+            product = self._lifter.product(data, _column(operand), Dependence.CONTINUOUS)
+            return operands[0] + ca.reshape(product, *node.source.shape)
         matrix = sparse.csr_matrix(numbers.full() if numbers.is_dense() else numbers.sparse())
         if copies > 1:
             identity = sparse.identity(copies)
             matrix = sparse.kron(identity, matrix) if on_left else sparse.kron(matrix, identity)
-        product = self._lifter.link(matrix, _column(operand), _column(left @ right))
+        product = self._lifter.link(matrix.tocsr(), _column(operand), _column(left @ right))
         return operands[0] + ca.reshape(product, *node.source.shape)
 
 

@@ -117,7 +117,7 @@ class ScalarWalk:
         product = ca.densify(ca.DM(pattern, ca.DM(matrix.data)) @ operand)
         varies = key.dependences[0] == Dependence.CONTINUOUS
         if varies and is_worth_a_link(matrix.shape, matrix.nnz, bool(key.variant)):
-            product = self._lifter.link(matrix, operand, product)
+            product = self._lifter.link(matrix.tocsr(), operand, product)
         return product + ca.DM(offset)
 
     def _called(self, function: ca.Function, operands: Indices, dependence: int) -> ca.MX:

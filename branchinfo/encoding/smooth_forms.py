@@ -3,9 +3,8 @@
 import casadi as ca
 
 from branchinfo.arrays import Array
-from branchinfo.encoding.buffers import Buffered
+from branchinfo.encoding.buffers import Buffered, SparseBuffered
 from branchinfo.encoding.compiled import CompiledGraph
-from branchinfo.encoding.lifted import SparseBuffered
 from branchinfo.encoding.lifting import Block
 from branchinfo.encoding.operators import Kind
 from branchinfo.smooth import Functions, SparseFunction

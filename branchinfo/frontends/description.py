@@ -33,6 +33,9 @@ class Description:
     encoder: Encoder | None = None
     #: Called with the final result: to load the solution, add fields, or check a trace.
     deliver: Callable[[Result], None] | None = None
+    #: Multipliers for a warm start, with CasADi's signs for f.
+    lam_x: Any = None
+    lam_g: Any = None
 
     @property
     def n(self) -> int:

@@ -8,6 +8,7 @@ from branchinfo import registry
 from branchinfo.host import Host
 from branchinfo.plugins.branch_bundle import BranchBundle
 from branchinfo.plugins.enhanced import JointAndGapReduction
+from branchinfo.plugins.epigraphs import Epigraphs
 from branchinfo.plugins.line_search import BranchAwareLineSearch
 from branchinfo.plugins.nearest import NearestBranches
 from branchinfo.plugins.operator_model import OperatorModel
@@ -35,13 +36,14 @@ def plugins_by_name() -> dict[str, Callable[[], object]]:
         JointAndGapReduction,
         OperatorModel,
         SmoothForm,
+        Epigraphs,
     )
     return {plugin.__name__: plugin for plugin in ours} | registry.installed().plugins
 
 
 def branch_plugins() -> tuple[object, ...]:
     """The plugins that `augment` gives every host. Each acts only where its hooks are called."""
-    return BranchBundle(), BranchAwareLineSearch(), SmoothForm()
+    return BranchBundle(), BranchAwareLineSearch(), SmoothForm(), Epigraphs()
 
 
 def paper_methods(hosts: Mapping[str, Any]) -> dict[str, tuple[Host, tuple[object, ...]]]:

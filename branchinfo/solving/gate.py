@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -31,7 +31,10 @@ PATIENCE, PROGRESS = 3, 1e-9
 #: A host that stops by a test of its own is resumed with its tolerance this much tighter, as long
 #: as that is above rounding.
 TIGHTER, TIGHTEST = 0.01, 1e-13
+#: A local minimum is not kept if the solve has met a point that is lower by this share.
+SURPASSED = 1e-6
 
+_SURPASSED = "The answer is a local minimum, but a lower point was met on the way."
 _REJECTED = "The solver's answer failed the stationarity test. x is the best point that it met."
 _INFEASIBLE = "The method ended at an infeasible point."
 #: The host has had its say. Any other status, such as a limit, ends the stage as it is.
@@ -49,7 +52,7 @@ class Gate:
         #: The host ended at an infeasible point.
         self.strayed = False
 
-    def solve(self, host: Host, name: str, goes_on: bool) -> Outcome:
+    def solve(self, host: Host, name: str, goes_on: bool, is_tentative: bool) -> Outcome:
         """Run the host. If it `goes_on`, again from each descent until its answer passes."""
         run, best, without_gain, stalls = self._run, math.inf, 0, 0
         while True:
@@ -59,7 +62,9 @@ class Gate:
                 answer = Outcome(stop.status, message=stop.message)
             if answer.status not in _ANSWERS:
                 return answer
-            verdict = self._judge(answer, goes_on)
+            verdict = self._judge(answer, goes_on or is_tentative)
+            if is_tentative and verdict.status == Status.CONVERGED and self._is_surpassed(verdict):
+                return Outcome(Status.STALLED, run.best, message=_SURPASSED)
             if not goes_on or verdict.status != Status.STALLED or self.strayed:
                 return verdict
             point = answer.point or run.best
@@ -76,6 +81,11 @@ class Gate:
                 return verdict
             restart, self.lower = self.lower, None
             run.end_iteration(point if restart is None else run.evaluate(restart))
+
+    def _is_surpassed(self, verdict: Outcome) -> bool:
+        """Whether a feasible point on the way was lower, as a barrier may lead out of a basin."""
+        best, value = self._run.best, cast("Point", verdict.point).value
+        return best.value < value - SURPASSED * max(abs(value), 1.0) and not self._program.maxcv(best)
 
     def _judge(self, answer: Outcome, goes_on: bool) -> Outcome:
         run, program, ledger = self._run, self._program, self._run.ledger

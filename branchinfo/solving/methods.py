@@ -1,5 +1,6 @@
 """The named methods, and `augment` and `minimize`, which choose among them."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,8 +8,8 @@ from branchinfo import registry
 from branchinfo.host import Host
 from branchinfo.plugins.compositions import branch_plugins, paper_methods
 from branchinfo.result import Result
+from branchinfo.solving import sequences
 from branchinfo.solving.foreign import ForeignSolver
-from branchinfo.solving.pipeline import branch_sqp
 from branchinfo.solving.solver import Callback, Solver
 
 
@@ -38,7 +39,7 @@ def augment(solver: Any, *, plugins: Sequence[object] | None = None, finish: boo
         )
     if plugins is None:
         return _augmented(name, host, finish)
-    return Solver(f"{name}+branch", host, finish=finish).with_plugins(plugins)
+    return Solver.of(f"{name}+branch", host, finish=finish).with_plugins(plugins)
 
 
 def minimize(
@@ -87,13 +88,18 @@ def minimize(
 
 def methods() -> dict[str, Solver]:
     """Every method by name."""
-    hosts = registry.installed().hosts
+    return dict(_methods(registry.installed()))
+
+
+@functools.lru_cache(maxsize=1)
+def _methods(installed: registry.Installed) -> dict[str, Solver]:
+    hosts = installed.hosts
     solvers = [
-        Solver("auto", *branch_sqp(), finish=True),
-        Solver("branch-sqp", *branch_sqp()),
-        *(Solver(name, host) for name, host in hosts.items()),
+        Solver("auto", sequences.auto(), True, (sequences.last_resort(),)),
+        Solver("branch-sqp", (sequences.branch_sqp(),)),
+        *(Solver.of(name, host) for name, host in hosts.items()),
         *(_augmented(name, host, finish=True) for name, host in hosts.items()),
-        *(Solver(name, *parts) for name, parts in paper_methods(hosts).items()),
+        *(Solver.of(name, *parts) for name, parts in paper_methods(hosts).items()),
     ]
     return {solver.name: solver for solver in solvers}
 
@@ -103,11 +109,11 @@ def resolve(method: Any) -> Solver:
     if isinstance(method, Solver):
         return method
     if isinstance(method, Host):
-        return Solver(type(method).__name__, method)
+        return Solver.of(type(method).__name__, method)
     if callable(method):
         raise ValueError(f"To use {method!r} as a method, pass branchinfo.augment(it).")
     return registry.look_up("method", str(method or "auto").lower(), methods())
 
 
 def _augmented(name: str, host: Host, finish: bool) -> Solver:
-    return Solver(f"{name}+branch", host.for_branches(), branch_plugins(), finish)
+    return Solver.of(f"{name}+branch", host.for_branches(), branch_plugins(), finish)

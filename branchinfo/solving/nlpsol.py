@@ -76,9 +76,8 @@ class NlpSolver:
         check_names(ipopt)
         ipopt = with_option_file(ipopt)
         self._reformulation = Reformulation.of(ipopt)
-        self._name, self._solver = name, resolve(method)
-        self._options = translated(ipopt) | options
-        self._solver.with_options(self._options)
+        self._name = name
+        self._solver, self._settings = resolve(method).with_options(translated(ipopt) | options)
         self._graph = graph_of(nlp)
         if self._reformulation.maximise:
             self._graph = negated(self._graph)
@@ -86,7 +85,7 @@ class NlpSolver:
         self._stats: dict[str, Any] = {}
 
     def __call__(self, **inputs: Any) -> dict[str, ca.DM]:
-        """Solve. To start warm, pass the last solution's "x" as `x0`."""
+        """Solve. To start warm, pass the last solution as `x0`, `lam_x0` and `lam_g0`."""
         began = perf_counter()
         n, n_p = self._compiled.n, self._compiled.n_parameters
         given = _given(inputs)
@@ -98,9 +97,14 @@ class NlpSolver:
             upper = spread(given.get(f"ub{name}", np.inf), f"ub{name}", size)
             limits += self._reformulation.limits(lower, upper)
         lbx, ubx, lbg, ubg = limits
-        description = Description(self._graph, x0, p, lbx, ubx, lbg, ubg, maximise)
+        warm = {
+            name: (-1 if maximise else 1) * given[f"{name}0"]
+            for name in ("lam_x", "lam_g")
+            if f"{name}0" in given and np.isfinite(given[f"{name}0"]).all()
+        }
+        description = Description(self._graph, x0, p, lbx, ubx, lbg, ubg, maximise, **warm)
         program = Program.of(description, self._compiled)
-        result = self._solver.solve(program, self._options)
+        result = self._solver.run(program, self._settings)
         self._stats = _statistics(result, perf_counter() - began)
         if self._error_on_fail and not result.success:
             raise RuntimeError(f"{self._name} failed: {result.message}")
@@ -153,7 +157,9 @@ def _given(inputs: Mapping[str, Any]) -> dict[str, Array]:
             raise ModelError(unknown("input", key, _INPUTS))
         if isinstance(value, ca.SX | ca.MX):
             raise ModelError(f"{key} is symbolic, but this solver can only be given numbers.")
-        if value is not None and not key.startswith("lam"):
+        if key.startswith("lam") and value is not None:  # Those of a failed solve are NaN.
+            vectors[key] = ca.DM(getattr(value, "cat", value)).full().ravel("F")
+        elif value is not None:
             vectors[key] = as_vector(getattr(value, "cat", value), key, finite=False)
     return {key: vector for key, vector in vectors.items() if vector.size}
 

@@ -1,5 +1,6 @@
 """Hand each option to the dataclass that has a field of its name."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass, replace
@@ -13,7 +14,7 @@ from branchinfo.registry import unknown
 
 def configure(parts: Sequence[Any], options: Mapping[str, Any]) -> list[Any]:
     """The parts with the options applied. A part that takes none stays the same object."""
-    names = [_option_names(part) for part in parts]
+    names = [_option_names(type(part)) for part in parts]
     known = dict.fromkeys(name for own in names for name in own)
     for name in options:
         if name not in known:
@@ -29,7 +30,8 @@ def configure(parts: Sequence[Any], options: Mapping[str, Any]) -> list[Any]:
     return configured
 
 
-def _option_names(part: Any) -> list[str]:
+@functools.cache
+def _option_names(part: type) -> list[str]:
     if not is_dataclass(part):
         return []
     return [f.name for f in fields(part) if f.init and f.metadata.get("option", True)]

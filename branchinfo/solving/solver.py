@@ -1,9 +1,10 @@
-"""A solver: a host, its plugins, and whether a finishing stage follows."""
+"""A solver: its stages, and whether a finish follows them."""
 
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,10 @@ from branchinfo.ledger import Ledger, Settings
 from branchinfo.plugins.compositions import plugins_by_name
 from branchinfo.program import Program
 from branchinfo.result import Result
+from branchinfo.solving import sequences
 from branchinfo.solving.options import configure
 from branchinfo.solving.pipeline import run_stages
+from branchinfo.solving.stage import Stage
 
 _NO_OPTION = {"option": False}
 #: How far a start is moved off a bound on which the model is not finite.
@@ -29,10 +32,26 @@ class Solver:
     """A composition, as `augment` returns it. Call it, or give it to any `method=`."""
 
     name: str = field(metadata=_NO_OPTION)
-    host: Host = field(metadata=_NO_OPTION)
-    plugins: tuple[object, ...] = field(default=(), metadata=_NO_OPTION)
+    stages: tuple[Stage, ...] = field(metadata=_NO_OPTION)
     #: Go on with another method if this one ends short of a certified point.
     finish: bool = False
+    #: The stages of that finish, which take neither options nor added plugins.
+    finishing: tuple[Stage, ...] = field(default_factory=sequences.finish, metadata=_NO_OPTION)
+
+    @classmethod
+    def of(cls, name: str, host: Host, plugins: Sequence[object] = (), finish: bool = False) -> "Solver":
+        """One host with its plugins."""
+        return cls(name, (Stage(name, host, tuple(plugins)),), finish)
+
+    @property
+    def host(self) -> Host:
+        """The first stage's."""
+        return self.stages[0].host
+
+    @property
+    def plugins(self) -> tuple[object, ...]:
+        """The first stage's."""
+        return self.stages[0].plugins
 
     def __call__(
         self,
@@ -58,12 +77,11 @@ class Solver:
         if callback and is_scipy_calling:
             callback = scipy_callback(callback)
         options = {name: value for name, value in options.items() if name not in ("hess", "hessp")}
-        self.with_options(options)  # A wrong option is refused before the model is read.
+        solver, settings = self.with_options(options)  # before the model is read
         model, args = without_gradient(model, jac), args if isinstance(args, tuple) else (args,)
         description = describe(model, x0, bounds=bounds, constraints=constraints, p=p, args=args)
-        return self.solve(
-            Program.of(description, compiled_for(model, description)), options, callback
-        )
+        program = Program.of(description, compiled_for(model, description))
+        return solver.run(program, settings, callback)
 
     def with_plugins(self, plugins: Sequence[object]) -> "Solver":
         """This solver with more plugins, given as objects or by their installed names."""
@@ -74,22 +92,32 @@ class Solver:
             registry.look_up("plugin", plugin, known)() if isinstance(plugin, str) else plugin
             for plugin in (plugins if isinstance(plugins, list | tuple) else [plugins])
         ]
-        solver = replace(self, plugins=(*self.plugins, *added))
-        registry.hooks_of(solver.plugins)
-        return solver
+        stages = [replace(stage, plugins=(*stage.plugins, *added)) for stage in self.stages]
+        registry.hooks_of(stages[0].plugins)
+        return replace(self, stages=tuple(stages))
 
     def with_options(self, options: Mapping[str, Any]) -> tuple["Solver", Settings]:
         """This solver with its options set, and the options that every method takes."""
         self.host.check_installed()
-        parts = [Settings(), self, self.host, *self.plugins]
-        settings, solver, host, *plugins = configure(parts, options)
-        return replace(solver, host=host, plugins=tuple(plugins)), settings
+        if not options:
+            return self, Settings()
+        parts = [part for stage in self.stages for part in (stage.host, *stage.plugins)]
+        settings, solver, *parts = configure([Settings(), self, *parts], options)
+        configured = iter(parts)
+        stages = [
+            stage.with_parts(*islice(configured, 1 + len(stage.plugins))) for stage in self.stages
+        ]
+        return replace(solver, stages=tuple(stages)), settings
 
     def solve(
         self, program: Program, options: Mapping[str, Any], callback: Callback | None = None
     ) -> Result:
         """Solve a program that is already compiled."""
         solver, settings = self.with_options(options)
+        return solver.run(program, settings, callback)
+
+    def run(self, program: Program, settings: Settings, callback: Callback | None = None) -> Result:
+        """The same, once the options are set."""
         listeners = [callback] if callback else []
         with ExitStack() as stack:
             if settings.disp:
@@ -99,7 +127,10 @@ class Solver:
             ledger = Ledger(settings, listeners)
             if program.maximise:
                 ledger.objective = lambda point: -point.value
-            result = run_stages(solver, _with_usable_start(program), ledger)
+            stages = self.stages + self.finishing if self.finish else self.stages
+            result = run_stages(stages, _with_usable_start(program), ledger)
+        if len(self.stages) == 1:  # A sequence says which of its stages came last.
+            result.method = self.name
         if program.deliver:
             program.deliver(result)
         if settings.disp:

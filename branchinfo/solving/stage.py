@@ -1,10 +1,14 @@
 """Run one host with its plugins, and turn whatever happens into a result."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+from pluggy import HookRelay
 
 from branchinfo.arrays import Array
 from branchinfo.certificate.verdict import Certificate
@@ -13,8 +17,10 @@ from branchinfo.errors import ModelError
 from branchinfo.host import Host, Outcome
 from branchinfo.ledger import Ledger, Stop
 from branchinfo.program import Program
+from branchinfo.registry import hooks_of
 from branchinfo.result import MESSAGES, Result, Status
 from branchinfo.run import Run
+from branchinfo.solving.conditions import Situation, always
 from branchinfo.solving.gate import Gate, MetPoints, run_host
 
 OWN_TEST = "the method's own test does not cover every branch that meets at x"
@@ -26,7 +32,11 @@ class Stage:
 
     name: str
     host: Host
-    plugins: tuple[object, ...]
+    plugins: tuple[object, ...] = ()
+    #: Whether it runs, given what the stages before it came to.
+    when: Callable[[Situation], bool] = always
+    #: Only its success counts. If it has none, a later stage gives the verdict.
+    is_tentative: bool = False
     #: The certificate judges even a host that has a test, and the host goes on if it is rejected.
     always_certified: bool = False
 
@@ -45,6 +55,22 @@ class Stage:
         """The tolerance of the verdict."""
         return getattr(self.host, "tol", 1e-6)
 
+    @property
+    def second_derivatives(self) -> bool:
+        """False if an option says that none are to be evaluated."""
+        return all(getattr(part, "hessian", "exact") == "exact" for part in self.plugins)
+
+    @cached_property
+    def hook(self) -> HookRelay:
+        """The plugins' hooks, which hold nothing of a solve."""
+        return hooks_of(self.plugins)
+
+    def with_parts(self, host: Any, *plugins: object) -> "Stage":
+        """With another host and plugins. If they are the same, so is the stage, with its hooks."""
+        if host is self.host and all(map(operator.is_, plugins, self.plugins)):
+            return self
+        return replace(self, host=host, plugins=plugins)
+
     def declares(self, attribute: str) -> bool:
         """Whether the host or a plugin has this attribute set."""
         return any(getattr(part, attribute, False) for part in (self.host, *self.plugins))
@@ -59,6 +85,8 @@ class Ending(NamedTuple):
     certificate: Certificate | None = None
     #: The host ended at an infeasible point, of which nothing is claimed yet.
     strayed: bool = False
+    #: False if a tentative stage gave up, so that the next should begin where it did.
+    has_answer: bool = True
 
 
 def run_stage(
@@ -70,15 +98,15 @@ def run_stage(
     """
     before = ledger.counts()
     hides_kinks = not getattr((original or program).encoder, "shows_all_kinks", False)
-    watchers = [MetPoints()] if stage.is_certified and hides_kinks else []
-    run = Run(program, [*stage.plugins, *watchers], ledger)
+    is_watched = stage.is_certified and hides_kinks
+    run = Run(program, [*stage.plugins, MetPoints()] if is_watched else stage.hook, ledger)
     gate, start = Gate(run, original or program, stage.tol), evaluate_start(program)
     try:
         run.begin(start)
         ledger.check_limits()
         with np.errstate(all="ignore"):  # Far trial points overflow, and every host expects that.
             if stage.is_certified:
-                outcome = gate.solve(stage.host, stage.name, stage.goes_on)
+                outcome = gate.solve(stage.host, stage.name, stage.goes_on, stage.is_tentative)
             else:
                 outcome = run_host(stage.host, stage.name, run)
     except Stop as stop:
@@ -105,7 +133,9 @@ def run_stage(
     set_status(result, status, message, certificate)
     result.update(certificate.multipliers if certificate else {})
     run.hook.finish(run=run, result=result)
-    return Ending(result, result.x if gate.lower is None else gate.lower, certificate, gate.strayed)
+    restart = result.x if gate.lower is None else gate.lower
+    has_answer = not stage.is_tentative or status in (Status.STALLED, Status.DISCONTINUOUS)
+    return Ending(result, restart, certificate, gate.strayed, has_answer)
 
 
 def set_status(

@@ -175,7 +175,7 @@ def _solver(method: Any) -> Solver:
         return resolve(method)
     if callable(method) and not isinstance(method, type):
         host = ForeignSolver(method)
-        return Solver(host.name, host)
+        return Solver.of(host.name, host)
     raise ValueError(
         "A method is a name, a Host instance, a result of augment, a function solver(fun, x0), "
         f"or a pair (method, options); {method!r} is none of these."

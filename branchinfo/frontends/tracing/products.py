@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, sparse
 
+from branchinfo.encoding.lifting import LONG_SUM, is_worth_a_link
 from branchinfo.frontends.tracing.array import Traced, column_of, operand, tape_of, varies
 from branchinfo.frontends.tracing.handlers import Role, handles
 from branchinfo.frontends.tracing.refusals import UntraceableError, require_real
@@ -44,6 +45,14 @@ def _factor(value: Any) -> Any:
     return value if value.ndim == 2 else operand(value)
 
 
+def _is_dense_data(matrix: Any) -> bool:
+    return (
+        isinstance(matrix, np.ndarray)
+        and is_worth_a_link(matrix.shape, matrix.size, False)
+        and np.count_nonzero(matrix != 0) > max(matrix.size / 2, LONG_SUM**2)
+    )
+
+
 @handles(np.matmul)
 def _matmul(a: Any, b: Any) -> Any:
     a, b = _factor(a), _factor(b)
@@ -62,6 +71,8 @@ def _matmul(a: Any, b: Any) -> Any:
         return Traced.of(tape_of(a, b), ca.dot(left.expression, right.expression), facts, ())
     if a.ndim == 1:
         a, b = b.T, a
+    if b.ndim == 1 and _is_dense_data(a):
+        return Traced.of(b.tape, *b.tape.product(a, column_of(b)), a.shape[:1])
     left, right = as_matrix(a), as_matrix(b)
     product, facts = left.expression @ right.expression, shared_facts([left, right]) & DEFINED
     return from_matrix(tape_of(a, b), product, facts, a.shape[:1] + b.shape[1:])

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from branchinfo.arrays import Array, Indices
 from branchinfo.encoding.columns import take
+from branchinfo.encoding.data_products import DataProduct
 from branchinfo.frontends.tracing.refusals import UntraceableError
 
 #: Facts that may hold for every entry of a column, wherever x is. `BOOLEAN`: it is 0 or 1.
@@ -47,6 +48,8 @@ class Tape:
         self._gathered: dict[bytes, Column] = {}
         # By column: the numbers of its entries' logarithms, where they are known.
         self._logarithms: dict[int, Indices] = {}
+        #: The products with dense data: the matrix, the operand and the result.
+        self.products: list[tuple[DataProduct, Column, Column]] = []
 
     def record(self, expression: ca.MX, facts: int) -> Indices:
         """Number the entries of a new dense column."""
@@ -71,6 +74,18 @@ class Tape:
         values = np.empty_like(places, dtype)
         values[...] = self._constants[places]
         return values
+
+    def product(self, matrix: Array, operand: Column) -> Column:
+        """The product with a dense matrix. One that is written twice is made once."""
+        for data, earlier, result in self.products:
+            if earlier is operand and np.array_equal(data.matrix, matrix):
+                return result
+        data = DataProduct(np.array(matrix, float, order="F"))
+        facts = operand.facts & DEFINED
+        if not np.isfinite(data.matrix.sum()):
+            facts &= constant_facts(matrix)
+        self.products.append((data, operand, Column(data.of(operand.expression), facts)))
+        return self.products[-1][2]
 
     def note_rounding(self, dtype: np.dtype) -> None:
         """The function rounds to this dtype. The graph does not, so they differ by that much."""

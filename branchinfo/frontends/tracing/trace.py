@@ -38,6 +38,8 @@ class _Outcome(NamedTuple):
     shape: tuple[int, ...]
     #: The machine epsilon of the coarsest floats that the function works in.
     epsilon: float
+    #: What must be kept alive for the expression to be evaluated.
+    products: object = None
 
 
 def describe_numpy(
@@ -87,7 +89,7 @@ class Trace:
             expected = None
         complaints = []
         for outcome in self._traces(x):
-            self.expression, self.shape = outcome.expression, outcome.shape
+            self.expression, self.shape, _, self._products = outcome
             graph = ca.Function("trace", [x], [self.expression])
             self._comparison = Comparison(graph, outcome.epsilon)
             if expected is None or not (complaint := self._complaint(point, "the start")):
@@ -140,7 +142,8 @@ class Trace:
                 function, arguments = twin, tuple(map(as_data, twins))
             value = function(Traced(tape, tape.record(x, DEFINED)), *arguments)
             numbers = numbers_of(value, tape)
-            return _Outcome(tape.gather(numbers).expression, numbers.shape, tape.epsilon)
+            expression = tape.gather(numbers).expression
+            return _Outcome(expression, numbers.shape, tape.epsilon, tape.products)
 
     def _call(self, x: Array) -> Array:
         try:

@@ -1,0 +1,117 @@
+"""A first iterate that is near the central path, cold or from the last solve's multipliers."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from branchinfo.arrays import Array
+from branchinfo.subproblems.conic import ConicProgram, Iterate, Values
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+    from branchinfo.run import Run
+
+import os
+E = lambda k, v: float(os.environ.get(k, v))
+#: How far inside its bounds x starts, as a share of its size or of their distance. A convex model
+#: has no basin to stay in, and a warm start is meant to be kept.
+PUSH, CONVEX_PUSH, WARM_PUSH = E("PUSH",1e-2), E("CPUSH",0.25), E("WPUSH",1e-3)
+#: The first duality gap, as a share of what the objective can be expected to fall by.
+GAP, CONVEX_GAP, WARM_GAP = E("GAP",0.1), E("CGAP",1.0), E("WGAP",1e-3)
+#: The outputs' multipliers are passed down through this many levels of nesting.
+LEVELS = 3
+#: Newton steps that centre each output on its arms.
+CENTRINGS = 2
+
+
+def inside(run: Run, start: Point, push: float) -> Point:
+    """The point moved strictly inside its bounds."""
+    lower, upper, x = run.program.lbx, run.program.ubx, start.x
+    margin = push * np.minimum(np.maximum(np.abs(x), 1.0), upper - lower)
+    moved = x.clip(lower + margin, upper - margin)
+    return start if np.array_equal(moved, x) else run.evaluate(moved)
+
+
+def first_iterate(program: ConicProgram, start: Point, multipliers: Array | None) -> Iterate:
+    """Every inequality gets the same product of slack and dual, unless its multiplier is given."""
+    values, cones = program.evaluate(program.z_at(start)), program.cones
+    duals = np.zeros(values.rows.size) if multipliers is None else program.duals_of(multipliers)
+    slacks, units = -values.rows[: cones.size], program.units(values.z)
+    if not cones.degree:
+        return Iterate(values, slacks, duals)
+    arms = _Arms(program, values, slacks)
+    pressure = arms.share(duals)
+    if multipliers is None:
+        slope = np.abs(program.residual(values, duals))[: program.n] @ units[: program.n]
+        gap = (CONVEX_GAP if program.is_convex else GAP) * (slope + arms.spread(duals))
+    else:
+        gap = WARM_GAP * abs(values.objective)
+    mu = (gap or abs(values.objective) or 1.0) / cones.degree
+    others = np.flatnonzero(program.outputs[: cones.orthant] < 0)
+    if others.size:
+        reach = abs(values.jacobian) @ units
+        push = WARM_PUSH if multipliers is not None else CONVEX_PUSH if program.is_convex else PUSH
+        least = push * np.where(reach > 0, reach, 1.0)
+        if program.is_convex:
+            least = np.maximum(least, np.abs(values.rows))
+        least[program.bounded >= 0] = 0.0
+        slacks[others] = np.maximum(slacks, least[: cones.size])[others]
+        duals[others] = np.maximum(duals[others], mu / slacks[others])
+        pressure = arms.share(duals)
+    if not arms.rows.size:
+        return Iterate(values, slacks, duals)
+    rise = arms.centre(np.maximum(pressure, E("FL",0.1) * mu / units), mu, slacks, duals)
+    return Iterate(program.evaluate(values.z + program.completed(rise)), slacks, duals)
+
+
+class _Arms:
+    """The rows that an output lies above, with their `gaps` below it, and the cones."""
+
+    def __init__(self, program: ConicProgram, values: Values, slacks: Array) -> None:
+        self._program, self._values = program, values
+        self.rows = np.flatnonzero(program.outputs >= 0)
+        self._output, size = program.outputs[self.rows], values.z.size
+        self._counts = np.bincount(self._output, minlength=size)
+        self._gaps = np.maximum(slacks[self.rows], 0.0)
+        self._sides = np.zeros(size)
+        self._sides[self._output] = program.sides[self.rows]
+
+    def share(self, duals: Array) -> Array:
+        """Give each output's multiplier to its arms in equal parts. Returns those multipliers."""
+        program, values, pressure = self._program, self._values, np.zeros(self._sides.size)
+        duals[self.rows] = 0.0
+        for _ in range(LEVELS if self.rows.size else 0):
+            left = self._sides * program.residual(values, duals)
+            if not (left > 1e-9 * pressure).any():
+                break
+            pressure = np.maximum(pressure + left, 0.0)
+            duals[self.rows] = pressure[self._output] / self._counts[self._output]
+        return pressure
+
+    def spread(self, duals: Array) -> float:
+        """The duality gap that the arms have with these duals."""
+        return float(duals[self.rows] @ self._gaps)
+
+    def centre(self, pressure: Array, mu: float, slacks: Array, duals: Array) -> Array:
+        """Raise each output until its arms' duals, mu over their slacks, add up to its pressure."""
+        cones, output, size = self._program.cones, self._output, pressure.size
+        plain = slice(self.rows.size - cones.count)
+        rise, gaps = mu / pressure, self._gaps[plain]
+        for _ in range(CENTRINGS):  # on the reciprocal of the sum, which is nearly linear
+            shares = mu / (gaps + rise[output[plain]])
+            total = np.bincount(output[plain], shares, size)
+            squares = np.maximum(np.bincount(output[plain], shares**2, size), np.finfo(float).tiny)
+            rise += mu * total * (total / pressure - 1) / squares
+        slacks[self.rows[plain]] = raised = gaps + rise[output[plain]]
+        duals[self.rows[plain]] = mu / raised
+        if cones.count:
+            norms, (head, tail) = output[plain.stop :], cones.split(slacks)
+            half = rise[norms] / 2
+            centred = half + np.sqrt(half**2 + cones.sums(tail**2))
+            rise[norms], head[:] = centred - head, centred
+            dual_head, dual_tail = cones.split(duals)
+            dual_head[:] = pressure[norms]
+            dual_tail[:] = -tail * (dual_head / head)[cones.owner]
+        return rise * self._sides

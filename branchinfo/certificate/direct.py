@@ -1,0 +1,185 @@
+"""The usual case: the duals of an interior-point method prove a point, with no subproblem.
+
+The epigraph form relaxes the model, whichever operators it takes. So duals that make a point of the
+model stationary in it cover every branch of those operators at once. The test is sufficient only:
+where it is not clearly passed, it says nothing, and the rest of the certificate decides.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+
+from branchinfo.arrays import Array, in_size, with_entries
+from branchinfo.certificate.backward_error import MARGIN
+from branchinfo.certificate.basis import FEW, GRAM, MOST
+from branchinfo.certificate.duality_gap import LEAST_MOVE
+from branchinfo.certificate.local_model import FLAT, NEAR
+from branchinfo.encoding.operators import Kind
+from branchinfo.linearisation.epigraph_program import EpigraphProgram
+from branchinfo.linearisation.generic import generic
+from branchinfo.linearisation.optimality import Optimality
+from branchinfo.subproblems.cones import Scaling
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.graph_encoder import GraphPoint
+    from branchinfo.encoding.interface import Point
+    from branchinfo.ledger import Ledger
+
+#: The curvature on the active rows must exceed this, in the natural scale of the variables.
+CURVED = 1e-8
+#: A secant that misses the Hessian's prediction by this share of the terms shows a singularity.
+SURPRISE = 0.5
+#: A kink is near if a move of `NEAR` changes its gap by this many times the gap.
+CLOSING = 10.0
+
+
+class DirectTest:
+    """`passed` is the verdict. `error` and `gap` are as in the rest of the certificate."""
+
+    def __init__(
+        self, conic: EpigraphProgram, duals: Array, point: Point, tol: float, ledger: Ledger
+    ) -> None:
+        self._conic, self._duals, self._ledger = conic, duals, ledger
+        self._point, self._tol = cast("GraphPoint", point), tol
+        self.passed = self._applies() and self._is_stationary() and self._is_regular()
+
+    def _applies(self) -> bool:
+        """The duals are in their cones, and each epigraph is a true relaxation."""
+        conic, cones, duals = self._conic, self._conic.cones, self._duals
+        graph = conic.program.graph
+        if not graph.shows_all_kinks or conic.form.has_hinges:
+            return False
+        is_inside = duals[: cones.degree].min(initial=0.0) >= 0
+        return is_inside and (not cones.count or cones.determinants(duals).min() >= 0)
+
+    def _is_stationary(self) -> bool:
+        conic = self._conic
+        self._values = values = conic.evaluate(conic.z_at(self._point))
+        self._hessian = conic.hessian(values.z, self._duals)
+        self._found = found = Optimality(conic, values, self._duals, self._hessian)
+        self.error, self._scale = found.error, self._value_scale()
+        if not (self.error <= MARGIN * self._tol and self._scale):
+            return False
+        allowance = self._tol * self._scale
+        self.gap = found.complementarity + self._gain_if_convex()
+        if not self.gap <= allowance:
+            self.gap = found.complementarity + self._gain_on_active_rows(allowance)
+        return self.gap <= allowance
+
+    def _value_scale(self) -> float:
+        """|f|, unless that is zero to within the tolerance. Then a unit move's swing serves."""
+        value, found, n = abs(self._point.value), self._found, self._conic.n
+        if value > self._tol:
+            return value
+        shares = np.maximum(np.abs(self._point.x), LEAST_MOVE) / found.units[:n]
+        bending = found.bending[:n]
+        if value > self._tol * min(float(found.terms[:n] @ shares + bending @ shares**2), 1.0):
+            return value
+        return min(float(found.terms[:n].sum() + bending.sum()), 1.0)
+
+    def _gain_if_convex(self) -> float:
+        """The most that the residual can gain, if the Lagrangian is clearly convex."""
+        conic, found = self._conic, self._found
+        slopes = np.abs(found.residual)
+        gains = slopes * found.units
+        if self._hessian.size:
+            margins = conic.triangle.margins(self._hessian)
+            if margins.min() < 0:
+                return np.inf
+            gains = np.fmin(gains, slopes**2 / (2 * margins))
+        return max(float(gains.sum()), self._gain_along_valleys())
+
+    def _gain_along_valleys(self) -> float:
+        """The same along directions that are orthogonal for the data; infinite if they are skewed.
+
+        This is `basis.gap_in`, with each row weighted by what its operator is worth.
+        """
+        conic, values, cones, n = self._conic, self._values, self._conic.cones, self._conic.n
+        is_dense = np.bincount(values.jacobian.indices, minlength=n)[:n] > FEW
+        for link in conic.links:
+            is_dense[link.inputs[link.inputs < n]] = True
+        if n > FEW and not 0 < np.count_nonzero(is_dense) <= MOST:
+            return 0.0
+        worth, arms = np.abs(self._duals), np.flatnonzero(conic.outputs >= 0)
+        worth[arms] = np.bincount(conic.outputs[arms], worth[arms])[conic.outputs[arms]]
+        cones.split(worth)[1][:] = 0.0
+        self._assemble(worth, self._scale)
+        cones.split(worth)[1][:] = cones.split(worth)[0][cones.owner]
+        squares = with_entries(values.transpose, values.transpose.data**2) @ worth**2 / self._scale
+        squares += conic.triangle.diagonal(self._hessian)
+        for link in conic.links:
+            squares[link.inputs] += link.gram_diagonal(squares[link.outputs])
+        squares[n:] = 0.0
+        squares[:n] *= is_dense | (n <= FEW)
+        extent = max(float(self._found.terms[:n].sum()), self._scale)
+        decrement = self._decrement(-(GRAM**2) * squares - conic.system.regularisation * (squares > 0))
+        return extent * np.sqrt(np.count_nonzero(squares) * decrement / self._scale)
+
+    def _gain_on_active_rows(self, allowance: float) -> float:
+        """Newton's decrement if the point is a strict minimum on them, and otherwise infinity.
+
+        The weights dual^2 / allowance keep the sign of each dual as long as the gain is allowed.
+        """
+        conic = self._conic
+        if conic.cones.count:
+            return np.inf
+        self._assemble(np.abs(self._duals), allowance)
+        shift = -CURVED * conic.system.natural
+        shift[conic.n :] = 0.0
+        return self._decrement(shift)
+
+    def _assemble(self, worth: Array, value: float) -> None:
+        """The Newton system in which each row has the weight worth^2 / value."""
+        cones, found = self._conic.cones, self._found
+        duals = worth[: cones.size].copy()
+        least = 1e-100 / (found.reach[: cones.degree] + 1e-100) * value
+        duals[: cones.degree] = np.maximum(duals[: cones.degree], least)
+        slacks = np.zeros(cones.size)
+        slacks[: cones.degree] = value / duals[: cones.degree]
+        scaling = Scaling(cones, slacks, duals)
+        self._conic.system.assemble(self._values, self._hessian, scaling, found.units)
+
+    def _decrement(self, shift: Array) -> float:
+        system, residual = self._conic.system, self._found.residual
+        system.factorise(shift)
+        if not system.is_definite:
+            return np.inf
+        return abs(float(residual @ system.solve(residual, np.zeros(self._duals.size))[0]))
+
+    def _is_regular(self) -> bool:
+        """Whether a neighbour confirms the Hessian and shows no kink or vanishing gradient."""
+        conic, values, found, program = self._conic, self._values, self._found, self._conic.program
+        if conic.is_quadratic:
+            return True
+        move, x = NEAR * generic(1, values.z.size)[0] * found.units, self._point.x
+        dx = move[: x.size]
+        is_outside = (x + dx > program.ubx) | (x + dx < program.lbx)
+        dx[:] = np.where(is_outside, x - dx, x + dx).clip(program.lbx, program.ubx) - x
+        other = conic.evaluate(values.z + move)
+        turned = other.jacobian.data - values.jacobian.data
+        change = other.gradient - values.gradient + with_entries(values.transpose, turned) @ self._duals
+        surprise = np.abs(change - conic.triangle.times(self._hessian, move)) * found.units
+        if not (surprise <= SURPRISE * NEAR * found.local_terms).all():
+            return False
+        turning = in_size(with_entries(values.jacobian, turned)) @ found.units / NEAR
+        if (found.reach < FLAT * self._tol * turning).any():
+            return False
+        return not (conic.has_kinks and self._is_near_a_kink(x + dx))
+
+    def _is_near_a_kink(self, x: Array) -> bool:
+        """Of an operator that follows its arm. `x` is the neighbour."""
+        point, graph = self._point, self._conic.program.graph
+        operators, other = graph.operators, self._ledger.measure(graph.evaluate, x)
+        owner, kind = operators.owner, operators.kind
+        active = operators.row(owner, point.arms.astype(np.intp)[owner] * (kind <= Kind.MIN)[owner])
+        own, moved = (
+            rows - rows[active] * (kind <= Kind.MIN)[owner]
+            for rows in (point.rows[: owner.size], other.rows[: owner.size])
+        )
+        follows = ~self._conic.form.is_variable
+        is_near = CLOSING * np.abs(own) < np.abs(moved - own)
+        at_zero = CLOSING * np.abs(point.y) < np.abs(other.y - point.y)
+        at_kink = (is_near & (follows & (kind <= Kind.SWITCH))[owner]).any()
+        return bool(at_kink or (at_zero & follows & (kind == Kind.NORM)).any())

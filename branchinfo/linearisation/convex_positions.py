@@ -1,0 +1,94 @@
+"""Choose a model's epigraph form for a solve, and keep it for the next."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from branchinfo.arrays import Array, Indices
+from branchinfo.encoding.operators import Kind
+from branchinfo.linearisation.epigraph import EpigraphForm, Limited
+from branchinfo.linearisation.generic import generic
+from branchinfo.linearisation.piecewise import Piecewise
+from branchinfo.linearisation.positions import pressures
+from branchinfo.subproblems.patterns import rows_of
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.graph_encoder import GraphPoint
+    from branchinfo.ledger import Ledger
+    from branchinfo.program import Program
+
+#: The slopes' signs are sampled this far from the start, in relative terms: near it, where they
+#: may be zero, and far enough to see them change.
+DISTANCES = (1e-3, 1.0)
+#: A model keeps this many forms, as its limits or its parameters' signs may alternate.
+KEPT = 4
+
+
+def epigraph_form(
+    program: Program, ledger: Ledger, start: GraphPoint, epigraphs: bool, structured: bool
+) -> EpigraphForm:
+    """With `epigraphs` for the operators in a convex position, or else with none.
+
+    Only a `structured` form has cones, and keeps its data matrices apart.
+    """
+    compiled, operators = program.graph.compiled, program.graph.operators
+    lower, upper = np.concatenate([program.lbg, program.lbx]), np.concatenate([program.ubg, program.ubx])
+    fixed = lower == upper
+    limited = Limited(np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed, fixed)
+    orientation = np.zeros(operators.count)
+    if epigraphs and (operators.kind != Kind.LINK).any():
+        orientation = _orientation(program, ledger, start) + structured * (operators.kind == Kind.NORM)
+    signs = _signs(program, ledger, start, orientation) if orientation.any() else np.zeros((0, 0))
+    structured |= not compiled.has_structure
+    key = bytes([structured]) + b"".join(part.tobytes() for part in (*limited, orientation.astype(np.int8), signs))
+    form = compiled.forms.get(key)
+    if form is None:
+        form = EpigraphForm(compiled, _sides(program, orientation, signs), limited, structured)
+        compiled.forms = dict(list(compiled.forms.items())[1 - KEPT :]) | {key: form}
+    return form
+
+
+def _orientation(program: Program, ledger: Ledger, start: GraphPoint) -> Array:
+    """+1 for a maximum or an `if_else` that is one, and -1 for a minimum."""
+    if program.graph.compiled.has_selects:
+        return Piecewise(ledger, program.graph, start).orientation
+    return program.graph.operators.orientation
+
+
+def _signs(program: Program, ledger: Ledger, start: GraphPoint, orientation: Array) -> np.ndarray:
+    """By sample: those of the objective's slopes in the outputs, and then of the rows'."""
+    graph, n = program.graph.compiled.lifted.smooth, start.x.size
+    z = np.concatenate([start.x, np.where(np.isfinite(start.y), start.y, 1.0)])
+    # Each output moves off its arms, as it does in the epigraph.
+    move = generic(1, z.size)[0] * np.maximum(np.abs(z), 1.0)
+    move[n:] = np.abs(move[n:]) * orientation
+    in_outputs, samples = graph.pattern.indices >= n, []
+    for distance in DISTANCES[: 1 if graph.has_linear_rows and graph.is_linear_beyond(n) else None]:
+        sample = z + distance * move
+        sample[:n] = sample[:n].clip(program.lbx, program.ubx)
+        found = ledger.differentiate(graph.first_order, sample, program.graph.p)
+        slopes = np.concatenate([found.gradient[n:], found.jacobian[in_outputs]])
+        samples.append((slopes > 0).astype(np.int8) - (slopes < 0))
+    return np.array(samples)
+
+
+def _sides(program: Program, orientation: Array, signs: np.ndarray) -> Array:
+    if not orientation.any():
+        return orientation
+    operators = program.graph.operators
+    limited = np.isfinite(program.lbg), np.isfinite(program.ubg)
+    entries = _entries(program, signs[:, operators.count :])
+    onto, off = pressures(operators, orientation, signs[:, : operators.count], entries, limited)
+    return orientation * (onto & ~off)
+
+
+def _entries(program: Program, signs: np.ndarray) -> tuple[Indices, Indices, Array]:
+    """The signs of the rows' slopes in the outputs, as (row, output, sign)."""
+    lifted, n = program.graph.compiled.lifted, program.x0.size
+    pattern = lifted.smooth.pattern
+    at = np.flatnonzero(pattern.indices >= n)
+    raw, output = (np.tile(part, len(signs)) for part in (rows_of(pattern)[at], pattern.indices[at] - n))
+    row, which, factors = lifted.users(raw)
+    return row, output[which], factors * signs.ravel()[which]

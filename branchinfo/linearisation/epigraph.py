@@ -1,0 +1,159 @@
+"""The epigraph form of a model: a smooth conic program, with a fixed pattern.
+
+An operator in a convex position gets a variable t, and its arms become the inequalities a - t <= 0,
+or a cone for a 2-norm. A link is a variable too. Every other operator stays in the graph, where it
+follows its active arm. The variables are z = (x, t), and each row of the program is
+
+    sign * (a row of the model) + coefficient * (an entry of z) - (a limit).
+
+They come in the order of `newton.Layout`: the operators' arms, pairs first; the limits on the
+constraints; the bounds; the cones; and last the equalities.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from branchinfo.arrays import Array, Indices, Mask
+from branchinfo.encoding.operators import Kind
+from branchinfo.linearisation.data_links import DataLinks
+from branchinfo.subproblems.cones import Cones
+from branchinfo.subproblems.newton import Layout, NewtonPattern
+from branchinfo.subproblems.patterns import Assembly, Triangle, compressed, entries_in
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.compiled import CompiledGraph
+
+#: In place of a row, an entry of z or a limit.
+NONE = -1
+
+
+class Limited(NamedTuple):
+    """Of the constraints and then the variables: which have a limit below, above, or one value."""
+
+    below: Mask
+    above: Mask
+    fixed: Mask
+
+
+class _Rows(NamedTuple):
+    source: Any = NONE
+    sign: Any = 0.0
+    entry: Any = NONE
+    coefficient: Any = 0.0
+    limit: Any = NONE
+
+
+class EpigraphForm:
+    """`sides` is +1 for an output that lies above its arms, -1 for one below them, and else 0."""
+
+    def __init__(self, compiled: CompiledGraph, sides: Array, limited: Limited, structured: bool) -> None:
+        self.operators = operators = compiled.operators
+        self.n, self.sides, lifted = compiled.n, sides, compiled.lifted
+        self.is_variable = (sides != 0) | (operators.kind == Kind.LINK)
+        whole = self.is_variable.all()
+        self.graph = lifted.smooth if whole else lifted.with_variables(self.is_variable)
+        #: By operator: its place in z, if it is a variable.
+        self.place = self.n - 1 + self.is_variable.cumsum()
+        self.size = self.graph.shape[1]
+        self.links = DataLinks(lifted.blocks, self.is_variable, self.place, self.graph, structured)
+        self.has_hinges = bool(compiled.has_selects and sides[operators.kind == Kind.SELECT].any())
+        self.has_hessian = self.graph.hessian is not None
+        if self.graph.hessian is not None:
+            self.triangle = Triangle(self.graph.hessian.pattern)
+            self._arrange(limited, compiled.n_constraints)
+            self._compose()
+
+    def _arrange(self, limited: Limited, constraints: int) -> None:
+        """Make the table of rows."""
+        operators, sides, place = self.operators, self.sides, self.place
+        owner, is_norm = operators.owner, operators.kind == Kind.NORM
+        self.pairs = pairs = self._pairs()
+        is_other = (sides != 0) & ~is_norm
+        is_other[pairs] = False
+        others = np.flatnonzero(is_other[owner] & operators.is_arm)
+        arms = np.concatenate([operators.row(pairs, 0), operators.row(pairs, 1), others])
+        is_cone = is_norm & (sides != 0)
+        norms, components = np.flatnonzero(is_cone), np.flatnonzero(is_cone[owner])
+        links = self.links.as_equations
+
+        def limits(among: Mask, sign: float) -> list[_Rows]:
+            first, at = among.size * (sign > 0), np.flatnonzero(among)
+            of_g, of_x = at[at < constraints], at[at >= constraints]
+            return [
+                _Rows(operators.row_count + of_g, sign, limit=first + of_g),
+                _Rows(entry=of_x - constraints, coefficient=sign, limit=first + of_x),
+            ]
+
+        lower, upper = limits(limited.below, -1.0), limits(limited.above, 1.0)
+        side = sides[owner[arms]]
+        groups = [_Rows(arms, side, place[owner[arms]], -side), lower[0], upper[0], lower[1], upper[1]]
+        groups += [_Rows(entry=place[norms], coefficient=-1.0), _Rows(components, -1.0)]
+        groups += [_Rows(operators.row(links, 0), 1.0, place[links], -1.0)]
+        groups += limits(limited.fixed, 1.0)
+        ends = np.cumsum([max(_count(group.source), _count(group.entry)) for group in groups])
+        integers, numbers = np.empty((3, ends[-1]), np.intp), np.empty((2, ends[-1]))
+        self.source, self.entry, self.limit = integers
+        self.sign, self.coefficient = numbers
+        table = self.source, self.sign, self.entry, self.coefficient, self.limit
+        for group, start, end in zip(groups, [0, *ends], ends, strict=False):
+            for column, values in zip(table, group, strict=True) if end > start else ():
+                column[start:end] = values
+        #: Where each kind of row lies.
+        self.arms, self.constraints = slice(ends[0]), slice(ends[0], ends[2])
+        self.bounds, self.equal_links = slice(ends[2], ends[4]), slice(ends[6], ends[7])
+        #: By row: the output that lies above it, for an arm or a cone's head.
+        self.outputs = np.where(self.limit == NONE, self.entry, NONE)
+        self.outputs[self.equal_links] = NONE
+        #: By row: the variable that it bounds or fixes.
+        self.bounded = np.where(self.limit == NONE, NONE, self.entry)
+        self.cones = Cones(int(ends[4]), norms.size, is_cone.cumsum()[owner[components]] - 1)
+
+    def _pairs(self) -> Indices:
+        """The operators of two arms whose output only the objective uses, and that linearly."""
+        operators, graph = self.operators, self.graph
+        is_used = np.zeros(self.size, dtype=bool)
+        for entries in (graph.pattern.indices, self.triangle.rows, self.triangle.columns):
+            is_used[entries] = True
+        has_two = np.where(operators.kind <= Kind.MIN, operators.width == 2, operators.kind == Kind.SELECT)
+        return np.flatnonzero(has_two & (self.sides != 0) & ~is_used[self.place])
+
+    def _compose(self) -> None:
+        """Write the rows, and their Jacobian, in terms of what the graph evaluates."""
+        count, graph = self.source.size, self.graph
+        sourced = np.flatnonzero(self.source != NONE)
+        which, raw, factors = self.links.spread(self.source[sourced])
+        rows, factors = sourced[which], factors * self.sign[sourced[which]]
+        #: The rows are this times the graph's rows, plus the `own` entries of z.
+        self.selection = compressed(rows, raw, factors, (count, graph.shape[0]))
+        self.transposed_selection = self.selection.T
+        self.own = np.flatnonzero(self.entry != NONE)
+        which, self._slopes = entries_in(graph.pattern, raw)
+        self._factors, self._own_slopes = factors[which], self.coefficient[self.own]
+        self._jacobian = Assembly(
+            np.concatenate([rows[which], self.own]),
+            np.concatenate([graph.pattern.indices[self._slopes], self.entry[self.own]]),
+            (count, self.size),
+        )
+        self.transposed_pattern = self._jacobian.pattern.T
+
+    def jacobian(self, of_graph: Array) -> sparse.csr_matrix:
+        """The rows' Jacobian, from the entries of the graph's."""
+        terms = np.concatenate([self._factors * of_graph[self._slopes], self._own_slopes])
+        return self._jacobian.matrix(terms)
+
+    @cached_property
+    def newton(self) -> NewtonPattern:
+        """The symbolic part of the Newton system."""
+        pairs = self.place[self.pairs], self.sides[self.pairs]
+        return NewtonPattern(
+            Layout(self._jacobian.pattern, self.triangle, self.cones, *pairs, *self.links.places)
+        )
+
+
+def _count(values: Any) -> int:
+    return 0 if isinstance(values, int) else values.size

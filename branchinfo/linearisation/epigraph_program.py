@@ -1,0 +1,152 @@
+"""The epigraph form of one solve: with its parameters, its limits and its data matrices."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+
+from branchinfo.arrays import Array, in_size, with_entries
+from branchinfo.encoding.smooth_graph import FirstOrder
+from branchinfo.host import Hint
+from branchinfo.linearisation.epigraph import NONE, EpigraphForm
+from branchinfo.linearisation.optimality import Optimality
+from branchinfo.subproblems.conic import ConicProgram, Values
+from branchinfo.subproblems.newton import NewtonSystem
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.graph_encoder import GraphPoint
+    from branchinfo.encoding.interface import Point
+    from branchinfo.ledger import Ledger
+    from branchinfo.program import Program
+
+#: The sizes of the outputs are carried through this many levels of nesting.
+LEVELS = 3
+
+
+class EpigraphProgram(ConicProgram):
+    """A quadratic program is read from its graph once, and then evaluated by products alone."""
+
+    def __init__(
+        self, form: EpigraphForm, program: Program, ledger: Ledger, start: Point
+    ) -> None:
+        self.form, self.program, self._ledger = form, program, ledger
+        self.n, self.cones, self._p = form.n, form.cones, program.graph.p
+        limits = np.concatenate([program.lbg, program.lbx, program.ubg, program.ubx, [0.0]])
+        self._offsets = -(form.sign + form.coefficient) * limits[form.limit]
+        self._own = form.entry[form.own], form.coefficient[form.own]
+        self.outputs, self.sides, self.bounded = form.outputs, -form.coefficient, form.bounded
+        self.triangle, self.has_kinks = form.triangle, not form.is_variable.all()
+        self.is_quadratic, self.is_convex = not self.has_kinks and form.graph.is_quadratic, False
+        z = np.zeros(form.size) if self.is_quadratic else self.z_at(start)
+        first = ledger.differentiate(form.graph.first_order, z, self._p)
+        self.first = self._values(z, first)
+        self._data = form.links.matrices(with_entries(form.graph.pattern, first.jacobian))
+        self.links = [link for link in self._data if link]
+        if self.is_quadratic:
+            self._curvature = self._hessian(z, np.zeros(form.source.size), 1.0)
+            self.is_convex = not self._curvature.size or self.triangle.margins(self._curvature).min() >= 0
+
+    @cached_property
+    def system(self) -> NewtonSystem:  # type: ignore[override]
+        return NewtonSystem(self.form.newton, *self._data)
+
+    def z_at(self, point: Point) -> Array:
+        return np.concatenate([point.x, cast("GraphPoint", point).y[self.form.is_variable]])
+
+    def completed(self, dz: Array) -> Array:
+        for link in self.links:
+            link.push(dz)
+        return dz
+
+    def duals_of(self, multipliers: Array) -> Array:
+        form = self.form
+        duals = np.append(np.tile(multipliers, 2), 0.0)[form.limit] * (form.sign + form.coefficient)
+        np.maximum(duals[: self.cones.size], 0.0, out=duals[: self.cones.size])
+        return duals
+
+    def hint(self, duals: Array) -> Hint:
+        return Hint(conic=(self, duals))
+
+    def evaluate(self, z: Array) -> Values:
+        first = self.first
+        if not self.is_quadratic:
+            if np.array_equal(z, first.z):
+                return first
+            return self._values(z, self._ledger.differentiate(self.form.graph.first_order, z, self._p))
+        gradient, rows = first.gradient, first.jacobian @ z + first.rows
+        if self._curvature.size:
+            gradient = gradient + self.triangle.times(self._curvature, z)
+        objective = first.objective + float((first.gradient + gradient) @ z) / 2
+        return Values(z, objective, gradient, rows, first.jacobian, first.transpose)
+
+    def hessian(self, z: Array, duals: Array, of_objective: float = 1.0) -> Array:
+        if self.is_quadratic:
+            return of_objective * self._curvature
+        return self._hessian(z, duals, of_objective)
+
+    def residual(self, values: Values, duals: Array) -> Array:
+        residual = values.gradient + values.transpose @ duals
+        for link in self.links:
+            link.pull(residual)
+        return residual
+
+    def units(self, z: Array) -> Array:
+        return np.maximum(np.abs(z), self._floors)
+
+    def error(self, values: Values, duals: Array, hessian: Array) -> tuple[float, float]:
+        found = Optimality(self, values, duals, hessian)
+        return found.error, found.complementarity
+
+    def model_weights(self, duals: Array) -> Array:
+        """The multipliers of the model's rows: the operators', and then the constraints."""
+        form, sourced = self.form, self.form.source != NONE
+        count = form.operators.row_count + self.program.lbg.size
+        return np.bincount(form.source[sourced], (form.sign * duals)[sourced], count).astype(float)
+
+    def multipliers(self, duals: Array) -> dict[str, Array]:
+        """Those of the bounds and of the constraints, with CasADi's signs."""
+        form, m = self.form, self.program.lbg.size
+        limited = np.flatnonzero(form.limit != NONE)
+        signed = ((form.sign + form.coefficient) * duals)[limited]
+        both = np.bincount(form.limit[limited] % (m + self.n), signed, m + self.n).astype(float)
+        return {"lam_x": both[m:], "lam_g": both[:m]}
+
+    @cached_property
+    def _floors(self) -> Array:
+        """1 for x, and for an output the change in its rows when x changes by 1."""
+        form, floors = self.form, np.zeros(self.form.size)
+        floors[: self.n] = 1.0
+        if form.size == self.n:
+            return floors
+        slopes, cones = in_size(self.first.jacobian), form.cones
+        target = np.where(form.limit == NONE, form.entry, NONE)
+        target[cones.degree : cones.size] = cones.split(form.entry)[0][cones.owner]
+        rows = np.flatnonzero(target != NONE)
+        target = target[rows]
+        counts = np.maximum(np.bincount(target, minlength=form.size), 1)
+        for _ in range(LEVELS):
+            for link in self.links:
+                floors[link.outputs] = link.magnitudes.matrix @ floors[link.inputs]
+                floors[link.outputs] /= np.sqrt(link.inputs.size)  # The terms partly cancel.
+            reach = (slopes @ floors)[rows] - floors[form.entry[rows]] * np.abs(form.coefficient[rows])
+            floors[target] = (np.bincount(target, reach, form.size) / counts)[target]
+            if floors.all():
+                return floors
+        return np.where(floors > 0, floors, floors[self.n :].max() or 1.0)
+
+    def _values(self, z: Array, first: FirstOrder) -> Values:
+        form, jacobian = self.form, self.form.jacobian(first.jacobian)
+        rows = form.selection @ first.rows + self._offsets
+        rows[form.own] += self._own[1] * z[self._own[0]]
+        transpose = with_entries(form.transposed_pattern, jacobian.data)
+        return Values(z, first.objective, first.gradient, rows, jacobian, transpose)
+
+    def _hessian(self, z: Array, duals: Array, of_objective: float) -> Array:
+        hessian = self.form.graph.hessian
+        assert hessian is not None
+        if not hessian.pattern.data.size:
+            return np.zeros(0)
+        weights = np.concatenate([[of_objective], self.form.transposed_selection @ duals])
+        return self._ledger.differentiate(hessian, z, self._p, weights)

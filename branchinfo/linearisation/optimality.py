@@ -1,0 +1,79 @@
+"""How far duals are from making a point of the epigraph form stationary, as a backward error.
+
+Each entry of the Lagrangian's gradient is compared with the terms that cancel in it, plus the
+change that a unit move makes in it. A dual counts as an error too, in proportion to its row's
+relative slack. The measure does not change if the objective or a row is scaled.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from branchinfo.arrays import EPSILON, Array, in_size
+
+if TYPE_CHECKING:
+    from branchinfo.linearisation.epigraph_program import EpigraphProgram
+    from branchinfo.subproblems.conic import Values
+
+#: No scale exceeds the objective's own this many times, as opposite constraints can carry
+#: multipliers of any size.
+CAP = 10.0
+#: What multipliers contribute to an entry is noise below this share of the largest entry's terms.
+NOISE = 1e-9
+TINY = float(np.finfo(float).tiny)
+
+
+class Optimality:
+    """For `duals` that lie in the cones. All sizes are changes in value over a unit move."""
+
+    def __init__(self, conic: EpigraphProgram, values: Values, duals: Array, hessian: Array) -> None:
+        self._conic, self._values, self._duals = conic, values, duals
+        self.units = units = conic.units(values.z)
+        self.residual = conic.residual(values, duals)
+        #: By row: the change that a unit move can make in it.
+        self.reach = in_size(values.jacobian) @ units
+        weights, transpose = np.abs(duals), in_size(values.transpose)
+        loose, self.complementarity = self._looseness(weights)
+        slopes, contributed = np.abs(values.gradient), transpose @ weights
+        bending = conic.triangle.times(np.abs(hessian), units) if hessian.size else 0.0 * units
+        own = CAP * float(slopes @ units)
+        #: By entry of z, before the data matrices pass them on.
+        self.local_terms = (slopes + contributed + bending) * units
+        sizes = np.array([slopes, contributed, bending, transpose @ loose])
+        for link in conic.links:
+            sizes[:, link.inputs] += sizes[:, link.outputs] @ link.magnitudes.matrix
+        slopes, contributed, bending, hidden = sizes * units
+        self.terms, self.bending = terms, _ = slopes + contributed, bending
+        if conic.program.lbg.size and (largest := terms.max()) > own:
+            terms, bending = np.minimum(terms, own), bending * (own / largest)
+        scales = terms + bending
+        noise = np.minimum(NOISE * scales.max(), 2 * contributed)
+        noise[conic.n :][slopes[conic.n :] > 0] = 0.0
+        # Rounding counts against the duals, so that huge ones cannot hide a slope in it.
+        errors = np.abs(self.residual) * units + hidden + EPSILON * self.terms - noise
+        for link in conic.links:
+            errors[link.outputs] = 0.0
+        self.error = max(float((errors / (scales + TINY)).max()), 0.0)
+        if conic.cones.count:
+            self.error = max(self.error, self._misalignment(NOISE * scales.max()))
+
+    def _looseness(self, weights: Array) -> tuple[Array, float]:
+        """The duals times their rows' relative slacks, and the complementarity error."""
+        cones, rows = self._conic.cones, self._values.rows
+        slacks = np.abs(rows)
+        slacks[cones.orthant : cones.size] = 0.0
+        gap = float(weights @ slacks)
+        if cones.count:
+            gap -= float(self._duals[cones.orthant : cones.size] @ rows[cones.orthant : cones.size])
+        slacks[cones.size :] = 0.0
+        return weights * np.minimum(slacks / (self.reach + TINY), 1.0), gap
+
+    def _misalignment(self, noise: float) -> float:
+        """The relative move that would turn a norm's gradient into its dual."""
+        cones = self._conic.cones
+        (weight, pull), tail = cones.split(self._duals), cones.split(self._values.rows)[1]
+        length = np.sqrt(cones.sums(tail**2))
+        apart = np.sqrt(cones.sums((pull * length[cones.owner] - tail * weight[cones.owner]) ** 2))
+        return float(((apart - noise) / (weight * cones.split(self.reach)[0] + TINY)).max())

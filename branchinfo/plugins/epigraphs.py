@@ -1,0 +1,23 @@
+"""Give the barrier host the epigraph form, in which one pass covers all convex kinks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from branchinfo.hookspecs import hookimpl
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+    from branchinfo.run import Run
+    from branchinfo.subproblems.conic import ConicProgram
+
+
+@dataclass(frozen=True)
+class Epigraphs:
+    """Each operator in a convex position becomes a variable that lies above its arms."""
+
+    @hookimpl
+    def conic_program(self, run: Run, start: Point, structured: bool) -> ConicProgram | None:
+        """The epigraph form, with the positions that the operators have around the start."""
+        return run.program.as_conic(run.ledger, start, True, structured)

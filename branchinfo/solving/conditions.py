@@ -1,0 +1,87 @@
+"""When a stage runs: each condition is a function of what the stages before it came to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from branchinfo.encoding.graph_encoder import shows_operators
+from branchinfo.result import Status
+
+if TYPE_CHECKING:
+    from branchinfo.program import Program
+    from branchinfo.solving.stage import Ending, Stage
+
+#: An answer whose certificate is this good has nothing to gain from a finish.
+EXACT = 1e-9
+#: Above this many variables, the dense bundle of `qn+branch` costs more than a stall is worth.
+#: Under a penalty it needs many more iterations, so the limit for constraints is lower.
+DENSE_LIMIT, CONSTRAINED_DENSE_LIMIT = 5000, 200
+
+_UNFINISHED = (Status.STALLED, Status.FAILED)
+_LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED)
+
+
+@dataclass
+class Situation:
+    """The program, and the `stage` that ran last with its `ending`."""
+
+    program: Program
+    #: False if the user wants none to be evaluated.
+    second_derivatives: bool
+    stage: Stage | None = None
+    ending: Ending | None = None
+
+    @property
+    def is_open(self) -> bool:
+        """Whether there is neither a verdict nor a reason to stop."""
+        if self.stage is None or self.ending is None:
+            return True
+        status = self.ending.result.status
+        if self.stage.is_tentative:
+            return status != Status.CONVERGED and status not in _LIMITS
+        return status in _UNFINISHED
+
+
+def always(situation: Situation) -> bool:
+    """The first stage of a method."""
+    return True
+
+
+def hides_operators(situation: Situation) -> bool:
+    """The model is a hand-written encoder."""
+    return not shows_operators(situation.program.encoder)
+
+
+def allows_newton(situation: Situation) -> bool:
+    """The model is a graph, whose second derivatives may be used."""
+    return situation.second_derivatives and not hides_operators(situation)
+
+
+def gave_up(situation: Situation) -> bool:
+    """The last stage made too little progress to have an answer."""
+    ending = situation.ending
+    return ending is not None and situation.is_open and not ending.has_answer
+
+
+def unsolved_graph(situation: Situation) -> bool:
+    """The model is a graph, and there is no verdict yet."""
+    return situation.is_open and not hides_operators(situation)
+
+
+def needs_finish(situation: Situation) -> bool:
+    """A host that does not go on from a descent has no verdict, or one that may be improved."""
+    stage, ending = situation.stage, situation.ending
+    if stage is None or ending is None or stage.goes_on or hides_operators(situation):
+        return False
+    result = ending.result
+    is_rough = result.success and not (stage.is_certified and result.stationarity <= EXACT)
+    return is_rough or result.status == Status.INFEASIBLE or situation.is_open
+
+
+def stalled_and_small(situation: Situation) -> bool:
+    """There is no verdict, the model is small, and gradients alone have not been tried."""
+    program, stage = situation.program, situation.stage
+    limit = CONSTRAINED_DENSE_LIMIT if program.lbg.size else DENSE_LIMIT
+    was_tried = stage is not None and stage.always_certified
+    return situation.is_open and program.x0.size <= limit and not was_tried

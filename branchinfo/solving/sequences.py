@@ -1,0 +1,67 @@
+"""The default method and the finish, as sequences of stages."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from branchinfo import registry
+from branchinfo.hookspecs import hookimpl
+from branchinfo.ledger import Stop
+from branchinfo.plugins.compositions import branch_plugins
+from branchinfo.plugins.epigraphs import Epigraphs
+from branchinfo.plugins.operator_model import OperatorModel
+from branchinfo.result import Status
+from branchinfo.solving import conditions
+from branchinfo.solving.options import configure
+from branchinfo.solving.stage import Stage
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+    from branchinfo.run import Run
+
+
+def auto() -> tuple[Stage, ...]:
+    """The fastest first. Each later stage runs only if those before it left no verdict."""
+    hosts, plugins = registry.installed().hosts, (Epigraphs(),)
+    return (
+        Stage("barrier+branch", hosts["barrier"], plugins, conditions.allows_newton, True),
+        Stage("casadi-ipopt+branch", hosts["casadi-ipopt"], plugins, conditions.gave_up, True),
+        replace(branch_sqp(), when=conditions.unsolved_graph),
+        replace(_quasi_newton(), when=conditions.hides_operators),
+    )
+
+
+def finish() -> tuple[Stage, ...]:
+    """What follows a method whose `finish` is set."""
+    return replace(branch_sqp(), when=conditions.needs_finish), last_resort()
+
+
+def last_resort() -> Stage:
+    """For a stall, which a kink that the graph does not show can cause."""
+    stage = _quasi_newton()
+    return replace(stage, plugins=(*stage.plugins, _GiveUp()), when=conditions.stalled_and_small)
+
+
+def branch_sqp() -> Stage:
+    """The proximal bundle host with the per-operator model."""
+    # The plugin searches along each step, so the host accepts any decrease that is left.
+    (host,) = configure([registry.installed().hosts["bundle"]], {"acceptance": 1e-9})
+    return Stage("branch-sqp", host, (OperatorModel(),))
+
+
+def _quasi_newton() -> Stage:
+    host = registry.installed().hosts["qn"].for_branches()
+    return Stage("qn+branch", host, branch_plugins(), always_certified=True)
+
+
+class _GiveUp:
+    """Ends the last resort once it has gained nothing for long, as a stall should end promptly."""
+
+    @hookimpl
+    def iteration_ended(self, run: Run, centre: Point) -> None:
+        values: deque[float] = run.state(self, lambda: deque(maxlen=200 + min(4 * run.n, 800)))
+        values.append(centre.value)
+        if len(values) == values.maxlen and values[0] - centre.value <= 1e-8 * abs(centre.value):
+            raise Stop(Status.STALLED)

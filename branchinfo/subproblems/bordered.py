@@ -1,0 +1,185 @@
+"""A symmetric system that is sparse but for its data matrices, factorised as its shape suggests.
+
+The unknowns of a sparse matrix M are ordered (interior, border, tall outputs).
+
+- A *tall* data matrix A is substituted: u = A x. Its few inputs x are the border, where it adds
+  the Gram matrix A' M_uu A.
+- A *wide* one stays as the equations A x - u = 0. Their few multipliers join the border, which
+  is Woodbury's identity.
+
+The interior gets a sparse factorisation, and its Schur complement on the border a dense one. Either
+may be empty: a small or dense system is all border.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from branchinfo.arrays import Array, Indices, Mask, with_entries
+from branchinfo.subproblems.factors import DenseFactors, Ordering
+from branchinfo.subproblems.links import Link, Places, as_dense
+from branchinfo.subproblems.patterns import Assembly, compressed, rows_of
+
+#: Up to this many unknowns, LAPACK is faster than a sparse factorisation, and pivots too.
+SMALL = 64
+#: So it is for a matrix with this share of nonzeros, which would fill in.
+DENSE = 0.2
+
+
+class BorderedPattern:
+    """For a sum of terms at (`rows`, `columns`), each of which stands for its mirror image too.
+
+    Only the unknowns that are `present` take part.
+    """
+
+    def __init__(self, rows: Indices, columns: Indices, present: Mask, tall: Places) -> None:
+        inner = present.copy()
+        inner[tall.inputs] = inner[tall.outputs] = False
+        interior = np.flatnonzero(inner)
+        self.order = np.concatenate([interior, tall.inputs, tall.outputs])
+        size, self.position = self.order.size, np.zeros(present.size, dtype=np.intp)
+        self.position[self.order] = own = np.arange(size)
+        rows, columns = self.position[rows], self.position[columns]
+        self.assembly = Assembly(
+            np.concatenate([np.maximum(rows, columns), own]),
+            np.concatenate([np.minimum(rows, columns), own]),
+            (size, size),
+        )
+        lower = self.assembly.pattern
+        self.diagonal = lower.indptr[1:] - 1
+        #: Where the border begins and ends.
+        self.first, self.last = interior.size, size - tall.outputs.size
+        off_diagonal = 2 * (lower.indptr[self.first] - self.first)
+        if self.last <= SMALL or off_diagonal > DENSE * self.first**2:
+            self.first = 0
+        self.ordering = Ordering(self._interior(lower)) if self.first else None
+        self._divide(lower)
+
+    @cached_property
+    def upper(self) -> sparse.csc_matrix:
+        """The transpose of the assembly's pattern."""
+        return self.assembly.pattern.T
+
+    def _interior(self, lower: sparse.csr_matrix) -> sparse.csc_matrix:
+        starts = lower.indptr[: self.first + 1]
+        parts = lower.data[: starts[-1]], lower.indices[: starts[-1]], starts
+        return sparse.csc_matrix(parts, (self.first, self.first))
+
+    def _divide(self, lower: sparse.csr_matrix) -> None:
+        """Find the blocks of the border's and the tall outputs' rows."""
+        first, last, size = self.first, self.last, self.order.size
+        self.split = lower.indptr[first], lower.indptr[last]
+        rows, columns = rows_of(lower), lower.indices
+        #: The places of the border's entries in a dense array of its rows.
+        of_border = slice(*self.split)
+        self.in_border = (rows[of_border] - first) * last + columns[of_border]
+        #: Of the tall outputs' rows: the part off their own columns, and that below the diagonal.
+        self.parts: list[tuple[Indices, sparse.csr_matrix] | None] = []
+        rows, columns = rows[self.split[1] :], columns[self.split[1] :]
+        for chosen, start, width in (
+            (columns < last, 0, last),
+            ((columns >= last) & (columns < rows), last, size - last),
+        ):
+            at = np.flatnonzero(chosen)
+            places = rows[at] - last, columns[at] - start, np.ones(at.size), (size - last, width)
+            self.parts.append((self.split[1] + at, compressed(*places)) if at.size else None)
+
+
+class BorderedFactors:
+    """Of the matrix with these `entries`, with `regularisation` added to its diagonal.
+
+    `is_saddle` says that it is not meant to be definite.
+    """
+
+    def __init__(
+        self,
+        pattern: BorderedPattern,
+        entries: Array,
+        regularisation: Array,
+        links: tuple[Link | None, Link | None],
+        is_saddle: bool,
+    ) -> None:
+        self._pattern, self._entries, (self._tall, self._wide) = pattern, entries, links
+        entries = entries.copy()
+        entries[pattern.diagonal] += regularisation
+        first, ordering = pattern.first, pattern.ordering
+        self._interior = ordering.factorise(entries[: pattern.split[0]]) if ordering else None
+        self._border = None
+        if first < pattern.last or self._wide:
+            rows = self._border_rows(entries)
+            self._coupling, schur = rows[:, :first], rows[:, first:]
+            if self._interior:
+                schur = schur - self._interior.inverse_gram(self._coupling)
+            sign = -1 if first == pattern.last else 0 if self._wide else 1
+            self._border = DenseFactors(schur, sign * (first > 0 or not is_saddle))
+
+    @property
+    def has_definite_border(self) -> bool:
+        """Whether the border, if there is one, is positive definite."""
+        return self._border is None or self._border.negatives == 0
+
+    @property
+    def negatives(self) -> int:
+        """The number of negative eigenvalues once the links are substituted; -1 if singular."""
+        counts = [part.negatives for part in (self._interior, self._border) if part]
+        multipliers = self._wide.outputs.size if self._wide else 0
+        return -1 if min(counts) < 0 else sum(counts) - multipliers
+
+    def solve(self, right: Array) -> Array:
+        """Solve the regularised system. `right` is overwritten."""
+        pattern, links = self._pattern, [link for link in (self._tall, self._wide) if link]
+        first, last = pattern.first, pattern.last
+        if self._tall:
+            self._tall.pull(right)
+        answer, parts = np.zeros(right.size), right[pattern.order[:last]]
+        if self._border:
+            outer = np.zeros(len(self._coupling))
+            outer[: last - first] = parts[first:]
+            if self._interior:
+                outer -= self._coupling @ self._interior.solve(parts[:first])
+            outer = self._border.solve(outer)
+            parts[first:] = outer[: last - first]
+            if self._interior:
+                parts[:first] -= outer @ self._coupling
+        if self._interior:
+            parts[:first] = self._interior.solve(parts[:first])
+        answer[pattern.order[:last]] = parts
+        for link in links:
+            link.push(answer)
+        return answer
+
+    def times(self, v: Array) -> Array:
+        """The product with the sparse matrix, without the regularisation."""
+        pattern, product = self._pattern, np.zeros(v.size)
+        lower = with_entries(pattern.assembly.pattern, self._entries)
+        upper, v = with_entries(pattern.upper, self._entries), v[pattern.order]
+        product[pattern.order] = lower @ v + upper @ v - self._entries[pattern.diagonal] * v
+        return product
+
+    def _border_rows(self, entries: Array) -> Array:
+        """The border's rows of the whole system, which are right on and below the diagonal."""
+        pattern, tall, wide = self._pattern, self._tall, self._wide
+        first, last = pattern.first, pattern.last
+        rows = np.zeros((last - first, last))
+        rows.ravel()[pattern.in_border] = entries[slice(*pattern.split)]
+        if tall:
+            own = last - tall.inputs.size
+            gram, (across, between) = rows[own - first :, own:], pattern.parts
+            gram += tall.gram(entries[pattern.diagonal[last:]])
+            if across:
+                mixed = as_dense(with_entries(across[1], entries[across[0]]).T @ tall.matrix).T
+                rows[own - first :] += mixed
+                gram += mixed[:, own:].T
+            if between:
+                below = with_entries(between[1], entries[between[0]]) @ tall.matrix
+                below = as_dense(tall.transpose @ below)
+                gram += below + below.T
+        if not wide:
+            return rows
+        count = wide.outputs.size
+        whole = np.zeros((len(rows) + count, last + count))
+        whole[: len(rows), :last] = rows
+        whole[len(rows) :, pattern.position[wide.inputs]] = as_dense(wide.matrix)
+        whole[len(rows) + np.arange(count), pattern.position[wide.outputs]] = -1.0
+        return whole

@@ -1,0 +1,127 @@
+"""The algebra of an interior-point method in an orthant and in second-order cones.
+
+A vector holds the orthant's entries, then each cone's head, then all of the tails. It is inside if
+the first are positive and each head exceeds its tail's length. The scaling is that of Nesterov and
+Todd, in the notation of Vandenberghe, "The CVXOPT linear and quadratic cone program solvers".
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from branchinfo.arrays import Array, Indices
+
+
+@dataclass(frozen=True)
+class Cones:
+    """An `orthant` of this many entries, and `count` cones. Tail entry i is of cone `owner[i]`."""
+
+    orthant: int
+    count: int
+    owner: Indices
+
+    @property
+    def size(self) -> int:
+        """The length of a vector."""
+        return self.orthant + self.count + self.owner.size
+
+    @property
+    def degree(self) -> int:
+        """On the central path, the duality gap is this many times the barrier parameter."""
+        return self.orthant + self.count
+
+    def split(self, v: Array) -> tuple[Array, Array]:
+        """Views of the heads and of the tails."""
+        return v[self.orthant : self.degree], v[self.degree : self.size]
+
+    def sums(self, of_tails: Array) -> Array:
+        """By cone: the sum over its tail."""
+        return np.bincount(self.owner, of_tails, self.count)
+
+    def determinants(self, v: Array) -> Array:
+        """By cone: the head's square minus the tail's."""
+        head, tail = self.split(v)
+        length = np.sqrt(self.sums(tail * tail))
+        return (head - length) * (head + length)
+
+    def barrier(self, v: Array) -> float:
+        """The logarithmic barrier, which is not finite outside."""
+        total = np.log(v[: self.orthant]).sum()
+        return -float(total + np.log(self.determinants(v)).sum() / 2 if self.count else total)
+
+    def barrier_slope(self, v: Array, dv: Array) -> float:
+        """The barrier's derivative along `dv`."""
+        total = (dv[: self.orthant] / v[: self.orthant]).sum()
+        if self.count:
+            total += (self._bilinear(v, dv) / self.determinants(v)).sum()
+        return -float(total)
+
+    def longest_step(self, v: Array, dv: Array) -> float:
+        """The step along `dv` that reaches the boundary."""
+        rate = -(dv[: self.orthant] / v[: self.orthant]).min(initial=0.0)
+        if self.count:  # The reciprocal of the step is a root of the determinant.
+            own = self.determinants(v)
+            linear, square = self._bilinear(v, dv) / own, self._bilinear(dv, dv) / own
+            rate = max(rate, (np.sqrt(np.maximum(linear**2 - square, 0.0)) - linear).max())
+        return 1 / float(rate) if rate > 0 else np.inf
+
+    def _bilinear(self, u: Array, v: Array) -> Array:
+        (u_head, u_tail), (v_head, v_tail) = self.split(u), self.split(v)
+        return u_head * v_head - self.sums(u_tail * v_tail)
+
+
+class Scaling:
+    """The linearised complementarity condition: dz = -D (ds - shift), for slacks s and duals z.
+
+    D is diagonal in the orthant, where it is z / s. In a cone it is the diagonal of `weights` plus
+    the outer product of `axis`, times the cone's `axis_weights`.
+    """
+
+    def __init__(self, cones: Cones, slacks: Array, duals: Array) -> None:
+        self._cones, self._slacks, self._duals, k = cones, slacks, duals, cones.orthant
+        self.weights = duals[:k] / slacks[:k]
+        if not cones.count:
+            return
+        owner, (s0, s1), (z0, z1) = cones.owner, cones.split(slacks), cones.split(duals)
+        of_s, of_z = np.sqrt(cones.determinants(slacks)), np.sqrt(cones.determinants(duals))
+        twice_gamma = np.sqrt(2 + 2 * (s0 * z0 + cones.sums(s1 * z1)) / (of_s * of_z))
+        to_s, to_z = 1 / (of_s * twice_gamma), 1 / (of_z * twice_gamma)
+        self._w0, self._w1 = s0 * to_s + z0 * to_z, s1 * to_s[owner] - z1 * to_z[owner]
+        ratio, self._determinant = of_z / of_s, of_s * of_z
+        self.weights = np.concatenate([self.weights, -ratio, ratio[owner]])
+        self.axis, self.axis_weights = np.concatenate([self._w0, -self._w1]), 2 * ratio
+        self._scaled = self._rotated(z0, z1, 1.0)
+
+    def times(self, v: Array) -> Array:
+        """D v."""
+        product, cones = self.weights * v, self._cones
+        if cones.count:
+            head, tail = cones.split(v)
+            along = self.axis_weights * (self._w0 * head - cones.sums(self._w1 * tail))
+            product[cones.orthant :] += self.axis * np.concatenate([along, along[cones.owner]])
+        return product
+
+    def shift(self, target: float, affine: tuple[Array, Array] | None = None) -> Array:
+        """For a step to this barrier parameter. The `affine` (ds, dz) give Mehrotra's correction."""
+        cones, k = self._cones, self._cones.orthant
+        wanted = target if affine is None else target - affine[0][:k] * affine[1][:k]
+        shift = wanted / self._duals[:k]
+        if cones.count:
+            owner, (v0, v1) = cones.owner, self._scaled
+            head, tail = np.full(cones.count, target), np.zeros(owner.size)
+            if affine is not None:
+                a0, a1 = self._rotated(*cones.split(affine[0]), -1.0)
+                b0, b1 = self._rotated(*cones.split(affine[1]), 1.0)
+                head, tail = head - a0 * b0 - cones.sums(a1 * b1), -a0[owner] * b1 - b0[owner] * a1
+            # Divide by the scaled point, in the cones' Jordan algebra.
+            head = (v0 * head - cones.sums(v1 * tail)) / self._determinant
+            tail = (tail - head[owner] * v1) / v0[owner]
+            shift = np.concatenate([shift, *self._rotated(head, tail, 1.0)])
+        return shift - self._slacks
+
+    def _rotated(self, head: Array, tail: Array, sign: float) -> tuple[Array, Array]:
+        """The product with the scaling matrix W, or for a negative sign with its inverse."""
+        owner, w0, w1 = self._cones.owner, self._w0, self._w1
+        size, along = (self.axis_weights / 2) ** (-sign / 2), self._cones.sums(w1 * tail)
+        turned = tail + (sign * head + along / (1 + w0))[owner] * w1
+        return size * (w0 * head + sign * along), size[owner] * turned

@@ -1,0 +1,102 @@
+"""A smooth conic program, as an interior-point method sees it.
+
+Minimise f(z) subject to c(z) + s = 0, where s begins with a vector in the `cones` and ends with a
+zero for each equality. Its Lagrangian is f + duals @ c.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, NamedTuple
+
+from scipy import sparse
+
+from branchinfo.arrays import Array, Indices
+from branchinfo.subproblems.cones import Cones
+from branchinfo.subproblems.newton import NewtonSystem
+from branchinfo.subproblems.patterns import Triangle
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+    from branchinfo.host import Hint
+
+
+class Values(NamedTuple):
+    """f and c at `z`, and their derivatives."""
+
+    z: Array
+    objective: float
+    gradient: Array
+    rows: Array
+    jacobian: sparse.csr_matrix
+    transpose: sparse.csc_matrix
+
+
+class Iterate(NamedTuple):
+    """A primal-dual point. `slacks` are those of the inequalities."""
+
+    values: Values
+    slacks: Array
+    duals: Array
+
+
+class ConicProgram(ABC):
+    """z begins with the model's `n` variables."""
+
+    n: int
+    cones: Cones
+    #: c is linear and f is quadratic, so that Newton's model is exact; and f is clearly convex too.
+    is_quadratic: bool
+    is_convex: bool
+    #: By row: the entry of z that can be moved to slacken it, and the sign of that move. It is the
+    #: output of an arm's operator or a cone's head, and -1 for any other row.
+    outputs: Indices
+    sides: Array
+    #: By row: the variable that it bounds or fixes, or -1.
+    bounded: Indices
+    #: Some operator follows its active arm, so that f or c is not smooth.
+    has_kinks: bool
+    #: The values at some z, which show the Jacobian's pattern, and the Hessian's pattern.
+    first: Values
+    triangle: Triangle
+
+    @property
+    @abstractmethod
+    def system(self) -> NewtonSystem:
+        """Its Newton system."""
+
+    @abstractmethod
+    def z_at(self, point: Point) -> Array:
+        """The z of an evaluated point, with every output on its arms."""
+
+    @abstractmethod
+    def completed(self, dz: Array) -> Array:
+        """A move with the entries that `system` derives from the others."""
+
+    @abstractmethod
+    def duals_of(self, multipliers: Array) -> Array:
+        """From the multipliers of the model's constraints and then of its bounds."""
+
+    @abstractmethod
+    def hint(self, duals: Array) -> Hint:
+        """What the certificate can use."""
+
+    @abstractmethod
+    def evaluate(self, z: Array) -> Values:
+        """Entries that are not finite mean that `z` is outside the domain."""
+
+    @abstractmethod
+    def hessian(self, z: Array, duals: Array, of_objective: float = 1.0) -> Array:
+        """The entries of the Lagrangian's, in the order of `triangle`."""
+
+    @abstractmethod
+    def residual(self, values: Values, duals: Array) -> Array:
+        """The Lagrangian's gradient, for `system`."""
+
+    @abstractmethod
+    def units(self, z: Array) -> Array:
+        """The natural size of each entry."""
+
+    @abstractmethod
+    def error(self, values: Values, duals: Array, hessian: Array) -> tuple[float, float]:
+        """The relative backward error of stationarity, and the complementarity error."""

@@ -1,0 +1,88 @@
+"""Factorisations of a symmetric matrix that tell its inertia: diagonal, sparse and dense."""
+
+import threading
+from functools import cached_property
+
+import numpy as np
+import qdldl
+from scipy import sparse
+from scipy.linalg import lapack
+
+from branchinfo.arrays import Array, with_entries
+from branchinfo.subproblems.links import weighted_gram
+
+
+class DenseFactors:
+    """Cholesky's if the matrix has the expected `sign`, and otherwise Bunch and Kaufman's.
+
+    Only its lower triangle is read. `negatives` counts negative eigenvalues; -1 if it is singular.
+    """
+
+    def __init__(self, matrix: Array, sign: int) -> None:
+        self._sign, self._pivots, failed = sign, None, True
+        if sign:
+            self._factors, failed = lapack.dpotrf(matrix.T if sign > 0 else -matrix.T, clean=False)
+            self.negatives = 0 if sign > 0 else len(matrix)
+        if failed:
+            self._factors, self._pivots, failed = lapack.dsytrf(matrix.T, lwork=64 * len(matrix))
+            paired = self._pivots < 0  # A 2 x 2 pivot has one eigenvalue of each sign.
+            single = np.count_nonzero((self._factors.diagonal() < 0) & ~paired)
+            self.negatives = -1 if failed else single + np.count_nonzero(paired) // 2
+
+    def solve(self, right: Array) -> Array:
+        """Solve a system with the matrix."""
+        if self._pivots is not None:
+            return lapack.dsytrs(self._factors, self._pivots, right)[0]
+        return self._sign * lapack.dpotrs(self._factors, right)[0]
+
+
+class DiagonalFactors:
+    """A diagonal matrix needs none."""
+
+    def __init__(self, diagonal: Array) -> None:
+        self._inverse = 1 / diagonal
+        self.negatives = np.count_nonzero(diagonal < 0) if diagonal.all() else -1
+
+    def solve(self, right: Array) -> Array:
+        """Solve a system with the matrix."""
+        return self._inverse * right
+
+    def inverse_gram(self, rows: Array) -> Array:
+        """rows @ inverse @ rows.T."""
+        return weighted_gram(rows, self._inverse)
+
+
+class SparseFactors:
+    """QDLDL's factors L D L', without pivoting. They hold until the next of their `Ordering`."""
+
+    def __init__(self, solver: qdldl.Solver) -> None:
+        self._solver, self.solve = solver, solver.solve
+
+    @cached_property
+    def negatives(self) -> int:
+        """The number of negative eigenvalues, or -1 if a pivot is zero."""
+        pivots = self._solver.factors()[1]
+        return np.count_nonzero(pivots < 0) if pivots.all() else -1
+
+    def inverse_gram(self, rows: Array) -> Array:
+        """rows @ inverse @ rows.T."""
+        return np.array([self.solve(row) for row in rows]) @ rows.T
+
+
+class Ordering:
+    """The symbolic factorisation of an upper triangle with a full diagonal, once for each thread."""
+
+    def __init__(self, upper: sparse.csc_matrix) -> None:
+        self._upper, self._local = upper, threading.local()
+
+    def factorise(self, entries: Array) -> SparseFactors | DiagonalFactors:
+        """The factors of the matrix with these entries."""
+        upper = self._upper
+        if upper.data.size == upper.shape[0]:
+            return DiagonalFactors(entries)
+        if not hasattr(self._local, "solver"):
+            identity = np.zeros(upper.data.size)  # QDLDL refuses to start from a singular matrix.
+            identity[upper.indptr[1:] - 1] = 1.0
+            self._local.solver = qdldl.Solver(with_entries(upper, identity), upper=True)
+        self._local.solver.update(with_entries(upper, entries), upper=True)
+        return SparseFactors(self._local.solver)

@@ -1,0 +1,75 @@
+"""Data matrices in a Newton system: entries of a vector that are products of others with them."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from branchinfo.arrays import Array, Indices
+
+
+class Places(NamedTuple):
+    """Where a data matrix acts: v[outputs] = matrix @ v[inputs]."""
+
+    inputs: Indices
+    outputs: Indices
+
+
+class Link:
+    """A data matrix, dense or sparse. It is held as its transpose, whose long rows suit BLAS."""
+
+    def __init__(self, places: Places, parts: Sequence[Any]) -> None:
+        """The matrix is its `parts`, one below the other."""
+        self.inputs, self.outputs = places
+        self.is_sparse = any(map(sparse.issparse, parts))
+        if self.is_sparse:
+            self.transpose = sparse.hstack([sparse.csr_matrix(part.T) for part in parts], "csr")
+        else:
+            whole = parts[0] if len(parts) == 1 else np.vstack(parts)
+            self.transpose = np.ascontiguousarray(whole.T)
+        self.matrix = self.transpose.T
+        self._last_gram: tuple[Array, Array] | None = None
+
+    def push(self, v: Array) -> None:
+        """Set the outputs from the inputs."""
+        v[self.outputs] = self.matrix @ v[self.inputs]
+
+    def pull(self, gradient: Array) -> None:
+        """Pass the slopes in the outputs on to the inputs, by the chain rule."""
+        gradient[self.inputs] += self.transpose @ gradient[self.outputs]
+        gradient[self.outputs] = 0.0
+
+    @cached_property
+    def magnitudes(self) -> "Link":
+        """The link whose entries are the sizes of this one's."""
+        return Link(Places(self.inputs, self.outputs), [abs(self.matrix)])
+
+    def gram_diagonal(self, weights: Array) -> Array:
+        """The diagonal of `gram`."""
+        transpose = self.transpose
+        return (transpose.power(2) if self.is_sparse else np.square(transpose)) @ weights
+
+    def gram(self, weights: Array) -> Array:
+        """A' diag(weights) A. A sum of squares has the same weights every time."""
+        if self._last_gram is None or not np.array_equal(self._last_gram[0], weights):
+            if self.is_sparse:
+                gram = (self.transpose @ sparse.diags(weights) @ self.matrix).toarray()
+            else:
+                gram = weighted_gram(self.transpose, weights)
+            self._last_gram = weights, gram
+        return self._last_gram[1]
+
+
+def weighted_gram(rows: Array, weights: Array) -> Array:
+    """rows @ diag(weights) @ rows.T, in half the operations if no weight is negative."""
+    if weights.min(initial=0.0) < 0:
+        return (rows * weights) @ rows.T
+    scaled = rows * np.sqrt(weights)
+    return scaled @ scaled.T
+
+
+def as_dense(matrix: Any) -> Array:
+    """A dense or sparse matrix as an array."""
+    return matrix.toarray() if sparse.issparse(matrix) else matrix

@@ -1,0 +1,85 @@
+"""Sparse matrices whose pattern is worked out once, and whose entries are then filled in."""
+
+import numpy as np
+from scipy import sparse
+
+from branchinfo.arrays import EPSILON, Array, Indices, with_entries
+
+
+class Assembly:
+    """A CSR matrix that is a sum of terms, each of which has a fixed place."""
+
+    def __init__(self, rows: Indices, columns: Indices, shape: tuple[int, int]) -> None:
+        keys = rows.astype(np.int64, copy=False) * shape[1] + columns
+        order = np.argsort(keys, kind="stable")  # Fast, as the terms come in a few sorted runs.
+        keys = keys[order]
+        is_first = np.ones(keys.size, dtype=bool)
+        np.not_equal(keys[1:], keys[:-1], out=is_first[1:])
+        self._slots = np.empty(keys.size, dtype=np.intp)
+        self._slots[order] = is_first.cumsum() - 1
+        order = order[is_first]
+        self.pattern = compressed(rows[order], columns[order], np.ones(order.size), shape)
+
+    def entries(self, terms: Array) -> Array:
+        """The matrix's entries, in the order of its pattern."""
+        return np.bincount(self._slots, terms, self.pattern.data.size).astype(float, copy=False)
+
+    def matrix(self, terms: Array) -> sparse.csr_matrix:
+        """The sum of these terms."""
+        return with_entries(self.pattern, self.entries(terms))
+
+
+def compressed(
+    rows: Indices, columns: Indices, entries: Array, shape: tuple[int, int]
+) -> sparse.csr_matrix:
+    """A CSR matrix of entries that are sorted by row, which keeps them in that order."""
+    starts = np.zeros(shape[0] + 1, dtype=np.int32)
+    starts[1:] = np.bincount(rows, minlength=shape[0]).cumsum()
+    return sparse.csr_matrix((entries, columns.astype(np.int32), starts), shape)
+
+
+def rows_of(matrix: sparse.csr_matrix) -> Indices:
+    """The row of each entry."""
+    starts = matrix.indptr
+    return np.arange(starts.size - 1).repeat(starts[1:] - starts[:-1])
+
+
+def ranges(starts: Indices, ends: Indices) -> tuple[Indices, Indices]:
+    """Every number from each start up to its end: (which range it is in, the number)."""
+    counts = ends - starts
+    which = np.arange(counts.size).repeat(counts)
+    return which, np.arange(which.size) + (ends - counts.cumsum()).repeat(counts)
+
+
+def entries_in(matrix: sparse.csr_matrix, rows: Indices) -> tuple[Indices, Indices]:
+    """The entries of `matrix[rows]`: (the row there, the place in `matrix.data`)."""
+    return ranges(matrix.indptr[rows], matrix.indptr[rows + 1])
+
+
+class Triangle:
+    """Symmetric matrices, each given by the entries of a lower triangle with this pattern."""
+
+    def __init__(self, pattern: sparse.csr_matrix) -> None:
+        self.pattern, self._size = pattern, pattern.shape[0]
+        self.rows, self.columns = rows_of(pattern), pattern.indices.astype(np.intp)
+        self._on_diagonal = np.flatnonzero(self.rows == self.columns)
+
+    def diagonal(self, entries: Array) -> Array:
+        """The matrix's diagonal."""
+        diagonal = np.zeros(self._size)
+        diagonal[self.rows[self._on_diagonal]] = entries[self._on_diagonal]
+        return diagonal
+
+    def times(self, entries: Array, v: Array) -> Array:
+        """The product with a vector."""
+        below = np.bincount(self.rows, entries * v[self.columns], self._size)
+        if self._on_diagonal.size == entries.size:
+            return below.astype(float, copy=False)
+        mirrored = entries * v[self.rows]
+        mirrored[self._on_diagonal] = 0.0
+        return below + np.bincount(self.columns, mirrored, self._size)
+
+    def margins(self, entries: Array) -> Array:
+        """By how much each diagonal entry exceeds the rest of its row. None below 0: semidefinite."""
+        sums = self.times(np.abs(entries), np.ones(self._size))
+        return 2 * self.diagonal(entries) - (1 - 4 * EPSILON) * sums
