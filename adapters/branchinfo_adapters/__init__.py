@@ -2,6 +2,7 @@
 
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Host
+from branchinfo_adapters.active_set import ActiveSet
 from branchinfo_adapters.barrier import Barrier
 from branchinfo_adapters.casadi_ipopt import CasadiIpopt
 from branchinfo_adapters.gradient_sampling import GradientSampling
@@ -19,6 +20,7 @@ def provide_hosts() -> dict[str, Host]:
         "bundle": ProximalBundle(),
         "trust-bundle": TrustBundle(),
         "qn": QuasiNewton(),
+        "active-set": ActiveSet(),
         "barrier": Barrier(),
         "casadi-ipopt": CasadiIpopt(),
         "ipopt": Ipopt(),

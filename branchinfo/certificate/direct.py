@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from branchinfo.arrays import Array, in_size, with_entries
+from branchinfo.arrays import Array, Mask, with_entries
 from branchinfo.certificate.backward_error import MARGIN
 from branchinfo.certificate.basis import FEW, GRAM, MOST
 from branchinfo.certificate.duality_gap import LEAST_MOVE
 from branchinfo.certificate.local_model import FLAT, NEAR
 from branchinfo.encoding.operators import Kind
+from branchinfo.linearisation.branch import Branch
+from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.linearisation.epigraph_program import EpigraphProgram
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.optimality import Optimality
@@ -31,8 +33,6 @@ if TYPE_CHECKING:
 CURVED = 1e-8
 #: A secant that misses the Hessian's prediction by this share of the terms shows a singularity.
 SURPRISE = 0.5
-#: A kink is near if a move of `NEAR` changes its gap by this many times the gap.
-CLOSING = 10.0
 
 
 class DirectTest:
@@ -105,7 +105,7 @@ class DirectTest:
         worth, arms = np.abs(self._duals), np.flatnonzero(conic.outputs >= 0)
         worth[arms] = np.bincount(conic.outputs[arms], worth[arms])[conic.outputs[arms]]
         cones.split(worth)[1][:] = 0.0
-        self._assemble(worth, self._scale)
+        scaling = self._linearise(worth, self._scale)
         cones.split(worth)[1][:] = cones.split(worth)[0][cones.owner]
         squares = with_entries(values.transpose, values.transpose.data**2) @ worth**2 / self._scale
         squares += conic.triangle.diagonal(self._hessian)
@@ -114,7 +114,7 @@ class DirectTest:
         squares[n:] = 0.0
         squares[:n] *= is_dense | (n <= FEW)
         extent = max(float(self._found.terms[:n].sum()), self._scale)
-        decrement = self._decrement(-(GRAM**2) * squares - conic.system.regularisation * (squares > 0))
+        decrement = self._decrement(scaling, -(GRAM**2) * squares - conic.system.regularisation * (squares > 0))
         return extent * np.sqrt(np.count_nonzero(squares) * decrement / self._scale)
 
     def _gain_on_active_rows(self, allowance: float) -> float:
@@ -125,35 +125,45 @@ class DirectTest:
         conic = self._conic
         if conic.cones.count:
             return np.inf
-        self._assemble(np.abs(self._duals), allowance)
+        scaling = self._linearise(np.abs(self._duals), allowance)
         shift = -CURVED * conic.system.natural
         shift[conic.n :] = 0.0
-        return self._decrement(shift)
+        return self._decrement(scaling, shift)
 
-    def _assemble(self, worth: Array, value: float) -> None:
-        """The Newton system in which each row has the weight worth^2 / value."""
+    def _linearise(self, worth: Array, value: float) -> Scaling:
+        """Set up the Newton system, and the scaling in which each row has the weight worth^2 / value."""
         cones, found = self._conic.cones, self._found
         duals = worth[: cones.size].copy()
         least = 1e-100 / (found.reach[: cones.degree] + 1e-100) * value
         duals[: cones.degree] = np.maximum(duals[: cones.degree], least)
         slacks = np.zeros(cones.size)
         slacks[: cones.degree] = value / duals[: cones.degree]
-        scaling = Scaling(cones, slacks, duals)
-        self._conic.system.assemble(self._values, self._hessian, scaling, found.units)
+        self._conic.system.linearise(self._values, self._hessian, found.units)
+        return Scaling(cones, slacks, duals)
 
-    def _decrement(self, shift: Array) -> float:
+    def _decrement(self, scaling: Scaling, shift: Array) -> float:
         system, residual = self._conic.system, self._found.residual
-        system.factorise(shift)
+        system.factorise(scaling, shift)
         if not system.is_definite:
             return np.inf
-        return abs(float(residual @ system.solve(residual, np.zeros(self._duals.size))[0]))
+        return abs(float(residual @ system.solve(residual, np.zeros(self._duals.size), False)[0]))
 
     def _is_regular(self) -> bool:
         """Whether a neighbour confirms the Hessian and shows no kink or vanishing gradient."""
-        conic, values, found, program = self._conic, self._values, self._found, self._conic.program
+        conic, values, found = self._conic, self._values, self._found
         if conic.is_quadratic:
             return True
-        move, x = NEAR * generic(1, values.z.size)[0] * found.units, self._point.x
+        move = NEAR * generic(1, values.z.size)[0] * found.units
+        neighbour = self._neighbour(move)
+        if neighbour is None or not conic.has_kinks:
+            return neighbour is not None
+        tied = self._tied_rows(neighbour)
+        return not tied.any() or (self._are_harmless(tied) and self._neighbour(-move) is not None)
+
+    def _neighbour(self, move: Array) -> Array | None:
+        """The x of z + move, within the bounds. None if the derivatives there are a surprise."""
+        conic, values, found, program = self._conic, self._values, self._found, self._conic.program
+        x, move = self._point.x, move.copy()
         dx = move[: x.size]
         is_outside = (x + dx > program.ubx) | (x + dx < program.lbx)
         dx[:] = np.where(is_outside, x - dx, x + dx).clip(program.lbx, program.ubx) - x
@@ -161,25 +171,38 @@ class DirectTest:
         turned = other.jacobian.data - values.jacobian.data
         change = other.gradient - values.gradient + with_entries(values.transpose, turned) @ self._duals
         surprise = np.abs(change - conic.triangle.times(self._hessian, move)) * found.units
-        if not (surprise <= SURPRISE * NEAR * found.local_terms).all():
-            return False
-        turning = in_size(with_entries(values.jacobian, turned)) @ found.units / NEAR
-        if (found.reach < FLAT * self._tol * turning).any():
-            return False
-        return not (conic.has_kinks and self._is_near_a_kink(x + dx))
+        turning = with_entries(values.jacobian, np.abs(turned)) @ found.units
+        is_expected = (surprise <= SURPRISE * NEAR * found.local_terms).all()
+        return x + dx if is_expected and (FLAT * self._tol / NEAR * turning <= found.reach).all() else None
 
-    def _is_near_a_kink(self, x: Array) -> bool:
-        """Of an operator that follows its arm. `x` is the neighbour."""
+    def _tied_rows(self, neighbour: Array) -> Mask:
+        """The rows, of operators that follow an arm, which are at a kink but not the active one."""
         point, graph = self._point, self._conic.program.graph
-        operators, other = graph.operators, self._ledger.measure(graph.evaluate, x)
+        operators, other = graph.operators, self._ledger.measure(graph.evaluate, neighbour)
         owner, kind = operators.owner, operators.kind
-        active = operators.row(owner, point.arms.astype(np.intp)[owner] * (kind <= Kind.MIN)[owner])
+        follows = (~self._conic.form.is_variable & (kind != Kind.SELECT))[owner]
         own, moved = (
-            rows - rows[active] * (kind <= Kind.MIN)[owner]
-            for rows in (point.rows[: owner.size], other.rows[: owner.size])
+            np.where((kind == Kind.NORM)[owner], at.y[owner], operators.gaps(at.y, at.rows))
+            for at in (point, other)
         )
-        follows = ~self._conic.form.is_variable
-        is_near = CLOSING * np.abs(own) < np.abs(moved - own)
-        at_zero = CLOSING * np.abs(point.y) < np.abs(other.y - point.y)
-        at_kink = (is_near & (follows & (kind <= Kind.SWITCH))[owner]).any()
-        return bool(at_kink or (at_zero & follows & (kind == Kind.NORM)).any())
+        is_active = (kind <= Kind.MIN)[owner] & (operators.arm == point.arms[owner])
+        # Where the neighbour has another arm, it is the active one that shows a gap.
+        moved = np.maximum(moved, np.bincount(owner, moved * is_active)[owner])
+        return follows & ~is_active & (NEAR * own < FLAT * self._tol * np.abs(moved - own))
+
+    def _are_harmless(self, tied: Mask) -> bool:
+        """Whether the Lagrangian has next to no slope in these operators, as with u |u| at zero."""
+        conic, found = self._conic, self._found
+        form = Piecewise(self._ledger, conic.program.graph, self._point, simplify=False)
+        operators, owner = form.operators, form.operators.owner
+        if not form.is_finite or (operators.kind[owner[tied]] > Kind.MIN).any():
+            return False
+        weights = conic.model_weights(self._duals)
+        shares = form.branch.shares * (conic.form.sides == 0)[owner]
+        weights[: owner.size] *= shares == 0
+        adjoints = Branch(form.jacobian, owner, shares, form.n).adjoints(form.lagrangian_gradient(weights))
+        at_kink = np.bincount(owner, tied, form.m)[owner] * (tied | (shares != 0)) > 0
+        sizes = np.append(np.abs(adjoints)[owner] * at_kink, np.zeros(weights.size - owner.size))
+        bound = Branch(form.magnitudes, owner, np.maximum(np.abs(form.branch.shares), tied), form.n)
+        hidden = bound.pull_back(form.transposes[1] @ sizes) * found.units[: form.n]
+        return bool((hidden <= self._tol * (found.terms + found.bending)[: form.n]).all())

@@ -84,7 +84,7 @@ class GraphEncoder(Encoder):
         try:
             record = self._lifted.evaluate(x, self.p)
         except EvaluationError:
-            record = np.full(self._lifted.evaluate.function.nnz_out(0), np.nan)
+            record = np.full(self._lifted.evaluate.function.nnz_out(), np.nan)
             record[1 : 1 + self.operators.count] = 0
         return GraphPoint(self.compiled, x, record)
 
@@ -152,11 +152,13 @@ class GraphEncoder(Encoder):
 
     def hessian(self, point: GraphPoint, weights: Array) -> sparse.csr_matrix | None:
         """The Hessian in z of f + weights @ rows; None if the model has none."""
-        function = self._derivatives.hessian
-        if function is None:
+        derivatives = self._derivatives.smooth
+        if derivatives.triangle is None:
             return None
-        hessian = function.matrix(self._z(point), self.p, self._weights(weights))
-        return self.hessian(point, weights) if self._needs_guards(hessian.data) else hessian
+        entries = derivatives.second_order(self._z(point), self.p, self._weights(weights))
+        if self._needs_guards(entries):
+            return self.hessian(point, weights)
+        return derivatives.triangle.matrix(entries)
 
     def hessian_times(self, point: GraphPoint, weights: Array, v: Array) -> Array:
         """`hessian` @ v, with the condition number of a data matrix and not with its square."""
@@ -164,7 +166,7 @@ class GraphEncoder(Encoder):
 
     def rows_at(self, z: Array) -> Array:
         """The rows and constraints where y need not be what the operators make of x."""
-        values = self._derivatives.smooth_values(z, self.p)
+        values = self._derivatives.smooth.first_order(z, self.p).rows
         return values if self._derivatives.spread is None else self._derivatives.spread @ values
 
     def smooth_functions(self, free_outputs: bool) -> Functions:

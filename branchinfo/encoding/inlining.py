@@ -11,6 +11,7 @@ from branchinfo.encoding.lifting import Lifter
 from branchinfo.encoding.mx_plan import read_nodes
 from branchinfo.encoding.mx_walk import MXWalk
 from branchinfo.encoding.operations import ENCODED, UNENCODED, Dependence
+from branchinfo.encoding.running import running_kind
 from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.encoding.scalar_plan import Plan
 from branchinfo.encoding.scalar_walk import ScalarWalk
@@ -46,16 +47,6 @@ class Inliner:
         self._surveys: dict[int, tuple[ca.Function, Survey]] = {}
         self._walks: dict[tuple[int, ...], tuple[object, ScalarWalk | MXWalk]] = {}
 
-    def inline_model(self, graph: ca.Function | ScalarGraph, inputs: list[Value]) -> list[Value]:
-        """As `inline`, but a small SX graph with nothing to lift stays one call."""
-        is_small = inputs[0].expression.numel() <= FEW_VARIABLES and not self._lifter.guarded
-        if is_small and isinstance(graph, ca.Function) and graph.is_a("SXFunction"):
-            codes = set(map(graph.instruction_id, range(graph.n_instructions())))
-            if not codes & (_NONSMOOTH | {ca.OP_CALL, ca.OP_POW, ca.OP_CONSTPOW}):
-                outputs = graph.call([value.expression for value in inputs])
-                return [Value(output, Dependence.CONTINUOUS) for output in outputs]
-        return self.inline(graph, inputs)
-
     def inline(self, graph: ca.Function | ScalarGraph, inputs: Sequence[Value]) -> list[Value]:
         """The outputs of a scalar graph or an SX or MX function, all as columns of nonzeros."""
         levels = [int(value.dependence) for value in inputs]
@@ -77,6 +68,9 @@ class Inliner:
         level = max((argument.dependence for argument in arguments), default=Dependence.FIXED)
         if data := DataProduct.behind(function):
             return [Value(self._lifter.product(data, arguments[0].expression, level), level)]
+        if level == Dependence.CONTINUOUS and (chain := running_kind(function)) is not None:
+            column = ca.vec(ca.densify(arguments[0].expression))
+            return [Value(self._lifter.chain(chain, column, function.size1_in(0)), level)]
         survey, kind = self._survey(function), function.class_name()
         if level == Dependence.FIXED or not (survey.nonsmooth or self._lifter.guarded):
             self._lifter.hides_kinks |= survey.opaque and level != Dependence.FIXED
@@ -158,7 +152,7 @@ class Inliner:
         return self._surveys[hash(function)][1]
 
     def _surveyed(self, function: ca.Function) -> Survey:
-        if DataProduct.behind(function):  # It is no kink, but it is lifted as they are.
+        if DataProduct.behind(function) or running_kind(function) is not None:  # Both are lifted.
             return Survey(nonsmooth=True, work=function.nnz_out(0))
         if body := _repeated(function):
             inner, uses = self._survey(body), _uses(function, body)
@@ -189,6 +183,16 @@ class Inliner:
 
 
 _NONSMOOTH = ENCODED | UNENCODED
+
+
+def is_plain(graph: ca.Function | ScalarGraph) -> bool:
+    """Whether it is a small SX graph with no kink, root or call, so that it needs no walk."""
+    if isinstance(graph, ScalarGraph) or not graph.is_a("SXFunction"):
+        return False
+    if graph.nnz_in(0) > FEW_VARIABLES:
+        return False
+    codes = map(graph.instruction_id, range(graph.n_instructions()))
+    return (_NONSMOOTH | {ca.OP_CALL, ca.OP_POW, ca.OP_CONSTPOW}).isdisjoint(codes)
 
 
 def work_of(node: ca.MX) -> int:

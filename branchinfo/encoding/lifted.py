@@ -9,14 +9,15 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.arrays import Array, Indices, Mask
-from branchinfo.encoding.buffers import Buffered, SparseBuffered, transposed_pattern
+from branchinfo.encoding.buffers import Buffered, transposed_pattern
 from branchinfo.encoding.columns import Value, take
-from branchinfo.encoding.inlining import FEW_NODES, NARROW, Inliner, expanded, work_of
+from branchinfo.encoding.inlining import FEW_NODES, NARROW, Inliner, expanded, is_plain, work_of
 from branchinfo.encoding.lifting import Lifter
 from branchinfo.encoding.operations import Dependence
 from branchinfo.encoding.operators import Kind
+from branchinfo.encoding.quadratic_graph import read_quadratic
 from branchinfo.encoding.scalar_graph import ScalarGraph
-from branchinfo.encoding.smooth_graph import SmoothGraph
+from branchinfo.encoding.smooth_graph import Derivatives, SmoothGraph, reopened
 
 #: A scalar graph of up to this many operations is fastest in SX, however it was regrouped.
 FEW_SCALARS = 20_000
@@ -30,22 +31,28 @@ class Lifted:
         self.x, self.p = ca.MX.sym("x", n), ca.MX.sym("p", n_p)
         self.lifter = Lifter(guarded)
         inputs = [Value(self.x, Dependence.CONTINUOUS), Value(self.p, Dependence.FIXED)]
-        f, g = Inliner(self.lifter).inline_model(graph, inputs)
+        #: The graph itself, if it is small and has nothing to lift.
+        self._unchanged = None if guarded or not is_plain(graph) else graph
+        if self._unchanged is None:
+            f, g = (value.expression for value in Inliner(self.lifter).inline(graph, inputs))
+        else:
+            f, g = self._unchanged.call([self.x, self.p])
         if isinstance(graph, ScalarGraph):
             self._is_scalar = len(graph.operations) <= FEW_SCALARS
         else:
             self._is_scalar = graph.is_a("SXFunction") and graph.n_instructions() <= FEW_SCALARS
-        self.f = f.expression if f.expression.numel() else ca.MX(0)
-        self.g = g.expression
+        self.f, self.g = f if f.numel() else ca.MX(0), g
         self.blocks = self.lifter.blocks
         self._y = _stack([block.symbol for block in self.blocks])
         self._rows = _stack([block.rows for block in self.blocks])
 
     @cached_property
     def evaluate(self) -> Buffered:
-        """(x, p) -> f, the arms taken, y, the rows and g, in one column."""
-        record = ca.vertcat(self.f, self._choices, self._y, self._rows, self.g)
-        return Buffered(self._function([self.x, self.p], self.closed([record])))
+        """(x, p) -> f, the arms taken, y, the rows and g, in one array."""
+        if self._unchanged is not None:
+            return Buffered(self._unchanged)
+        record = [self.f, self._choices, self._y, self._rows, self.g]
+        return Buffered(self._function([self.x, self.p], self.closed(record)))
 
     @cached_property
     def branch_value(self) -> Buffered:
@@ -62,7 +69,7 @@ class Lifted:
     @cached_property
     def branch_gradient(self) -> Buffered:
         """(x, p, arms) -> the gradient of a branch."""
-        inputs, (value,) = _reopened(self.branch_value.function)
+        inputs, (value,) = reopened(self.branch_value.function)
         return Buffered(
             ca.Function("gradient", inputs, [ca.densify(ca.gradient(value, inputs[0]))])
         )
@@ -100,10 +107,26 @@ class Lifted:
     @cached_property
     def smooth(self) -> SmoothGraph:
         """f, and the rows and g before `spread`, with every output as a variable."""
-        return self.with_variables(np.ones(self._y.numel(), dtype=bool))
+        return SmoothGraph(self._with_all_variables)
 
-    def with_variables(self, is_variable: Mask) -> SmoothGraph:
+    @cached_property
+    def derivatives(self) -> Derivatives:
+        """Those of `smooth`, in the fastest way."""
+        return _as_quadratic(self._with_all_variables) or self.smooth
+
+    def derivatives_in(self, is_variable: Mask) -> Derivatives:
         """The same in x and these outputs alone. A block that has none of them gives no rows."""
+        if is_variable.all():
+            return self.derivatives
+        return SmoothGraph(self._with_variables(is_variable))
+
+    @cached_property
+    def _with_all_variables(self) -> ca.Function:
+        if self._unchanged is not None:
+            return self._unchanged
+        return self._with_variables(np.ones(self._y.numel(), dtype=bool))
+
+    def _with_variables(self, is_variable: Mask) -> ca.Function:
         variables, rows, symbols, outputs, start = [self.x], [], [], [], 0
         for block in self.blocks:
             own = is_variable[start : (start := start + block.shape.size)]
@@ -118,24 +141,11 @@ class Lifted:
         results = [self.f, _stack([*rows, self.g])]
         if symbols:
             results = ca.substitute_inplace(symbols, outputs, results, False)[1]
-        inputs, (f, g) = _reopened(self._function([_stack(variables), self.p], results))
-        return SmoothGraph(inputs, f, g)
-
-    @cached_property
-    def smooth_values(self) -> Buffered:
-        """(z, p) -> the rows and g before `spread`, for any y."""
-        return Buffered(ca.Function("rows", self.smooth.inputs, [ca.densify(self.smooth.rows)]))
-
-    @cached_property
-    def hessian(self) -> SparseBuffered | None:
-        """(z, p, weights) -> the Hessian of weights @ [f, smooth_values], if the model has one."""
-        if (hessian := self.smooth.whole_hessian) is None:
-            return None
-        return SparseBuffered(ca.Function("hessian", self.smooth.lagrangian_gradient[0], [hessian]))
+        return self._function([_stack(variables), self.p], results)
 
     @cached_property
     def hessian_times(self) -> Buffered:
-        """(z, p, weights, v) -> `hessian` @ v, without the rounding of the matrix's entries."""
+        """(z, p, weights, v) -> the Hessian of weights @ `smooth` times v, without forming it."""
         inputs, slope = self.smooth.lagrangian_gradient
         v = type(slope).sym("v", inputs[0].numel())
         product = ca.densify(ca.jtimes(slope, inputs[0], v))
@@ -196,7 +206,7 @@ class Lifted:
 
     def _function(self, inputs: list[ca.MX], outputs: list[ca.MX]) -> ca.Function:
         """An MX function, or an SX one if it is a long run of small operations."""
-        function = ca.Function("model", inputs, [ca.densify(output) for output in outputs])
+        function = ca.Function("model", inputs, [o if o.is_dense() else ca.densify(o) for o in outputs])
         count = function.n_instructions()
         if any(block.matrix is not None for block in self.blocks):
             return function
@@ -209,11 +219,9 @@ class Lifted:
         return function
 
 
-def _reopened(function: ca.Function) -> tuple[list[Any], list[Any]]:
-    """New symbols, and the function's outputs inlined on them."""
-    kind = ca.SX if function.is_a("SXFunction") else ca.MX
-    inputs = [kind.sym("input", function.nnz_in(i)) for i in range(function.n_in())]
-    return inputs, function.call(inputs, kind is ca.MX, False)
+def _as_quadratic(function: ca.Function) -> Derivatives | None:
+    is_short = function.is_a("MXFunction") and function.n_instructions() <= FEW_NODES
+    return read_quadratic(function) if is_short else None
 
 
 def _stack(columns: Sequence[ca.MX]) -> ca.MX:

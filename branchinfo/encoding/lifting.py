@@ -17,7 +17,8 @@ from branchinfo.arrays import Array
 from branchinfo.encoding.data_products import DataProduct
 from branchinfo.encoding.guards import GUARDS, TINY
 from branchinfo.encoding.operations import NAMES, SWITCHES, UNENCODED, Dependence
-from branchinfo.encoding.operators import Kind, Shape
+from branchinfo.encoding.operators import RUNNING_SUM, Kind, Shape
+from branchinfo.encoding.running import carried, scanned
 
 #: A linear combination of more entries than this is long enough to be worth a link.
 LONG_SUM = 40
@@ -161,6 +162,25 @@ class Lifter:
         if dependence != Dependence.CONTINUOUS:
             return data.of(operand)
         return self.link(data.matrix, operand, data.of(operand))
+
+    def chain(self, kind: Kind, entries: ca.MX, lanes: int) -> ca.MX:
+        """Running sums, maxima or minima. These rows alone use outputs of their own block."""
+        size, own = entries.numel() - lanes, entries[lanes:]
+        symbol, output = ca.MX.sym("y", size), scanned(kind, entries, lanes)[lanes:]
+        results = ca.vertcat(entries[:lanes], symbol)
+        rows = ca.vertcat(own, results[:size])
+        if kind == Kind.LINK:
+            both = sparse.hstack([sparse.identity(size)] * 2, "csr")
+            shape, total = Shape(kind, RUNNING_SUM, size, 1), own + results[:size]
+            self.blocks.append(Block(shape, symbol, total, output, matrix=both, operand=rows))
+            return results
+
+        def selected(arm: ca.MX) -> ca.MX:
+            return carried(entries, ca.vertcat(ca.MX.zeros(lanes), arm > 0), lanes)[lanes:]
+
+        shape = Shape(kind, kind.name.lower(), size, 2)
+        self.blocks.append(Block(shape, symbol, rows, output, lambda: own != symbol, selected))
+        return results
 
     def _add(self, shape: Shape, rows: ca.MX, output: ca.MX, **more: object) -> ca.MX:
         symbol = ca.MX.sym("y", shape.size)

@@ -14,6 +14,9 @@ from scipy import sparse
 
 from branchinfo.arrays import Array, Indices, Mask
 
+#: The name of the links in a chain, each of which adds an entry to the one before it.
+RUNNING_SUM = "running sum"
+
 
 class Kind(IntEnum):
     """How an operator makes its output from its rows."""

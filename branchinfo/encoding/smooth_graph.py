@@ -1,5 +1,6 @@
-"""A smooth objective and rows of (z, p), with the functions that a Newton method calls."""
+"""A smooth objective and rows of (z, p), with the derivatives that a Newton method calls for."""
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -7,7 +8,8 @@ import casadi as ca
 from scipy import sparse
 
 from branchinfo.arrays import Array
-from branchinfo.encoding.buffers import Buffered, SparseBuffered, transposed_pattern
+from branchinfo.encoding.buffers import Buffered, transposed_pattern
+from branchinfo.patterns import Triangle
 
 
 class FirstOrder(NamedTuple):
@@ -19,80 +21,113 @@ class FirstOrder(NamedTuple):
     jacobian: Array
 
 
-class SmoothGraph:
-    """SX or MX expressions. Each derivative is taken once, and each function built at first use."""
+class Derivatives(ABC):
+    """On fixed patterns."""
 
-    def __init__(self, inputs: list[Any], objective: Any, rows: Any) -> None:
-        self.inputs, self.objective, self.rows, self.z = inputs, objective, rows, inputs[0]
-        self.shape = rows.numel(), self.z.numel()
+    #: Of the rows' Jacobian.
+    shape: tuple[int, int]
+    pattern: sparse.csr_matrix
+    #: The pattern of the Lagrangian's Hessian, or None if there are no second derivatives.
+    triangle: Triangle | None
+    #: The Jacobian is the same for every z; and so is the Hessian.
+    has_linear_rows: bool
+    is_quadratic: bool
 
-    @cached_property
-    def gradient(self) -> Any:
-        """Of the objective."""
-        return ca.densify(ca.gradient(self.objective, self.z))
+    @abstractmethod
+    def first_order(self, z: Array, p: Array) -> FirstOrder:
+        """Evaluate."""
 
-    @cached_property
-    def transposed_jacobian(self) -> Any:
-        """Of the rows. CasADi stores matrices by columns, so its entries come row by row."""
-        return ca.jacobian(self.rows, self.z).T
+    @abstractmethod
+    def second_order(self, z: Array, p: Array, weights: Array) -> Array:
+        """The `triangle`'s entries for weights @ [objective, rows]."""
 
-    @cached_property
-    def pattern(self) -> sparse.csr_matrix:
-        """Of the Jacobian."""
-        return transposed_pattern(self.transposed_jacobian.sparsity())
+    @abstractmethod
+    def is_linear(self, rows: slice) -> bool:
+        """Whether these rows are."""
 
-    @cached_property
-    def lagrangian_gradient(self) -> tuple[list[Any], Any]:
-        """([z, p, weights], the gradient of weights @ [objective, rows])."""
-        weights = type(self.z).sym("weights", 1 + self.shape[0])
-        if self.has_linear_rows:
-            return [*self.inputs, weights], weights[0] * ca.gradient(self.objective, self.z)
-        lagrangian = ca.dot(weights, ca.vertcat(self.objective, self.rows))
-        return [*self.inputs, weights], ca.gradient(lagrangian, self.z)
 
-    @cached_property
-    def whole_hessian(self) -> Any:
-        """The derivative of `lagrangian_gradient`, or None if the model has none."""
-        try:
-            slope = self.lagrangian_gradient[1]
-            return ca.jacobian(slope, self.z)
-        except RuntimeError:
-            return None
+class SmoothGraph(Derivatives):
+    """By CasADi. Each derivative is taken once, and each function is built at its first use."""
 
-    @cached_property
-    def hessian(self) -> SparseBuffered | None:
-        """(z, p, weights) -> its lower triangle."""
-        if self.whole_hessian is None:
-            return None
-        inputs = self.lagrangian_gradient[0]
-        return SparseBuffered(ca.Function("hessian", inputs, [ca.triu(self.whole_hessian)]))
-
-    @cached_property
-    def has_linear_rows(self) -> bool:
-        """Whether the Jacobian is the same for every z."""
-        return not ca.depends_on(self.transposed_jacobian, self.z)
-
-    @cached_property
-    def is_quadratic(self) -> bool:
-        """Whether the Hessian is too."""
-        hessian = self.whole_hessian
-        if hessian is None or not self.has_linear_rows:
-            return False
-        return not (hessian.nnz() and ca.depends_on(hessian, self.z))
-
-    def is_linear_beyond(self, n: int) -> bool:
-        """Whether the Hessian is clearly zero outside its first `n` rows and columns."""
-        return self.hessian is not None and self.hessian.pattern.indptr[n] == self.hessian.pattern.nnz
+    def __init__(self, function: ca.Function) -> None:
+        self.inputs, (self.objective, self.rows) = reopened(function)
+        self.z = self.inputs[0]
+        self.shape = self.rows.numel(), self.z.numel()
 
     def first_order(self, z: Array, p: Array) -> FirstOrder:
-        """Evaluate, in one call."""
         record, (count, size) = self._first_order(z, p), self.shape
         ends = 1 + count, 1 + count + size
         return FirstOrder(
             record.item(0), record[1 : ends[0]], record[ends[0] : ends[1]], record[ends[1] :]
         )
 
+    def second_order(self, z: Array, p: Array, weights: Array) -> Array:
+        return self._second_order(z, p, weights)
+
+    def is_linear(self, rows: slice) -> bool:
+        return self.has_linear_rows or ca.is_linear(self.rows[rows], self.z)
+
+    @cached_property
+    def pattern(self) -> sparse.csr_matrix:  # type: ignore[override]
+        return transposed_pattern(self._transposed_jacobian.sparsity())
+
+    @cached_property
+    def triangle(self) -> Triangle | None:  # type: ignore[override]
+        if self._hessian is None:
+            return None
+        return Triangle(transposed_pattern(self._hessian.sparsity()))
+
+    @cached_property
+    def has_linear_rows(self) -> bool:  # type: ignore[override]
+        return not (self.shape[0] and ca.depends_on(self._transposed_jacobian, self.z))
+
+    @cached_property
+    def is_quadratic(self) -> bool:  # type: ignore[override]
+        if self._hessian is None or not self.has_linear_rows:
+            return False
+        return not (self._hessian.nnz() and ca.depends_on(self._hessian, self.z))
+
+    @cached_property
+    def lagrangian_gradient(self) -> tuple[list[Any], Any]:
+        """([z, p, weights], the gradient of weights @ [objective, rows]), less what is linear."""
+        weights = type(self.z).sym("weights", 1 + self.shape[0])
+        if self.has_linear_rows:
+            return [*self.inputs, weights], weights[0] * self._gradient
+        lagrangian = ca.dot(weights, ca.vertcat(self.objective, self.rows))
+        return [*self.inputs, weights], ca.gradient(lagrangian, self.z)
+
+    @cached_property
+    def _gradient(self) -> Any:
+        return ca.gradient(self.objective, self.z)
+
+    @cached_property
+    def _transposed_jacobian(self) -> Any:
+        """CasADi stores matrices by columns, so the entries come row by row."""
+        return ca.jacobian(self.rows, self.z).T
+
+    @cached_property
+    def _hessian(self) -> Any:
+        """The upper triangle, which by rows is the lower."""
+        slope = self.lagrangian_gradient[1]
+        for options in ({"symmetric": True}, {}):  # An opaque call can make the pattern uneven.
+            try:
+                return ca.triu(ca.jacobian(slope, self.z, options))
+            except RuntimeError:
+                continue
+        return None
+
     @cached_property
     def _first_order(self) -> Buffered:
-        outputs = [self.objective, self.rows, self.gradient, self.transposed_jacobian]
+        outputs = [self.objective, self.rows, ca.densify(self._gradient), self._transposed_jacobian]
         return Buffered(ca.Function("first_order", self.inputs, outputs))
+
+    @cached_property
+    def _second_order(self) -> Buffered:
+        return Buffered(ca.Function("hessian", self.lagrangian_gradient[0], [self._hessian]))
+
+
+def reopened(function: ca.Function) -> tuple[list[Any], list[Any]]:
+    """New symbols, and the function's outputs inlined on them."""
+    kind = ca.SX if function.is_a("SXFunction") else ca.MX
+    inputs = [kind.sym("input", function.nnz_in(i)) for i in range(function.n_in())]
+    return inputs, function.call(inputs, kind is ca.MX, False)

@@ -12,7 +12,7 @@ from branchinfo.linearisation.epigraph import EpigraphForm, Limited
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.linearisation.positions import pressures
-from branchinfo.subproblems.patterns import rows_of
+from branchinfo.patterns import rows_of
 
 if TYPE_CHECKING:
     from branchinfo.encoding.graph_encoder import GraphPoint
@@ -59,13 +59,14 @@ def _orientation(program: Program, ledger: Ledger, start: GraphPoint) -> Array:
 
 def _signs(program: Program, ledger: Ledger, start: GraphPoint, orientation: Array) -> np.ndarray:
     """By sample: those of the objective's slopes in the outputs, and then of the rows'."""
-    graph, n = program.graph.compiled.lifted.smooth, start.x.size
+    graph, n = program.graph.compiled.lifted.derivatives, start.x.size
     z = np.concatenate([start.x, np.where(np.isfinite(start.y), start.y, 1.0)])
     # Each output moves off its arms, as it does in the epigraph.
     move = generic(1, z.size)[0] * np.maximum(np.abs(z), 1.0)
     move[n:] = np.abs(move[n:]) * orientation
     in_outputs, samples = graph.pattern.indices >= n, []
-    for distance in DISTANCES[: 1 if graph.has_linear_rows and graph.is_linear_beyond(n) else None]:
+    are_fixed = graph.has_linear_rows and graph.triangle and graph.triangle.rows.max(initial=0) < n
+    for distance in DISTANCES[: 1 if are_fixed else None]:
         sample = z + distance * move
         sample[:n] = sample[:n].clip(program.lbx, program.ubx)
         found = ledger.differentiate(graph.first_order, sample, program.graph.p)
@@ -87,7 +88,7 @@ def _sides(program: Program, orientation: Array, signs: np.ndarray) -> Array:
 def _entries(program: Program, signs: np.ndarray) -> tuple[Indices, Indices, Array]:
     """The signs of the rows' slopes in the outputs, as (row, output, sign)."""
     lifted, n = program.graph.compiled.lifted, program.x0.size
-    pattern = lifted.smooth.pattern
+    pattern = lifted.derivatives.pattern
     at = np.flatnonzero(pattern.indices >= n)
     raw, output = (np.tile(part, len(signs)) for part in (rows_of(pattern)[at], pattern.indices[at] - n))
     row, which, factors = lifted.users(raw)

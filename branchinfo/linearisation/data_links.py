@@ -9,20 +9,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import casadi as ca
 import numpy as np
 from scipy import sparse
 
 from branchinfo.arrays import Array, Indices, Mask
 from branchinfo.subproblems.links import Link, Places
-from branchinfo.subproblems.patterns import entries_in, rows_of
+from branchinfo.patterns import entries_in, rows_of
 
 if TYPE_CHECKING:
     from branchinfo.encoding.lifting import Block
-    from branchinfo.encoding.smooth_graph import SmoothGraph
+    from branchinfo.encoding.smooth_graph import Derivatives
 
 #: With this many times more columns than rows, Woodbury's identity takes fewer operations.
-WIDE = 1.5
+WIDE = 2
 #: A Gram matrix counts as dense if it takes this many products for each of its entries.
 FILLED = 0.5
 #: Sparse storage pays below this share of nonzeros.
@@ -42,7 +41,7 @@ class DataLinks:
     """Also knows where each row of the model is among those of the `graph`."""
 
     def __init__(
-        self, blocks: Sequence[Block], is_variable: Mask, place: Indices, graph: SmoothGraph, as_data: bool
+        self, blocks: Sequence[Block], is_variable: Mask, place: Indices, graph: Derivatives, as_data: bool
     ) -> None:
         self._graph, self._groups = graph, (list[_Data](), list[_Data]())
         self._equations: list[tuple[int, int, sparse.csr_matrix]] = []
@@ -99,7 +98,7 @@ class DataLinks:
             matrix = matrix if matrix.nnz < SPARSE * np.prod(matrix.shape) else matrix.toarray()
         if not inputs.size or self._is_data[inputs].any():
             return False
-        if not (graph.has_linear_rows or ca.is_linear(graph.rows[rows], graph.z)):
+        if not graph.is_linear(rows):
             return False
         self._groups[is_wide].append(_Data(matrix, rows, inputs, outputs))
         self._is_data[outputs] = True

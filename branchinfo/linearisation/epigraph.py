@@ -23,7 +23,7 @@ from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.data_links import DataLinks
 from branchinfo.subproblems.cones import Cones
 from branchinfo.subproblems.newton import Layout, NewtonPattern
-from branchinfo.subproblems.patterns import Assembly, Triangle, compressed, entries_in
+from branchinfo.patterns import Assembly, compressed, entries_in
 
 if TYPE_CHECKING:
     from branchinfo.encoding.compiled import CompiledGraph
@@ -55,16 +55,15 @@ class EpigraphForm:
         self.operators = operators = compiled.operators
         self.n, self.sides, lifted = compiled.n, sides, compiled.lifted
         self.is_variable = (sides != 0) | (operators.kind == Kind.LINK)
-        whole = self.is_variable.all()
-        self.graph = lifted.smooth if whole else lifted.with_variables(self.is_variable)
+        self.graph = lifted.derivatives_in(self.is_variable)
         #: By operator: its place in z, if it is a variable.
         self.place = self.n - 1 + self.is_variable.cumsum()
         self.size = self.graph.shape[1]
         self.links = DataLinks(lifted.blocks, self.is_variable, self.place, self.graph, structured)
         self.has_hinges = bool(compiled.has_selects and sides[operators.kind == Kind.SELECT].any())
-        self.has_hessian = self.graph.hessian is not None
-        if self.graph.hessian is not None:
-            self.triangle = Triangle(self.graph.hessian.pattern)
+        self.has_hessian = self.graph.triangle is not None
+        if self.graph.triangle is not None:
+            self.triangle = self.graph.triangle
             self._arrange(limited, compiled.n_constraints)
             self._compose()
 

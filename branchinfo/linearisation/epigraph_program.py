@@ -83,7 +83,7 @@ class EpigraphProgram(ConicProgram):
 
     def hessian(self, z: Array, duals: Array, of_objective: float = 1.0) -> Array:
         if self.is_quadratic:
-            return of_objective * self._curvature
+            return self._curvature if of_objective == 1 else of_objective * self._curvature
         return self._hessian(z, duals, of_objective)
 
     def residual(self, values: Values, duals: Array) -> Array:
@@ -144,9 +144,7 @@ class EpigraphProgram(ConicProgram):
         return Values(z, first.objective, first.gradient, rows, jacobian, transpose)
 
     def _hessian(self, z: Array, duals: Array, of_objective: float) -> Array:
-        hessian = self.form.graph.hessian
-        assert hessian is not None
-        if not hessian.pattern.data.size:
+        if not self.triangle.rows.size:
             return np.zeros(0)
         weights = np.concatenate([[of_objective], self.form.transposed_selection @ duals])
-        return self._ledger.differentiate(hessian, z, self._p, weights)
+        return self._ledger.differentiate(self.form.graph.second_order, z, self._p, weights)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from branchinfo.arrays import Array, Indices, Mask, with_entries
 from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint
-from branchinfo.encoding.operators import Kind
+from branchinfo.encoding.operators import RUNNING_SUM, Kind
 from branchinfo.linearisation.branch import Branch, entries_in_outputs
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.hinges import Hinges
@@ -266,6 +266,7 @@ class Piecewise:
         """A link that few rows use adds few entries to them, and saves a variable."""
         links = np.flatnonzero(self.operators.kind == Kind.LINK)
         if links.size:
+            links = links[~self.operators.named(RUNNING_SUM)[links]]
             links = links[np.bincount(self.in_outputs[1], minlength=self.m)[links] <= 2]
         if links.size:
             places = np.arange(links.size), self.active[links]

@@ -54,8 +54,13 @@ def hides_operators(situation: Situation) -> bool:
 
 
 def allows_newton(situation: Situation) -> bool:
-    """The model is a graph, whose second derivatives may be used."""
-    return situation.second_derivatives and not hides_operators(situation)
+    """There is no verdict yet on a graph, whose second derivatives may be used."""
+    return situation.second_derivatives and unsolved_graph(situation)
+
+
+def is_warm(situation: Situation) -> bool:
+    """The start comes with multipliers, and Newton's method may be used."""
+    return situation.program.multipliers is not None and allows_newton(situation)
 
 
 def gave_up(situation: Situation) -> bool:

@@ -16,7 +16,7 @@ def restore(stage: Stage, program: Program, last: Result, ledger: Ledger) -> End
     objective = ledger.objective
     ledger.objective = lambda point: objective(program.encoder.evaluate(point.x))
     try:
-        result, _, certificate, _ = run_stage(stage, violation, ledger)
+        result, _, certificate, *_ = run_stage(stage, violation, ledger)
     finally:
         ledger.objective = objective
     result.maxcv = program.maxcv(program.graph.evaluate(result.x))

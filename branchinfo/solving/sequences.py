@@ -26,6 +26,7 @@ def auto() -> tuple[Stage, ...]:
     """The fastest first. Each later stage runs only if those before it left no verdict."""
     hosts, plugins = registry.installed().hosts, (Epigraphs(),)
     return (
+        Stage("active-set+branch", hosts["active-set"], plugins, conditions.is_warm, True),
         Stage("barrier+branch", hosts["barrier"], plugins, conditions.allows_newton, True),
         Stage("casadi-ipopt+branch", hosts["casadi-ipopt"], plugins, conditions.gave_up, True),
         replace(branch_sqp(), when=conditions.unsolved_graph),

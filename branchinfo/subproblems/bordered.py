@@ -19,12 +19,14 @@ from scipy import sparse
 from branchinfo.arrays import Array, Indices, Mask, with_entries
 from branchinfo.subproblems.factors import DenseFactors, Ordering
 from branchinfo.subproblems.links import Link, Places, as_dense
-from branchinfo.subproblems.patterns import Assembly, compressed, rows_of
+from branchinfo.patterns import Assembly, as_slice, compressed, rows_of
 
 #: Up to this many unknowns, LAPACK is faster than a sparse factorisation, and pivots too.
 SMALL = 64
 #: So it is for a matrix with this share of nonzeros, which would fill in.
 DENSE = 0.2
+#: The diagonal grows by this share, so that rounding cannot make a pivot negative.
+ROUNDING = 1e-15
 
 
 class BorderedPattern:
@@ -41,25 +43,29 @@ class BorderedPattern:
         size, self.position = self.order.size, np.zeros(present.size, dtype=np.intp)
         self.position[self.order] = own = np.arange(size)
         rows, columns = self.position[rows], self.position[columns]
-        self.assembly = Assembly(
+        assembly = Assembly(
             np.concatenate([np.maximum(rows, columns), own]),
             np.concatenate([np.minimum(rows, columns), own]),
             (size, size),
         )
-        lower = self.assembly.pattern
-        self.diagonal = lower.indptr[1:] - 1
+        self.lower = lower = assembly.pattern
+        #: The number of entries, each term's entry, and those of the diagonal.
+        self.entries, self.slots = lower.data.size, assembly.slots[: rows.size]
+        self.diagonal = lower.indptr[1:].astype(np.intp) - 1
         #: Where the border begins and ends.
         self.first, self.last = interior.size, size - tall.outputs.size
         off_diagonal = 2 * (lower.indptr[self.first] - self.first)
         if self.last <= SMALL or off_diagonal > DENSE * self.first**2:
             self.first = 0
+        #: Those that are solved for, and their entries on the diagonal.
+        self.unknowns, self.pivots = as_slice(self.order[: self.last]), self.diagonal[: self.last]
         self.ordering = Ordering(self._interior(lower)) if self.first else None
         self._divide(lower)
 
     @cached_property
     def upper(self) -> sparse.csc_matrix:
-        """The transpose of the assembly's pattern."""
-        return self.assembly.pattern.T
+        """The transpose of the pattern."""
+        return self.lower.T
 
     def _interior(self, lower: sparse.csr_matrix) -> sparse.csc_matrix:
         starts = lower.indptr[: self.first + 1]
@@ -87,7 +93,7 @@ class BorderedPattern:
 
 
 class BorderedFactors:
-    """Of the matrix with these `entries`, with `regularisation` added to its diagonal.
+    """Of the matrix with these `entries`, with `regularisation` added to its unknowns' pivots.
 
     `is_saddle` says that it is not meant to be definite.
     """
@@ -102,7 +108,7 @@ class BorderedFactors:
     ) -> None:
         self._pattern, self._entries, (self._tall, self._wide) = pattern, entries, links
         entries = entries.copy()
-        entries[pattern.diagonal] += regularisation
+        entries[pattern.pivots] = (1 + ROUNDING) * entries[pattern.pivots] + regularisation
         first, ordering = pattern.first, pattern.ordering
         self._interior = ordering.factorise(entries[: pattern.split[0]]) if ordering else None
         self._border = None
@@ -126,36 +132,39 @@ class BorderedFactors:
         multipliers = self._wide.outputs.size if self._wide else 0
         return -1 if min(counts) < 0 else sum(counts) - multipliers
 
-    def solve(self, right: Array) -> Array:
-        """Solve the regularised system. `right` is overwritten."""
-        pattern, links = self._pattern, [link for link in (self._tall, self._wide) if link]
-        first, last = pattern.first, pattern.last
-        if self._tall:
-            self._tall.pull(right)
-        answer, parts = np.zeros(right.size), right[pattern.order[:last]]
-        if self._border:
-            outer = np.zeros(len(self._coupling))
-            outer[: last - first] = parts[first:]
-            if self._interior:
-                outer -= self._coupling @ self._interior.solve(parts[:first])
-            outer = self._border.solve(outer)
-            parts[first:] = outer[: last - first]
-            if self._interior:
-                parts[:first] -= outer @ self._coupling
-        if self._interior:
-            parts[:first] = self._interior.solve(parts[:first])
-        answer[pattern.order[:last]] = parts
-        for link in links:
-            link.push(answer)
+    def solve(self, right: Array, refine: bool) -> Array:
+        """Solve the regularised system, and perhaps `refine`. `right` is overwritten."""
+        answer = self._solve(right)
+        if refine:
+            pattern, moved = self._pattern, answer[self._pattern.order]
+            product = with_entries(pattern.lower, self._entries) @ moved
+            product += with_entries(pattern.upper, self._entries) @ moved
+            right[pattern.order] -= product - self._entries[pattern.diagonal] * moved
+            if self._wide:
+                self._wide.pull(right)
+            answer += self._solve(right)
         return answer
 
-    def times(self, v: Array) -> Array:
-        """The product with the sparse matrix, without the regularisation."""
-        pattern, product = self._pattern, np.zeros(v.size)
-        lower = with_entries(pattern.assembly.pattern, self._entries)
-        upper, v = with_entries(pattern.upper, self._entries), v[pattern.order]
-        product[pattern.order] = lower @ v + upper @ v - self._entries[pattern.diagonal] * v
-        return product
+    def _solve(self, right: Array) -> Array:
+        pattern, first, last = self._pattern, self._pattern.first, self._pattern.last
+        if self._tall:
+            self._tall.pull(right)
+        answer, parts = np.zeros(right.size), right[pattern.unknowns]
+        if self._border is None and self._interior:
+            answer[pattern.unknowns] = self._interior.solve(parts)
+        elif self._border:
+            inner, outer = parts[:first], np.zeros(len(self._coupling))
+            outer[: last - first] = parts[first:]
+            if self._interior:
+                outer -= self._coupling @ self._interior.solve(inner)
+            outer = self._border.solve(outer)
+            if self._interior:
+                inner = self._interior.solve(inner - outer @ self._coupling)
+            answer[pattern.unknowns] = np.concatenate([inner, outer[: last - first]])
+        for link in (self._tall, self._wide):
+            if link:
+                link.push(answer)
+        return answer
 
     def _border_rows(self, entries: Array) -> Array:
         """The border's rows of the whole system, which are right on and below the diagonal."""

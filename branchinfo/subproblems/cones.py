@@ -6,6 +6,7 @@ Todd, in the notation of Vandenberghe, "The CVXOPT linear and quadratic cone pro
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -20,12 +21,12 @@ class Cones:
     count: int
     owner: Indices
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The length of a vector."""
         return self.orthant + self.count + self.owner.size
 
-    @property
+    @cached_property
     def degree(self) -> int:
         """On the central path, the duality gap is this many times the barrier parameter."""
         return self.orthant + self.count
@@ -79,6 +80,7 @@ class Scaling:
 
     def __init__(self, cones: Cones, slacks: Array, duals: Array) -> None:
         self._cones, self._slacks, self._duals, k = cones, slacks, duals, cones.orthant
+        self._has_cones = cones.count > 0
         self.weights = duals[:k] / slacks[:k]
         if not cones.count:
             return
@@ -92,13 +94,21 @@ class Scaling:
         self.axis, self.axis_weights = np.concatenate([self._w0, -self._w1]), 2 * ratio
         self._scaled = self._rotated(z0, z1, 1.0)
 
-    def times(self, v: Array) -> Array:
-        """D v."""
-        product, cones = self.weights * v, self._cones
-        if cones.count:
-            head, tail = cones.split(v)
+    @classmethod
+    def diagonal(cls, weights: Array) -> "Scaling":
+        """D alone, where there is only an orthant."""
+        scaling = cls.__new__(cls)
+        scaling.weights, scaling._has_cones = weights, False
+        return scaling
+
+    def times(self, v: Array, skipped: int) -> Array:
+        """D v, for a vector that lacks the orthant's first entries."""
+        product = self.weights[skipped:] * v
+        if self._has_cones:
+            cones = self._cones
+            head, tail = v[cones.orthant - skipped : cones.degree - skipped], v[cones.degree - skipped :]
             along = self.axis_weights * (self._w0 * head - cones.sums(self._w1 * tail))
-            product[cones.orthant :] += self.axis * np.concatenate([along, along[cones.owner]])
+            product[cones.orthant - skipped :] += self.axis * np.concatenate([along, along[cones.owner]])
         return product
 
     def shift(self, target: float, affine: tuple[Array, Array] | None = None) -> Array:

@@ -14,7 +14,7 @@ from scipy import sparse
 from branchinfo.arrays import Array, Indices
 from branchinfo.subproblems.cones import Cones
 from branchinfo.subproblems.newton import NewtonSystem
-from branchinfo.subproblems.patterns import Triangle
+from branchinfo.patterns import Triangle
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.arrays import Array, Indices
+from branchinfo.patterns import as_slice
 
 
 class Places(NamedTuple):
@@ -23,6 +24,7 @@ class Link:
     def __init__(self, places: Places, parts: Sequence[Any]) -> None:
         """The matrix is its `parts`, one below the other."""
         self.inputs, self.outputs = places
+        self._from, self._to = map(as_slice, places)
         self.is_sparse = any(map(sparse.issparse, parts))
         if self.is_sparse:
             self.transpose = sparse.hstack([sparse.csr_matrix(part.T) for part in parts], "csr")
@@ -34,12 +36,12 @@ class Link:
 
     def push(self, v: Array) -> None:
         """Set the outputs from the inputs."""
-        v[self.outputs] = self.matrix @ v[self.inputs]
+        v[self._to] = self.matrix @ v[self._from]
 
     def pull(self, gradient: Array) -> None:
         """Pass the slopes in the outputs on to the inputs, by the chain rule."""
-        gradient[self.inputs] += self.transpose @ gradient[self.outputs]
-        gradient[self.outputs] = 0.0
+        gradient[self._from] += self.transpose @ gradient[self._to]
+        gradient[self._to] = 0.0
 
     @cached_property
     def magnitudes(self) -> "Link":

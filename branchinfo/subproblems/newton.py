@@ -21,19 +21,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Indices, in_size
+from branchinfo.arrays import Array, Indices, in_size, with_entries
 from branchinfo.subproblems.bordered import SMALL, BorderedFactors, BorderedPattern
 from branchinfo.subproblems.cones import Cones, Scaling
 from branchinfo.subproblems.links import Link, Places
-from branchinfo.subproblems.patterns import Assembly, Triangle, ranges, rows_of
+from branchinfo.patterns import Assembly, Triangle, as_slice, compressed, ranges, rows_of
 
 if TYPE_CHECKING:
     from branchinfo.subproblems.conic import Values
 
 #: A row with more entries than this stays an equation.
 LONG = 32
-#: Added to the diagonal, as a share of it, so that rounding cannot make a pivot negative.
-ROUNDING = 1e-15
 #: In the natural scale of each variable and equality, the regularisation that keeps a saddle-point
 #: matrix stable without pivoting, near the root of the machine epsilon; and that of a definite one.
 SADDLE, DEFINITE = 1e-9, 1e-14
@@ -70,18 +68,25 @@ class NewtonPattern:
         stays[starts.size - 1 - self.equalities :] = True
         #: The condensed rows that stay, and their entries.
         self.staying, self.kept = np.flatnonzero(stays), np.flatnonzero(stays[row])
-        #: Every two entries of each other row, and that row.
+        #: Every two entries of each other row.
         short = np.flatnonzero(~stays[row])
         which, self.right = ranges(short, starts[1:][row[short]])
         self.left = short[which]
-        self.weighed_by = row[self.left]
         equation = self.size + stays.cumsum() - 1
-        self.bordered = BorderedPattern(
+        self.bordered = bordered = BorderedPattern(
             np.concatenate([column[self.left], hessian.rows, equation[row[self.kept]]]),
             np.concatenate([column[self.right], hessian.columns, column[self.kept]]),
             np.concatenate([present, np.ones(self.staying.size, dtype=bool)]),
             layout.tall,
         )
+        #: The map from the inequalities' weights to the matrix's entries, and the other terms' places.
+        slots, shape = bordered.slots, (starts.size - 1 - self.equalities, bordered.entries)
+        self.weighing = compressed(row[self.left], slots[: which.size], np.ones(which.size), shape).T
+        self.fixed_slots = slots[which.size :]
+        #: The long inequalities, and the places of their entries on the diagonal.
+        self.long = self.staying[: self.staying.size - self.equalities]
+        self.long_slots = bordered.diagonal[bordered.position[self.size : self.size + self.long.size]]
+        self.pairs = as_slice(layout.pairs)
 
     def _condense(self, present: np.ndarray) -> None:
         """The rows to weigh: a1 - a2, the other inequalities, each cone's axis, the equalities."""
@@ -103,116 +108,105 @@ class NewtonPattern:
 
 
 class NewtonSystem:
-    """The numerical part, for one solve: `assemble`, `factorise`, and then `solve` at will."""
+    """The numerical part, for one solve: `linearise`, `factorise`, and then `solve` at will."""
 
     def __init__(self, pattern: NewtonPattern, tall: Link | None, wide: Link | None) -> None:
         self._pattern, self._links = pattern, (tall, wide)
         self._jacobian: sparse.csr_matrix | None = None
         #: It is factorised without pivoting although it is indefinite, so it needs regularising.
-        self.is_saddle = bool(pattern.staying.size or wide)
+        self._is_saddle = bool(pattern.staying.size or wide)
 
-    def assemble(self, values: Values, hessian: Array, by: Scaling, units: Array) -> None:
-        """Take the derivatives at an iterate, its scaling, and the natural size of each variable."""
-        jacobian, transpose = values.jacobian, values.transpose
-        self._regularise(values, hessian, units)
-        pattern, layout = self._pattern, self._pattern.layout
-        pairs, weights, self._scaling = layout.pairs.size, by.weights, by
-        if jacobian is not self._jacobian or layout.cones.count:
-            self._jacobian, self._transpose = jacobian, transpose
-            factors = pattern.signs
-            if layout.cones.count:
-                factors = np.concatenate([factors, by.axis[pattern.on_axis]])
-            rows = pattern.condensed.entries(jacobian.data[pattern.entry] * factors)
-            self._products, self._kept = rows[pattern.left] * rows[pattern.right], rows[pattern.kept]
-        first, second = weights[:pairs], weights[pairs : 2 * pairs]
-        self._total = first + second
-        self._share = first / self._total
-        self._coupled = self._share * second
-        axes = [by.axis_weights] if layout.cones.count else []
-        weights = np.concatenate([self._coupled, weights[2 * pairs :], *axes])
-        diagonal = np.zeros(pattern.size + pattern.staying.size)
-        long = pattern.staying[: pattern.staying.size - pattern.equalities]
-        diagonal[pattern.size : pattern.size + long.size] = -1 / weights[long]
-        self._expected = pattern.equalities + np.count_nonzero(weights[long] > 0)
-        terms = self._products * weights[pattern.weighed_by]
-        bordered = pattern.bordered
-        self._entries = bordered.assembly.entries(
-            np.concatenate([terms, hessian, self._kept, diagonal[bordered.order]])
-        )
-
-    def _regularise(self, values: Values, hessian: Array, units: Array) -> None:
+    def linearise(self, values: Values, hessian: Array, units: Array) -> None:
+        """Take the derivatives at an iterate, and the natural size of each variable."""
         pattern, triangle = self._pattern, self._pattern.layout.hessian
+        if values.jacobian is not self._jacobian or hessian is not self._hessian:
+            self._jacobian, self._transpose, self._hessian = values.jacobian, values.transpose, hessian
+            if not pattern.layout.cones.count:
+                self._take_rows(pattern.signs)
         scale = np.abs(values.gradient * units).max()
         if hessian.size:
             bends = hessian * units[triangle.rows] * units[triangle.columns]
             scale = max(scale, np.abs(bends).max())
-        scale = scale or 1.0
-        #: By variable: the curvature at which a unit move changes the slope by the largest one.
-        self.natural = scale / (units * units)
-        self.regularisation = (SADDLE if self.is_saddle else DEFINITE) * self.natural
-        self._of_equalities = np.zeros(0)
+        #: By variable: the curvature at which a unit move changes its slope by the largest slope.
+        self.natural = (scale or 1.0) / (units * units)
+        added = np.zeros(pattern.size + pattern.staying.size)
+        added[: pattern.size] = (SADDLE if self._is_saddle else DEFINITE) * self.natural
         if pattern.equalities:
             reach = (in_size(values.jacobian) @ units)[-pattern.equalities :]
-            self._of_equalities = (-SADDLE / scale) * (reach * reach + (reach == 0))
+            added[-pattern.equalities :] = -SADDLE / (scale or 1.0) * (reach * reach + (reach == 0))
+        #: By variable: what is added to the diagonal for stability alone.
+        self.regularisation = added[: pattern.size]
+        self._added = added[pattern.bordered.unknowns]
 
-    def factorise(self, shift: Array | None = None) -> None:
+    def factorise(self, scaling: Scaling, shift: Array | None = None) -> None:
         """With `shift` added to the Hessian's diagonal."""
-        pattern, bordered, entries = self._pattern, self._pattern.bordered, self._entries
-        added = np.zeros(pattern.size + pattern.staying.size)
+        pattern, bordered, layout = self._pattern, self._pattern.bordered, self._pattern.layout
+        pairs, weights, self._scaling = layout.pairs.size, scaling.weights, scaling
+        if pairs:
+            first, second = weights[:pairs], weights[pairs : 2 * pairs]
+            self._total = first + second
+            self._share = first / self._total
+            self._coupled = self._share * second
+            weights = np.concatenate([self._coupled, weights[2 * pairs :]])
+        if layout.cones.count:
+            self._take_rows(np.concatenate([pattern.signs, scaling.axis[pattern.on_axis]]))
+            weights = np.concatenate([weights, scaling.axis_weights])
+        entries, self._negatives = self._weighing @ weights, pattern.equalities
+        entries += self._fixed
+        if pattern.long.size:
+            entries[pattern.long_slots] = -1 / weights[pattern.long]
+            self._negatives += np.count_nonzero(weights[pattern.long] > 0)
         if shift is not None:
-            added[: pattern.size], entries = shift, entries.copy()
-            entries[bordered.diagonal] += added[bordered.order]
-        added[: pattern.size] = self.regularisation
-        added[added.size - pattern.equalities :] = self._of_equalities
-        added[pattern.layout.tall.outputs] = 0.0
-        added = added[bordered.order]
-        added[: bordered.last] += ROUNDING * entries[bordered.diagonal[: bordered.last]]
-        self._factors = BorderedFactors(bordered, entries, added, self._links, self.is_saddle)
-
-    @property
-    def is_regular(self) -> bool:
-        """False if the dense part has the wrong inertia, which costs nothing to tell."""
-        return self.is_saddle or self._factors.has_definite_border
+            entries[bordered.diagonal] += np.append(shift, np.zeros(pattern.staying.size))[bordered.order]
+        self._factors = BorderedFactors(bordered, entries, self._added, self._links, self._is_saddle)
 
     @property
     def is_definite(self) -> bool:
         """Whether the condensed Hessian is positive definite where the equalities hold."""
-        return self._factors.negatives == self._expected
+        return self._factors.negatives == self._negatives
 
-    def solve(self, r: Array, b: Array, refinements: int = 0) -> tuple[Array, Array, Array]:
-        """dz, C dz and dy. The links' outputs have no part in `r`."""
-        pattern, layout = self._pattern, self._pattern.layout
-        pairs, k, size = layout.pairs.size, layout.cones.size, pattern.size
-        first, second = slice(pairs), slice(pairs, 2 * pairs)
-        # What dy would be if dz were zero.
-        dy = np.zeros(b.size)
-        dy[:k] = self._scaling.times(b[:k])
+    @property
+    def is_regular(self) -> bool:
+        """The same for a convex program, as far as that costs nothing to tell."""
+        return self._is_saddle or self._factors.has_definite_border
+
+    def solve(self, r: Array, b: Array, refine: bool) -> tuple[Array, Array, Array]:
+        """dz, C dz and dy. The links' outputs have no part in `r`.
+
+        To `refine` is to undo most of the regularisation, by a second solve.
+        """
+        pattern, layout, scaling = self._pattern, self._pattern.layout, self._scaling
+        pairs, k = layout.pairs.size, layout.cones.size
+        first, second, others = slice(pairs), slice(pairs, 2 * pairs), slice(2 * pairs, k)
+        dy = np.zeros(b.size)  # what it would be if dz were zero
+        dy[others] = scaling.times(b[others], 2 * pairs)
         if pairs:
-            apart, of_outputs = b[first] - b[second], layout.sides * r[layout.pairs]
+            apart, of_outputs = b[first] - b[second], layout.sides * r[pattern.pairs]
             dy[first] = self._coupled * apart + self._share * of_outputs
             dy[second] = of_outputs - dy[first]
-        right = -(r + self._transpose @ dy)
+        right = r + self._transpose @ dy
         if pattern.staying.size:
-            long = np.zeros(pattern.staying.size - pattern.equalities)
-            right = np.concatenate([right, long, -b[k:]])
-        answer = self._factors.solve(right.copy() if refinements else right)
-        for _ in range(refinements):
-            residual = right - self._factors.times(answer)
-            if self._links[1]:
-                self._links[1].pull(residual)
-            answer += self._factors.solve(residual)
-        dz = answer[:size]
+            right = np.concatenate([right, np.zeros(pattern.long.size), b[k:]])
+        answer = self._factors.solve(np.negative(right, out=right), refine and self._is_saddle)
+        dz = answer[: pattern.size]
         rows = self._jacobian @ dz
-        change = self._scaling.times(rows[:k])
+        dy[others] += scaling.times(rows[others], 2 * pairs)
+        dy[k:] = answer[answer.size - pattern.equalities :]
         if pairs:
             moved = rows[first] - rows[second]
-            change[first] = self._coupled * moved
-            change[second] = -change[first]
-            rise = rows[second] + b[second] + self._share * (moved + apart)
-            rise -= of_outputs / self._total
-            dz[layout.pairs] = layout.sides * rise
+            dy[first] += self._coupled * moved
+            dy[second] = of_outputs - dy[first]
+            rise = rows[second] + b[second] + self._share * (moved + apart) - of_outputs / self._total
+            dz[pattern.pairs] = layout.sides * rise
             rows[first] -= rise
             rows[second] -= rise
-        dy[:k] += change
-        dy[k:] = answer[answer.size - pattern.equalities :]
         return dz, rows, dy
+
+    def _take_rows(self, factors: Array) -> None:
+        """Form the condensed rows, their outer products, and the terms that no weight changes."""
+        pattern = self._pattern
+        assert self._jacobian is not None
+        rows = pattern.condensed.entries(self._jacobian.data[pattern.entry] * factors)
+        self._weighing = with_entries(pattern.weighing, rows[pattern.left] * rows[pattern.right])
+        terms = np.concatenate([self._hessian, rows[pattern.kept]])
+        self._fixed = np.bincount(pattern.fixed_slots, terms, pattern.bordered.entries)

@@ -6,22 +6,24 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.arrays import Array, Mask, in_size
 from branchinfo.subproblems.conic import ConicProgram, Iterate, Values
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
     from branchinfo.run import Run
 
-import os
-E = lambda k, v: float(os.environ.get(k, v))
 #: How far inside its bounds x starts, as a share of its size or of their distance. A convex model
 #: has no basin to stay in, and a warm start is meant to be kept.
-PUSH, CONVEX_PUSH, WARM_PUSH = E("PUSH",1e-2), E("CPUSH",0.25), E("WPUSH",1e-3)
-#: The first duality gap, as a share of what the objective can be expected to fall by.
-GAP, CONVEX_GAP, WARM_GAP = E("GAP",0.1), E("CGAP",1.0), E("WGAP",1e-3)
-#: The outputs' multipliers are passed down through this many levels of nesting.
-LEVELS = 3
+PUSH, CONVEX_PUSH, WARM_PUSH = 1e-2, 0.25, 1e-3
+#: The first duality gap, as a multiple of what the objective can be expected to fall by; for a warm
+#: start, of the objective. Too small a gap costs many short steps, and too large a one only few.
+GAP, CONVEX_GAP, WARM_GAP = 0.5, 5.0, 1e-2
+#: An output with little or no multiplier is raised by at most this many times its natural size.
+HIGHEST = 10.0
+#: The outputs' multipliers are passed down through this many levels of nesting, or until they
+#: change by less than this share.
+LEVELS, SETTLED = 3, 1e-9
 #: Newton steps that centre each output on its arms.
 CENTRINGS = 2
 
@@ -41,7 +43,7 @@ def first_iterate(program: ConicProgram, start: Point, multipliers: Array | None
     slacks, units = -values.rows[: cones.size], program.units(values.z)
     if not cones.degree:
         return Iterate(values, slacks, duals)
-    arms = _Arms(program, values, slacks)
+    arms = Arms(program, values)
     pressure = arms.share(duals)
     if multipliers is None:
         slope = np.abs(program.residual(values, duals))[: program.n] @ units[: program.n]
@@ -51,7 +53,7 @@ def first_iterate(program: ConicProgram, start: Point, multipliers: Array | None
     mu = (gap or abs(values.objective) or 1.0) / cones.degree
     others = np.flatnonzero(program.outputs[: cones.orthant] < 0)
     if others.size:
-        reach = abs(values.jacobian) @ units
+        reach = in_size(values.jacobian) @ units
         push = WARM_PUSH if multipliers is not None else CONVEX_PUSH if program.is_convex else PUSH
         least = push * np.where(reach > 0, reach, 1.0)
         if program.is_convex:
@@ -62,19 +64,19 @@ def first_iterate(program: ConicProgram, start: Point, multipliers: Array | None
         pressure = arms.share(duals)
     if not arms.rows.size:
         return Iterate(values, slacks, duals)
-    rise = arms.centre(np.maximum(pressure, E("FL",0.1) * mu / units), mu, slacks, duals)
+    rise = arms.centre(np.maximum(pressure, mu / (HIGHEST * units)), mu, slacks, duals)
     return Iterate(program.evaluate(values.z + program.completed(rise)), slacks, duals)
 
 
-class _Arms:
-    """The rows that an output lies above, with their `gaps` below it, and the cones."""
+class Arms:
+    """The `rows` that an output lies above, and the cones' heads; or those `among` some."""
 
-    def __init__(self, program: ConicProgram, values: Values, slacks: Array) -> None:
+    def __init__(self, program: ConicProgram, values: Values, among: Mask | bool = True) -> None:
         self._program, self._values = program, values
-        self.rows = np.flatnonzero(program.outputs >= 0)
+        self.rows = np.flatnonzero((program.outputs[: program.cones.size] >= 0) & among)
         self._output, size = program.outputs[self.rows], values.z.size
         self._counts = np.bincount(self._output, minlength=size)
-        self._gaps = np.maximum(slacks[self.rows], 0.0)
+        self._gaps = np.maximum(-values.rows[self.rows], 0.0)
         self._sides = np.zeros(size)
         self._sides[self._output] = program.sides[self.rows]
 
@@ -84,7 +86,7 @@ class _Arms:
         duals[self.rows] = 0.0
         for _ in range(LEVELS if self.rows.size else 0):
             left = self._sides * program.residual(values, duals)
-            if not (left > 1e-9 * pressure).any():
+            if not (left > SETTLED * pressure).any():
                 break
             pressure = np.maximum(pressure + left, 0.0)
             duals[self.rows] = pressure[self._output] / self._counts[self._output]

@@ -9,11 +9,16 @@ import casadi as ca
 import numpy as np
 from scipy import linalg, special
 
+from branchinfo.encoding import running as chains
+from branchinfo.encoding.lifting import LONG_SUM
+from branchinfo.encoding.operators import Kind
 from branchinfo.frontends.tracing.array import Traced, cast, column_of, operand, typed, varies
 from branchinfo.frontends.tracing.entrywise import nan_of
 from branchinfo.frontends.tracing.handlers import HANDLERS, handles
 from branchinfo.frontends.tracing.refusals import UntraceableError
 from branchinfo.frontends.tracing.tape import BOOLEAN, DEFINED, NONNEGATIVE, Column
+
+_CHAINS = {np.add: Kind.LINK, np.maximum: Kind.MAX, np.minimum: Kind.MIN}
 
 
 def _reduce(rule: Callable[[Traced], Any], a: Any, axis: Any, keepdims: bool) -> Any:
@@ -193,9 +198,14 @@ def _lengths(table: Traced) -> Traced:
 
 
 def _accumulate(pair: np.ufunc, a: Any, axis: int | None = 0) -> Any:
-    """Running results, in log2(length) vector steps."""
+    """Running results: as a chain if they are long, and else in log2(length) vector steps."""
     a, axis = (operand(a).ravel(), 0) if axis is None else (np.atleast_1d(operand(a)), axis)
     running, step = np.moveaxis(a, axis, 0).copy(), 1
+    if pair in _CHAINS and len(running) > LONG_SUM and varies(running):
+        entries, facts = column_of(running)
+        if pair is np.add or facts & DEFINED == DEFINED:  # A chain's maximum would drop a NaN.
+            chain = chains.running(_CHAINS[pair], entries, running.size // len(running))
+            return np.moveaxis(Traced.of(a.tape, chain, facts & ~BOOLEAN, running.shape), 0, axis)
     while step < len(running):
         running[step:] = pair(running[step:], running[:-step])
         step *= 2

@@ -1,5 +1,7 @@
 """Sparse matrices whose pattern is worked out once, and whose entries are then filled in."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -15,14 +17,15 @@ class Assembly:
         keys = keys[order]
         is_first = np.ones(keys.size, dtype=bool)
         np.not_equal(keys[1:], keys[:-1], out=is_first[1:])
-        self._slots = np.empty(keys.size, dtype=np.intp)
-        self._slots[order] = is_first.cumsum() - 1
+        #: By term: the entry that it goes into.
+        self.slots = np.empty(keys.size, dtype=np.intp)
+        self.slots[order] = is_first.cumsum() - 1
         order = order[is_first]
         self.pattern = compressed(rows[order], columns[order], np.ones(order.size), shape)
 
     def entries(self, terms: Array) -> Array:
         """The matrix's entries, in the order of its pattern."""
-        return np.bincount(self._slots, terms, self.pattern.data.size).astype(float, copy=False)
+        return np.bincount(self.slots, terms, self.pattern.data.size).astype(float, copy=False)
 
     def matrix(self, terms: Array) -> sparse.csr_matrix:
         """The sum of these terms."""
@@ -36,6 +39,14 @@ def compressed(
     starts = np.zeros(shape[0] + 1, dtype=np.int32)
     starts[1:] = np.bincount(rows, minlength=shape[0]).cumsum()
     return sparse.csr_matrix((entries, columns.astype(np.int32), starts), shape)
+
+
+def as_slice(indices: Indices) -> Indices | slice:
+    """The same entries as a slice, which is faster, if they are consecutive."""
+    if indices.size and indices[-1] - indices[0] == indices.size - 1:
+        if (indices[1:] > indices[:-1]).all():
+            return slice(int(indices[0]), int(indices[-1]) + 1)
+    return indices
 
 
 def rows_of(matrix: sparse.csr_matrix) -> Indices:
@@ -78,6 +89,20 @@ class Triangle:
         mirrored = entries * v[self.rows]
         mirrored[self._on_diagonal] = 0.0
         return below + np.bincount(self.columns, mirrored, self._size)
+
+    def matrix(self, entries: Array) -> sparse.csr_matrix:
+        """The whole matrix."""
+        pattern, source = self._whole
+        return with_entries(pattern, entries[source])
+
+    @cached_property
+    def _whole(self) -> tuple[sparse.csr_matrix, Indices]:
+        below = np.flatnonzero(self.rows != self.columns)
+        rows = np.concatenate([self.rows, self.columns[below]])
+        order = np.argsort(rows, kind="stable")
+        columns = np.concatenate([self.columns, self.rows[below]])[order]
+        source = np.concatenate([np.arange(self.rows.size), below])[order]
+        return compressed(rows[order], columns, np.ones(order.size), self.pattern.shape), source
 
     def margins(self, entries: Array) -> Array:
         """By how much each diagonal entry exceeds the rest of its row. None below 0: semidefinite."""

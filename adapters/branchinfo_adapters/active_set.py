@@ -1,0 +1,114 @@
+"""Sequential quadratic programming from a warm start, with a parametric active-set method inside.
+
+The last solve's active rows and multipliers nearly solve the new problem. Each quadratic program is
+reached along the homotopy from them, changing one row at each breakpoint, as in Ferreau, Bock and
+Diehl, "An online active set strategy to overcome the limitations of explicit MPC" (2008). Steps are
+full and have no safeguard: the host gives up unless they contract, and `auto` goes on without it.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from branchinfo.arrays import Array, in_size
+from branchinfo.host import Host, Outcome
+from branchinfo.result import Status
+from branchinfo.subproblems.cones import Scaling
+from branchinfo.subproblems.conic import ConicProgram, Values
+from branchinfo_adapters.barrier.start import Arms
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+    from branchinfo.run import Run
+
+#: In a row's natural scale, the weight that holds it when it is active, and that of any other.
+STIFF, SLACK = 1e8, 1e-20
+#: An arm is active at the start within this relative distance, and a row is violated beyond this.
+TIED, VIOLATED = 1e-6, 1e-10
+#: The most iterations, and the most changes of the active set in all. More cost as much as a solve
+#: by the barrier host.
+ITERATIONS, BREAKPOINTS = 8, 30
+#: The solve ends once the next step is expected to be shorter than this share of the tolerance.
+REMAINDER = 0.01
+
+
+@dataclass(frozen=True)
+class ActiveSet(Host):
+    """It solves the `conic_program` that a plugin gives it, or else the model as written."""
+
+    #: The tolerance of the test that its answer gets.
+    tol: float = 1e-6
+    handles_constraints: ClassVar[bool] = True
+    tests_its_answer: ClassVar[bool] = False
+
+    def solve(self, run: Run, start: Point) -> Outcome:
+        program = run.conic_program(start, structured=True)
+        if program is None or program.cones.count:
+            return Outcome(Status.FAILED, message="It takes second derivatives and no cones.")
+        values, last = program.evaluate(program.z_at(start)), math.inf
+        working = _WorkingSet(program, values, run.program.multipliers)
+        for _ in range(ITERATIONS):
+            dz = working.solve(run, values)
+            length = math.inf if dz is None else float(np.abs(dz / working.units).max())
+            if dz is None or not length < last:
+                break
+            z = values.z + dz
+            point = run.evaluate(z[: run.n].clip(run.program.lbx, run.program.ubx))
+            if not math.isfinite(point.value):
+                break
+            run.end_iteration(point, int(np.count_nonzero(working.active)), length)
+            # Newton's method squares the length; the last two steps tell by what factor.
+            expected = length * max(length, (length / last) ** 2, 1 / STIFF)
+            if expected <= REMAINDER * self.tol:
+                return Outcome(Status.STALLED, point, hint=program.hint(working.duals))
+            z[: run.n], last = point.x, length
+            values = program.evaluate(z)
+        return Outcome(Status.FAILED, message="The start is too far from a solution.")
+
+
+class _WorkingSet:
+    """The `active` inequalities, and the `duals`, which are zero for the others."""
+
+    def __init__(self, program: ConicProgram, values: Values, multipliers: Array | None) -> None:
+        self._program, self._breakpoints_left, size = program, BREAKPOINTS, program.cones.size
+        self.units = program.units(values.z)
+        reach = (in_size(values.jacobian) @ self.units)[:size]
+        reach += reach == 0
+        weights = (np.abs(values.gradient * self.units).max() or 1.0) / reach**2
+        self._weights, self._violated = (STIFF * weights, SLACK * weights), VIOLATED * reach
+        self.duals = np.zeros(values.rows.size) if multipliers is None else program.duals_of(multipliers)
+        self.active = self.duals[:size] > -weights * values.rows[:size]
+        arms = Arms(program, values, values.rows[:size] >= -TIED * reach)
+        self.active[arms.rows] = True
+        arms.share(self.duals)
+        self.duals[:size] *= self.active
+
+    def solve(self, run: Run, values: Values) -> Array | None:
+        """The step of the quadratic program at an iterate. None if it takes too many changes."""
+        program, size, active = self._program, self._program.cones.size, self.active
+        system, duals, rows = program.system, self.duals, values.rows
+        system.linearise(values, program.hessian(values.z, duals), self.units)
+        # By inequality: its dual if it is active, and else its slack. Both must stay above zero.
+        levels, changed = np.maximum(np.where(active, duals[:size], -rows[:size]), 0.0), -1
+        while True:
+            with run.solving_qp():
+                system.factorise(Scaling.diagonal(np.where(active, *self._weights)))
+                dz, moved, change = system.solve(program.residual(values, duals), rows, False)
+            ends = self._violated - (rows + moved)[:size]
+            ends = np.where(active, duals[:size] + change[:size], ends)
+            blocking = (ends < 0).nonzero()[0]
+            if not blocking.size:
+                duals += change
+                duals[:size] *= active
+                return dz
+            shares = levels[blocking] / (levels[blocking] - ends[blocking])
+            first = blocking[shares.argmin()]
+            self._breakpoints_left -= 1
+            if first == changed or self._breakpoints_left < blocking.size / BREAKPOINTS:
+                return None
+            levels += shares.min() * (ends - levels)
+            active[first], duals[first], levels[first], changed = not active[first], 0.0, 0.0, first

@@ -1,0 +1,104 @@
+"""Backtracking on the barrier function plus an exact penalty, against the worst of a few iterates.
+
+Each row is priced by its own multiplier, as by Powell, so that no scaling is needed. The
+nonmonotone test of Grippo, Lampariello and Lucidi lets a full step pass along a curved constraint.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from branchinfo.arrays import Array
+from branchinfo.subproblems.conic import ConicProgram, Iterate
+from branchinfo_adapters.barrier.newton import Newton, Step
+
+#: The number of iterates that a trial is compared with, and the share of the predicted decrease
+#: that it must achieve.
+MEMORY, DECREASE = 6, 1e-4
+#: A row's price is this multiple of its multiplier.
+PRICE = 1.1
+#: The shares of the longest step that are tried.
+LENGTHS = (1.0, 0.5, 0.25, *(0.125 / 4**k for k in range(12)))
+#: The relative rounding error in the merit function.
+ROUNDING = 1e-14
+
+
+class _Merit(NamedTuple):
+    """The parts of the merit function at a point."""
+
+    objective: float
+    barrier: float
+    violations: Array
+
+    def value(self, mu: float, prices: Array) -> float:
+        return self.objective + mu * self.barrier + float(prices @ self.violations)
+
+
+class LineSearch:
+    """`length` is that of the last step."""
+
+    def __init__(self, program: ConicProgram) -> None:
+        self._program, self._multipliers, self.length = program, np.zeros(1), 1.0
+        self._history: deque[_Merit] = deque(maxlen=MEMORY)
+        self._last: Iterate | None = None
+
+    def along(self, newton: Newton, step: Step) -> Iterate | None:
+        """The next iterate, or None if no share of the step is acceptable."""
+        if newton.is_exact:
+            self.length = step.primal
+            trial = self._trial(newton.iterate, step, step.dual)
+            return trial if math.isfinite(trial.values.objective + trial.duals.sum()) else None
+        if newton.iterate is not self._last:
+            self._history.append(self._merit(newton.iterate))
+        step, prices, slope = self._descending(newton, step)
+        values, level = newton.iterate.values, self._history[-1].value(step.mu, prices)
+        rounding = ROUNDING * (abs(level) + float(np.abs(values.gradient) @ np.abs(values.z)))
+        for share in LENGTHS:
+            self.length = share * step.primal
+            trial = self._trial(newton.iterate, step, self.length)
+            merit = self._merit(trial, reset=True)
+            value = merit.value(step.mu, prices) - rounding - DECREASE * self.length * slope
+            if value <= level or any(value <= old.value(step.mu, prices) for old in self._history):
+                if math.isfinite(value + trial.values.gradient.sum() + trial.values.jacobian.data.sum()):
+                    self._history.append(merit)
+                    self._last = trial
+                    return trial
+        return None
+
+    def _descending(self, newton: Newton, step: Step) -> tuple[Step, Array, float]:
+        """A step and prices with which the merit function falls, and its slope."""
+        cones, (values, slacks, duals) = self._program.cones, newton.iterate
+        latest = np.abs(duals + step.duals)
+        self._multipliers = np.maximum(latest, (self._multipliers + latest) / 2)
+        prices = PRICE * self._multipliers
+        penalty = float(prices @ self._history[-1].violations)
+
+        def slope_of(step: Step) -> float:
+            return float(values.gradient @ step.z) + step.mu * cones.barrier_slope(slacks, step.slacks)
+
+        if (slope := slope_of(step)) > penalty / PRICE and cones.degree:
+            slope = slope_of(step := newton.towards(step.mu))
+        if 2 * slope > penalty > 0:
+            prices, penalty = prices * (2 * slope / penalty), 2 * slope
+        return step, prices, min(slope - penalty, 0.0)
+
+    def _trial(self, iterate: Iterate, step: Step, of_equalities: float) -> Iterate:
+        size, (values, slacks, duals) = self._program.cones.size, iterate
+        change = step.dual * step.duals
+        change[size:] = of_equalities * step.duals[size:]
+        values = self._program.evaluate(values.z + self.length * step.z)
+        return Iterate(values, slacks + self.length * step.slacks, duals + change)
+
+    def _merit(self, iterate: Iterate, reset: bool = False) -> _Merit:
+        """A `reset` raises each slack to its row's own, which lowers both barrier and penalty."""
+        cones, (values, slacks, _) = self._program.cones, iterate
+        if reset:
+            own = slacks[: cones.orthant]
+            np.maximum(own, -values.rows[: cones.orthant], out=own)
+        violations = values.rows.copy()
+        violations[: cones.size] += slacks
+        return _Merit(values.objective, cones.barrier(slacks), np.abs(violations))
