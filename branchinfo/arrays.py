@@ -28,30 +28,34 @@ def in_size(matrix: Any) -> Any:
 
 def as_vector(values: Any, name: str, size: int | None = None, *, finite: bool = True) -> Array:
     """Copy a number, list, array or CasADi DM into a 1-D float array, or say what is wrong."""
-    try:
-        array = np.asarray(values.full() if hasattr(values, "full") else values)
-        vector = None if np.iscomplexobj(array) else np.array(array, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"{name} must be an array of numbers: {error}") from error
-    if vector is None:
-        raise ModelError(f"{name} is complex; only real values are supported.")
-    vector = vector.ravel(order="F")
+    vector = _flat(values, name)
     if size is not None and vector.size != size:
         raise ModelError(f"{name} has size {vector.size}, but the model needs size {size}.")
-    bad = np.flatnonzero(~np.isfinite(vector) if finite else np.isnan(vector))
-    if bad.size:
-        raise ModelError(f"{name} is not finite: {name}[{bad[0]}] is {vector[bad[0]]}.")
+    is_good = np.isfinite(vector) if finite else vector == vector
+    if np.count_nonzero(is_good) < vector.size:
+        bad = is_good.argmin()
+        raise ModelError(f"{name} is not finite: {name}[{bad}] is {vector[bad]}.")
     return vector
+
+
+def _flat(values: Any, name: str) -> Array:
+    if type(values) is np.ndarray and values.dtype == float:
+        return values.flatten("F")
+    try:
+        array = np.asarray(values.full() if hasattr(values, "full") else values)
+        if not np.iscomplexobj(array):
+            return np.array(array, dtype=float).ravel(order="F")
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{name} must be an array of numbers: {error}") from error
+    raise ModelError(f"{name} is complex; only real values are supported.")
 
 
 def spread(values: Any, name: str, size: int) -> Array:
     """A vector of this size, where one number holds for every entry."""
     vector = as_vector(values, name, finite=False)
-    return (
-        np.full(size, vector[0])
-        if vector.size == 1
-        else as_vector(vector, name, size, finite=False)
-    )
+    if vector.size == size:
+        return vector
+    return np.full(size, vector[0]) if vector.size == 1 else as_vector(vector, name, size, finite=False)
 
 
 def is_usable(gradient: Array) -> bool:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -81,13 +81,9 @@ class Ledger:
         self.evaluation_seconds += perf_counter() - began
         return value
 
-    @contextmanager
-    def solving_qp(self) -> Iterator[None]:
+    def solving_qp(self) -> AbstractContextManager[None]:
         """Count and time one subproblem."""
-        began = self.check_time()
-        yield
-        self.nqp += 1
-        self.qp_seconds += perf_counter() - began
+        return _Subproblem(self)
 
     def check_limits(self) -> None:
         """Stop if no further iteration is allowed."""
@@ -118,3 +114,15 @@ class Ledger:
                 raise Stop(
                     Status.INTERRUPTED, "Stopped by the callback. x is the best point so far."
                 ) from None
+
+
+class _Subproblem(AbstractContextManager[None]):
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger, self._began = ledger, ledger.check_time()
+
+    def __enter__(self) -> None:
+        return None
+
+    def __exit__(self, *error: object) -> None:
+        self._ledger.nqp += 1
+        self._ledger.qp_seconds += perf_counter() - self._began

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self, cast
 
 import numpy as np
@@ -56,10 +57,10 @@ class Program:
             _multipliers(description, compiled),
         )
 
-    @property
+    @cached_property
     def is_constrained(self) -> bool:
         """Whether any bound or constraint is finite."""
-        return any(np.isfinite(side).any() for side in (self.lbx, self.ubx, self.lbg, self.ubg))
+        return bool(np.isfinite(np.concatenate([self.lbx, self.ubx, self.lbg, self.ubg])).any())
 
     def require_graph(self, who: str) -> GraphEncoder:
         """The encoder, which must be that of a graph."""

@@ -33,7 +33,11 @@ TIED, VIOLATED = 1e-6, 1e-10
 #: by the barrier host.
 ITERATIONS, BREAKPOINTS = 8, 30
 #: The solve ends once the next step is expected to be shorter than this share of the tolerance.
-REMAINDER = 0.01
+REMAINDER = 0.02
+#: The next step is expected to be at least this multiple of the last one's square.
+CONTRACTION = 0.1
+#: This many steps may be longer than those before them, while the active set settles.
+SETTLING = 3
 
 
 @dataclass(frozen=True)
@@ -51,10 +55,10 @@ class ActiveSet(Host):
             return Outcome(Status.FAILED, message="It takes second derivatives and no cones.")
         values, last = program.evaluate(program.z_at(start)), math.inf
         working = _WorkingSet(program, values, run.program.multipliers)
-        for _ in range(ITERATIONS):
+        for iteration in range(ITERATIONS):
             dz = working.solve(run, values)
             length = math.inf if dz is None else float(np.abs(dz / working.units).max())
-            if dz is None or not length < last:
+            if dz is None or not length < (last if iteration >= SETTLING else math.inf):
                 break
             z = values.z + dz
             point = run.evaluate(z[: run.n].clip(run.program.lbx, run.program.ubx))
@@ -62,7 +66,7 @@ class ActiveSet(Host):
                 break
             run.end_iteration(point, int(np.count_nonzero(working.active)), length)
             # Newton's method squares the length; the last two steps tell by what factor.
-            expected = length * max(length, (length / last) ** 2, 1 / STIFF)
+            expected = length * max(CONTRACTION * length, (length / last) ** 2, 1 / STIFF)
             if expected <= REMAINDER * self.tol:
                 return Outcome(Status.STALLED, point, hint=program.hint(working.duals))
             z[: run.n], last = point.x, length

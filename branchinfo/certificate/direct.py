@@ -113,7 +113,8 @@ class DirectTest:
             squares[link.inputs] += link.gram_diagonal(squares[link.outputs])
         squares[n:] = 0.0
         squares[:n] *= is_dense | (n <= FEW)
-        extent = max(float(self._found.terms[:n].sum()), self._scale)
+        shares = np.abs(self._point.x) / self._found.units[:n]
+        extent = max(float(self._found.terms[:n] @ shares), self._scale)
         decrement = self._decrement(scaling, -(GRAM**2) * squares - conic.system.regularisation * (squares > 0))
         return extent * np.sqrt(np.count_nonzero(squares) * decrement / self._scale)
 

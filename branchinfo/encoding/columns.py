@@ -52,9 +52,34 @@ def take(column: ca.MX, places: Indices) -> ca.MX:
     first, last = int(places[0]), int(places[-1])
     if last - first + 1 == places.size and (np.diff(places) == 1).all():
         return column if places.size == column.numel() else column[first : last + 1]
-    return ca.vec(column[places.tolist()])
+    return dense_column(column[places.tolist()])
 
 
 def nonzeros(matrix: ca.MX) -> ca.MX:
     """A matrix's structural nonzeros as a dense column."""
-    return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))
+    return cast_to(matrix, ca.Sparsity.dense(matrix.nnz(), 1))
+
+
+# Python's call of a CasADi operation costs 30 times as much as asking whether it is needed.
+
+
+def cast_to(matrix: ca.MX, pattern: ca.Sparsity) -> ca.MX:
+    """The same nonzeros in another pattern."""
+    return matrix if matrix.sparsity() == pattern else ca.sparsity_cast(matrix, pattern)
+
+
+def dense_column(matrix: ca.MX) -> ca.MX:
+    """All of a matrix's entries."""
+    matrix = matrix if matrix.is_dense() else ca.densify(matrix)
+    return matrix if matrix.is_column() else ca.vec(matrix)
+
+
+def reshaped(matrix: ca.MX, shape: tuple[int, int]) -> ca.MX:
+    """The same entries in another shape."""
+    return matrix if matrix.shape == shape else ca.reshape(matrix, *shape)
+
+
+def stacked(columns: Sequence[ca.MX]) -> ca.MX:
+    """Columns one below the other."""
+    columns = [column for column in columns if column.numel()] or [ca.MX(0, 1)]
+    return ca.vertcat(*columns) if len(columns) > 1 else columns[0]

@@ -1,6 +1,5 @@
 """A model with its operators lifted, and the CasADi functions that are built from it."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +9,7 @@ from scipy import sparse
 
 from branchinfo.arrays import Array, Indices, Mask
 from branchinfo.encoding.buffers import Buffered, transposed_pattern
-from branchinfo.encoding.columns import Value, take
+from branchinfo.encoding.columns import Value, dense_column, stacked, take
 from branchinfo.encoding.inlining import FEW_NODES, NARROW, Inliner, expanded, is_plain, work_of
 from branchinfo.encoding.lifting import Lifter
 from branchinfo.encoding.operations import Dependence
@@ -43,8 +42,8 @@ class Lifted:
             self._is_scalar = graph.is_a("SXFunction") and graph.n_instructions() <= FEW_SCALARS
         self.f, self.g = f if f.numel() else ca.MX(0), g
         self.blocks = self.lifter.blocks
-        self._y = _stack([block.symbol for block in self.blocks])
-        self._rows = _stack([block.rows for block in self.blocks])
+        self._y = stacked([block.symbol for block in self.blocks])
+        self._rows = stacked([block.rows for block in self.blocks])
 
     @cached_property
     def evaluate(self) -> Buffered:
@@ -138,10 +137,10 @@ class Lifted:
                 both = ca.vertcat(block.output, variables[-1]) if own.any() else block.output
                 symbols.append(block.symbol)
                 outputs.append(take(both, places))
-        results = [self.f, _stack([*rows, self.g])]
+        results = [self.f, stacked([*rows, self.g])]
         if symbols:
             results = ca.substitute_inplace(symbols, outputs, results, False)[1]
-        return self._function([_stack(variables), self.p], results)
+        return self._function([stacked(variables), self.p], results)
 
     @cached_property
     def hessian_times(self) -> Buffered:
@@ -190,7 +189,7 @@ class Lifted:
 
     @cached_property
     def _choices(self) -> ca.MX:
-        return _stack([b.choice() if b.choice else ca.MX.zeros(b.shape.size) for b in self.blocks])
+        return stacked([b.choice() if b.choice else ca.MX.zeros(b.shape.size) for b in self.blocks])
 
     def _branch(self, expression: ca.MX) -> ca.Function:
         arms = [ca.MX.sym("arm", block.shape.size) for block in self.blocks]
@@ -202,11 +201,11 @@ class Lifted:
         if self.lifter.hides_kinks or any(block.shape.kind == Kind.NORM for block in self.blocks):
             pairs = zip(self.blocks, arms, outputs, strict=True)
             outputs = [ca.if_else(arm < 0, block.output, chosen) for block, arm, chosen in pairs]
-        return self._function([self.x, self.p, _stack(arms)], self.closed([expression], outputs))
+        return self._function([self.x, self.p, stacked(arms)], self.closed([expression], outputs))
 
     def _function(self, inputs: list[ca.MX], outputs: list[ca.MX]) -> ca.Function:
         """An MX function, or an SX one if it is a long run of small operations."""
-        function = ca.Function("model", inputs, [o if o.is_dense() else ca.densify(o) for o in outputs])
+        function = ca.Function("model", inputs, list(map(dense_column, outputs)))
         count = function.n_instructions()
         if any(block.matrix is not None for block in self.blocks):
             return function
@@ -222,8 +221,3 @@ class Lifted:
 def _as_quadratic(function: ca.Function) -> Derivatives | None:
     is_short = function.is_a("MXFunction") and function.n_instructions() <= FEW_NODES
     return read_quadratic(function) if is_short else None
-
-
-def _stack(columns: Sequence[ca.MX]) -> ca.MX:
-    columns = [column for column in columns if column.numel()] or [ca.MX(0, 1)]
-    return ca.vertcat(*columns) if len(columns) > 1 else columns[0]

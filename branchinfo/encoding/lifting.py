@@ -75,29 +75,34 @@ class Lifter:
     def extremum(self, kind: Kind, rows: ca.MX, size: int, name: str = "") -> ca.MX:
         """`size` maxima or minima of rows that are stored arm by arm. NaN arms are ignored."""
         width = rows.numel() // size
-        pair, whole = (ca.fmax, ca.mmax) if kind == Kind.MAX else (ca.fmin, ca.mmin)
-        table = ca.reshape(rows, size, width)
+        pair, whole = (ca.OP_FMAX, ca.mmax) if kind == Kind.MAX else (ca.OP_FMIN, ca.mmin)
+
+        def table() -> ca.MX:
+            return ca.reshape(rows, size, width)
+
         if width <= max(size, 3):
-            arms = ca.horzsplit(table)
-            output = functools.reduce(pair, arms)
+            arms = ca.vertsplit(rows, size)
+            output = functools.reduce(functools.partial(ca.MX.binary, pair), arms)
         else:
-            output = ca.vertcat(*map(whole, ca.horzsplit(table.T)))
+            output = ca.vertcat(*map(whole, ca.horzsplit(table().T)))
 
         def numbers() -> ca.MX:
             return ca.repmat(ca.MX(ca.DM(np.arange(width, dtype=float)).T), size, 1)
 
         def choice() -> ca.MX:
+            if width == 2:
+                return ca.MX.binary(ca.OP_NE, arms[0], symbol)
             if width <= max(size, 3):
                 return functools.reduce(
                     lambda later, arm: (arm != symbol) * (1 + later), arms[-2::-1], ca.MX(size, 1)
                 )
-            places = ca.if_else(table == ca.repmat(symbol, 1, width), numbers(), width - 1)
+            places = ca.if_else(table() == ca.repmat(symbol, 1, width), numbers(), width - 1)
             return ca.vertcat(*map(ca.mmin, ca.horzsplit(places.T)))
 
         def selected(arm: ca.MX) -> ca.MX:
             if width == 2:
                 return ca.if_else(arm, arms[1], arms[0])
-            return ca.sum2(_where(ca.repmat(arm, 1, width) == numbers(), table))
+            return ca.sum2(_where(ca.repmat(arm, 1, width) == numbers(), table()))
 
         shape = Shape(kind, name or kind.name.lower(), size, width)
         symbol = self._add(shape, rows, output, choice=choice, selected=selected)

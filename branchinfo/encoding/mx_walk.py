@@ -6,13 +6,16 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from branchinfo.encoding.columns import Call, Value, lift_elementwise, nonzeros, take
+from branchinfo.encoding.columns import Call, Value, cast_to, dense_column, lift_elementwise, nonzeros, reshaped, stacked, take
 from branchinfo.encoding.data_products import DataProduct
 from branchinfo.encoding.guards import GUARDS
 from branchinfo.encoding.lifting import Lifter, is_worth_a_link
 from branchinfo.encoding.mx_plan import PART, Node, squares_under
 from branchinfo.encoding.operations import ENCODED, EXTREMA, NORMS, UNENCODED, Dependence
 from branchinfo.encoding.operators import Kind
+from branchinfo.encoding.quadratic_graph import read_quadratic
+from branchinfo.encoding.smooth_graph import SmoothGraph
+from branchinfo.arrays import with_entries
 
 
 class MXWalk:
@@ -32,14 +35,14 @@ class MXWalk:
                 column = inputs[where["ind"]]
                 if pattern.nnz() != column.numel():
                     column = column[where["offset"] : where["offset"] + pattern.nnz()]
-                self._new[node] = ca.sparsity_cast(column, pattern)
+                self._new[node] = cast_to(column, pattern)
             elif node.operation == ca.OP_OUTPUT:
                 outputs[node.source.info()["ind"]].append(node.operands[0])
             else:
                 self._new[node] = self._emit(node)
         return [
             Value(
-                ca.vertcat(ca.MX(0, 1), *(nonzeros(self._new[node]) for node in segments)),
+                stacked([nonzeros(self._new[node]) for node in segments]),
                 max((node.dependence for node in segments), default=0),
             )
             for segments in outputs
@@ -63,7 +66,7 @@ class MXWalk:
             lifted = self._entrywise(node, operands)
         if lifted is None:
             return _reapply(node, operands)
-        return _with_pattern(ca.reshape(lifted, *node.source.shape), node.source.sparsity())
+        return _with_pattern(reshaped(lifted, node.source.shape), node.source.sparsity())
 
     def _kink(self, node: Node, operands: list[ca.MX]) -> ca.MX | None:
         operation, lifter = node.operation, self._lifter
@@ -74,9 +77,9 @@ class MXWalk:
                 arm = _column(value, node.source.shape if entrywise else value.shape)
                 arms += [arm, -arm] if operand in node.both_signs else [arm]
             kind = Kind.MIN if operation in (ca.OP_FMIN, ca.OP_MMIN) else Kind.MAX
-            return lifter.extremum(kind, ca.vertcat(*arms), node.source.numel())
+            return lifter.extremum(kind, stacked(arms), node.source.numel())
         if operation == ca.OP_FABS:
-            return ca.sparsity_cast(lifter.absolute(nonzeros(operands[0])), operands[0].sparsity())
+            return cast_to(lifter.absolute(nonzeros(operands[0])), operands[0].sparsity())
         if operation == ca.OP_NORM1:
             return ca.sum1(lifter.absolute(nonzeros(operands[0])))
         if operation in NORMS:
@@ -107,21 +110,23 @@ class MXWalk:
         }
         for node in sorted(between, key=self._order.__getitem__):
             new[node] = _reapply(node, [new[operand] for operand in node.operands])
-        total, entries = ca.vec(ca.densify(new[radicand])), ca.vertcat(*symbols)
-        offset, jacobian = ca.Function("weights", [entries], [total, ca.jacobian(total, entries)])(
-            0
-        )
-        weights = sparse.csr_matrix(jacobian.sparse())
+        entries, unused = stacked(symbols), ca.MX.sym("p", 0)
+        function = ca.Function("weights", [entries, unused], [ca.MX(0), dense_column(new[radicand])])
+        linear = read_quadratic(function) or SmoothGraph(function)
+        found_at_zero = linear.first_order(np.zeros(entries.numel()), np.zeros(0))
+        offset, weights = found_at_zero.rows, with_entries(linear.pattern, found_at_zero.jacobian)
         widths = np.diff(weights.indptr)
-        if not offset.is_zero() or weights.data.min(initial=0) < 0 or widths.min() == 0:
+        if offset.any() or weights.data.min(initial=0) < 0 or widths.min() == 0:
             return None
-        components, roots, places = ca.vertcat(*bases), [], []
+        components, roots, places = stacked(bases), [], []
         for width in np.unique(widths):
             places.append(np.flatnonzero(widths == width))
             at = (weights.indptr[places[-1]] + np.arange(width)[:, None]).ravel()
-            rows = take(components, weights.indices[at]) * ca.DM(np.sqrt(weights.data[at]))
+            rows = take(components, weights.indices[at])
+            if (weights.data[at] != 1).any():
+                rows = rows * ca.DM(np.sqrt(weights.data[at]))
             roots.append(self._lifter.norm(rows, places[-1].size))
-        return take(ca.vertcat(*roots), np.argsort(np.concatenate(places)))
+        return take(stacked(roots), np.argsort(np.concatenate(places)))
 
     def _link(self, node: Node, operands: list[ca.MX]) -> ca.MX | None:
         """A constant product or a long inner product behind a symbol, where that pays."""
@@ -175,4 +180,4 @@ def _column(matrix: ca.MX, shape: tuple[int, int] | None = None) -> ca.MX:
     """A matrix, repeated to fill `shape`, as a dense column."""
     if shape is not None and matrix.shape != shape:
         matrix = ca.repmat(matrix, shape[0] // matrix.size1(), shape[1] // matrix.size2())
-    return ca.vec(ca.densify(matrix))
+    return dense_column(matrix)

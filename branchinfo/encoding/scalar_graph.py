@@ -48,31 +48,27 @@ class ScalarGraph:
             [function.nnz_in(i) for i in range(function.n_in())],
             [[0] * function.nnz_out(i) for i in range(function.n_out())],
         )
-        operation_of, reads, writes = (
-            function.instruction_id,
-            function.instruction_input,
-            function.instruction_output,
-        )
-        node_in = [0] * function.sz_w()
-        expressions = None
-        for k in range(function.n_instructions()):
-            operation = operation_of(k)
+        count, node_in, expressions = function.n_instructions(), [0] * function.sz_w(), None
+        operations, operands = graph.operations, graph.operands
+        fields = function.instruction_id, function.instruction_input, function.instruction_output
+        for k, (operation, reads, writes) in enumerate(zip(*(map(f, range(count)) for f in fields), strict=True)):
             if operation == ca.OP_OUTPUT:
-                which, index = writes(k)
-                graph.outputs[which][index] = node_in[reads(k)[0]]
+                which, index = writes
+                graph.outputs[which][index] = node_in[reads[0]]
             elif operation == ca.OP_CONST:
-                node_in[writes(k)[0]] = graph.constant(function.instruction_constant(k))
+                node_in[writes[0]] = graph.constant(function.instruction_constant(k))
             elif operation == ca.OP_INPUT:
-                node_in[writes(k)[0]] = graph.input(*reads(k))
+                node_in[writes[0]] = graph.input(*reads)
             elif operation == ca.OP_CALL:
                 expressions = function.instructions_sx() if expressions is None else expressions
-                call = graph.apply(operation, *[node_in[slot] for slot in reads(k)])
+                call = graph.apply(operation, *[node_in[slot] for slot in reads])
                 graph.payload[call] = expressions[k].which_function()
-                for position, slot in enumerate(writes(k)):
+                for position, slot in enumerate(writes):
                     if slot >= 0:
                         node_in[slot] = graph.apply(ca.OP_OUTPUT, call)
                         graph.payload[node_in[slot]] = position
             else:
-                node = graph.apply(operation, *[node_in[slot] for slot in reads(k)])
-                node_in[writes(k)[0]] = node
+                operands.append(tuple(map(node_in.__getitem__, reads)))
+                node_in[writes[0]] = len(operations)
+                operations.append(operation)
         return graph

@@ -6,14 +6,14 @@ from itertools import chain
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
 
-from branchinfo.arrays import Indices
-from branchinfo.encoding.columns import Call, Value, lift_elementwise, nonzeros, take
+from branchinfo.arrays import Array, Indices
+from branchinfo.encoding.columns import Call, Value, dense_column, lift_elementwise, nonzeros, take
 from branchinfo.encoding.lifting import Lifter, is_worth_a_link
 from branchinfo.encoding.operations import Dependence
 from branchinfo.encoding.operators import Kind
 from branchinfo.encoding.scalar_plan import MAXIMUM, NORM, SUM, Key, Plan
+from branchinfo.patterns import Assembly
 
 _CONSTANTS = 0
 
@@ -83,8 +83,7 @@ class ScalarWalk:
             return lift_elementwise(self._lifter, operation, columns, key.dependences)
         rows = self._gather(operands.ravel())
         factors = np.array([plan.coefficients[node] for node in nodes]).T.ravel()
-        if (factors != 1).any():
-            rows = rows * ca.DM(factors)
+        rows = _combined(rows, ca.OP_MUL, factors)
         if operation == NORM:
             return self._lifter.norm(rows, len(nodes))
         if key.dependences[0] == Dependence.CONTINUOUS:
@@ -99,9 +98,9 @@ class ScalarWalk:
         if len(nodes) == 1 and len(plan.operands[nodes[0]]) <= 4:  # A deep graph has thousands.
             pairs = zip(plan.operands[nodes[0]], plan.coefficients[nodes[0]], strict=True)
             parts = [
-                self._scalar(term) if by == 1 else by * self._scalar(term) for term, by in pairs
+                _combined(self._scalar(term), ca.OP_MUL, np.array([by])) for term, by in pairs
             ]
-            return functools.reduce(ca.plus, parts)
+            return functools.reduce(functools.partial(ca.MX.binary, ca.OP_ADD), parts)
         terms = np.fromiter(chain.from_iterable(plan.operands[node] for node in nodes), np.intp)
         factors = np.fromiter(chain.from_iterable(plan.coefficients[node] for node in nodes), float)
         rows = np.repeat(np.arange(len(nodes)), [len(plan.operands[node]) for node in nodes])
@@ -109,16 +108,17 @@ class ScalarWalk:
         offset = np.bincount(rows[fixed], (factors * self._constant[terms])[fixed], len(nodes))
         terms, factors, rows = terms[~fixed], factors[~fixed], rows[~fixed]
         if terms.size == len(nodes) and (rows == np.arange(rows.size)).all():
-            return self._gather(terms) * ca.DM(factors) + ca.DM(offset)
+            return _combined(_combined(self._gather(terms), ca.OP_MUL, factors), ca.OP_ADD, offset)
         distinct, columns = np.unique(terms, return_inverse=True)
-        matrix = sparse.csc_matrix((factors, (rows, columns)), (len(nodes), distinct.size))
+        transpose = Assembly(columns, rows, (distinct.size, len(nodes))).matrix(factors)
         operand = self._gather(distinct)
-        pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
-        product = ca.densify(ca.DM(pattern, ca.DM(matrix.data)) @ operand)
+        shape = transpose.shape[::-1]
+        pattern = ca.Sparsity(*shape, transpose.indptr.tolist(), transpose.indices.tolist())
+        product = dense_column(ca.mtimes(ca.MX(ca.DM(pattern, ca.DM(transpose.data))), operand))
         varies = key.dependences[0] == Dependence.CONTINUOUS
-        if varies and is_worth_a_link(matrix.shape, matrix.nnz, bool(key.variant)):
-            product = self._lifter.link(matrix.tocsr(), operand, product)
-        return product + ca.DM(offset)
+        if varies and is_worth_a_link(shape, transpose.nnz, bool(key.variant)):
+            product = self._lifter.link(transpose.T.tocsr(), operand, product)
+        return _combined(product, ca.OP_ADD, offset)
 
     def _called(self, function: ca.Function, operands: Indices, dependence: int) -> ca.MX:
         patterns = [function.sparsity_in(i) for i in range(function.n_in())]
@@ -128,3 +128,12 @@ class ScalarWalk:
             for part, pattern in zip(parts, patterns, strict=True)
         ]
         return ca.vertcat(*(nonzeros(out.expression) for out in self._call(function, arguments)))
+
+
+def _combined(column: ca.MX, operation: int, values: Array) -> ca.MX:
+    """A column plus or times constants, unless they change nothing."""
+    if (values != values[0]).any():
+        return ca.MX.binary(operation, column, ca.MX(ca.DM(values)))
+    if values[0] == (operation == ca.OP_MUL):
+        return column
+    return ca.MX.binary(operation, column, ca.MX(float(values[0])))

@@ -7,6 +7,8 @@ from typing import Any
 
 import casadi as ca
 
+from branchinfo.encoding.columns import dense_column
+from branchinfo.encoding.inlining import FEW_NODES
 from branchinfo.errors import ModelError
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.reuse import reused
@@ -49,7 +51,8 @@ def called(function: ca.Function) -> dict[str, ca.MX]:
     _require_closed(function)
     patterns = [function.sparsity_in(i) for i in range(function.n_in())]
     symbols = [ca.MX.sym("xp"[i], pattern.nnz()) for i, pattern in enumerate(patterns)]
-    outputs = function.call(list(map(ca.sparsity_cast, symbols, patterns)))
+    is_inlined = function.is_a("MXFunction") and function.n_instructions() <= FEW_NODES
+    outputs = function.call(list(map(ca.sparsity_cast, symbols, patterns)), is_inlined, False)
     return dict(zip("xp", symbols, strict=False)) | dict(zip("fg", outputs, strict=False))
 
 
@@ -63,7 +66,8 @@ def graph_of(nlp: Mapping[str, Any]) -> ca.Function:
         raise ModelError(f'"x" must be a CasADi symbol, not a {type(nlp["x"]).__name__}.')
     for key in "pfg":
         try:
-            parts[key] = kind(parts.get(key, 0 if key == "f" else kind(0, 1)))
+            part = parts.get(key, 0 if key == "f" else kind(0, 1))
+            parts[key] = part if type(part) is kind else kind(part)
         except (NotImplementedError, RuntimeError) as error:
             raise ModelError(
                 f'"{key}" must be {kind.__name__}, as "x" is, not {type(nlp[key]).__name__}.'
@@ -77,7 +81,7 @@ def graph_of(nlp: Mapping[str, Any]) -> ca.Function:
             f"The objective must be a scalar, but it has shape {f.shape}. "
             "Reduce it, as with sum1, mmax or norm_1."
         )
-    outputs = [ca.densify(f), ca.densify(ca.vec(g))]
+    outputs = [dense_column(f), dense_column(g)]
     try:
         graph = ca.Function("model", [x, p], outputs, {"allow_free": True})
     except RuntimeError as error:

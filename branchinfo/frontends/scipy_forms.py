@@ -36,9 +36,12 @@ class _Constraint(NamedTuple):
 
 def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     """The lower and upper bounds in a `Bounds`, or in a pair for each variable."""
-    bounds = Bounds() if bounds is None else bounds
+    if bounds is None:
+        return np.full(n, -np.inf), np.full(n, np.inf)
     if isinstance(bounds, Bounds):
         lower, upper = bounds.lb, bounds.ub
+    elif type(bounds) is np.ndarray and bounds.dtype != object and bounds.shape[1:] == (2,):
+        lower, upper = bounds.T
     else:
         try:
             lower = [-np.inf if low is None else low for low, _ in bounds]
@@ -151,7 +154,8 @@ def _extended(graph: ca.Function | ScalarGraph, rows: ca.Function) -> ca.Functio
     """The graph with `rows(x)` at the end of g. A scalar graph is extended in place."""
     if not isinstance(graph, ScalarGraph):
         nlp = called(graph)
-        return graph_of(nlp | {"g": ca.vertcat(nlp["g"], rows(nlp["x"]))})
+        (added,) = rows.call([nlp["x"]], True, False)
+        return graph_of(nlp | {"g": ca.vertcat(nlp["g"], added)})
     call = graph.apply(ca.OP_CALL, *(graph.input(0, i) for i in range(rows.nnz_in(0))))
     graph.payload[call] = rows
     for position in range(rows.nnz_out(0)):

@@ -40,12 +40,12 @@ def epigraph_form(
     orientation = np.zeros(operators.count)
     if epigraphs and (operators.kind != Kind.LINK).any():
         orientation = _orientation(program, ledger, start) + structured * (operators.kind == Kind.NORM)
-    signs = _signs(program, ledger, start, orientation) if orientation.any() else np.zeros((0, 0))
-    structured |= not compiled.has_structure
-    key = bytes([structured]) + b"".join(part.tobytes() for part in (*limited, orientation.astype(np.int8), signs))
+    sides = _sides(program, orientation, _signs(program, ledger, start, orientation)) if orientation.any() else orientation
+    key = b"".join(part.tobytes() for part in (*limited, sides.astype(np.int8)))
+    key += bytes([structured or not compiled.has_structure])
     form = compiled.forms.get(key)
     if form is None:
-        form = EpigraphForm(compiled, _sides(program, orientation, signs), limited, structured)
+        form = EpigraphForm(compiled, sides, limited, structured)
         compiled.forms = dict(list(compiled.forms.items())[1 - KEPT :]) | {key: form}
     return form
 
@@ -65,7 +65,8 @@ def _signs(program: Program, ledger: Ledger, start: GraphPoint, orientation: Arr
     move = generic(1, z.size)[0] * np.maximum(np.abs(z), 1.0)
     move[n:] = np.abs(move[n:]) * orientation
     in_outputs, samples = graph.pattern.indices >= n, []
-    are_fixed = graph.has_linear_rows and graph.triangle and graph.triangle.rows.max(initial=0) < n
+    are_fixed = (graph.has_linear_rows or not in_outputs.any()) and graph.triangle
+    are_fixed = are_fixed and graph.triangle.rows.max(initial=0) < n
     for distance in DISTANCES[: 1 if are_fixed else None]:
         sample = z + distance * move
         sample[:n] = sample[:n].clip(program.lbx, program.ubx)
@@ -76,9 +77,10 @@ def _signs(program: Program, ledger: Ledger, start: GraphPoint, orientation: Arr
 
 
 def _sides(program: Program, orientation: Array, signs: np.ndarray) -> Array:
-    if not orientation.any():
-        return orientation
     operators = program.graph.operators
+    if signs.shape[1] == operators.count:  # Only the objective uses the outputs.
+        pressed = signs * orientation
+        return orientation * ((pressed > 0).any(axis=0) & (pressed >= 0).all(axis=0))
     limited = np.isfinite(program.lbg), np.isfinite(program.ubg)
     entries = _entries(program, signs[:, operators.count :])
     onto, off = pressures(operators, orientation, signs[:, : operators.count], entries, limited)

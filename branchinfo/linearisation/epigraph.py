@@ -71,7 +71,8 @@ class EpigraphForm:
         """Make the table of rows."""
         operators, sides, place = self.operators, self.sides, self.place
         owner, is_norm = operators.owner, operators.kind == Kind.NORM
-        self.pairs = pairs = self._pairs()
+        has_two = np.where(operators.kind <= Kind.MIN, operators.width == 2, operators.kind == Kind.SELECT)
+        self.pairs = pairs = np.flatnonzero(has_two & (sides != 0) & self._is_free[place])
         is_other = (sides != 0) & ~is_norm
         is_other[pairs] = False
         others = np.flatnonzero(is_other[owner] & operators.is_arm)
@@ -112,14 +113,13 @@ class EpigraphForm:
         self.bounded = np.where(self.limit == NONE, NONE, self.entry)
         self.cones = Cones(int(ends[4]), norms.size, is_cone.cumsum()[owner[components]] - 1)
 
-    def _pairs(self) -> Indices:
-        """The operators of two arms whose output only the objective uses, and that linearly."""
-        operators, graph = self.operators, self.graph
-        is_used = np.zeros(self.size, dtype=bool)
-        for entries in (graph.pattern.indices, self.triangle.rows, self.triangle.columns):
-            is_used[entries] = True
-        has_two = np.where(operators.kind <= Kind.MIN, operators.width == 2, operators.kind == Kind.SELECT)
-        return np.flatnonzero(has_two & (self.sides != 0) & ~is_used[self.place])
+    @cached_property
+    def _is_free(self) -> Mask:
+        """By entry of z: whether only the objective uses it, and that linearly."""
+        is_free = np.ones(self.size, dtype=bool)
+        for entries in (self.graph.pattern.indices, self.triangle.rows, self.triangle.columns):
+            is_free[entries] = False
+        return is_free
 
     def _compose(self) -> None:
         """Write the rows, and their Jacobian, in terms of what the graph evaluates."""
@@ -149,9 +149,10 @@ class EpigraphForm:
     def newton(self) -> NewtonPattern:
         """The symbolic part of the Newton system."""
         pairs = self.place[self.pairs], self.sides[self.pairs]
-        return NewtonPattern(
-            Layout(self._jacobian.pattern, self.triangle, self.cones, *pairs, *self.links.places)
-        )
+        heads = self.cones.split(self.entry)[0]
+        eliminated = *pairs, np.where(self._is_free[heads], heads, NONE)
+        patterns = self._jacobian.pattern, self.triangle, self.cones
+        return NewtonPattern(Layout(*patterns, *eliminated, *self.links.places))
 
 
 def _count(values: Any) -> int:

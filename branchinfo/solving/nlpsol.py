@@ -9,7 +9,9 @@ import casadi as ca
 import numpy as np
 
 from branchinfo.arrays import Array, as_vector, spread
+from branchinfo.encoding.buffers import Buffered
 from branchinfo.encoding.compiled import CompiledGraph
+from branchinfo.encoding.smooth_graph import reopened
 from branchinfo.errors import ModelError
 from branchinfo.frontends.casadi_models import called, graph_of, negated
 from branchinfo.frontends.description import Description
@@ -24,6 +26,8 @@ from branchinfo.registry import unknown
 from branchinfo.result import Result, Status
 from branchinfo.solving.methods import resolve
 
+#: CasADi's own derivative is taken to be the right one if it makes x stationary to this share.
+SMOOTH = 1e-5
 _INPUTS = ("x0", "p", "lbx", "ubx", "lbg", "ubg", "lam_x0", "lam_g0")
 #: Options of `casadi.nlpsol` that say how CasADi is to do work which is not done here.
 _WITHOUT_EFFECT = (
@@ -131,22 +135,22 @@ class NlpSolver:
     def _lam_p(self, x: Array, p: Array, lam_x: Array, lam_g: Array) -> Array:
         """Minus the Lagrangian's derivative in p; NaN where a kink makes CasADi's one arbitrary."""
         if self._lagrangian_gradient is not None:
-            in_x, in_p = (part.full().ravel() for part in self._lagrangian_gradient(x, p, lam_g))
-            if np.abs(in_x + lam_x).max() <= 1e-5 * max(1.0, np.abs([*lam_x, *lam_g]).max()):
-                return -in_p
+            slopes = self._lagrangian_gradient(x, p, lam_g)
+            scale = max(1.0, np.abs(lam_x).max(), np.abs(lam_g).max(initial=0.0))
+            if np.abs(slopes[: x.size] + lam_x).max() <= SMOOTH * scale:
+                return -slopes[x.size :]
         return np.full(p.size, np.nan)
 
     @cached_property
-    def _lagrangian_gradient(self) -> ca.Function | None:
+    def _lagrangian_gradient(self) -> Buffered | None:
+        """(x, p, lam_g) -> that in x, and then that in p."""
+        inputs, (f, g) = reopened(self._graph)
+        lam_g = type(f).sym("lam_g", g.numel())
         try:
-            inputs, outputs = ["i0", "i1", "lam:o1"], ["grad:L:i0", "grad:L:i1"]
-            full = self._graph.factory(
-                "gradient", [*inputs, "lam:o0"], outputs, {"L": ["o0", "o1"]}
-            )
+            slopes = ca.gradient(f + ca.dot(lam_g, g), ca.vertcat(*inputs))
+            return Buffered(ca.Function("gradient", [*inputs, lam_g], [ca.densify(slopes)]))
         except RuntimeError:
             return None
-        symbols = full.mx_in()[:3]
-        return ca.Function("gradient", symbols, full.call([*symbols, 1]))
 
 
 def _given(inputs: Mapping[str, Any]) -> dict[str, Array]:
@@ -158,7 +162,8 @@ def _given(inputs: Mapping[str, Any]) -> dict[str, Array]:
         if isinstance(value, ca.SX | ca.MX):
             raise ModelError(f"{key} is symbolic, but this solver can only be given numbers.")
         if key.startswith("lam") and value is not None:  # Those of a failed solve are NaN.
-            vectors[key] = ca.DM(getattr(value, "cat", value)).full().ravel("F")
+            value = getattr(value, "cat", value)
+            vectors[key] = (value if isinstance(value, ca.DM) else ca.DM(value)).full().ravel("F")
         elif value is not None:
             vectors[key] = as_vector(getattr(value, "cat", value), key, finite=False)
     return {key: vector for key, vector in vectors.items() if vector.size}

@@ -177,18 +177,16 @@ class BorderedFactors:
             gram, (across, between) = rows[own - first :, own:], pattern.parts
             gram += tall.gram(entries[pattern.diagonal[last:]])
             if across:
-                mixed = as_dense(with_entries(across[1], entries[across[0]]).T @ tall.matrix).T
+                mixed = as_dense(with_entries(across[1], entries[across[0]]).T @ tall.by_rows).T
                 rows[own - first :] += mixed
                 gram += mixed[:, own:].T
             if between:
-                below = with_entries(between[1], entries[between[0]]) @ tall.matrix
+                below = with_entries(between[1], entries[between[0]]) @ tall.by_rows
                 below = as_dense(tall.transpose @ below)
                 gram += below + below.T
         if not wide:
             return rows
-        count = wide.outputs.size
-        whole = np.zeros((len(rows) + count, last + count))
-        whole[: len(rows), :last] = rows
-        whole[len(rows) :, pattern.position[wide.inputs]] = as_dense(wide.matrix)
-        whole[len(rows) + np.arange(count), pattern.position[wide.outputs]] = -1.0
-        return whole
+        equations = wide.equations(pattern.position, last)
+        if not len(rows):
+            return equations
+        return np.vstack([np.pad(rows, ((0, 0), (0, wide.outputs.size))), equations])

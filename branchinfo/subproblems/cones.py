@@ -5,12 +5,13 @@ the first are positive and each head exceeds its tail's length. The scaling is t
 Todd, in the notation of Vandenberghe, "The CVXOPT linear and quadratic cone program solvers".
 """
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from branchinfo.arrays import Array, Indices
+from branchinfo.arrays import Array, Indices, Mask
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,16 @@ class Cones:
 
     def sums(self, of_tails: Array) -> Array:
         """By cone: the sum over its tail."""
+        if self._width:
+            return np.add.reduce(of_tails.reshape(self._width, self.count))
         return np.bincount(self.owner, of_tails, self.count)
+
+    @cached_property
+    def _width(self) -> int:
+        """The length of every tail, if they are alike, short and stored entry by entry; else 0."""
+        width = self.owner.size // max(self.count, 1)
+        is_regular = np.array_equal(self.owner, np.tile(np.arange(self.count), width))
+        return width * (is_regular and width <= self.count)
 
     def determinants(self, v: Array) -> Array:
         """By cone: the head's square minus the tail's."""
@@ -57,11 +67,10 @@ class Cones:
             total += (self._bilinear(v, dv) / self.determinants(v)).sum()
         return -float(total)
 
-    def longest_step(self, v: Array, dv: Array) -> float:
-        """The step along `dv` that reaches the boundary."""
+    def longest_step(self, v: Array, dv: Array, own: Array | None) -> float:
+        """The step along `dv` that reaches the boundary. `own` are v's determinants."""
         rate = -(dv[: self.orthant] / v[: self.orthant]).min(initial=0.0)
         if self.count:  # The reciprocal of the step is a root of the determinant.
-            own = self.determinants(v)
             linear, square = self._bilinear(v, dv) / own, self._bilinear(dv, dv) / own
             rate = max(rate, (np.sqrt(np.maximum(linear**2 - square, 0.0)) - linear).max())
         return 1 / float(rate) if rate > 0 else np.inf
@@ -80,12 +89,13 @@ class Scaling:
 
     def __init__(self, cones: Cones, slacks: Array, duals: Array) -> None:
         self._cones, self._slacks, self._duals, k = cones, slacks, duals, cones.orthant
-        self._has_cones = cones.count > 0
+        self._has_cones, self._determinants = cones.count > 0, (None, None)
         self.weights = duals[:k] / slacks[:k]
         if not cones.count:
             return
         owner, (s0, s1), (z0, z1) = cones.owner, cones.split(slacks), cones.split(duals)
-        of_s, of_z = np.sqrt(cones.determinants(slacks)), np.sqrt(cones.determinants(duals))
+        self._determinants = cones.determinants(slacks), cones.determinants(duals)
+        of_s, of_z = map(np.sqrt, self._determinants)
         twice_gamma = np.sqrt(2 + 2 * (s0 * z0 + cones.sums(s1 * z1)) / (of_s * of_z))
         to_s, to_z = 1 / (of_s * twice_gamma), 1 / (of_z * twice_gamma)
         self._w0, self._w1 = s0 * to_s + z0 * to_z, s1 * to_s[owner] - z1 * to_z[owner]
@@ -100,6 +110,23 @@ class Scaling:
         scaling = cls.__new__(cls)
         scaling.weights, scaling._has_cones = weights, False
         return scaling
+
+    def longest_steps(self, of_slacks: Array, of_duals: Array) -> tuple[float, float]:
+        """Those that reach the boundary."""
+        longest, own = self._cones.longest_step, self._determinants
+        return longest(self._slacks, of_slacks, own[0]), longest(self._duals, of_duals, own[1])
+
+    def without_heads(self, which: Mask) -> tuple["Scaling", Array, Array]:
+        """The Schur complement of these cones' heads in D, in closed form, for `times`.
+
+        Also D's column of each head over its pivot, and one over that pivot; zero for the others.
+        """
+        other, cones = copy.copy(self), self._cones
+        shrink = which / (2 * self._w0**2 - 1)
+        other.axis_weights = self.axis_weights * (~which - shrink)
+        other._w0 = self._w0 * ~which
+        other.axis = np.concatenate([other._w0, -self._w1])
+        return other, (-2 * shrink * self._w0)[cones.owner] * self._w1, 2 * shrink / self.axis_weights
 
     def times(self, v: Array, skipped: int) -> Array:
         """D v, for a vector that lacks the orthant's first entries."""

@@ -66,7 +66,7 @@ class SparseFactors:
 
     def inverse_gram(self, rows: Array) -> Array:
         """rows @ inverse @ rows.T."""
-        return np.array([self.solve(row) for row in rows]) @ rows.T
+        return np.array(list(map(self.solve, rows))) @ rows.T
 
 
 class Ordering:

@@ -32,6 +32,7 @@ class Link:
             whole = parts[0] if len(parts) == 1 else np.vstack(parts)
             self.transpose = np.ascontiguousarray(whole.T)
         self.matrix = self.transpose.T
+        self._equations: Array | None = None
         self._last_gram: tuple[Array, Array] | None = None
 
     def push(self, v: Array) -> None:
@@ -44,9 +45,23 @@ class Link:
         gradient[self._to] = 0.0
 
     @cached_property
+    def by_rows(self) -> Any:
+        """The matrix in the layout that a product with a sparse one needs."""
+        return self.matrix.tocsr() if self.is_sparse else np.ascontiguousarray(self.matrix)
+
+    @cached_property
     def magnitudes(self) -> "Link":
         """The link whose entries are the sizes of this one's."""
         return Link(Places(self.inputs, self.outputs), [abs(self.matrix)])
+
+    def equations(self, position: Indices, size: int) -> Array:
+        """The rows of A x - u = 0 among `size` unknowns in these positions, and their multipliers."""
+        if self._equations is None:
+            count = self.outputs.size
+            self._equations = np.zeros((count, size + count))
+            self._equations[:, as_slice(position[self.inputs])] = as_dense(self.matrix)
+            self._equations[np.arange(count), position[self.outputs]] = -1.0
+        return self._equations
 
     def gram_diagonal(self, weights: Array) -> Array:
         """The diagonal of `gram`."""

@@ -10,6 +10,7 @@ arms, in closed form: with the rows a1 - t and a2 - t, all that is left is
 
     d1 d2 / (d1 + d2) (a1 - a2) (a1 - a2)'.
 
+A 2-norm's output goes in the same way.
 Equalities, and rows so long that their outer product would fill the matrix, stay as equations.
 """
 
@@ -48,6 +49,8 @@ class Layout:
     pairs: Indices
     #: By pair: +1 if its rows are a - t, as for a maximum, and -1 if they are t - a.
     sides: Array
+    #: By cone: its head's entry of z if that is as free as a pair's output, and otherwise -1.
+    heads: Indices
     tall: Places
     wide: Places
 
@@ -60,7 +63,9 @@ class NewtonPattern:
         jacobian, hessian, cones = layout.jacobian, layout.hessian, layout.cones
         self.size, self.equalities = jacobian.shape[1], jacobian.shape[0] - cones.size
         present = np.ones(self.size, dtype=bool)
-        present[layout.pairs] = False
+        #: The cones whose heads are eliminated, and those entries of z.
+        self.is_headless, self.heads = layout.heads >= 0, layout.heads[layout.heads >= 0]
+        present[layout.pairs] = present[self.heads] = False
         self._condense(present)
         condensed = self.condensed.pattern
         row, column, starts = rows_of(condensed), condensed.indices, condensed.indptr
@@ -149,6 +154,8 @@ class NewtonSystem:
             self._coupled = self._share * second
             weights = np.concatenate([self._coupled, weights[2 * pairs :]])
         if layout.cones.count:
+            scaling, self._lean, self._softness = scaling.without_heads(pattern.is_headless)
+            self._scaling = scaling
             self._take_rows(np.concatenate([pattern.signs, scaling.axis[pattern.on_axis]]))
             weights = np.concatenate([weights, scaling.axis_weights])
         entries, self._negatives = self._weighing @ weights, pattern.equalities
@@ -176,7 +183,7 @@ class NewtonSystem:
         To `refine` is to undo most of the regularisation, by a second solve.
         """
         pattern, layout, scaling = self._pattern, self._pattern.layout, self._scaling
-        pairs, k = layout.pairs.size, layout.cones.size
+        pairs, cones, k = layout.pairs.size, layout.cones, layout.cones.size
         first, second, others = slice(pairs), slice(pairs, 2 * pairs), slice(2 * pairs, k)
         dy = np.zeros(b.size)  # what it would be if dz were zero
         dy[others] = scaling.times(b[others], 2 * pairs)
@@ -184,6 +191,10 @@ class NewtonSystem:
             apart, of_outputs = b[first] - b[second], layout.sides * r[pattern.pairs]
             dy[first] = self._coupled * apart + self._share * of_outputs
             dy[second] = of_outputs - dy[first]
+        if pattern.heads.size:
+            (head, tail), of_heads = cones.split(dy), r[layout.heads] * pattern.is_headless
+            head[pattern.is_headless] = r[pattern.heads]
+            tail += self._lean * of_heads[cones.owner]
         right = r + self._transpose @ dy
         if pattern.staying.size:
             right = np.concatenate([right, np.zeros(pattern.long.size), b[k:]])
@@ -200,6 +211,11 @@ class NewtonSystem:
             dz[pattern.pairs] = layout.sides * rise
             rows[first] -= rise
             rows[second] -= rise
+        if pattern.heads.size:
+            (head, tail), (b_head, b_tail) = cones.split(rows), cones.split(b)
+            rise = b_head - self._softness * of_heads + cones.sums(self._lean * (tail + b_tail))
+            dz[pattern.heads] = rise = rise[pattern.is_headless]
+            head[pattern.is_headless] = -rise
         return dz, rows, dy
 
     def _take_rows(self, factors: Array) -> None:

@@ -18,6 +18,9 @@ FIRST_SHIFT, GROWTH, DECAY, LAST_SHIFT = 1e-4, 8.0, 3.0, 1e12
 FIRST_CONVEX_SHIFT = 1e-12
 #: Away from a convex program the corrector can mislead. Below this length, a step is tried without.
 POOR = 0.3
+#: A point near a cone's curved boundary recovers slowly. So the worse the predictor, the nearer the
+#: fraction of the way to the boundary falls to this, as in SDPT3.
+CONE_FRACTION = 0.9
 
 
 class Step(NamedTuple):
@@ -65,6 +68,8 @@ class Newton:
             duals[: self._size] + affine.dual * affine.duals[: self._size]
         )
         mu = max(min(float(reached) / self.gap, 1.0) ** 3 * self.gap, least_gap) / degree
+        if program.cones.count:
+            fraction = min(fraction, CONE_FRACTION + (1 - CONE_FRACTION) * min(affine.primal, affine.dual))
         step = self._towards(mu, affine, fraction)
         if not self.is_exact and min(step.primal, step.dual) < POOR:
             return max(step, self.towards(mu), key=lambda each: each.primal)
@@ -95,12 +100,11 @@ class Newton:
         return True
 
     def _towards(self, mu: float, affine: Step | None, fraction: float) -> Step:
-        cones, size, (_, slacks, duals) = self._program.cones, self._size, self.iterate
+        size, slacks = self._size, self.iterate.slacks
         right = self.infeasibility.copy()
         right[:size] += self._scaling.shift(mu, affine and affine[1:3]) if mu else -slacks
         is_predictor = size > 0 and not mu
         dz, rows, of_duals = self._program.system.solve(self._residual, right, not is_predictor)
         of_slacks = np.negative(self.infeasibility[:size] + rows[:size])
-        primal = min(fraction * cones.longest_step(slacks, of_slacks), 1.0)
-        dual = min(fraction * cones.longest_step(duals, of_duals), 1.0)
-        return Step(dz, of_slacks, of_duals, mu, primal, dual)
+        primal, dual = self._scaling.longest_steps(of_slacks, of_duals)
+        return Step(dz, of_slacks, of_duals, mu, min(fraction * primal, 1.0), min(fraction * dual, 1.0))

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 PUSH, CONVEX_PUSH, WARM_PUSH = 1e-2, 0.25, 1e-3
 #: The first duality gap, as a multiple of what the objective can be expected to fall by; for a warm
 #: start, of the objective. Too small a gap costs many short steps, and too large a one only few.
-GAP, CONVEX_GAP, WARM_GAP = 0.5, 5.0, 1e-2
+GAP, CONVEX_GAP, WARM_GAP = 0.2, 5.0, 1e-2
 #: An output with little or no multiplier is raised by at most this many times its natural size.
 HIGHEST = 10.0
 #: The outputs' multipliers are passed down through this many levels of nesting, or until they

@@ -10,7 +10,7 @@ The two round differently, so a difference counts only if it passes two tests.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import casadi as ca
@@ -71,7 +71,8 @@ class Comparison:
         found = np.array([self._evaluate(point) for point in points])
         with np.errstate(all="ignore"):
             errors = abs(found - expected)
-            variations = np.nan_to_num(abs(expected - expected[0]), posinf=0)
+            variations = abs(expected - expected[0])
+            variations[~np.isfinite(variations)] = 0
             scales = np.maximum(np.fmin(abs(expected), variations.max(0)), variations[1:3].max(0))
             suspect = ~(errors <= NEGLIGIBLE * scales + self._epsilon * abs(expected) + FLOOR)
             # CasADi simplifies (u + v) - v - u to 0, which leaves nothing to perturb.
@@ -138,12 +139,17 @@ class Comparison:
 
 def points_around(centre: Array, lower: Array, upper: Array) -> list[Array]:
     """The centre, then a pair of points on opposite sides at each distance, all within bounds."""
-    centre, rng = np.clip(centre, lower, upper), np.random.default_rng(0)
-    points, scale = [centre], np.maximum(1, abs(centre))
+    centre, steps = np.clip(centre, lower, upper), _steps(centre.size)
+    room = np.where(steps > 0, upper - centre, centre - lower)
+    moves = steps * np.minimum(np.maximum(1, abs(centre)), room)
+    return [centre, *np.clip(centre + moves, lower, upper)]
+
+
+@lru_cache(maxsize=1)
+def _steps(size: int) -> Array:
+    rng, steps = np.random.default_rng(0), []
     for distance in DISTANCES:
         # Entries of unequal size, so that an exchange of two variables shows.
-        direction = rng.uniform(0.5, 1, centre.size) * rng.choice([-1, 1], centre.size)
-        for step in (distance * direction, -distance * direction):
-            room = np.where(step > 0, upper - centre, centre - lower)
-            points.append(np.clip(centre + step * np.minimum(scale, room), lower, upper))
-    return points
+        direction = rng.uniform(0.5, 1, size) * rng.choice([-1, 1], size)
+        steps += distance * direction, -distance * direction
+    return np.array(steps)

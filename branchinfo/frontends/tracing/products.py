@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, sparse
 
+from branchinfo.encoding.columns import dense_column, reshaped
 from branchinfo.encoding.lifting import LONG_SUM, is_worth_a_link
 from branchinfo.frontends.tracing.array import Traced, column_of, operand, tape_of, varies
 from branchinfo.frontends.tracing.handlers import Role, handles
@@ -30,12 +31,12 @@ def as_matrix(value: Any) -> Column:
         entries = value.tocsr().data if sparse.issparse(value) else value
         return Column(constant_matrix(value.reshape(shape)), constant_facts(entries) & DEFINED)
     entries, facts = column_of(value.T)
-    return Column(ca.reshape(entries, *shape), facts)
+    return Column(reshaped(entries, shape), facts)
 
 
 def from_matrix(tape: Tape, matrix: ca.MX, facts: int, shape: tuple[int, ...]) -> Traced:
     """A CasADi matrix, which is stored by columns, as an array."""
-    return Traced.of(tape, ca.vec(matrix), facts, shape[::-1]).T.copy()
+    return Traced.of(tape, dense_column(matrix), facts, shape[::-1]).T.copy()
 
 
 def _factor(value: Any) -> Any:
@@ -74,7 +75,7 @@ def _matmul(a: Any, b: Any) -> Any:
     if b.ndim == 1 and _is_dense_data(a):
         return Traced.of(b.tape, *b.tape.product(a, column_of(b)), a.shape[:1])
     left, right = as_matrix(a), as_matrix(b)
-    product, facts = left.expression @ right.expression, shared_facts([left, right]) & DEFINED
+    product, facts = ca.mtimes(left.expression, right.expression), shared_facts([left, right]) & DEFINED
     return from_matrix(tape_of(a, b), product, facts, a.shape[:1] + b.shape[1:])
 
 
