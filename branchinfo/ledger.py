@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from branchinfo.interrupts import raise_if_pending
 from branchinfo.result import Iteration, Result, Status
 
 if TYPE_CHECKING:
@@ -55,7 +56,8 @@ class Ledger:
         self._deadline = self._began + settings.maxtime
 
     def check_time(self) -> float:
-        """The clock's reading, unless the time is up."""
+        """The clock's reading, unless the time is up or Ctrl-C has been pressed."""
+        raise_if_pending()
         now = perf_counter()
         if now > self._deadline:
             raise Stop(Status.TIME_LIMIT)

@@ -7,7 +7,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from branchinfo.arrays import Array, as_vector, spread
+from branchinfo.arrays import Array, Mask, as_vector, spread
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint, shows_operators
 from branchinfo.encoding.interface import Encoder, Point
@@ -37,6 +37,8 @@ class Program:
     deliver: Callable[[Result], None] | None = None
     #: For a warm start: the multipliers of the constraints and then of the bounds.
     multipliers: Array | None = None
+    #: The constraints that only choose among branches, which the epigraph form leaves out.
+    disjunctions: Mask | None = None
 
     @classmethod
     def of(cls, description: Description, compiled: CompiledGraph | None = None) -> Self:

@@ -48,7 +48,7 @@ class DirectTest:
     def _applies(self) -> bool:
         """The duals are in their cones, and each epigraph is a true relaxation."""
         conic, cones, duals = self._conic, self._conic.cones, self._duals
-        graph = conic.program.graph
+        graph = conic.encoder
         if not graph.shows_all_kinks or conic.form.has_hinges:
             return False
         is_inside = duals[: cones.degree].min(initial=0.0) >= 0
@@ -178,7 +178,7 @@ class DirectTest:
 
     def _tied_rows(self, neighbour: Array) -> Mask:
         """The rows, of operators that follow an arm, which are at a kink but not the active one."""
-        point, graph = self._point, self._conic.program.graph
+        point, graph = self._point, self._conic.encoder
         operators, other = graph.operators, self._ledger.measure(graph.evaluate, neighbour)
         owner, kind = operators.owner, operators.kind
         follows = (~self._conic.form.is_variable & (kind != Kind.SELECT))[owner]
@@ -194,7 +194,7 @@ class DirectTest:
     def _are_harmless(self, tied: Mask) -> bool:
         """Whether the Lagrangian has next to no slope in these operators, as with u |u| at zero."""
         conic, found = self._conic, self._found
-        form = Piecewise(self._ledger, conic.program.graph, self._point, simplify=False)
+        form = Piecewise(self._ledger, conic.encoder, self._point, simplify=False)
         operators, owner = form.operators, form.operators.owner
         if not form.is_finite or (operators.kind[owner[tied]] > Kind.MIN).any():
             return False

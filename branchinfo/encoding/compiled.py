@@ -27,6 +27,8 @@ class CompiledGraph:
         self.has_structure = any(shape.kind >= Kind.NORM for shape in self.operators.shapes)
         #: The epigraph forms that solves have made, by what they depend on.
         self.forms: dict[bytes, Any] = {}
+        #: The last graph that was made from this one by reading complementarity, and its key.
+        self.with_minima: tuple[bytes, Any] = (b"", None)
 
     def objective(self) -> ca.Function:
         """The graph without its constraints."""

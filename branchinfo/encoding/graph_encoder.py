@@ -16,6 +16,7 @@ from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.interface import Code, Encoder, Point
 from branchinfo.encoding.operators import Kind, Linearisation
 from branchinfo.encoding.smooth_forms import as_written, with_free_outputs
+from branchinfo.encoding.smooth_graph import Derivatives, FirstOrder
 from branchinfo.errors import ModelError
 from branchinfo.smooth import Functions
 
@@ -163,6 +164,14 @@ class GraphEncoder(Encoder):
     def hessian_times(self, point: GraphPoint, weights: Array, v: Array) -> Array:
         """`hessian` @ v, with the condition number of a data matrix and not with its square."""
         return self._derivatives.hessian_times(self._z(point), self.p, self._weights(weights), v)
+
+    def first_order(self, graph: Derivatives, z: Array) -> FirstOrder:
+        """Evaluate a smooth form of the model."""
+        return graph.first_order(z, self.p)
+
+    def second_order(self, graph: Derivatives, z: Array, weights: Array) -> Array:
+        """The entries of its Hessian."""
+        return graph.second_order(z, self.p, weights)
 
     def rows_at(self, z: Array) -> Array:
         """The rows and constraints where y need not be what the operators make of x."""

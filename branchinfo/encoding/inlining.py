@@ -15,6 +15,7 @@ from branchinfo.encoding.running import running_kind
 from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.encoding.scalar_plan import Plan
 from branchinfo.encoding.scalar_walk import ScalarWalk
+from branchinfo.encoding.tables import as_hinges
 
 #: A graph whose nodes do less scalar work than this, on average, is better off as scalars.
 NARROW = 24
@@ -45,6 +46,7 @@ class Inliner:
         self._lifter = lifter
         # Keyed by address, so the entries hold their functions, to keep the addresses taken.
         self._surveys: dict[int, tuple[ca.Function, Survey]] = {}
+        self._tables: dict[int, tuple[ca.Function, ca.Function | None]] = {}
         self._walks: dict[tuple[int, ...], tuple[object, ScalarWalk | MXWalk]] = {}
 
     def inline(self, graph: ca.Function | ScalarGraph, inputs: Sequence[Value]) -> list[Value]:
@@ -71,6 +73,8 @@ class Inliner:
         if level == Dependence.CONTINUOUS and (chain := running_kind(function)) is not None:
             column = ca.vec(ca.densify(arguments[0].expression))
             return [Value(self._lifter.chain(chain, column, function.size1_in(0)), level)]
+        if level == Dependence.CONTINUOUS and (table := self._table(function)):
+            return self._open(table, arguments)
         survey, kind = self._survey(function), function.class_name()
         if level == Dependence.FIXED or not (survey.nonsmooth or self._lifter.guarded):
             self._lifter.hides_kinks |= survey.opaque and level != Dependence.FIXED
@@ -87,6 +91,11 @@ class Inliner:
         if self._lifter.guarded:
             self._lifter.hazards += [(function.name(), [], result) for result in results]
         return [Value(result, level) for result in results]
+
+    def _table(self, function: ca.Function) -> ca.Function | None:
+        if hash(function) not in self._tables:
+            self._tables[hash(function)] = function, as_hinges(function)
+        return self._tables[hash(function)][1]
 
     def _open(self, function: ca.Function, arguments: Sequence[Value]) -> list[Value]:
         inputs = [
@@ -154,6 +163,8 @@ class Inliner:
     def _surveyed(self, function: ca.Function) -> Survey:
         if DataProduct.behind(function) or running_kind(function) is not None:  # Both are lifted.
             return Survey(nonsmooth=True, work=function.nnz_out(0))
+        if self._table(function):
+            return Survey(nonsmooth=True)
         if body := _repeated(function):
             inner, uses = self._survey(body), _uses(function, body)
             return inner._replace(nodes=inner.nodes * uses, work=inner.work * uses)

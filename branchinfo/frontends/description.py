@@ -1,11 +1,12 @@
 """The one problem description that every front end produces."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import casadi as ca
 
+from branchinfo.arrays import Array
 from branchinfo.encoding.interface import Encoder
 from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.result import Result
@@ -36,6 +37,16 @@ class Description:
     #: Multipliers for a warm start, with CasADi's signs for f.
     lam_x: Any = None
     lam_g: Any = None
+    #: Turns a result's (lam_x, lam_g) into these, where the model numbers its constraints otherwise.
+    renumber: Callable[[Array, Array], tuple[Array, Array]] | None = None
+
+    def warmed(self, lam_x: Array, lam_g: Array) -> Self:
+        """With the multipliers of an earlier result, unless the model's size has changed since."""
+        lam_x, lam_g = self.renumber(lam_x, lam_g) if self.renumber else (lam_x, lam_g)
+        graph = self.graph
+        rows = len(graph.outputs[1]) if isinstance(graph, ScalarGraph) else graph.nnz_out(1)
+        fits = lam_x.size == self.n and lam_g.size == rows
+        return replace(self, lam_x=lam_x, lam_g=lam_g) if fits else self
 
     @property
     def n(self) -> int:

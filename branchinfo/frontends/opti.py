@@ -47,6 +47,14 @@ class _Form:
         np.minimum.at(ubx, self.bounded, ubg[self.bounding])
         return lbx, ubx
 
+    def split_multipliers(self, lam_x: Array, lam_g: Array) -> tuple[Array, Array]:
+        """Undo `restore_multipliers`."""
+        count = self.kept.size + self.bounding.size
+        if lam_g.size < count or lam_x.size != self.graph.nnz_in(0):
+            return lam_x[:0], lam_g[:0]
+        lam_x = lam_x + np.bincount(self.bounded, lam_g[self.bounding], lam_x.size)
+        return lam_x, np.concatenate([lam_g[self.kept], lam_g[count:]])
+
     def restore_multipliers(self, result: Result, lbg: Array, ubg: Array) -> None:
         """Give each bound's multiplier to the first constraint that states that bound."""
         lam_g, lam_x = np.zeros(lbg.size), result.lam_x.copy()
@@ -147,7 +155,7 @@ def describe_opti(opti: ca.Opti) -> Description:
     graph = form.negated_graph if maximise else form.graph
     (lbx, ubx), x0 = form.bounds(lbg, ubg), _start(copy, structure.x)[1]
     return Description(
-        graph, x0, p, lbx, ubx, lbg[form.kept], ubg[form.kept], maximise, deliver=deliver
+        graph, x0, p, lbx, ubx, lbg[form.kept], ubg[form.kept], maximise, deliver=deliver, renumber=form.split_multipliers
     )
 
 

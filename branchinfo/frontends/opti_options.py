@@ -1,8 +1,7 @@
 """The options of `opti.solver(...)` that change the problem.
 
 Opti has no call that returns its options. So a copy of it builds its solver, for a problem of one
-variable if the options allow that, and they are read from the solver's serialised form, in which
-CasADi labels every field when it is asked to debug.
+variable if the options allow that, and they are read from the solver's serialised form.
 """
 
 import io
@@ -14,6 +13,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from branchinfo.encoding.serialised import fields_of
 from branchinfo.errors import ModelError
 from branchinfo.frontends.ipopt_options import (
     CHANGING,
@@ -49,7 +49,7 @@ class SolverOptions:
         if solver is None:
             self._reformulation, self._is_slow = Reformulation(), True
         elif (serialised := solver.serialize()) != self._serialised:
-            fields = _fields(solver)
+            fields = fields_of(solver)
             if _is_discrete(fields):
                 raise ModelError(_DISCRETE)
             self._reformulation = Reformulation.of(with_option_file(_ipopt_options(fields)))
@@ -75,12 +75,6 @@ def _solver_of_whole(opti: ca.OptiAdvanced) -> ca.Function | None:
         if unknown := re.search(r"No such IPOPT option: (\S+)", str(error)):
             check_names({unknown[1]: 0})
         return None
-
-
-def _fields(solver: ca.Function) -> bytes:
-    """CasADi writes each byte as two letters from "a", the lower four bits first."""
-    halves = np.frombuffer(solver.serialize({"debug": True}).encode(), np.uint8) - ord("a")
-    return (halves[::2] + 16 * halves[1::2]).astype(np.uint8).tobytes()
 
 
 def _is_discrete(fields: bytes) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from branchinfo.linearisation.positions import pressures
 from branchinfo.patterns import rows_of
 
 if TYPE_CHECKING:
-    from branchinfo.encoding.graph_encoder import GraphPoint
+    from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint
     from branchinfo.ledger import Ledger
     from branchinfo.program import Program
 
@@ -35,6 +35,8 @@ def epigraph_form(
     """
     compiled, operators = program.graph.compiled, program.graph.operators
     lower, upper = np.concatenate([program.lbg, program.lbx]), np.concatenate([program.ubg, program.ubx])
+    if program.disjunctions is not None:
+        upper[: program.ubg.size][program.disjunctions] = np.inf
     fixed = lower == upper
     limited = Limited(np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed, fixed)
     orientation = np.zeros(operators.count)
@@ -53,7 +55,7 @@ def epigraph_form(
 def _orientation(program: Program, ledger: Ledger, start: GraphPoint) -> Array:
     """+1 for a maximum or an `if_else` that is one, and -1 for a minimum."""
     if program.graph.compiled.has_selects:
-        return Piecewise(ledger, program.graph, start).orientation
+        return Piecewise(ledger, program.encoder, start).orientation
     return program.graph.operators.orientation
 
 
@@ -70,7 +72,7 @@ def _signs(program: Program, ledger: Ledger, start: GraphPoint, orientation: Arr
     for distance in DISTANCES[: 1 if are_fixed else None]:
         sample = z + distance * move
         sample[:n] = sample[:n].clip(program.lbx, program.ubx)
-        found = ledger.differentiate(graph.first_order, sample, program.graph.p)
+        found = ledger.differentiate(cast("GraphEncoder", program.encoder).first_order, graph, sample)
         slopes = np.concatenate([found.gradient[n:], found.jacobian[in_outputs]])
         samples.append((slopes > 0).astype(np.int8) - (slopes < 0))
     return np.array(samples)

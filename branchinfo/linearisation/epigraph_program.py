@@ -16,7 +16,7 @@ from branchinfo.subproblems.conic import ConicProgram, Values
 from branchinfo.subproblems.newton import NewtonSystem
 
 if TYPE_CHECKING:
-    from branchinfo.encoding.graph_encoder import GraphPoint
+    from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint
     from branchinfo.encoding.interface import Point
     from branchinfo.ledger import Ledger
     from branchinfo.program import Program
@@ -32,7 +32,7 @@ class EpigraphProgram(ConicProgram):
         self, form: EpigraphForm, program: Program, ledger: Ledger, start: Point
     ) -> None:
         self.form, self.program, self._ledger = form, program, ledger
-        self.n, self.cones, self._p = form.n, form.cones, program.graph.p
+        self.n, self.cones, self.encoder = form.n, form.cones, cast("GraphEncoder", program.encoder)
         limits = np.concatenate([program.lbg, program.lbx, program.ubg, program.ubx, [0.0]])
         self._offsets = -(form.sign + form.coefficient) * limits[form.limit]
         self._own = form.entry[form.own], form.coefficient[form.own]
@@ -40,7 +40,7 @@ class EpigraphProgram(ConicProgram):
         self.triangle, self.has_kinks = form.triangle, not form.is_variable.all()
         self.is_quadratic, self.is_convex = not self.has_kinks and form.graph.is_quadratic, False
         z = np.zeros(form.size) if self.is_quadratic else self.z_at(start)
-        first = ledger.differentiate(form.graph.first_order, z, self._p)
+        first = ledger.differentiate(self.encoder.first_order, form.graph, z)
         self.first = self._values(z, first)
         self._data = form.links.matrices(with_entries(form.graph.pattern, first.jacobian))
         self.links = [link for link in self._data if link]
@@ -74,7 +74,7 @@ class EpigraphProgram(ConicProgram):
         if not self.is_quadratic:
             if np.array_equal(z, first.z):
                 return first
-            return self._values(z, self._ledger.differentiate(self.form.graph.first_order, z, self._p))
+            return self._values(z, self._ledger.differentiate(self.encoder.first_order, self.form.graph, z))
         gradient, rows = first.gradient, first.jacobian @ z + first.rows
         if self._curvature.size:
             gradient = gradient + self.triangle.times(self._curvature, z)
@@ -147,4 +147,4 @@ class EpigraphProgram(ConicProgram):
         if not self.triangle.rows.size:
             return np.zeros(0)
         weights = np.concatenate([[of_objective], self.form.transposed_selection @ duals])
-        return self._ledger.differentiate(self.form.graph.second_order, z, self._p, weights)
+        return self._ledger.differentiate(self.encoder.second_order, self.form.graph, z, weights)

@@ -24,12 +24,12 @@ from branchinfo.errors import ModelError
 from branchinfo.frontends.dispatch import compiled_for
 from branchinfo.frontends.ipopt_options import IPOPT_NAMES, IPOPT_ONLY, translated
 from branchinfo.frontends.pyomo_model import PyomoModel
+from branchinfo.interrupts import interruptible
 from branchinfo.program import Program
 from branchinfo.result import Result, Status
 from branchinfo.solving.methods import resolve
 
 _IDLE_KEYWORDS = {
-    "warmstart",
     "keepfiles",
     "symbolic_solver_labels",
     "logfile",
@@ -58,6 +58,7 @@ class PyomoSolver:
 
     def __init__(self, options: Mapping[str, Any] | None = None, **more_options: Any) -> None:
         self.options = Bunch(**{**(options or {}), **more_options})
+        self._multipliers: tuple[Any, ...] = ()
 
     def __enter__(self) -> Self:
         return self
@@ -81,6 +82,7 @@ class PyomoSolver:
         """The version of branchinfo."""
         return tuple(map(int, re.findall(r"\d+", version("branchinfo"))[:3]))
 
+    @interruptible()
     def solve(
         self,
         model: Any,
@@ -89,9 +91,13 @@ class PyomoSolver:
         load_solutions: bool = True,
         options: Mapping[str, Any] | None = None,
         timelimit: float | None = None,
+        warmstart: bool = False,
         **keywords: Any,
     ) -> SolverResults:
-        """Solve a model. Pyomo's keywords for files and labels are accepted, and change nothing."""
+        """Solve a model. Pyomo's keywords for files and labels are accepted, and change nothing.
+
+        With `warmstart`, it starts from the multipliers of this solver's last success too.
+        """
         for name in keywords.keys() - _IDLE_KEYWORDS:
             raise TypeError(f"solve() got an unexpected keyword argument {name!r}")
         began = perf_counter()
@@ -108,9 +114,13 @@ class PyomoSolver:
             raise ModelError(
                 "The objective's scaling_factor must be positive. Set its sense instead."
             )
-        program = Program.of(source.description, compiled_for(model, source.description))
+        description = source.description
+        if warmstart and self._multipliers:
+            description = description.warmed(*self._multipliers)
+        program = Program.of(description, compiled_for(model, description))
         with redirect_stderr(sys.stdout) if tee else nullcontext():
             result = solver.solve(replace(program, deliver=None), settings)
+        self._multipliers = (result.lam_x, result.lam_g) if result.success and "lam_x" in result else ()
         results = _results(source, result, perf_counter() - began)
         if load_solutions:
             source.load(result)

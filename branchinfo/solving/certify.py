@@ -8,11 +8,14 @@ import numpy as np
 from branchinfo.certificate.verdict import Certificate, examine
 from branchinfo.certificate.violation import examine_violation
 from branchinfo.frontends.dispatch import compiled_for, describe
+from branchinfo.interrupts import interruptible
 from branchinfo.ledger import Ledger, Settings
 from branchinfo.program import Program
+from branchinfo.solving.complementarity import Complementarity
 from branchinfo.solving.stage import evaluate_start
 
 
+@interruptible()
 def certify(
     model: Any,
     x: Any = None,
@@ -41,6 +44,11 @@ def certify(
         return Certificate(False, 1.0, back / step, step, float(np.abs(back).max()))
     point, ledger = evaluate_start(replace(program, x0=inside)), Ledger(Settings())
     if program.is_feasible(point, Settings.feastol):
-        return examine(program, point, tol, ledger)
+        if (pairs := Complementarity.of(program)) is None:
+            return examine(program, point, tol, ledger)
+        kinked = pairs.program()
+        found = examine(kinked, kinked.encoder.evaluate(inside), tol, ledger)
+        multipliers = pairs.multipliers(inside, found.multipliers)
+        return replace(found, maxcv=program.maxcv(point), multipliers=multipliers)
     nearer = examine_violation(program, point, tol, ledger).lower_point(inside)
     return Certificate(False, 1.0, maxcv=program.maxcv(point)).towards(inside, nearer)

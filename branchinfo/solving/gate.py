@@ -63,6 +63,8 @@ class Gate:
             if answer.status not in _ANSWERS:
                 return answer
             verdict = self._judge(answer, goes_on or is_tentative)
+            if is_tentative and self.strayed and answer.point:  # It may have solved a relaxation.
+                self.lower = answer.point.x
             if is_tentative and verdict.status == Status.CONVERGED and self._is_surpassed(verdict):
                 return Outcome(Status.STALLED, run.best, message=_SURPASSED)
             if not goes_on or verdict.status != Status.STALLED or self.strayed:

@@ -59,7 +59,8 @@ def minimize(
     """Minimise a piecewise-smooth model.
 
     `model` is a CasADi `Function`, `{"x": x, "f": f}` or `Opti`, a Pyomo model, a Python function
-    of a NumPy array, or an `Encoder`. `bounds` and `constraints` take SciPy's forms, `p` gives the
+    of a NumPy array, or an `Encoder`. `x0` is the start, or an earlier result, whose multipliers
+    then make the start warm. `bounds` and `constraints` take SciPy's forms, `p` gives the
     parameters' values, and `args` follow x in the call of a Python function. `method` is a name
     from `branchinfo list`, a `Host` or what `augment` returned, and `plugins` are added to its
     own. Every method takes the `options` `maxiter`, `maxtime`, `seed`, `disp` and `feastol`.
@@ -95,8 +96,8 @@ def methods() -> dict[str, Solver]:
 def _methods(installed: registry.Installed) -> dict[str, Solver]:
     hosts = installed.hosts
     solvers = [
-        Solver("auto", sequences.auto(), True, (sequences.last_resort(),)),
-        Solver("branch-sqp", (sequences.branch_sqp(),)),
+        Solver("auto", sequences.auto(), True, (sequences.last_resort(),), reads_complementarity=True),
+        Solver("branch-sqp", (sequences.branch_sqp(),), reads_complementarity=True),
         *(Solver.of(name, host) for name, host in hosts.items()),
         *(_augmented(name, host, finish=True) for name, host in hosts.items()),
         *(Solver.of(name, *parts) for name, parts in paper_methods(hosts).items()),

@@ -21,6 +21,7 @@ from branchinfo.frontends.ipopt_options import (
     translated,
     with_option_file,
 )
+from branchinfo.interrupts import interruptible
 from branchinfo.program import Program
 from branchinfo.registry import unknown
 from branchinfo.result import Result, Status
@@ -45,6 +46,7 @@ _RETURN_STATUS = {
 }
 
 
+@interruptible()
 def nlpsol(
     name: str,
     method: Any,
@@ -88,6 +90,7 @@ class NlpSolver:
         self._compiled = CompiledGraph(self._graph)
         self._stats: dict[str, Any] = {}
 
+    @interruptible()
     def __call__(self, **inputs: Any) -> dict[str, ca.DM]:
         """Solve. To start warm, pass the last solution as `x0`, `lam_x0` and `lam_g0`."""
         began = perf_counter()

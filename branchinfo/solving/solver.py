@@ -13,11 +13,13 @@ from branchinfo import registry
 from branchinfo.frontends.dispatch import compiled_for, describe
 from branchinfo.frontends.scipy_call import Callback, scipy_callback, without_gradient
 from branchinfo.host import Host
+from branchinfo.interrupts import interruptible
 from branchinfo.ledger import Ledger, Settings
 from branchinfo.plugins.compositions import plugins_by_name
 from branchinfo.program import Program
 from branchinfo.result import Result
 from branchinfo.solving import sequences
+from branchinfo.solving.complementarity import Complementarity
 from branchinfo.solving.options import configure
 from branchinfo.solving.pipeline import run_stages
 from branchinfo.solving.stage import Stage
@@ -37,6 +39,8 @@ class Solver:
     finish: bool = False
     #: The stages of that finish, which take neither options nor added plugins.
     finishing: tuple[Stage, ...] = field(default_factory=sequences.finish, metadata=_NO_OPTION)
+    #: Read p * q == 0 as min(p, q) == 0, which needs a method that can search the branches.
+    reads_complementarity: bool = field(default=False, metadata=_NO_OPTION)
 
     @classmethod
     def of(cls, name: str, host: Host, plugins: Sequence[object] = (), finish: bool = False) -> "Solver":
@@ -53,6 +57,7 @@ class Solver:
         """The first stage's."""
         return self.stages[0].plugins
 
+    @interruptible()
     def __call__(
         self,
         model: Any,
@@ -79,7 +84,10 @@ class Solver:
         options = {name: value for name, value in options.items() if name not in ("hess", "hessp")}
         solver, settings = self.with_options(options)  # before the model is read
         model, args = without_gradient(model, jac), args if isinstance(args, tuple) else (args,)
+        last, x0 = (x0, x0.x) if isinstance(x0, Result) else (None, x0)
         description = describe(model, x0, bounds=bounds, constraints=constraints, p=p, args=args)
+        if last is not None and last.success and "lam_x" in last:
+            description = description.warmed(last.lam_x, last.lam_g)
         program = Program.of(description, compiled_for(model, description))
         return solver.run(program, settings, callback)
 
@@ -116,6 +124,7 @@ class Solver:
         solver, settings = self.with_options(options)
         return solver.run(program, settings, callback)
 
+    @interruptible()
     def run(self, program: Program, settings: Settings, callback: Callback | None = None) -> Result:
         """The same, once the options are set."""
         listeners = [callback] if callback else []
@@ -128,7 +137,10 @@ class Solver:
             if program.maximise:
                 ledger.objective = lambda point: -point.value
             stages = self.stages + self.finishing if self.finish else self.stages
-            result = run_stages(stages, _with_usable_start(program), ledger)
+            pairs = Complementarity.of(program) if self.reads_complementarity else None
+            result = run_stages(stages, _with_usable_start(pairs.program() if pairs else program), ledger)
+        if pairs:
+            pairs.restate(result, settings.feastol)
         if len(self.stages) == 1:  # A sequence says which of its stages came last.
             result.method = self.name
         if program.deliver:

@@ -15,7 +15,7 @@ from branchinfo.smooth import Functions
 from branchinfo.study.record import FEASIBLE, Series
 
 _VALUES = ("branch_value", "is_defined", "evaluate_branch", "rows_at")
-_DERIVATIVES = ("gradient", "branch_gradient", "linearise", "hessian")
+_DERIVATIVES = ("gradient", "branch_gradient", "linearise", "hessian", "hessian_times", "first_order", "second_order")
 
 #: A thinned series keeps this many evenly spaced rows.
 _EVEN_ROWS = 100

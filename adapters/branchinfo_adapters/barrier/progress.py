@@ -49,10 +49,11 @@ class Progress:
         """Whether the point is for the certificate to judge."""
         wanted = GAP * self._tol * max(abs(point.value), self._floor)
         is_closed = newton.gap <= wanted
-        if is_closed and self._is_feasible(point, VIOLATION):
+        if is_closed:
             error, complementarity = newton.errors()
             self._polishes += error <= NEARLY or self._program.is_convex
-            if (error <= ERROR * self._tol and complementarity <= 10 * wanted) or self._polishes > POLISHES:
+            is_accurate = error <= ERROR * self._tol and complementarity <= 10 * wanted
+            if (is_accurate and self._is_feasible(point, VIOLATION)) or self._polishes > POLISHES:
                 return True
         # A cone's point is accurate only to the root of the gap, unless it is well centred.
         self.is_centring = is_closed and self._program.cones.count > 0 and self._polishes % 2 == 1

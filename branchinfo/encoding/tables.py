@@ -1,0 +1,55 @@
+"""A linear `interpolant` as the sum of hinges that it is.
+
+Along each axis the table is a combination of 1, u - u_0 and max(u - u_k, 0) for the inner knots
+u_k. With several axes it is a combination of their products, so there is one kink for each knot.
+"""
+
+import casadi as ca
+import numpy as np
+
+from branchinfo.arrays import EPSILON, Array
+from branchinfo.encoding.serialised import fields_of, vector_in
+
+#: Each use of a table costs an operator for each knot, and a product for each value. A larger one
+#: stays a call, whose kinks are hidden.
+MOST_KNOTS, MOST_VALUES = 2000, 100_000
+#: A change of slope within this many roundings of the values is none.
+ROUNDINGS = 8
+
+
+def as_hinges(function: ca.Function) -> ca.Function | None:
+    """The same function with its kinks in view. None if it is no linear table of fixed numbers."""
+    if function.class_name() != "LinearInterpolant" or function.n_in() > 1 or function.size2_in(0) > 1:
+        return None
+    fields = fields_of(function)
+    knots, ends, values = (
+        vector_in(fields, b"Interpolant::" + label, dtype)
+        for label, dtype in ((b"grid", "<f8"), (b"offset", "<i8"), (b"values", "<f8"))
+    )
+    if knots is None or ends is None or values is None or not np.isfinite(values).all():
+        return None
+    if knots.size > MOST_KNOTS or values.size > MOST_VALUES:
+        return None
+    axes, u = np.split(knots, ends[1:-1]), ca.MX.sym("u", ends.size - 1)
+    table, bases = values.reshape(-1, *map(len, axes), order="F"), []
+    for k, axis in enumerate(axes):
+        coefficients, bent = _in_hinges(np.moveaxis(table, k + 1, -1), axis)
+        table = np.moveaxis(coefficients, -1, k + 1)
+        hinges = [ca.fmax(u[k] - ca.DM(bent), 0)] if bent.size else []
+        bases.append(ca.vertcat(1, u[k] - axis[0], *hinges))
+    result = ca.MX(ca.DM(table.ravel("F")))
+    for basis in reversed(bases):
+        result = ca.reshape(result, -1, basis.numel()) @ basis
+    return ca.Function("table", [u], [result])
+
+
+def _in_hinges(table: Array, axis: Array) -> tuple[Array, Array]:
+    """The coefficients along the last axis, and the knots at which a slope changes."""
+    steps = np.diff(axis)
+    slopes = np.diff(table) / steps
+    noise = ROUNDINGS * EPSILON * (np.abs(table[..., 1:]) + np.abs(slopes * axis[1:])) / steps
+    bends = np.diff(slopes)
+    bends[np.abs(bends) <= noise[..., 1:] + noise[..., :-1]] = 0.0
+    is_bent = bends.any(axis=tuple(range(table.ndim - 1)))
+    parts = [table[..., :1], slopes[..., :1], bends[..., is_bent]]
+    return np.concatenate(parts, axis=-1), axis[1:-1][is_bent]
