@@ -31,7 +31,7 @@ def test_auto_solves_the_catalogue(name, n, start):
         problem.model, problem.x0 if start == "published" else problem.random_start()
     )
     assert result.success
-    assert result.method == "branch-sqp"
+    assert result.method in ("barrier+branch", "branch-sqp")
     assert result.nit < 60
     if problem.optimum is None:
         assert result.fun == pytest.approx(MIFFLIN[n], rel=1e-6)

@@ -126,7 +126,7 @@ def test_the_gate_solves_no_subproblem_where_all_ties_are_convex(name):
     problem = bi.problems.get(name, 100)
     result = bi.minimize(problem.model, problem.x0, plugins=[CountSubproblems()])
     assert result.proven
-    assert result.nqp == result.by_last_iteration + 1  # The step that found nothing left to gain.
+    assert result.nqp == result.by_last_iteration
 
 
 class CountSubproblems:

@@ -49,6 +49,8 @@ class CasadiIpopt(Host):
         program = run.conic_program(start, structured=False)
         if program is None:
             return Outcome(Status.FAILED, message="Ipopt needs second derivatives at the start.")
+        if program.is_piecewise_linear:
+            return Outcome(Status.FAILED, message="Some kinks are in no convex position.")
         most = ITERATIONS_WITH_KINKS if program.has_kinks else ITERATIONS
         solve = _Solve(run, program)
         status, z, duals = solve(start, DEFAULTS | {"max_iter": most} | dict(self.ipopt))

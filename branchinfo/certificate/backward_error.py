@@ -13,16 +13,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from branchinfo.arrays import EPSILON, Array
+from branchinfo.linearisation.optimality import CAP, NOISE
 
 if TYPE_CHECKING:
     from branchinfo.certificate.multipliers import Multipliers
 
-#: No scale exceeds the objective's own this many times, as opposite constraints can carry
-#: multipliers of any size.
-CAP = 10.0
-#: What multipliers contribute to an entry is noise below this share of the largest entry's terms.
-NOISE = 1e-9
-#: So is a slope below this share that vanishes within half a unit, as near a very flat minimum.
+#: A slope is noise too below this share of the largest entry's terms, if it vanishes within half
+#: a unit, as near a very flat minimum.
 UNRESOLVED = 1e-11
 #: An error this far within the tolerance is not improved on, as any other test would pass too.
 MARGIN = 0.1

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from branchinfo.arrays import EPSILON, Array, Indices
-from branchinfo.certificate.backward_error import NOISE
+from branchinfo.linearisation.optimality import NOISE
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.linearisation.branch import entries_in_outputs
 from branchinfo.linearisation.hessian import with_norms

@@ -14,7 +14,6 @@ import numpy as np
 from branchinfo.arrays import Array, Mask, with_entries
 from branchinfo.certificate.backward_error import MARGIN
 from branchinfo.certificate.basis import FEW, GRAM, MOST
-from branchinfo.certificate.duality_gap import LEAST_MOVE
 from branchinfo.certificate.local_model import FLAT, NEAR
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.branch import Branch
@@ -59,7 +58,7 @@ class DirectTest:
         self._values = values = conic.evaluate(conic.z_at(self._point))
         self._hessian = conic.hessian(values.z, self._duals)
         self._found = found = Optimality(conic, values, self._duals, self._hessian)
-        self.error, self._scale = found.error, self._value_scale()
+        self.error, self._scale = found.error, found.value_scale(self._point.value, self._tol)
         if not (self.error <= MARGIN * self._tol and self._scale):
             return False
         allowance = self._tol * self._scale
@@ -67,17 +66,6 @@ class DirectTest:
         if not self.gap <= allowance:
             self.gap = found.complementarity + self._gain_on_active_rows(allowance)
         return self.gap <= allowance
-
-    def _value_scale(self) -> float:
-        """|f|, unless that is zero to within the tolerance. Then a unit move's swing serves."""
-        value, found, n = abs(self._point.value), self._found, self._conic.n
-        if value > self._tol:
-            return value
-        shares = np.maximum(np.abs(self._point.x), LEAST_MOVE) / found.units[:n]
-        bending = found.bending[:n]
-        if value > self._tol * min(float(found.terms[:n] @ shares + bending @ shares**2), 1.0):
-            return value
-        return min(float(found.terms[:n].sum() + bending.sum()), 1.0)
 
     def _gain_if_convex(self) -> float:
         """The most that the residual can gain, if the Lagrangian is clearly convex."""
@@ -165,7 +153,8 @@ class DirectTest:
         """The x of z + move, within the bounds. None if the derivatives there are a surprise."""
         conic, values, found, program = self._conic, self._values, self._found, self._conic.program
         x, move = self._point.x, move.copy()
-        dx = move[: x.size]
+        dx, sides = move[: x.size], conic.form.sides[conic.form.is_variable]
+        move[x.size :] = np.where(sides, sides * np.abs(move[x.size :]), move[x.size :])
         is_outside = (x + dx > program.ubx) | (x + dx < program.lbx)
         dx[:] = np.where(is_outside, x - dx, x + dx).clip(program.lbx, program.ubx) - x
         other = conic.evaluate(values.z + move)

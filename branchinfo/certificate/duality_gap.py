@@ -15,12 +15,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from branchinfo.arrays import EPSILON, Array, with_entries
+from branchinfo.linearisation.optimality import LEAST_MOVE
 
 if TYPE_CHECKING:
     from branchinfo.certificate.multipliers import Multipliers
 
-#: A value is judged to be zero beside a move by x's own size, or by this if that is more.
-LEAST_MOVE = 1e-4
 #: The error in a value, in units of `EPSILON` times its terms: about six standard deviations.
 ROUNDINGS = 2.0
 

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from branchinfo.arrays import Array, Mask
 from branchinfo.certificate import relations
-from branchinfo.certificate.backward_error import NOISE
+from branchinfo.linearisation.optimality import NOISE
 from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.first_order import is_degenerate
 from branchinfo.certificate.local_model import FLAT, NEAR

@@ -4,6 +4,7 @@ CasADi holds every matrix as a sparse one, and converting a large one costs as m
 """
 
 import weakref
+from contextvars import ContextVar
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,9 @@ import numpy as np
 from branchinfo.arrays import Array
 
 _BY_ADDRESS: "weakref.WeakValueDictionary[int, DataProduct]" = weakref.WeakValueDictionary()
+
+#: A graph that calls a product cannot be pickled. While this is set, traces make none.
+portable_graphs: ContextVar[bool] = ContextVar("portable_graphs", default=False)
 
 
 class DataProduct(ca.Callback):

@@ -108,10 +108,9 @@ class SmoothGraph(Derivatives):
     @cached_property
     def _hessian(self) -> Any:
         """The upper triangle, which by rows is the lower."""
-        slope = self.lagrangian_gradient[1]
         for options in ({"symmetric": True}, {}):  # An opaque call can make the pattern uneven.
             try:
-                return ca.triu(ca.jacobian(slope, self.z, options))
+                return ca.triu(ca.jacobian(self.lagrangian_gradient[1], self.z, options))
             except RuntimeError:
                 continue
         return None

@@ -38,6 +38,8 @@ class EpigraphProgram(ConicProgram):
         self._own = form.entry[form.own], form.coefficient[form.own]
         self.outputs, self.sides, self.bounded = form.outputs, -form.coefficient, form.bounded
         self.triangle, self.has_kinks = form.triangle, not form.is_variable.all()
+        is_linear = not form.triangle.rows.size and program.disjunctions is None
+        self.is_piecewise_linear = self.has_kinks and is_linear
         self.is_quadratic, self.is_convex = not self.has_kinks and form.graph.is_quadratic, False
         z = np.zeros(form.size) if self.is_quadratic else self.z_at(start)
         first = ledger.differentiate(self.encoder.first_order, form.graph, z)
@@ -54,6 +56,9 @@ class EpigraphProgram(ConicProgram):
 
     def z_at(self, point: Point) -> Array:
         return np.concatenate([point.x, cast("GraphPoint", point).y[self.form.is_variable]])
+
+    def is_flat_at(self, point: Point) -> bool:
+        return not (self.evaluate(self.z_at(point)).gradient.any() or self.program.maxcv(point))
 
     def completed(self, dz: Array) -> Array:
         for link in self.links:
@@ -95,9 +100,8 @@ class EpigraphProgram(ConicProgram):
     def units(self, z: Array) -> Array:
         return np.maximum(np.abs(z), self._floors)
 
-    def error(self, values: Values, duals: Array, hessian: Array) -> tuple[float, float]:
-        found = Optimality(self, values, duals, hessian)
-        return found.error, found.complementarity
+    def optimality(self, values: Values, duals: Array, hessian: Array) -> Optimality:
+        return Optimality(self, values, duals, hessian)
 
     def model_weights(self, duals: Array) -> Array:
         """The multipliers of the model's rows: the operators', and then the constraints."""

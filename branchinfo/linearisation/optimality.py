@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 CAP = 10.0
 #: What multipliers contribute to an entry is noise below this share of the largest entry's terms.
 NOISE = 1e-9
+#: A value is judged to be zero beside a move by x's own size, or by this if that is more.
+LEAST_MOVE = 1e-4
 TINY = float(np.finfo(float).tiny)
 
 
@@ -58,6 +60,17 @@ class Optimality:
         self.error = max(float((errors / (scales + TINY)).max()), 0.0)
         if conic.cones.count:
             self.error = max(self.error, self._misalignment(NOISE * scales.max()))
+
+    def value_scale(self, value: float, tol: float) -> float:
+        """|value|, unless that is zero to within the tolerance. Then a unit move's swing serves."""
+        n = self._conic.n
+        if abs(value) > tol:
+            return abs(value)
+        shares = np.maximum(np.abs(self._values.z[:n]), LEAST_MOVE) / self.units[:n]
+        terms, bending = self.terms[:n], self.bending[:n]
+        if abs(value) > tol * min(float(terms @ shares + bending @ shares**2), 1.0):
+            return abs(value)
+        return min(float(terms.sum() + bending.sum()), 1.0)
 
     def _looseness(self, weights: Array) -> tuple[Array, float]:
         """The duals times their rows' relative slacks, and the complementarity error."""

@@ -17,6 +17,8 @@ EXACT = 1e-9
 #: Above this many variables, the dense bundle of `qn+branch` costs more than a stall is worth.
 #: Under a penalty it needs many more iterations, so the limit for constraints is lower.
 DENSE_LIMIT, CONSTRAINED_DENSE_LIMIT = 5000, 200
+#: Without constraints, `branch-sqp` is faster than Ipopt above this many variables.
+IPOPT_LIMIT = 150
 
 _UNFINISHED = (Status.STALLED, Status.FAILED)
 _LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED)
@@ -64,9 +66,10 @@ def is_warm(situation: Situation) -> bool:
 
 
 def gave_up(situation: Situation) -> bool:
-    """The last stage made too little progress to have an answer."""
-    ending = situation.ending
-    return ending is not None and situation.is_open and not ending.has_answer
+    """The last stage made too little progress, on a model that has constraints or is small."""
+    ending, program = situation.ending, situation.program
+    suits_ipopt = program.lbg.size > 0 or program.x0.size <= IPOPT_LIMIT
+    return suits_ipopt and ending is not None and situation.is_open and not ending.has_answer
 
 
 def unsolved_graph(situation: Situation) -> bool:

@@ -30,7 +30,9 @@ def run_stages(stages: Sequence[Stage], program: Program, ledger: Ledger) -> Res
     results: list[Result] = []
     interruption = Result()
     try:
-        results.extend(ending.result for ending in _endings(stages, program, ledger))
+        for ending in _endings(stages, program, ledger):
+            if ending.has_answer or ending.result.nit or ending.result.status != Status.FAILED:
+                results.append(ending.result)  # A tentative stage that declined is left out.
     except KeyboardInterrupt:  # Between two stages; within one, it is that stage's status.
         if not results:
             raise

@@ -1,5 +1,6 @@
 """Turn a request into jobs. All that can be wrong with it is found here, before any run."""
 
+import contextvars
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -12,6 +13,7 @@ import numpy as np
 
 from branchinfo import problems as catalogue
 from branchinfo.errors import ModelError
+from branchinfo.encoding.data_products import portable_graphs
 from branchinfo.frontends.dispatch import describe
 from branchinfo.host import Host
 from branchinfo.problems import Problem
@@ -81,7 +83,9 @@ def _jobs(
     problem: Problem, entrants: list[_Entrant], starts: list[str], seeds: list[int], common: str
 ) -> Iterator[Job]:
     try:
-        description = replace(describe(problem.model, problem.x0), deliver=None)
+        context = contextvars.copy_context()
+        context.run(portable_graphs.set, True)
+        description = replace(context.run(describe, problem.model, problem.x0), deliver=None)
         program = Program.of(description)
         if "published" in starts and description.encoder is None:
             evaluate_start(program)

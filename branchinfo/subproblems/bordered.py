@@ -25,6 +25,8 @@ from branchinfo.patterns import Assembly, as_slice, compressed, rows_of
 SMALL = 64
 #: So it is for a matrix with this share of nonzeros, which would fill in.
 DENSE = 0.2
+#: Each equation in the border costs a solve with the interior for each factorisation.
+FEW_LONG = 8
 #: The diagonal grows by this share, so that rounding cannot make a pivot negative.
 ROUNDING = 1e-15
 
@@ -32,14 +34,24 @@ ROUNDING = 1e-15
 class BorderedPattern:
     """For a sum of terms at (`rows`, `columns`), each of which stands for its mirror image too.
 
-    Only the unknowns that are `present` take part.
+    Only the unknowns that are `present` take part. A few `long` equations join the border, with the
+    unknowns that only they involve, as those have no pivots of their own.
     """
 
-    def __init__(self, rows: Indices, columns: Indices, present: Mask, tall: Places) -> None:
+    def __init__(self, rows: Indices, columns: Indices, present: Mask, tall: Places, long: Indices) -> None:
         inner = present.copy()
         inner[tall.inputs] = inner[tall.outputs] = False
-        interior = np.flatnonzero(inner)
-        self.order = np.concatenate([interior, tall.inputs, tall.outputs])
+        outer = long[:0]
+        if 0 < long.size <= FEW_LONG:
+            has_pivot = np.zeros(present.size, dtype=bool)
+            elsewhere = ~np.isin(rows, long)
+            has_pivot[rows[elsewhere]] = has_pivot[columns[elsewhere]] = True
+            outer = np.flatnonzero(inner & ~has_pivot)
+            outer = outer if outer.size <= SMALL else long
+            inner[outer] = False
+        #: The border is not meant to be definite.
+        self.has_equations, interior = outer.size > 0, np.flatnonzero(inner)
+        self.order = np.concatenate([interior, outer, tall.inputs, tall.outputs])
         size, self.position = self.order.size, np.zeros(present.size, dtype=np.intp)
         self.position[self.order] = own = np.arange(size)
         rows, columns = self.position[rows], self.position[columns]
@@ -93,7 +105,8 @@ class BorderedPattern:
 
 
 class BorderedFactors:
-    """Of the matrix with these `entries`, with `regularisation` added to its unknowns' pivots.
+    """Of the matrix with these `entries`, whose unknowns' pivots grow by the `regularisation`: by an
+    amount and by a share.
 
     `is_saddle` says that it is not meant to be definite.
     """
@@ -102,23 +115,26 @@ class BorderedFactors:
         self,
         pattern: BorderedPattern,
         entries: Array,
-        regularisation: Array,
+        regularisation: tuple[Array, float],
         links: tuple[Link | None, Link | None],
         is_saddle: bool,
     ) -> None:
         self._pattern, self._entries, (self._tall, self._wide) = pattern, entries, links
         entries = entries.copy()
-        entries[pattern.pivots] = (1 + ROUNDING) * entries[pattern.pivots] + regularisation
+        added, growth = regularisation[0], 1 + ROUNDING + regularisation[1]
+        entries[pattern.pivots] = growth * entries[pattern.pivots] + added
         first, ordering = pattern.first, pattern.ordering
         self._interior = ordering.factorise(entries[: pattern.split[0]]) if ordering else None
         self._border = None
         if first < pattern.last or self._wide:
             rows = self._border_rows(entries)
             self._coupling, schur = rows[:, :first], rows[:, first:]
+            if self._tall:
+                np.einsum("ii->i", schur)[:] *= growth
             if self._interior:
                 schur = schur - self._interior.inverse_gram(self._coupling)
-            sign = -1 if first == pattern.last else 0 if self._wide else 1
-            self._border = DenseFactors(schur, sign * (first > 0 or not is_saddle))
+            sign = -1 if first == pattern.last else 0 if self._wide or pattern.has_equations else 1
+            self._border = DenseFactors(schur, sign * (first > 0 or not is_saddle), is_saddle)
 
     @property
     def has_definite_border(self) -> bool:

@@ -19,6 +19,7 @@ from branchinfo.patterns import Triangle
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
     from branchinfo.host import Hint
+    from branchinfo.linearisation.optimality import Optimality
 
 
 class Values(NamedTuple):
@@ -56,6 +57,8 @@ class ConicProgram(ABC):
     bounded: Indices
     #: Some operator follows its active arm, so that f or c is not smooth.
     has_kinks: bool
+    #: It has such kinks, which matter, and no curvature: Newton's method could only zigzag.
+    is_piecewise_linear: bool
     #: The values at some z, which show the Jacobian's pattern, and the Hessian's pattern.
     first: Values
     triangle: Triangle
@@ -68,6 +71,10 @@ class ConicProgram(ABC):
     @abstractmethod
     def z_at(self, point: Point) -> Array:
         """The z of an evaluated point, with every output on its arms."""
+
+    @abstractmethod
+    def is_flat_at(self, point: Point) -> bool:
+        """Whether a point is feasible, and the objective has no slope there in any entry of z."""
 
     @abstractmethod
     def completed(self, dz: Array) -> Array:
@@ -98,5 +105,5 @@ class ConicProgram(ABC):
         """The natural size of each entry."""
 
     @abstractmethod
-    def error(self, values: Values, duals: Array, hessian: Array) -> tuple[float, float]:
-        """The relative backward error of stationarity, and the complementarity error."""
+    def optimality(self, values: Values, duals: Array, hessian: Array) -> Optimality:
+        """The backward `error` of stationarity, the `complementarity` error, and their scale."""

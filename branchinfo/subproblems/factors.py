@@ -13,17 +13,19 @@ from branchinfo.subproblems.links import weighted_gram
 
 
 class DenseFactors:
-    """Cholesky's if the matrix has the expected `sign`, and otherwise Bunch and Kaufman's.
+    """Cholesky's if the matrix has the expected `sign`, or else Bunch and Kaufman's if it `may_pivot`.
 
-    Only its lower triangle is read. `negatives` counts negative eigenvalues; -1 if it is singular.
+    Only its lower triangle is read. `negatives` counts negative eigenvalues; -1 if it failed.
     """
 
-    def __init__(self, matrix: Array, sign: int) -> None:
+    def __init__(self, matrix: Array, sign: int, may_pivot: bool) -> None:
         self._sign, self._pivots, failed = sign, None, True
         if sign:
             self._factors, failed = lapack.dpotrf(matrix.T if sign > 0 else -matrix.T, clean=False)
             self.negatives = 0 if sign > 0 else len(matrix)
-        if failed:
+        if failed and not may_pivot:
+            self.negatives = -1
+        elif failed:
             self._factors, self._pivots, failed = lapack.dsytrf(matrix.T, lwork=64 * len(matrix))
             paired = self._pivots < 0  # A 2 x 2 pivot has one eigenvalue of each sign.
             single = np.count_nonzero((self._factors.diagonal() < 0) & ~paired)

@@ -83,6 +83,7 @@ class NewtonPattern:
             np.concatenate([column[self.right], hessian.columns, column[self.kept]]),
             np.concatenate([present, np.ones(self.staying.size, dtype=bool)]),
             layout.tall,
+            self.size + np.arange(self.staying.size - self.equalities),
         )
         #: The map from the inequalities' weights to the matrix's entries, and the other terms' places.
         slots, shape = bordered.slots, (starts.size - 1 - self.equalities, bordered.entries)
@@ -91,6 +92,9 @@ class NewtonPattern:
         #: The long inequalities, and the places of their entries on the diagonal.
         self.long = self.staying[: self.staying.size - self.equalities]
         self.long_slots = bordered.diagonal[bordered.position[self.size : self.size + self.long.size]]
+        #: Those of them that are in the orthant, as rows of the program; first the pairs' first arms.
+        pairs, in_orthant = layout.pairs.size, self.long[self.long < cones.orthant - layout.pairs.size]
+        self.long_rows, self.long_pairs = in_orthant + pairs * (in_orthant >= pairs), in_orthant[in_orthant < pairs]
         self.pairs = as_slice(layout.pairs)
 
     def _condense(self, present: np.ndarray) -> None:
@@ -143,8 +147,8 @@ class NewtonSystem:
         self.regularisation = added[: pattern.size]
         self._added = added[pattern.bordered.unknowns]
 
-    def factorise(self, scaling: Scaling, shift: Array | None = None) -> None:
-        """With `shift` added to the Hessian's diagonal."""
+    def factorise(self, scaling: Scaling, shift: Array | None = None, share: float = 0.0) -> None:
+        """With `shift` added to the Hessian's diagonal, and every pivot grown by a `share`."""
         pattern, bordered, layout = self._pattern, self._pattern.bordered, self._pattern.layout
         pairs, weights, self._scaling = layout.pairs.size, scaling.weights, scaling
         if pairs:
@@ -165,7 +169,7 @@ class NewtonSystem:
             self._negatives += np.count_nonzero(weights[pattern.long] > 0)
         if shift is not None:
             entries[bordered.diagonal] += np.append(shift, np.zeros(pattern.staying.size))[bordered.order]
-        self._factors = BorderedFactors(bordered, entries, self._added, self._links, self._is_saddle)
+        self._factors = BorderedFactors(bordered, entries, (self._added, share), self._links, self._is_saddle)
 
     @property
     def is_definite(self) -> bool:
@@ -191,13 +195,23 @@ class NewtonSystem:
             apart, of_outputs = b[first] - b[second], layout.sides * r[pattern.pairs]
             dy[first] = self._coupled * apart + self._share * of_outputs
             dy[second] = of_outputs - dy[first]
+        long, long_pairs = pattern.long_rows, pattern.long_pairs
+        if long.size:  # Their multipliers are solved for, since D would magnify the error in dz.
+            dy[long] = 0.0
+            if long_pairs.size:
+                dy[long_pairs] = (self._share * of_outputs)[long_pairs]
+                dy[second] = of_outputs - dy[first]
+            of_long, before = np.append(b[long], np.zeros(pattern.long.size - long.size)), dy[long]
+            of_long[: long_pairs.size] -= b[pairs + long_pairs]
+        else:
+            of_long = np.zeros(pattern.long.size)
         if pattern.heads.size:
             (head, tail), of_heads = cones.split(dy), r[layout.heads] * pattern.is_headless
             head[pattern.is_headless] = r[pattern.heads]
             tail += self._lean * of_heads[cones.owner]
         right = r + self._transpose @ dy
         if pattern.staying.size:
-            right = np.concatenate([right, np.zeros(pattern.long.size), b[k:]])
+            right = np.concatenate([right, of_long, b[k:]])
         answer = self._factors.solve(np.negative(right, out=right), refine and self._is_saddle)
         dz = answer[: pattern.size]
         rows = self._jacobian @ dz
@@ -206,6 +220,9 @@ class NewtonSystem:
         if pairs:
             moved = rows[first] - rows[second]
             dy[first] += self._coupled * moved
+        if long.size:
+            dy[long] = before + answer[pattern.size : pattern.size + long.size]
+        if pairs:
             dy[second] = of_outputs - dy[first]
             rise = rows[second] + b[second] + self._share * (moved + apart) - of_outputs / self._total
             dz[pattern.pairs] = layout.sides * rise

@@ -39,19 +39,26 @@ class Barrier(Host):
         program = run.conic_program(point, structured=True)
         if program is None:
             return Outcome(Status.FAILED, message="The barrier method needs second derivatives.")
+        if program.is_piecewise_linear:
+            return Outcome(Status.FAILED, message="Some kinks are in no convex position.")
+        if point is start and program.is_flat_at(start):
+            return Outcome(Status.STALLED, start)
         if program.is_convex and multipliers is None:
             point = inside(run, start, CONVEX_PUSH)
         newton = Newton(program, first_iterate(program, point, multipliers))
         search, progress = LineSearch(program), Progress(run, program, self.tol, point, newton.gap)
         while not progress.has_converged(newton, point):
             with run.solving_qp():
-                step = newton.step(progress.least_gap, progress.fraction, progress.is_centring)
+                step = newton.step(progress.least_gap, progress.relative_gap(newton, point), progress.is_centring)
             iterate = step and search.along(newton, step)
-            if iterate is None or progress.is_poor(search.length):
+            if iterate is None or progress.is_poor(newton, search.length, search.share):
                 return progress.give_up(newton, point)
             trial = run.evaluate(iterate.values.z[: run.n].clip(run.program.lbx, run.program.ubx))
             if not math.isfinite(trial.value):
                 return progress.give_up(newton, point)
+            if progress.should_restart():
+                trial = inside(run, trial, PUSH)
+                iterate, search = first_iterate(program, trial, None), LineSearch(program)
             newton, point = Newton(program, iterate, newton.last_shift), trial
             run.end_iteration(point, program.cones.size, progress.relative_gap(newton, point))
         return Outcome(Status.STALLED, point, hint=program.hint(newton.iterate.duals))

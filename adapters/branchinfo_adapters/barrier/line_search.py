@@ -39,10 +39,11 @@ class _Merit(NamedTuple):
 
 
 class LineSearch:
-    """`length` is that of the last step."""
+    """`length` is that of the last step, and `share` its share of the longest allowed."""
 
     def __init__(self, program: ConicProgram) -> None:
-        self._program, self._multipliers, self.length = program, np.zeros(1), 1.0
+        self._program, self._multipliers = program, np.zeros(1)
+        self.length = self.share = 1.0
         self._history: deque[_Merit] = deque(maxlen=MEMORY)
         self._last: Iterate | None = None
 
@@ -58,7 +59,7 @@ class LineSearch:
         values, level = newton.iterate.values, self._history[-1].value(step.mu, prices)
         rounding = ROUNDING * (abs(level) + float(np.abs(values.gradient) @ np.abs(values.z)))
         for share in LENGTHS:
-            self.length = share * step.primal
+            self.length, self.share = share * step.primal, share
             trial = self._trial(newton.iterate, step, self.length)
             merit = self._merit(trial, reset=True)
             value = merit.value(step.mu, prices) - rounding - DECREASE * self.length * slope

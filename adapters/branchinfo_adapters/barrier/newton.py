@@ -14,10 +14,18 @@ from branchinfo.subproblems.conic import ConicProgram, Iterate
 #: The shifts that make the Hessian definite, in the variables' natural scale and as in Ipopt: the
 #: first, the factor by which it grows, that by which it shrinks for the next iterate, and the last.
 FIRST_SHIFT, GROWTH, DECAY, LAST_SHIFT = 1e-4, 8.0, 3.0, 1e12
-#: A convex program needs one only against rounding.
-FIRST_CONVEX_SHIFT = 1e-12
+#: A convex program needs one only against rounding, so there it is a share of the diagonal.
+FIRST_CONVEX_SHIFT, CONVEX_GROWTH = 1e-14, 100.0
 #: Away from a convex program the corrector can mislead. Below this length, a step is tried without.
 POOR = 0.3
+#: That step cuts the gap by no more than this factor.
+CAUTIOUS = 0.1
+#: Nor does the gap fall below this share of what the curved rows' infeasibility is worth, though it
+#: may always fall by this factor.
+LAG, LEAST_CUT = 0.02, 0.5
+#: A step goes at least and at most this fraction of the way to the boundary; the more, the less of
+#: the gap the predictor leaves.
+LEAST_FRACTION, MOST_FRACTION = 0.99, 0.9999
 #: A point near a cone's curved boundary recovers slowly. So the worse the predictor, the nearer the
 #: fraction of the way to the boundary falls to this, as in SDPT3.
 CONE_FRACTION = 0.9
@@ -46,17 +54,13 @@ class Newton:
         self.gap = float(slacks @ duals[: self._size])
         self.infeasibility = values.rows.copy()
         self.infeasibility[: self._size] += slacks
-        self._hessian = program.hessian(values.z, duals)
+        self.hessian = program.hessian(values.z, duals)
         #: The quadratic model is the program itself, and is convex.
         self.is_exact = program.is_convex
 
-    def errors(self) -> tuple[float, float]:
-        """The backward error and the complementarity error."""
-        return self._program.error(self.iterate.values, self.iterate.duals, self._hessian)
-
-    def step(self, least_gap: float, fraction: float, is_centring: bool) -> Step | None:
+    def step(self, least_gap: float, relative_gap: float, is_centring: bool) -> Step | None:
         """Mehrotra's, which aims no lower than `least_gap`. None if there is no Newton step."""
-        program, degree, self._fraction = self._program, self._program.cones.degree, fraction
+        program, degree = self._program, self._program.cones.degree
         self._residual = program.residual(self.iterate.values, self.iterate.duals)
         if not self._factorise():
             return None
@@ -67,37 +71,48 @@ class Newton:
         reached = (slacks + affine.primal * affine.slacks) @ (
             duals[: self._size] + affine.dual * affine.duals[: self._size]
         )
-        mu = max(min(float(reached) / self.gap, 1.0) ** 3 * self.gap, least_gap) / degree
+        left = min(float(reached) / self.gap, 1.0)
+        mu = max(left**3 * self.gap, least_gap) / degree
+        if not self.is_exact:
+            owed = float(np.abs(self.infeasibility) @ np.abs(duals))
+            mu = max(mu, min(LAG * owed, LEAST_CUT * self.gap) / degree)
+        fraction = min(max(1 - min(left, math.sqrt(relative_gap)), LEAST_FRACTION), MOST_FRACTION)
         if program.cones.count:
-            fraction = min(fraction, CONE_FRACTION + (1 - CONE_FRACTION) * min(affine.primal, affine.dual))
+            fraction = CONE_FRACTION + (LEAST_FRACTION - CONE_FRACTION) * min(affine.primal, affine.dual)
         step = self._towards(mu, affine, fraction)
         if not self.is_exact and min(step.primal, step.dual) < POOR:
-            return max(step, self.towards(mu), key=lambda each: each.primal)
-        if self.is_exact and self._hessian.size:  # Unequal lengths would leave a dual residual.
+            plain = self.towards(max(mu, CAUTIOUS * self.gap / degree))
+            return max(step, plain, key=lambda each: min(each.primal, each.dual))
+        if self.is_exact and self.hessian.size:  # Unequal lengths would leave a dual residual.
             length = min(step.primal, step.dual)
             return step._replace(primal=length, dual=length)
         return step
 
     def towards(self, mu: float) -> Step:
         """The step with no corrector, which descends on the merit function."""
-        return self._towards(mu, None, self._fraction)
+        return self._towards(mu, None, LEAST_FRACTION)
 
     def _factorise(self) -> bool:
         program, (values, slacks, duals) = self._program, self.iterate
         system, self._scaling = program.system, Scaling(program.cones, slacks, duals[: self._size])
-        system.linearise(values, self._hessian, program.units(values.z))
-        system.factorise(self._scaling)
-        shift, first = 0.0, FIRST_CONVEX_SHIFT if program.is_convex else FIRST_SHIFT
-        while not (system.is_regular if program.is_convex else system.is_definite):
-            shift = GROWTH * shift or self.last_shift / DECAY or first
-            if shift > LAST_SHIFT or not math.isfinite(self._residual.sum() + self._hessian.sum()):
+        system.linearise(values, self.hessian, program.units(values.z))
+        shift = self.last_shift if program.is_convex else 0.0
+        while not self._is_definite(shift):
+            first = FIRST_CONVEX_SHIFT if program.is_convex else FIRST_SHIFT
+            shift = (CONVEX_GROWTH if program.is_convex else GROWTH) * shift or self.last_shift / DECAY or first
+            if shift > LAST_SHIFT or not math.isfinite(self._residual.sum() + self.hessian.sum()):
                 return False
-            shifts = shift * system.natural
-            shifts[program.n :] = 0.0
-            system.factorise(self._scaling, shifts)
         self.last_shift = shift or self.last_shift / GROWTH
         self.is_exact |= program.is_quadratic and not shift
         return True
+
+    def _is_definite(self, shift: float) -> bool:
+        system = self._program.system
+        if self._program.is_convex:
+            system.factorise(self._scaling, share=shift)
+            return system.is_regular
+        system.factorise(self._scaling, shift * system.natural if shift else None)
+        return system.is_definite
 
     def _towards(self, mu: float, affine: Step | None, fraction: float) -> Step:
         size, slacks = self._size, self.iterate.slacks

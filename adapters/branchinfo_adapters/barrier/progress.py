@@ -18,28 +18,34 @@ if TYPE_CHECKING:
 #: digits of the gap cost next to nothing, as the convergence is superlinear.
 GAP, ERROR, VIOLATION = 1e-3, 0.05, 0.01
 #: A value counts as at least this share of its size at the start, or of 1, as the least may be 0.
-LEAST_SCALE = 1e-4
-#: Once the gap is closed, the error gets this many iterations, in each of which the gap may fall by
-#: this factor. Rounding then holds it, and the certificate has to decide.
-POLISHES, TIGHTER = 4, 0.03
-#: A step goes at least and at most this fraction of the way to the boundary.
-LEAST_FRACTION, MOST_FRACTION = 0.99, 0.9999
+LEAST_SCALE = 1e-2
+#: Once the gap is closed, it may fall by this factor in each iteration. After this many in which the
+#: errors do not fall by this factor, rounding holds them, and the certificate decides.
+TIGHTER, PATIENCE, GAIN = 0.03, 3, 0.7
 #: Progress is poor after this many iterations, which a convex program is allowed more of; or after
 #: this many steps in a row that are shorter than this.
 ITERATIONS, CONVEX_ITERATIONS, SHORT_STEPS, SHORT = 80, 200, 10, 0.05
+#: It is poor too once the line search has cut this many steps, if kinks that no epigraph covers may
+#: be the cause.
+KINK_CUTS = 4
+#: After this many short steps the slacks have jammed. They are set anew, up to this many times.
+JAMMED, RESTARTS = 3, 2
 #: A feasible point with this relative gap and error is worth the certificate's time after all.
 NEARLY = 1e-4
 
 
 class Progress:
-    """`least_gap`, `fraction` and `is_centring` are for the next step."""
+    """`least_gap` and `is_centring` are for the next step."""
 
     def __init__(self, run: Run, program: ConicProgram, tol: float, start: Point, gap: float) -> None:
         self._run, self._program, self._tol = run, program, tol
-        self._floor = LEAST_SCALE * min(max(abs(start.value), gap) or 1.0, 1.0)
+        self._first_scale = min(max(abs(start.value), gap) or 1.0, 1.0)
+        self._floor, self._gap = LEAST_SCALE * self._first_scale, GAP
         self._iterations_left = CONVEX_ITERATIONS if program.is_convex else ITERATIONS
-        self._short_steps = self._polishes = 0
-        self.least_gap, self.fraction, self.is_centring = 0.0, LEAST_FRACTION, False
+        self._cuts_left, self._restarts_left = KINK_CUTS, RESTARTS
+        self._short_steps = self._polishes = self._idle = 0
+        self._least = math.inf, math.inf
+        self.least_gap, self.is_centring = 0.0, False
 
     def relative_gap(self, newton: Newton, point: Point) -> float:
         """The duality gap over the value."""
@@ -47,34 +53,58 @@ class Progress:
 
     def has_converged(self, newton: Newton, point: Point) -> bool:
         """Whether the point is for the certificate to judge."""
-        wanted = GAP * self._tol * max(abs(point.value), self._floor)
+        wanted = self._gap * self._tol * max(abs(point.value), self._floor)
         is_closed = newton.gap <= wanted
-        if is_closed:
-            error, complementarity = newton.errors()
-            self._polishes += error <= NEARLY or self._program.is_convex
-            is_accurate = error <= ERROR * self._tol and complementarity <= 10 * wanted
-            if (is_accurate and self._is_feasible(point, VIOLATION)) or self._polishes > POLISHES:
-                return True
+        if is_closed and self._is_done(newton, point, wanted):
+            return True
         # A cone's point is accurate only to the root of the gap, unless it is well centred.
         self.is_centring = is_closed and self._program.cones.count > 0 and self._polishes % 2 == 1
         self.least_gap = wanted / 10 * TIGHTER**self._polishes
-        if not self._program.cones.count:
-            self.fraction = 1 - math.sqrt(self.relative_gap(newton, point))
-            self.fraction = min(max(self.fraction, LEAST_FRACTION), MOST_FRACTION)
         return False
 
-    def is_poor(self, length: float) -> bool:
-        """Count a step of this length, and say whether to give up."""
+    def _is_done(self, newton: Newton, point: Point, wanted: float) -> bool:
+        """Whether the errors are small too, or have stopped falling."""
+        program, violation = self._program, self._run.program.maxcv(point)
+        feastol = self._run.ledger.settings.feastol
+        if violation > feastol and not program.is_quadratic and self._run.program.disjunctions is None:
+            return False
+        found = program.optimality(newton.iterate.values, newton.iterate.duals, newton.hessian)
+        error, complementarity = found.error, found.complementarity
+        if not program.is_quadratic:  # An output may still lie below its curved arms.
+            complementarity += max(point.value - newton.iterate.values.objective, 0.0)
+        allowed = min(10 * wanted, ERROR * self._tol * found.value_scale(point.value, self._tol) or wanted)
+        if error <= ERROR * self._tol and complementarity <= allowed and violation <= VIOLATION * feastol:
+            return True
+        if error <= NEARLY or program.is_convex:
+            self._polishes += 1
+            has_gained = (error > ERROR * self._tol and error < GAIN * self._least[0]) or (
+                complementarity > allowed and complementarity < GAIN * self._least[1]
+            )
+            self._idle += not has_gained
+            self._least = min(error, self._least[0]), min(complementarity, self._least[1])
+        return self._idle > PATIENCE
+
+    def is_poor(self, newton: Newton, length: float, share: float) -> bool:
+        """Count a step of this length and share of the longest, and say whether to give up."""
+        self._cuts_left -= self._program.has_kinks and share < 1
         self._short_steps = self._short_steps + 1 if length < SHORT else 0
         self._iterations_left -= 1
-        return self._short_steps >= SHORT_STEPS or self._iterations_left < 0
+        if self._program.is_convex and newton.last_shift:  # Rounding has begun to tell.
+            self._floor, self._gap = self._first_scale, 10 * GAP
+        return self._short_steps >= SHORT_STEPS or min(self._iterations_left, self._cuts_left) < 0
+
+    def should_restart(self) -> bool:
+        """Whether to begin again from the present x."""
+        if self._short_steps < JAMMED or not self._restarts_left or self._program.is_convex:
+            return False
+        self._short_steps, self._restarts_left = 0, self._restarts_left - 1
+        return True
 
     def give_up(self, newton: Newton, point: Point) -> Outcome:
         """With the point as an answer, if it is nearly one."""
-        is_near = self.relative_gap(newton, point) <= NEARLY and self._is_feasible(point, 1.0)
-        if is_near and (self._program.is_convex or newton.errors()[0] <= NEARLY):
-            return Outcome(Status.STALLED, point, hint=self._program.hint(newton.iterate.duals))
+        is_near = self.relative_gap(newton, point) <= NEARLY
+        is_near &= self._run.program.is_feasible(point, self._run.ledger.settings.feastol)
+        (values, _, duals), program = newton.iterate, self._program
+        if is_near and (program.is_convex or program.optimality(values, duals, newton.hessian).error <= NEARLY):
+            return Outcome(Status.STALLED, point, hint=program.hint(duals))
         return Outcome(Status.FAILED, message="The barrier method made too little progress.")
-
-    def _is_feasible(self, point: Point, share: float) -> bool:
-        return self._run.program.maxcv(point) <= share * self._run.ledger.settings.feastol

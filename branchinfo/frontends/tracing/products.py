@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, sparse
 
 from branchinfo.encoding.columns import dense_column, reshaped
+from branchinfo.encoding.data_products import portable_graphs
 from branchinfo.encoding.lifting import LONG_SUM, is_worth_a_link
 from branchinfo.frontends.tracing.array import Traced, column_of, operand, tape_of, varies
 from branchinfo.frontends.tracing.handlers import Role, handles
@@ -49,6 +50,7 @@ def _factor(value: Any) -> Any:
 def _is_dense_data(matrix: Any) -> bool:
     return (
         isinstance(matrix, np.ndarray)
+        and not portable_graphs.get()
         and is_worth_a_link(matrix.shape, matrix.size, False)
         and np.count_nonzero(matrix != 0) > max(matrix.size / 2, LONG_SUM**2)
     )
