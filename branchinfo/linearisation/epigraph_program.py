@@ -38,8 +38,8 @@ class EpigraphProgram(ConicProgram):
         self._own = form.entry[form.own], form.coefficient[form.own]
         self.outputs, self.sides, self.bounded = form.outputs, -form.coefficient, form.bounded
         self.triangle, self.has_kinks = form.triangle, not form.is_variable.all()
-        is_linear = not form.triangle.rows.size and program.disjunctions is None
-        self.is_piecewise_linear = self.has_kinks and is_linear
+        has_choices = self.has_kinks and program.disjunctions is None
+        self.is_piecewise_linear = has_choices and not self.encoder.is_curved
         self.is_quadratic, self.is_convex = not self.has_kinks and form.graph.is_quadratic, False
         z = np.zeros(form.size) if self.is_quadratic else self.z_at(start)
         first = ledger.differentiate(self.encoder.first_order, form.graph, z)
