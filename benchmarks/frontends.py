@@ -16,7 +16,7 @@ from scipy import sparse
 
 import branchinfo as bi
 from branchinfo.frontends.dispatch import describe
-from branchinfo.program import Program
+from branchinfo.frontends.program import Program
 from branchinfo.pyomo import maximum
 
 

@@ -3,8 +3,8 @@
 from typing import TYPE_CHECKING
 
 from branchinfo import problems
+from branchinfo.base.errors import ModelError, PluginError
 from branchinfo.encoding.interface import Encoder, Point
-from branchinfo.errors import ModelError, PluginError
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Host, Outcome
 from branchinfo.plugins.branch_bundle import BranchBundle

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.arrays import Array, Mask, is_usable
+from branchinfo.base.arrays import Array, Mask, is_usable
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point

@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, Any
 import pluggy
 
 if TYPE_CHECKING:
+    from branchinfo.base.smooth import Programs
     from branchinfo.cuts import Cuts
     from branchinfo.encoding.interface import Encoder, Point
     from branchinfo.host import Bundle, Host, Line
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     from branchinfo.proximal import ProximalModel
     from branchinfo.result import Result
     from branchinfo.run import Run
-    from branchinfo.smooth import Programs
     from branchinfo.subproblems.conic import ConicProgram
 
 hookspec = pluggy.HookspecMarker("branchinfo")
@@ -97,10 +97,10 @@ class SolveHooks:
 
     @hookspec(firstresult=True)
     def conic_program(self, run: Run, start: Point, structured: bool) -> ConicProgram | None:
-        """A conic program for an interior-point host, in place of the model as written. First answer.
+        """A conic program for a Newton host, in place of the model as written. First answer.
 
-        `start` is strictly inside the bounds. Unless it is to be `structured`, the program has no
-        second-order cones, and its Jacobian holds all of its data.
+        Unless it is to be `structured`, the program has no second-order cones, and its Jacobian
+        holds all of its data.
         """
 
     @hookspec

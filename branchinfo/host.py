@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 from branchinfo.result import Status
 
 if TYPE_CHECKING:
-    from branchinfo.arrays import Array
+    from branchinfo.base.arrays import Array
     from branchinfo.encoding.interface import Code, Point
     from branchinfo.run import Run
     from branchinfo.subproblems.conic import ConicProgram

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 from branchinfo.host import Outcome
 
 if TYPE_CHECKING:

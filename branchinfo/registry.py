@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import pluggy
 
-from branchinfo.errors import PluginError
+from branchinfo.base.errors import PluginError
 from branchinfo.hookspecs import PackageHooks, SolveHooks
 from branchinfo.host import Host
 

@@ -13,15 +13,16 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from pluggy import HookRelay
 
-from branchinfo.arrays import Array
-from branchinfo.errors import ModelError
-from branchinfo.ledger import Ledger, Stop
+from branchinfo.base.arrays import Array
+from branchinfo.base.errors import ModelError
+from branchinfo.base.ledger import Ledger, Stop
+from branchinfo.linearisation.convex_positions import conic_program
 from branchinfo.registry import hooks_of
 from branchinfo.result import Status
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Code, Point
-    from branchinfo.program import Program
+    from branchinfo.frontends.program import Program
     from branchinfo.subproblems.conic import ConicProgram
 
 T = TypeVar("T")
@@ -37,7 +38,9 @@ class Run:
     They end the solve, by an exception that a host should let pass, when a limit is reached.
     """
 
-    def __init__(self, program: Program, plugins: Sequence[object] | HookRelay, ledger: Ledger) -> None:
+    def __init__(
+        self, program: Program, plugins: Sequence[object] | HookRelay, ledger: Ledger
+    ) -> None:
         self.program = program
         self.encoder = program.encoder
         self.n = program.x0.size
@@ -116,7 +119,7 @@ class Run:
         if not math.isfinite(start.value):
             return None
         found = self.hook.conic_program(run=self, start=start, structured=structured)
-        return found or self.program.as_conic(self.ledger, start, False, structured)
+        return found or conic_program(self.program, self.ledger, start, False, structured)
 
     def solving_qp(self) -> AbstractContextManager[None]:
         """Count and time one subproblem."""

@@ -266,8 +266,10 @@ def test_each_bad_ending_is_prompt_and_has_its_status(formula, x0, status):
 
 
 def test_a_hidden_kink_is_reached_but_not_proven():
-    table = ca.interpolant("table", "linear", [[0, 1, 2]], [1, 0, 1])
-    result = solve(lambda x: table(x[0]) + ca.fabs(x[1] - x[0]), [0.3, 2], "auto", options=None)
+    table = ca.interpolant("table", "linear", [[0, 1, 2]])  # Its values are an input.
+    result = solve(
+        lambda x: table(x[0], [1, 0, 1]) + ca.fabs(x[1] - x[0]), [0.3, 2], "auto", options=None
+    )
     assert result.success
     assert not result.proven
     assert "interpolant" in result.message

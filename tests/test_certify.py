@@ -6,11 +6,11 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import branchinfo as bi
+from branchinfo.base.ledger import Ledger, Settings
 from branchinfo.certificate.verdict import examine
 from branchinfo.frontends.dispatch import describe
+from branchinfo.frontends.program import Program
 from branchinfo.host import Hint
-from branchinfo.ledger import Ledger, Settings
-from branchinfo.program import Program
 from models import function
 
 

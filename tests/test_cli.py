@@ -8,9 +8,9 @@ import casadi as ca
 import numpy as np
 import pytest
 
+from branchinfo.base.ledger import Ledger
 from branchinfo.cli import main
 from branchinfo.cli.vectors import read_vector
-from branchinfo.ledger import Ledger
 
 MODEL = """
 import casadi as ca

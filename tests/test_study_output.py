@@ -15,7 +15,7 @@ import pytest
 import branchinfo as bi
 from branchinfo.cli import main
 from branchinfo.frontends.dispatch import describe
-from branchinfo.program import Program
+from branchinfo.frontends.program import Program
 from branchinfo.study import Record, Study, journal, paper, plots, tables
 from branchinfo.study.meter import Meter
 

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 import branchinfo as bi
 from branchinfo.frontends.dispatch import describe
-from branchinfo.program import Program
+from branchinfo.frontends.program import Program
 from branchinfo.pyomo import maximum, minimum
 
 both_kinds = pytest.mark.parametrize("kind", [ca.SX, ca.MX], ids=["SX", "MX"])

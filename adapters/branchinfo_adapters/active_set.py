@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from branchinfo.arrays import Array, in_size
+from branchinfo.base.arrays import Array, in_size
 from branchinfo.host import Host, Outcome
 from branchinfo.result import Status
 from branchinfo.subproblems.cones import Scaling
@@ -84,7 +84,9 @@ class _WorkingSet:
         reach += reach == 0
         weights = (np.abs(values.gradient * self.units).max() or 1.0) / reach**2
         self._weights, self._violated = (STIFF * weights, SLACK * weights), VIOLATED * reach
-        self.duals = np.zeros(values.rows.size) if multipliers is None else program.duals_of(multipliers)
+        self.duals = (
+            np.zeros(values.rows.size) if multipliers is None else program.duals_of(multipliers)
+        )
         self.active = self.duals[:size] > -weights * values.rows[:size]
         arms = Arms(program, values, values.rows[:size] >= -TIED * reach)
         self.active[arms.rows] = True

@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 from branchinfo.host import Host, Outcome
 from branchinfo.result import Status
 from branchinfo.subproblems.conic import ConicProgram, Values
@@ -29,7 +29,12 @@ if TYPE_CHECKING:
 DEFAULTS = {"print_level": 0, "sb": "yes", "tol": 1e-10, "bound_relax_factor": 0.0}
 #: The most iterations on a smooth program, and on one with kinks, where Ipopt may never end.
 ITERATIONS, ITERATIONS_WITH_KINKS = 3000, 100
-_QUIET = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
+_QUIET = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "calc_lam_p": False,
+    "no_nlp_grad": True,
+}
 _ANSWERS = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
 
 
@@ -72,7 +77,9 @@ class _Solve:
         #: The rows that Ipopt gets as constraints: all but the bounds.
         self._rows = np.flatnonzero(program.bounded < 0)
         jacobian = program.first.jacobian
-        places = sparse.csr_matrix((np.arange(1, jacobian.nnz + 1), jacobian.indices, jacobian.indptr), jacobian.shape)
+        places = sparse.csr_matrix(
+            (np.arange(1, jacobian.nnz + 1), jacobian.indices, jacobian.indptr), jacobian.shape
+        )
         self._jacobian = places[self._rows].tocsc()
 
     def __call__(self, start: Point, options: Mapping[str, Any]) -> tuple[str, Array, Array]:
@@ -105,10 +112,15 @@ class _Solve:
         functions = {
             "grad_f": self._function("grad_f", [n, 0], [1, n], lambda z, _: at(z)[1:3]),
             "jac_g": self._function(
-                "jac_g", [n, 0], [m, jacobian], lambda z, _: [at(z).rows[rows], at(z).jacobian.data[entries]]
+                "jac_g",
+                [n, 0],
+                [m, jacobian],
+                lambda z, _: [at(z).rows[rows], at(z).jacobian.data[entries]],
             ),
             "hess_lag": self._function("hess_lag", [n, 0, 1, m], [hessian], self._hessian),
-            "iteration_callback": self._function("iterated", [n, 1, m, n, m, 0], [1], self._iterated),
+            "iteration_callback": self._function(
+                "iterated", [n, 1, m, n, m, 0], [1], self._iterated
+            ),
         }
         nlp = {"x": x, "f": f(x), "g": g(x)}
         return ca.nlpsol("ipopt", "ipopt", nlp, _QUIET | functions | {"ipopt": dict(options)})
@@ -132,7 +144,11 @@ class _Solve:
         return [0.0]
 
     def _function(
-        self, name: str, inputs: list[Any], outputs: list[Any], compute: Callable[..., Sequence[Any]]
+        self,
+        name: str,
+        inputs: list[Any],
+        outputs: list[Any],
+        compute: Callable[..., Sequence[Any]],
     ) -> ca.Function:
         def held(*arguments: Array) -> Sequence[Any]:
             if self._raised is None:
@@ -150,12 +166,19 @@ class _Callback(ca.Callback):
     """A Python function of arrays. Each input and output is given by its size or its pattern."""
 
     def __init__(
-        self, name: str, inputs: list[Any], outputs: list[Any], compute: Callable[..., Sequence[Any]]
+        self,
+        name: str,
+        inputs: list[Any],
+        outputs: list[Any],
+        compute: Callable[..., Sequence[Any]],
     ) -> None:
         super().__init__()
-        self._compute, (self._inputs, self._outputs) = compute, (
-            [ca.Sparsity.dense(part, 1) if isinstance(part, int) else part for part in parts]
-            for parts in (inputs, outputs)
+        self._compute, (self._inputs, self._outputs) = (
+            compute,
+            (
+                [ca.Sparsity.dense(part, 1) if isinstance(part, int) else part for part in parts]
+                for parts in (inputs, outputs)
+            ),
         )
         self._zeros = [np.zeros(pattern.nnz()) for pattern in self._inputs]
         self.construct(name, {})

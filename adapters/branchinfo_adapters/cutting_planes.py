@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 from branchinfo.cuts import Cuts
 from branchinfo.host import Outcome
 from branchinfo.proximal import Proposal, ProximalModel

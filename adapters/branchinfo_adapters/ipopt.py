@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from branchinfo.arrays import Array
-from branchinfo.errors import import_extra
+from branchinfo.base.arrays import Array
+from branchinfo.base.errors import import_extra
+from branchinfo.base.smooth import SmoothProgram
 from branchinfo.host import Host, Outcome
 from branchinfo.result import Status
-from branchinfo.smooth import SmoothProgram
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from branchinfo.arrays import is_usable
+from branchinfo.base.arrays import is_usable
 from branchinfo.host import Line
 
 if TYPE_CHECKING:

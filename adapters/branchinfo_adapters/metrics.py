@@ -10,7 +10,7 @@ from collections import deque
 import numpy as np
 from scipy.linalg.blas import dger
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 
 
 def _correction(unscaled_step: Array, scaled_change: Array, curvature: float) -> Array:

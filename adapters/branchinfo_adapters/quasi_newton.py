@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.arrays import Array, is_usable
+from branchinfo.base.arrays import Array, is_usable
 from branchinfo.host import Bundle, Host, Line, Outcome
 from branchinfo.subproblems.simplex import Combination, SimplexQP
 from branchinfo_adapters.gradient_sampling import GradientSampling

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.arrays import is_usable
+from branchinfo.base.arrays import is_usable
 from branchinfo.host import Bundle, Outcome
 from branchinfo.result import Status
 from branchinfo.subproblems.simplex import Combination

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.arrays import Array, is_usable
+from branchinfo.base.arrays import Array, is_usable
 from branchinfo.host import Outcome
 from branchinfo.result import Status
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.arrays import EPSILON, Array
+from branchinfo.base.arrays import EPSILON, Array
 from branchinfo.linearisation.optimality import CAP, NOISE
 
 if TYPE_CHECKING:

@@ -15,14 +15,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Mask
+from branchinfo.base.arrays import Array, Mask
 from branchinfo.certificate import relations
-from branchinfo.linearisation.optimality import NOISE
 from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.first_order import BranchTest
 from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.ties import decides_all_ties, tight_rows
+from branchinfo.linearisation.optimality import NOISE
 from branchinfo.subproblems.disjunctive import OPEN, least_sum
 
 if TYPE_CHECKING:

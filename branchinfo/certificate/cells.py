@@ -18,7 +18,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 from scipy.sparse.linalg import lsqr
 
-from branchinfo.arrays import Array, Mask
+from branchinfo.base.arrays import Array, Mask
 from branchinfo.certificate.branches import Finding, search_branches
 from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.first_order import BranchTest

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 from branchinfo.certificate.multipliers import Multipliers
 
 if TYPE_CHECKING:

@@ -11,22 +11,22 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from branchinfo.arrays import Array, Mask, with_entries
+from branchinfo.base.arrays import Array, Mask, with_entries
 from branchinfo.certificate.backward_error import MARGIN
 from branchinfo.certificate.basis import FEW, GRAM, MOST
 from branchinfo.certificate.local_model import FLAT, NEAR
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.branch import Branch
-from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.linearisation.epigraph_program import EpigraphProgram
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.optimality import Optimality
+from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.subproblems.cones import Scaling
 
 if TYPE_CHECKING:
+    from branchinfo.base.ledger import Ledger
     from branchinfo.encoding.graph_encoder import GraphPoint
     from branchinfo.encoding.interface import Point
-    from branchinfo.ledger import Ledger
 
 #: The curvature on the active rows must exceed this, in the natural scale of the variables.
 CURVED = 1e-8
@@ -103,7 +103,9 @@ class DirectTest:
         squares[:n] *= is_dense | (n <= FEW)
         shares = np.abs(self._point.x) / self._found.units[:n]
         extent = max(float(self._found.terms[:n] @ shares), self._scale)
-        decrement = self._decrement(scaling, -(GRAM**2) * squares - conic.system.regularisation * (squares > 0))
+        decrement = self._decrement(
+            scaling, -(GRAM**2) * squares - conic.system.regularisation * (squares > 0)
+        )
         return extent * np.sqrt(np.count_nonzero(squares) * decrement / self._scale)
 
     def _gain_on_active_rows(self, allowance: float) -> float:
@@ -120,7 +122,7 @@ class DirectTest:
         return self._decrement(scaling, shift)
 
     def _linearise(self, worth: Array, value: float) -> Scaling:
-        """Set up the Newton system, and the scaling in which each row has the weight worth^2 / value."""
+        """Set up the Newton system. The scaling gives each row the weight worth^2 / value."""
         cones, found = self._conic.cones, self._found
         duals = worth[: cones.size].copy()
         least = 1e-100 / (found.reach[: cones.degree] + 1e-100) * value
@@ -159,11 +161,17 @@ class DirectTest:
         dx[:] = np.where(is_outside, x - dx, x + dx).clip(program.lbx, program.ubx) - x
         other = conic.evaluate(values.z + move)
         turned = other.jacobian.data - values.jacobian.data
-        change = other.gradient - values.gradient + with_entries(values.transpose, turned) @ self._duals
+        change = (
+            other.gradient - values.gradient + with_entries(values.transpose, turned) @ self._duals
+        )
         surprise = np.abs(change - conic.triangle.times(self._hessian, move)) * found.units
         turning = with_entries(values.jacobian, np.abs(turned)) @ found.units
         is_expected = (surprise <= SURPRISE * NEAR * found.local_terms).all()
-        return x + dx if is_expected and (FLAT * self._tol / NEAR * turning <= found.reach).all() else None
+        return (
+            x + dx
+            if is_expected and (FLAT * self._tol / NEAR * turning <= found.reach).all()
+            else None
+        )
 
     def _tied_rows(self, neighbour: Array) -> Mask:
         """The rows, of operators that follow an arm, which are at a kink but not the active one."""
@@ -190,7 +198,9 @@ class DirectTest:
         weights = conic.model_weights(self._duals)
         shares = form.branch.shares * (conic.form.sides == 0)[owner]
         weights[: owner.size] *= shares == 0
-        adjoints = Branch(form.jacobian, owner, shares, form.n).adjoints(form.lagrangian_gradient(weights))
+        adjoints = Branch(form.jacobian, owner, shares, form.n).adjoints(
+            form.lagrangian_gradient(weights)
+        )
         at_kink = np.bincount(owner, tied, form.m)[owner] * (tied | (shares != 0)) > 0
         sizes = np.append(np.abs(adjoints)[owner] * at_kink, np.zeros(weights.size - owner.size))
         bound = Branch(form.magnitudes, owner, np.maximum(np.abs(form.branch.shares), tied), form.n)

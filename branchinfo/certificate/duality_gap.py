@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.arrays import EPSILON, Array, with_entries
+from branchinfo.base.arrays import EPSILON, Array, with_entries
 from branchinfo.linearisation.optimality import LEAST_MOVE
 
 if TYPE_CHECKING:

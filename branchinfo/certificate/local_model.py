@@ -13,16 +13,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.arrays import Array, Indices, Mask
+from branchinfo.base.arrays import Array, Indices, Mask
 from branchinfo.certificate.walls import walls_at
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.piecewise import Piecewise
 
 if TYPE_CHECKING:
+    from branchinfo.base.ledger import Ledger
     from branchinfo.encoding.interface import Point
-    from branchinfo.ledger import Ledger
-    from branchinfo.program import Program
+    from branchinfo.frontends.program import Program
 
 #: A row or a bound may carry a multiplier within this relative distance, and secants span it.
 NEAR = 1e-3

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Mask, with_entries
+from branchinfo.base.arrays import Array, Mask, with_entries
 from branchinfo.certificate.backward_error import backward_error
 from branchinfo.certificate.duality_gap import DualityGap
 from branchinfo.certificate.local_model import NEAR, LocalModel

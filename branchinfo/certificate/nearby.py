@@ -13,15 +13,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 from branchinfo.encoding.penalised import PenalisedEncoder, violation_encoder
 from branchinfo.linearisation.generic import generic
 from branchinfo.subproblems.simplex import SimplexQP
 
 if TYPE_CHECKING:
+    from branchinfo.base.ledger import Ledger
     from branchinfo.encoding.interface import Encoder, Point
-    from branchinfo.ledger import Ledger
-    from branchinfo.program import Program
+    from branchinfo.frontends.program import Program
 
 #: The most gradients that are combined.
 MOST_GRADIENTS = 500

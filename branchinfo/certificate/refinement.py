@@ -7,7 +7,7 @@ residual is linear in their multipliers, and can be made small in every entry.
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 from branchinfo.certificate import relations
 from branchinfo.certificate.backward_error import UNRESOLVED
 from branchinfo.certificate.multipliers import Multipliers

@@ -14,15 +14,15 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Mask
+from branchinfo.base.arrays import Array, Mask
 from branchinfo.certificate import relations
-from branchinfo.linearisation.optimality import NOISE
 from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.first_order import is_degenerate
 from branchinfo.certificate.local_model import FLAT, NEAR
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.ties import tight_rows
 from branchinfo.linearisation.generic import generic
+from branchinfo.linearisation.optimality import NOISE
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.subproblems.negative_curvature import (
     Projection,

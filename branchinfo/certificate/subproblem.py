@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Indices, Mask
+from branchinfo.base.arrays import Array, Indices, Mask
 from branchinfo.certificate import relations
 from branchinfo.certificate.basis import Basis
 from branchinfo.certificate.local_model import NEAR, LocalModel
@@ -150,7 +150,9 @@ class _Program:
             cones,
         )
         with model.ledger.solving_qp():
-            solution = solve_presolved(qp, lambda small: InteriorPoint().solve(small, ACCURACY))
+            solution = solve_presolved(
+                qp, lambda small: InteriorPoint(model.ledger.check_time).solve(small, ACCURACY)
+            )
         v = np.nan_to_num(solution.v)
         decrease = -gain * float(qp.c @ v + v @ (qp.P @ v) / 2)
         weights = gain * self._weights(solution, row_scales, equality_scales)

@@ -6,7 +6,7 @@ Lagrangian lies below the model on every branch. One test then serves them all.
 
 import numpy as np
 
-from branchinfo.arrays import Mask
+from branchinfo.base.arrays import Mask
 from branchinfo.certificate.backward_error import MARGIN, backward_error
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.linearisation.branch import Branch

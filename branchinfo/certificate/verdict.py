@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 from branchinfo.certificate.branches import search_branches
 from branchinfo.certificate.cells import Cells
 from branchinfo.certificate.descent import Merit
@@ -25,9 +25,9 @@ from branchinfo.linearisation.epigraph_program import EpigraphProgram
 from branchinfo.linearisation.piecewise import Piecewise
 
 if TYPE_CHECKING:
+    from branchinfo.base.ledger import Ledger
     from branchinfo.encoding.interface import Point
-    from branchinfo.ledger import Ledger
-    from branchinfo.program import Program
+    from branchinfo.frontends.program import Program
 
 #: Why a stationary point is not proven.
 HAND_WRITTEN = "a hand-written encoder does not show every branch that meets at x"

@@ -12,9 +12,9 @@ from branchinfo.encoding.penalised import violation_encoder
 from branchinfo.linearisation.piecewise import Piecewise
 
 if TYPE_CHECKING:
+    from branchinfo.base.ledger import Ledger
     from branchinfo.encoding.interface import Point
-    from branchinfo.ledger import Ledger
-    from branchinfo.program import Program
+    from branchinfo.frontends.program import Program
 
 #: A constraint is measured in its slope, but in no less than this share of its violation.
 LEAST_UNIT = 1e-3

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Indices, Mask
+from branchinfo.base.arrays import Indices, Mask
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.piecewise import Piecewise
 
 if TYPE_CHECKING:
+    from branchinfo.base.ledger import Ledger
     from branchinfo.encoding.graph_encoder import GraphPoint
-    from branchinfo.ledger import Ledger
 
 
 #: Values and slopes that differ by this share of a unit move's effect are the same.

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from branchinfo.base.errors import import_extra
 from branchinfo.cli import models, solve
-from branchinfo.errors import import_extra
 from branchinfo.problems import Problem
 from branchinfo.solving.methods import augment
 from branchinfo.study import compare, paper, tables

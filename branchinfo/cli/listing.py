@@ -29,8 +29,11 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _methods() -> Table:
     rows = [
-        (name, type(solver.host).__name__, ", ".join(type(p).__name__ for p in solver.plugins))
-        for name, solver in methods().items()
+        (name, type(stage.host).__name__, ", ".join(type(p).__name__ for p in stage.plugins))
+        for method, solver in methods().items()
+        for name, stage in zip(
+            [method, *["  then"] * len(solver.stages)], solver.stages, strict=False
+        )
     ]
     return _table(["Method", "Host", "Plugins"], rows)
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from branchinfo import problems, registry
-from branchinfo.arrays import Array, as_vector
-from branchinfo.errors import ModelError
+from branchinfo.base.arrays import Array, as_vector
+from branchinfo.base.errors import ModelError
 from branchinfo.frontends.casadi_models import load_function
 from branchinfo.frontends.dispatch import describe, is_numpy_function
 from branchinfo.problems import Problem

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from branchinfo.arrays import Array, as_vector
+from branchinfo.base.arrays import Array, as_vector
 
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
 _MEANT_AS_NUMBER = re.compile(r"[-+($€£'=]*\.?\d|(nan|na|n/a|null|none|-|#.*[!?a])$", re.IGNORECASE)

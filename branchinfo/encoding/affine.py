@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Indices
-from branchinfo.patterns import Assembly, ranges, rows_of
+from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.patterns import Assembly, added_up, ranges, rows_of
 
 #: With this many terms for each entry, on average, those in one place are added up.
 MANY_TERMS = 64
@@ -36,7 +36,9 @@ class Affine(NamedTuple):
         if len(parts) == 1:
             return parts[0]
         starts = np.cumsum([0] + [part.constants.size for part in parts])
-        moved = [part._replace(rows=part.rows + at) for part, at in zip(parts, starts, strict=False)]
+        moved = [
+            part._replace(rows=part.rows + at) for part, at in zip(parts, starts, strict=False)
+        ]
         return cls(*map(np.concatenate, zip(*moved, strict=True)))
 
     def plus(self, other: Affine) -> Affine:
@@ -44,7 +46,8 @@ class Affine(NamedTuple):
         constants = self.constants + other.constants
         if not (self.rows.size and other.rows.size):
             return Affine(constants, *(self if self.rows.size else other)[1:])
-        total = Affine(constants, *map(np.concatenate, zip(self[1:], other[1:], strict=True)))
+        terms: Any = map(np.concatenate, zip(self[1:], other[1:], strict=True))
+        total = Affine(constants, *terms)
         if total.rows.size <= MANY_TERMS * constants.size:
             return total
         matrix = total.matrix(int(total.columns.max()) + 1)
@@ -77,7 +80,7 @@ class Affine(NamedTuple):
 
     def summed(self, into: Indices, count: int) -> Affine:
         """Each entry added into one of `count` new ones."""
-        constants = np.bincount(into, self.constants, count)
+        constants = added_up(into, self.constants, count)
         return Affine(constants, into[self.rows], self.columns, self.factors)
 
     def matrix(self, size: int) -> sparse.csr_matrix:

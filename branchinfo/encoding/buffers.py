@@ -6,8 +6,8 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, with_entries
-from branchinfo.errors import ModelError
+from branchinfo.base.arrays import Array, with_entries
+from branchinfo.base.errors import ModelError
 
 
 class Buffered:

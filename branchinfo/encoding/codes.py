@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from branchinfo.arrays import Array, Indices, Mask
+from branchinfo.base.arrays import Array, Indices, Mask
+from branchinfo.base.errors import ModelError
 from branchinfo.encoding.interface import Code
 from branchinfo.encoding.operators import Kind, Operators
-from branchinfo.errors import ModelError
 
 NO_SAY = -1
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from branchinfo.arrays import Indices
+from branchinfo.base.arrays import Indices
 from branchinfo.encoding.lifting import Lifter
 from branchinfo.encoding.operations import SIGNED, SWITCHES, Dependence
 

@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from branchinfo.arrays import Indices
+from branchinfo.base.arrays import Indices
 from branchinfo.encoding.codes import CodeBook
 from branchinfo.encoding.lifted import Lifted
 from branchinfo.encoding.operators import Kind, Operators

@@ -11,7 +11,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 
 _BY_ADDRESS: "weakref.WeakValueDictionary[int, DataProduct]" = weakref.WeakValueDictionary()
 

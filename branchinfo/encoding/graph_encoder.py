@@ -9,7 +9,9 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Indices, as_vector, with_entries
+from branchinfo.base.arrays import Array, Indices, as_vector, with_entries
+from branchinfo.base.errors import ModelError
+from branchinfo.base.smooth import Functions
 from branchinfo.encoding.buffers import EvaluationError
 from branchinfo.encoding.codes import NO_SAY
 from branchinfo.encoding.compiled import CompiledGraph
@@ -17,8 +19,6 @@ from branchinfo.encoding.interface import Code, Encoder, Point
 from branchinfo.encoding.operators import Kind, Linearisation
 from branchinfo.encoding.smooth_forms import as_written, with_free_outputs
 from branchinfo.encoding.smooth_graph import Derivatives, FirstOrder
-from branchinfo.errors import ModelError
-from branchinfo.smooth import Functions
 
 
 def shows_operators(encoder: Encoder) -> bool:

@@ -11,7 +11,7 @@ from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 
 Code = Hashable
 

@@ -1,13 +1,13 @@
 """A model with its operators lifted, and the CasADi functions that are built from it."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Indices, Mask
+from branchinfo.base.arrays import Array, Indices, Mask
 from branchinfo.encoding.buffers import Buffered, transposed_pattern
 from branchinfo.encoding.columns import Value, dense_column, stacked, take
 from branchinfo.encoding.inlining import FEW_NODES, NARROW, Inliner, expanded, is_plain, work_of
@@ -31,11 +31,11 @@ class Lifted:
         self.lifter = Lifter(guarded)
         inputs = [Value(self.x, Dependence.CONTINUOUS), Value(self.p, Dependence.FIXED)]
         #: The graph itself, if it is small and has nothing to lift.
-        self._unchanged = None if guarded or not is_plain(graph) else graph
+        self._unchanged: Any = None if guarded or not is_plain(graph) else graph
         if self._unchanged is None:
             f, g = (value.expression for value in Inliner(self.lifter).inline(graph, inputs))
         else:
-            f, g = self._unchanged.call([self.x, self.p])
+            f, g = cast(ca.Function, graph).call([self.x, self.p])
         if isinstance(graph, ScalarGraph):
             self._is_scalar = len(graph.operations) <= FEW_SCALARS
         else:

@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 from branchinfo.encoding.data_products import DataProduct
 from branchinfo.encoding.guards import GUARDS, TINY
 from branchinfo.encoding.operations import NAMES, SWITCHES, UNENCODED, Dependence

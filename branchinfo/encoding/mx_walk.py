@@ -6,7 +6,18 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from branchinfo.encoding.columns import Call, Value, cast_to, dense_column, lift_elementwise, nonzeros, reshaped, stacked, take
+from branchinfo.base.arrays import with_entries
+from branchinfo.encoding.columns import (
+    Call,
+    Value,
+    cast_to,
+    dense_column,
+    lift_elementwise,
+    nonzeros,
+    reshaped,
+    stacked,
+    take,
+)
 from branchinfo.encoding.data_products import DataProduct
 from branchinfo.encoding.guards import GUARDS
 from branchinfo.encoding.lifting import Lifter, is_worth_a_link
@@ -15,7 +26,6 @@ from branchinfo.encoding.operations import ENCODED, EXTREMA, NORMS, UNENCODED, D
 from branchinfo.encoding.operators import Kind
 from branchinfo.encoding.quadratic_graph import read_quadratic
 from branchinfo.encoding.smooth_graph import SmoothGraph
-from branchinfo.arrays import with_entries
 
 
 class MXWalk:
@@ -111,7 +121,9 @@ class MXWalk:
         for node in sorted(between, key=self._order.__getitem__):
             new[node] = _reapply(node, [new[operand] for operand in node.operands])
         entries, unused = stacked(symbols), ca.MX.sym("p", 0)
-        function = ca.Function("weights", [entries, unused], [ca.MX(0), dense_column(new[radicand])])
+        function = ca.Function(
+            "weights", [entries, unused], [ca.MX(0), dense_column(new[radicand])]
+        )
         linear = read_quadratic(function) or SmoothGraph(function)
         found_at_zero = linear.first_order(np.zeros(entries.numel()), np.zeros(0))
         offset, weights = found_at_zero.rows, with_entries(linear.pattern, found_at_zero.jacobian)

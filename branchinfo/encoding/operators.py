@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Indices, Mask
+from branchinfo.base.arrays import Array, Indices, Mask
 
 #: The name of the links in a chain, each of which adds an entry to the one before it.
 RUNNING_SUM = "running sum"

@@ -8,7 +8,7 @@ where P clips to the bounds, so that the model is never evaluated outside them.
 import casadi as ca
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.graph_encoder import GraphEncoder
 from branchinfo.encoding.interface import Code, Encoder, Point

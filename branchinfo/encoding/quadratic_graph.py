@@ -9,17 +9,18 @@ Each node is an `Affine` function of z and of the products that have been met so
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Indices
+from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.patterns import Assembly, Triangle, added_up, rows_of
 from branchinfo.encoding.affine import Affine
 from branchinfo.encoding.buffers import Buffered, transposed_pattern
 from branchinfo.encoding.smooth_graph import Derivatives, FirstOrder
-from branchinfo.patterns import Assembly, Triangle, rows_of
 
 #: A product of two sums with more terms than this, for each entry, is left to CasADi.
 MOST_TERMS = 10_000
@@ -29,6 +30,7 @@ class QuadraticGraph(Derivatives):
     """The objective is constant + slope @ z + z'Hz / 2, and the rows are offsets + jacobian @ z."""
 
     has_linear_rows = is_quadratic = True
+    triangle: Triangle
 
     def __init__(self, objective: tuple[float, Array, sparse.csr_matrix], rows: Affine) -> None:
         self._constant, self._slope, lower = objective
@@ -38,7 +40,9 @@ class QuadraticGraph(Derivatives):
     def first_order(self, z: Array, p: Array) -> FirstOrder:
         gradient = self._slope + self.triangle.times(self.triangle.pattern.data, z)
         objective = self._constant + float((self._slope + gradient) @ z) / 2
-        return FirstOrder(objective, self.pattern @ z + self._offsets, gradient, self.pattern.data.copy())
+        return FirstOrder(
+            objective, self.pattern @ z + self._offsets, gradient, self.pattern.data.copy()
+        )
 
     def second_order(self, z: Array, p: Array, weights: Array) -> Array:
         return weights[0] * self.triangle.pattern.data
@@ -74,12 +78,16 @@ class _Reader:
         if not set(codes) <= {ca.OP_CONST, ca.OP_OUTPUT, *_RULES}:
             raise _UnreadableError
         nodes = list(map(function.instruction_MX, range(len(codes))))
-        constants = _values([node for node, code in zip(nodes, codes, strict=True) if code == ca.OP_CONST])
+        constants = _values(
+            [node for node, code in zip(nodes, codes, strict=True) if code == ca.OP_CONST]
+        )
         for k, (code, node) in enumerate(zip(codes, nodes, strict=True)):
             if code == ca.OP_CONST:
                 slots[function.instruction_output(k)[0]] = Affine(constants.pop(0))
                 continue
-            operands = [slots[slot] for slot in function.instruction_input(k) if code != ca.OP_INPUT]
+            operands = [
+                slots[slot] for slot in function.instruction_input(k) if code != ca.OP_INPUT
+            ]
             if code == ca.OP_OUTPUT:
                 outputs[function.instruction_output(k)[0]].append(operands[0])
                 continue
@@ -87,20 +95,22 @@ class _Reader:
             results = results if isinstance(results, list) else [results]
             slots.update(zip(function.instruction_output(k), results, strict=True))
         objective, rows = (Affine.stacked(parts or [Affine(np.zeros(0))]) for parts in outputs)
-        if rows.columns.max(initial=0) >= self._size or not np.isfinite(rows.constants.sum() + rows.factors.sum()):
+        if rows.columns.max(initial=0) >= self._size or not np.isfinite(
+            rows.constants.sum() + rows.factors.sum()
+        ):
             raise _UnreadableError
         return QuadraticGraph(self._expanded(objective), rows)
 
     def _expanded(self, objective: Affine) -> tuple[float, Array, sparse.csr_matrix]:
         """The objective's constant, its slope at zero and its Hessian's lower triangle."""
-        size, weights = self._size, np.bincount(objective.columns, objective.factors, self._columns)
-        constant, slope, start = objective.constants.item(), weights[:size].astype(float), size
+        size, weights = self._size, added_up(objective.columns, objective.factors, self._columns)
+        constant, slope, start = objective.constants.item(), weights[:size].copy(), size
         terms = [(objective.rows[:0], objective.rows[:0], objective.factors[:0])]
         for left, right in self._products:
             left = left.scaled(weights[start : (start := start + left.constants.size)])
             constant += float(left.constants @ right.constants)
             for a, b in ((left, right), (right, left)):
-                slope += np.bincount(a.columns, a.factors * b.constants[a.rows], size)
+                slope += added_up(a.columns, a.factors * b.constants[a.rows], size)
             which, at = right.terms_of(left.rows)
             i, j = left.columns[which], right.columns[at]
             entries = left.factors[which] * right.factors[at] * (1 + (i == j))
@@ -165,7 +175,7 @@ def _values(constants: list[ca.MX]) -> list[Array]:
     """Their nonzeros, through a buffer: Python's lists would cost 30 times as much."""
     values = Buffered(ca.Function("constants", [], constants))() if constants else np.zeros(0)
     ends = np.cumsum([0] + [node.nnz() for node in constants]).tolist()
-    return [values[start:end] for start, end in zip(ends, ends[1:], strict=False)]
+    return [values[start:end] for start, end in pairwise(ends)]
 
 
 def _entrywise(node: ca.MX, operands: tuple[Affine, ...]) -> list[Affine]:
@@ -195,7 +205,7 @@ def _picked(node: ca.MX, operand: Affine) -> Affine:
 
 def _split(node: ca.MX, operand: Affine) -> list[Affine]:
     ends = node.info()["offset"]
-    return [operand.between(start, end) for start, end in zip(ends, ends[1:], strict=False)]
+    return [operand.between(start, end) for start, end in pairwise(ends)]
 
 
 def _transposed(node: ca.MX, operand: Affine) -> Affine:

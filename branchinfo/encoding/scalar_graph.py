@@ -51,7 +51,9 @@ class ScalarGraph:
         count, node_in, expressions = function.n_instructions(), [0] * function.sz_w(), None
         operations, operands = graph.operations, graph.operands
         fields = function.instruction_id, function.instruction_input, function.instruction_output
-        for k, (operation, reads, writes) in enumerate(zip(*(map(f, range(count)) for f in fields), strict=True)):
+        for k, (operation, reads, writes) in enumerate(
+            zip(*(map(f, range(count)) for f in fields), strict=True)
+        ):
             if operation == ca.OP_OUTPUT:
                 which, index = writes
                 graph.outputs[which][index] = node_in[reads[0]]

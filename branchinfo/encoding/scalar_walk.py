@@ -7,13 +7,13 @@ from itertools import chain
 import casadi as ca
 import numpy as np
 
-from branchinfo.arrays import Array, Indices
+from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.patterns import Assembly, added_up
 from branchinfo.encoding.columns import Call, Value, dense_column, lift_elementwise, nonzeros, take
 from branchinfo.encoding.lifting import Lifter, is_worth_a_link
 from branchinfo.encoding.operations import Dependence
 from branchinfo.encoding.operators import Kind
 from branchinfo.encoding.scalar_plan import MAXIMUM, NORM, SUM, Key, Plan
-from branchinfo.patterns import Assembly
 
 _CONSTANTS = 0
 
@@ -97,15 +97,13 @@ class ScalarWalk:
         plan = self._plan
         if len(nodes) == 1 and len(plan.operands[nodes[0]]) <= 4:  # A deep graph has thousands.
             pairs = zip(plan.operands[nodes[0]], plan.coefficients[nodes[0]], strict=True)
-            parts = [
-                _combined(self._scalar(term), ca.OP_MUL, np.array([by])) for term, by in pairs
-            ]
+            parts = [_combined(self._scalar(term), ca.OP_MUL, np.array([by])) for term, by in pairs]
             return functools.reduce(functools.partial(ca.MX.binary, ca.OP_ADD), parts)
         terms = np.fromiter(chain.from_iterable(plan.operands[node] for node in nodes), np.intp)
         factors = np.fromiter(chain.from_iterable(plan.coefficients[node] for node in nodes), float)
         rows = np.repeat(np.arange(len(nodes)), [len(plan.operands[node]) for node in nodes])
         fixed = self._vector[terms] == _CONSTANTS
-        offset = np.bincount(rows[fixed], (factors * self._constant[terms])[fixed], len(nodes))
+        offset = added_up(rows[fixed], (factors * self._constant[terms])[fixed], len(nodes))
         terms, factors, rows = terms[~fixed], factors[~fixed], rows[~fixed]
         if terms.size == len(nodes) and (rows == np.arange(rows.size)).all():
             return _combined(_combined(self._gather(terms), ca.OP_MUL, factors), ca.OP_ADD, offset)

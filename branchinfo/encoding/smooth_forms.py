@@ -2,12 +2,12 @@
 
 import casadi as ca
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
+from branchinfo.base.smooth import Functions, SparseFunction
 from branchinfo.encoding.buffers import Buffered, SparseBuffered
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.lifting import Block
 from branchinfo.encoding.operators import Kind
-from branchinfo.smooth import Functions, SparseFunction
 
 
 def as_written(compiled: CompiledGraph, p: Array) -> Functions:

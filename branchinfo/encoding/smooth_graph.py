@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import casadi as ca
 from scipy import sparse
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
+from branchinfo.base.patterns import Triangle
 from branchinfo.encoding.buffers import Buffered, transposed_pattern
-from branchinfo.patterns import Triangle
 
 
 class FirstOrder(NamedTuple):
@@ -68,7 +68,7 @@ class SmoothGraph(Derivatives):
         return self.has_linear_rows or ca.is_linear(self.rows[rows], self.z)
 
     @cached_property
-    def pattern(self) -> sparse.csr_matrix:  # type: ignore[override]
+    def pattern(self) -> sparse.csr_matrix:
         return transposed_pattern(self._transposed_jacobian.sparsity())
 
     @cached_property

@@ -7,7 +7,7 @@ u_k. With several axes it is a combination of their products, so there is one ki
 import casadi as ca
 import numpy as np
 
-from branchinfo.arrays import EPSILON, Array
+from branchinfo.base.arrays import EPSILON, Array
 from branchinfo.encoding.serialised import fields_of, vector_in
 
 #: Each use of a table costs an operator for each knot, and a product for each value. A larger one
@@ -19,7 +19,11 @@ ROUNDINGS = 8
 
 def as_hinges(function: ca.Function) -> ca.Function | None:
     """The same function with its kinks in view. None if it is no linear table of fixed numbers."""
-    if function.class_name() != "LinearInterpolant" or function.n_in() > 1 or function.size2_in(0) > 1:
+    if (
+        function.class_name() != "LinearInterpolant"
+        or function.n_in() > 1
+        or function.size2_in(0) > 1
+    ):
         return None
     fields = fields_of(function)
     knots, ends, values = (

@@ -7,9 +7,9 @@ from typing import Any
 
 import casadi as ca
 
+from branchinfo.base.errors import ModelError
 from branchinfo.encoding.columns import dense_column
 from branchinfo.encoding.inlining import FEW_NODES
-from branchinfo.errors import ModelError
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.reuse import reused
 

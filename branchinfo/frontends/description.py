@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import casadi as ca
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 from branchinfo.encoding.interface import Encoder
 from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.result import Result
@@ -17,7 +17,7 @@ class Description:
     """Minimise f(x, p) subject to lbx <= x <= ubx and lbg <= g(x, p) <= ubg.
 
     The numbers may be anything array-like, and a scalar bound holds for every entry.
-    `branchinfo.program.Program.of` checks them.
+    `branchinfo.frontends.program.Program.of` checks them.
     """
 
     #: (x, p) -> (f, g), all dense columns; p and g may be empty.
@@ -37,7 +37,7 @@ class Description:
     #: Multipliers for a warm start, with CasADi's signs for f.
     lam_x: Any = None
     lam_g: Any = None
-    #: Turns a result's (lam_x, lam_g) into these, where the model numbers its constraints otherwise.
+    #: Turns a result's (lam_x, lam_g) into these, where the model counts its rows otherwise.
     renumber: Callable[[Array, Array], tuple[Array, Array]] | None = None
 
     def warmed(self, lam_x: Array, lam_g: Array) -> Self:

@@ -9,10 +9,10 @@ import casadi as ca
 import numpy as np
 
 from branchinfo import registry
-from branchinfo.arrays import as_vector
+from branchinfo.base.arrays import as_vector
+from branchinfo.base.errors import ModelError
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.graph_encoder import GraphEncoder
-from branchinfo.errors import ModelError
 from branchinfo.frontends import casadi_models
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.hand_written import CheckedEncoder, is_encoder

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
+from branchinfo.base.errors import PluginError
 from branchinfo.encoding.interface import Code, Encoder, Point
-from branchinfo.errors import PluginError
 
 
 def is_encoder(model: Any) -> bool:

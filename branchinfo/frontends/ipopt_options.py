@@ -16,8 +16,8 @@ from typing import Any, Self
 import casadi as ca
 import numpy as np
 
-from branchinfo.arrays import Array
-from branchinfo.errors import ModelError
+from branchinfo.base.arrays import Array
+from branchinfo.base.errors import ModelError
 
 #: Those that change the problem, with Ipopt's defaults.
 CHANGING = {"obj_scaling_factor": 1.0, "nlp_lower_bound_inf": -1e19, "nlp_upper_bound_inf": 1e19}

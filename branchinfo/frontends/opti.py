@@ -13,8 +13,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from branchinfo.arrays import Array, Indices, as_vector
-from branchinfo.errors import ModelError
+from branchinfo.base.arrays import Array, Indices, as_vector
+from branchinfo.base.errors import ModelError
 from branchinfo.frontends.casadi_models import graph_of, negated, reason
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.opti_options import SolverOptions
@@ -155,7 +155,16 @@ def describe_opti(opti: ca.Opti) -> Description:
     graph = form.negated_graph if maximise else form.graph
     (lbx, ubx), x0 = form.bounds(lbg, ubg), _start(copy, structure.x)[1]
     return Description(
-        graph, x0, p, lbx, ubx, lbg[form.kept], ubg[form.kept], maximise, deliver=deliver, renumber=form.split_multipliers
+        graph,
+        x0,
+        p,
+        lbx,
+        ubx,
+        lbg[form.kept],
+        ubg[form.kept],
+        maximise,
+        deliver=deliver,
+        renumber=form.split_multipliers,
     )
 
 

@@ -11,10 +11,9 @@ from contextlib import redirect_stdout
 from typing import Any
 
 import casadi as ca
-import numpy as np
 
+from branchinfo.base.errors import ModelError
 from branchinfo.encoding.serialised import fields_of
-from branchinfo.errors import ModelError
 from branchinfo.frontends.ipopt_options import (
     CHANGING,
     Reformulation,

@@ -8,8 +8,8 @@ from pyomo.core import expr
 from pyomo.core.expr import numeric_expr, relational_expr
 from pyomo.core.expr.numvalue import native_types, value
 
+from branchinfo.base.errors import ModelError
 from branchinfo.encoding.scalar_graph import ScalarGraph
-from branchinfo.errors import ModelError
 
 _OPERATIONS = {
     expr.SumExpression: ca.OP_ADD,

@@ -10,8 +10,8 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.suffix import active_export_suffix_generator, active_import_suffix_generator
 from pyomo.core.staleflag import StaleFlagManager
 
-from branchinfo.arrays import Array
-from branchinfo.errors import ModelError
+from branchinfo.base.arrays import Array
+from branchinfo.base.errors import ModelError
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.pyomo_expressions import ExpressionReader
 from branchinfo.result import Result

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
-from branchinfo.arrays import Array, as_vector, spread
+from branchinfo.base.arrays import Array, as_vector, spread
+from branchinfo.base.errors import ModelError
 from branchinfo.encoding.scalar_graph import ScalarGraph
-from branchinfo.errors import ModelError
 from branchinfo.frontends.casadi_models import called, graph_of
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.tracing.trace import Trace

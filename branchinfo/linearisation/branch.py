@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from branchinfo.arrays import Array, Indices
+from branchinfo.base.arrays import Array, Indices
 
 #: Up to this depth of nesting, sweeps cost less than a sparse triangular solve.
 SHALLOW = 6

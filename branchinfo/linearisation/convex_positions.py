@@ -6,18 +6,20 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from branchinfo.arrays import Array, Indices
+from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.patterns import rows_of
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.epigraph import EpigraphForm, Limited
+from branchinfo.linearisation.epigraph_program import EpigraphProgram
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.piecewise import Piecewise
-from branchinfo.linearisation.positions import pressures
-from branchinfo.patterns import rows_of
+from branchinfo.linearisation.pressures import pressures
 
 if TYPE_CHECKING:
+    from branchinfo.base.ledger import Ledger
     from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint
-    from branchinfo.ledger import Ledger
-    from branchinfo.program import Program
+    from branchinfo.encoding.interface import Point
+    from branchinfo.frontends.program import Program
 
 #: The slopes' signs are sampled this far from the start, in relative terms: near it, where they
 #: may be zero, and far enough to see them change.
@@ -26,23 +28,41 @@ DISTANCES = (1e-3, 1.0)
 KEPT = 4
 
 
-def epigraph_form(
-    program: Program, ledger: Ledger, start: GraphPoint, epigraphs: bool, structured: bool
-) -> EpigraphForm:
+def conic_program(
+    program: Program, ledger: Ledger, start: Point, epigraphs: bool, structured: bool
+) -> EpigraphProgram | None:
     """With `epigraphs` for the operators in a convex position, or else with none.
 
-    Only a `structured` form has cones, and keeps its data matrices apart.
+    Only a `structured` program has cones, and keeps its data matrices apart. None if the model has
+    no second derivatives.
     """
+    program.require_graph("An interior-point or active-set host")
+    form = _form(program, ledger, cast("GraphPoint", start), epigraphs, structured)
+    return EpigraphProgram(form, program, ledger, start) if form.has_hessian else None
+
+
+def _form(
+    program: Program, ledger: Ledger, start: GraphPoint, epigraphs: bool, structured: bool
+) -> EpigraphForm:
     compiled, operators = program.graph.compiled, program.graph.operators
-    lower, upper = np.concatenate([program.lbg, program.lbx]), np.concatenate([program.ubg, program.ubx])
+    lower, upper = (
+        np.concatenate([program.lbg, program.lbx]),
+        np.concatenate([program.ubg, program.ubx]),
+    )
     if program.disjunctions is not None:
         upper[: program.ubg.size][program.disjunctions] = np.inf
     fixed = lower == upper
     limited = Limited(np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed, fixed)
     orientation = np.zeros(operators.count)
     if epigraphs and (operators.kind != Kind.LINK).any():
-        orientation = _orientation(program, ledger, start) + structured * (operators.kind == Kind.NORM)
-    sides = _sides(program, orientation, _signs(program, ledger, start, orientation)) if orientation.any() else orientation
+        orientation = _orientation(program, ledger, start) + structured * (
+            operators.kind == Kind.NORM
+        )
+    sides = (
+        _sides(program, orientation, _signs(program, ledger, start, orientation))
+        if orientation.any()
+        else orientation
+    )
     key = b"".join(part.tobytes() for part in (*limited, sides.astype(np.int8)))
     key += bytes([structured or not compiled.has_structure])
     form = compiled.forms.get(key)
@@ -67,12 +87,14 @@ def _signs(program: Program, ledger: Ledger, start: GraphPoint, orientation: Arr
     move = generic(1, z.size)[0] * np.maximum(np.abs(z), 1.0)
     move[n:] = np.abs(move[n:]) * orientation
     in_outputs, samples = graph.pattern.indices >= n, []
-    are_fixed = (graph.has_linear_rows or not in_outputs.any()) and graph.triangle
-    are_fixed = are_fixed and graph.triangle.rows.max(initial=0) < n
+    are_fixed = graph.has_linear_rows or not in_outputs.any()
+    are_fixed = are_fixed and graph.triangle is not None and graph.triangle.rows.max(initial=0) < n
     for distance in DISTANCES[: 1 if are_fixed else None]:
         sample = z + distance * move
         sample[:n] = sample[:n].clip(program.lbx, program.ubx)
-        found = ledger.differentiate(cast("GraphEncoder", program.encoder).first_order, graph, sample)
+        found = ledger.differentiate(
+            cast("GraphEncoder", program.encoder).first_order, graph, sample
+        )
         slopes = np.concatenate([found.gradient[n:], found.jacobian[in_outputs]])
         samples.append((slopes > 0).astype(np.int8) - (slopes < 0))
     return np.array(samples)
@@ -94,6 +116,8 @@ def _entries(program: Program, signs: np.ndarray) -> tuple[Indices, Indices, Arr
     lifted, n = program.graph.compiled.lifted, program.x0.size
     pattern = lifted.derivatives.pattern
     at = np.flatnonzero(pattern.indices >= n)
-    raw, output = (np.tile(part, len(signs)) for part in (rows_of(pattern)[at], pattern.indices[at] - n))
+    raw, output = (
+        np.tile(part, len(signs)) for part in (rows_of(pattern)[at], pattern.indices[at] - n)
+    )
     row, which, factors = lifted.users(raw)
     return row, output[which], factors * signs.ravel()[which]

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Indices, Mask
+from branchinfo.base.arrays import Array, Indices, Mask
+from branchinfo.base.patterns import entries_in, rows_of
 from branchinfo.subproblems.links import Link, Places
-from branchinfo.patterns import entries_in, rows_of
 
 if TYPE_CHECKING:
     from branchinfo.encoding.lifting import Block
@@ -41,7 +41,12 @@ class DataLinks:
     """Also knows where each row of the model is among those of the `graph`."""
 
     def __init__(
-        self, blocks: Sequence[Block], is_variable: Mask, place: Indices, graph: Derivatives, as_data: bool
+        self,
+        blocks: Sequence[Block],
+        is_variable: Mask,
+        place: Indices,
+        graph: Derivatives,
+        as_data: bool,
     ) -> None:
         self._graph, self._groups = graph, (list[_Data](), list[_Data]())
         self._equations: list[tuple[int, int, sparse.csr_matrix]] = []
@@ -54,10 +59,17 @@ class DataLinks:
             counts.append(taken)
             if block.matrix is not None:
                 taken = block.matrix.shape[1]
-                if not (as_data and self._takes_as_data(block.matrix, slice(raw, raw + taken), place[own])):
+                if not (
+                    as_data
+                    and self._takes_as_data(block.matrix, slice(raw, raw + taken), place[own])
+                ):
                     self._equations.append((row, raw, sparse.csr_matrix(block.matrix)))
                     equations.append(np.arange(own.start, own.stop))
-            operator, row, raw = own.stop, row + size * width, raw + taken * is_variable[own].any()
+            operator, row, raw = (
+                own.stop,
+                row + size * width,
+                raw + taken * bool(is_variable[own].any()),
+            )
         self._shifts = np.repeat([*shifts, raw - row], [*counts, graph.shape[0] - raw])
         #: The links that are equations.
         self.as_equations = np.concatenate(equations)
@@ -82,7 +94,9 @@ class DataLinks:
     def matrices(self, jacobian: sparse.csr_matrix) -> list[Link | None]:
         """The tall and the wide data, given the graph's Jacobian."""
         return [
-            Link(places, [_in_z(data, jacobian, places.inputs) for data in group]) if group else None
+            Link(places, [_in_z(data, jacobian, places.inputs) for data in group])
+            if group
+            else None
             for group, places in zip(self._groups, self.places, strict=True)
         ]
 

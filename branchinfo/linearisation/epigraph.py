@@ -6,7 +6,7 @@ follows its active arm. The variables are z = (x, t), and each row of the progra
 
     sign * (a row of the model) + coefficient * (an entry of z) - (a limit).
 
-They come in the order of `newton.Layout`: the operators' arms, pairs first; the limits on the
+They come in the order of `Layout`: the operators' arms, pairs first; the limits on the
 constraints; the bounds; the cones; and last the equalities.
 """
 
@@ -18,12 +18,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Indices, Mask
+from branchinfo.base.arrays import Array, Mask
+from branchinfo.base.patterns import Assembly, compressed, entries_in
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.data_links import DataLinks
 from branchinfo.subproblems.cones import Cones
-from branchinfo.subproblems.newton import Layout, NewtonPattern
-from branchinfo.patterns import Assembly, compressed, entries_in
+from branchinfo.subproblems.newton_pattern import Layout, NewtonPattern
 
 if TYPE_CHECKING:
     from branchinfo.encoding.compiled import CompiledGraph
@@ -51,7 +51,9 @@ class _Rows(NamedTuple):
 class EpigraphForm:
     """`sides` is +1 for an output that lies above its arms, -1 for one below them, and else 0."""
 
-    def __init__(self, compiled: CompiledGraph, sides: Array, limited: Limited, structured: bool) -> None:
+    def __init__(
+        self, compiled: CompiledGraph, sides: Array, limited: Limited, structured: bool
+    ) -> None:
         self.operators = operators = compiled.operators
         self.n, self.sides, lifted = compiled.n, sides, compiled.lifted
         self.is_variable = (sides != 0) | (operators.kind == Kind.LINK)
@@ -71,7 +73,9 @@ class EpigraphForm:
         """Make the table of rows."""
         operators, sides, place = self.operators, self.sides, self.place
         owner, is_norm = operators.owner, operators.kind == Kind.NORM
-        has_two = np.where(operators.kind <= Kind.MIN, operators.width == 2, operators.kind == Kind.SELECT)
+        has_two = np.where(
+            operators.kind <= Kind.MIN, operators.width == 2, operators.kind == Kind.SELECT
+        )
         self.pairs = pairs = np.flatnonzero(has_two & (sides != 0) & self._is_free[place])
         is_other = (sides != 0) & ~is_norm
         is_other[pairs] = False
@@ -91,7 +95,13 @@ class EpigraphForm:
 
         lower, upper = limits(limited.below, -1.0), limits(limited.above, 1.0)
         side = sides[owner[arms]]
-        groups = [_Rows(arms, side, place[owner[arms]], -side), lower[0], upper[0], lower[1], upper[1]]
+        groups = [
+            _Rows(arms, side, place[owner[arms]], -side),
+            lower[0],
+            upper[0],
+            lower[1],
+            upper[1],
+        ]
         groups += [_Rows(entry=place[norms], coefficient=-1.0), _Rows(components, -1.0)]
         groups += [_Rows(operators.row(links, 0), 1.0, place[links], -1.0)]
         groups += limits(limited.fixed, 1.0)
@@ -149,7 +159,7 @@ class EpigraphForm:
     def newton(self) -> NewtonPattern:
         """The symbolic part of the Newton system."""
         pairs = self.place[self.pairs], self.sides[self.pairs]
-        heads = self.cones.split(self.entry)[0]
+        heads = self.entry[self.cones.orthant : self.cones.degree]
         eliminated = *pairs, np.where(self._is_free[heads], heads, NONE)
         patterns = self._jacobian.pattern, self.triangle, self.cones
         return NewtonPattern(Layout(*patterns, *eliminated, *self.links.places))

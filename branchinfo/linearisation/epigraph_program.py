@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from branchinfo.arrays import Array, in_size, with_entries
+from branchinfo.base.arrays import Array, in_size, with_entries
 from branchinfo.encoding.smooth_graph import FirstOrder
 from branchinfo.host import Hint
 from branchinfo.linearisation.epigraph import NONE, EpigraphForm
@@ -16,10 +16,10 @@ from branchinfo.subproblems.conic import ConicProgram, Values
 from branchinfo.subproblems.newton import NewtonSystem
 
 if TYPE_CHECKING:
+    from branchinfo.base.ledger import Ledger
     from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint
     from branchinfo.encoding.interface import Point
-    from branchinfo.ledger import Ledger
-    from branchinfo.program import Program
+    from branchinfo.frontends.program import Program
 
 #: The sizes of the outputs are carried through this many levels of nesting.
 LEVELS = 3
@@ -28,9 +28,7 @@ LEVELS = 3
 class EpigraphProgram(ConicProgram):
     """A quadratic program is read from its graph once, and then evaluated by products alone."""
 
-    def __init__(
-        self, form: EpigraphForm, program: Program, ledger: Ledger, start: Point
-    ) -> None:
+    def __init__(self, form: EpigraphForm, program: Program, ledger: Ledger, start: Point) -> None:
         self.form, self.program, self._ledger = form, program, ledger
         self.n, self.cones, self.encoder = form.n, form.cones, cast("GraphEncoder", program.encoder)
         limits = np.concatenate([program.lbg, program.lbx, program.ubg, program.ubx, [0.0]])
@@ -48,10 +46,12 @@ class EpigraphProgram(ConicProgram):
         self.links = [link for link in self._data if link]
         if self.is_quadratic:
             self._curvature = self._hessian(z, np.zeros(form.source.size), 1.0)
-            self.is_convex = not self._curvature.size or self.triangle.margins(self._curvature).min() >= 0
+            self.is_convex = (
+                not self._curvature.size or self.triangle.margins(self._curvature).min() >= 0
+            )
 
     @cached_property
-    def system(self) -> NewtonSystem:  # type: ignore[override]
+    def system(self) -> NewtonSystem:
         return NewtonSystem(self.form.newton, *self._data)
 
     def z_at(self, point: Point) -> Array:
@@ -79,7 +79,9 @@ class EpigraphProgram(ConicProgram):
         if not self.is_quadratic:
             if np.array_equal(z, first.z):
                 return first
-            return self._values(z, self._ledger.differentiate(self.encoder.first_order, self.form.graph, z))
+            return self._values(
+                z, self._ledger.differentiate(self.encoder.first_order, self.form.graph, z)
+            )
         gradient, rows = first.gradient, first.jacobian @ z + first.rows
         if self._curvature.size:
             gradient = gradient + self.triangle.times(self._curvature, z)
@@ -134,7 +136,9 @@ class EpigraphProgram(ConicProgram):
             for link in self.links:
                 floors[link.outputs] = link.magnitudes.matrix @ floors[link.inputs]
                 floors[link.outputs] /= np.sqrt(link.inputs.size)  # The terms partly cancel.
-            reach = (slopes @ floors)[rows] - floors[form.entry[rows]] * np.abs(form.coefficient[rows])
+            reach = (slopes @ floors)[rows] - floors[form.entry[rows]] * np.abs(
+                form.coefficient[rows]
+            )
             floors[target] = (np.bincount(target, reach, form.size) / counts)[target]
             if floors.all():
                 return floors

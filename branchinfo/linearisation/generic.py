@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 
 
 @functools.lru_cache(maxsize=8)

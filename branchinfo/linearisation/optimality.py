@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.arrays import EPSILON, Array, in_size
+from branchinfo.base.arrays import EPSILON, Array, in_size
 
 if TYPE_CHECKING:
     from branchinfo.linearisation.epigraph_program import EpigraphProgram
@@ -30,7 +30,9 @@ TINY = float(np.finfo(float).tiny)
 class Optimality:
     """For `duals` that lie in the cones. All sizes are changes in value over a unit move."""
 
-    def __init__(self, conic: EpigraphProgram, values: Values, duals: Array, hessian: Array) -> None:
+    def __init__(
+        self, conic: EpigraphProgram, values: Values, duals: Array, hessian: Array
+    ) -> None:
         self._conic, self._values, self._duals = conic, values, duals
         self.units = units = conic.units(values.z)
         self.residual = conic.residual(values, duals)

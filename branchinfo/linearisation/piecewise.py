@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Indices, Mask, with_entries
+from branchinfo.base.arrays import Array, Indices, Mask, with_entries
 from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint
 from branchinfo.encoding.operators import RUNNING_SUM, Kind
 from branchinfo.linearisation.branch import Branch, entries_in_outputs
@@ -19,8 +19,8 @@ from branchinfo.linearisation.substitution import Substitution
 from branchinfo.linearisation.surfaces import SharedKinks, coincident
 
 if TYPE_CHECKING:
+    from branchinfo.base.ledger import Ledger
     from branchinfo.encoding.interface import Encoder, Point
-    from branchinfo.ledger import Ledger
 
 #: Arms within this relative distance are tied.
 TIED = 1e-6

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Indices
+from branchinfo.base.arrays import Array, Indices
 from branchinfo.encoding.operators import Linearisation
 from branchinfo.linearisation.branch import closure
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Indices
+from branchinfo.base.arrays import Array, Indices
 from branchinfo.encoding.operators import Linearisation, Operators
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.substitution import Substitution

@@ -6,10 +6,10 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from branchinfo.arrays import as_vector
+from branchinfo.base.arrays import as_vector
+from branchinfo.base.errors import ModelError
 from branchinfo.cuts import Cuts
 from branchinfo.encoding.interface import Encoder, Point
-from branchinfo.errors import ModelError
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Bundle
 from branchinfo.plugins.branch_cuts import confirm_cuts, revise_cuts

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 from branchinfo.encoding.interface import Code, Point
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Line

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from branchinfo.hookspecs import hookimpl
+from branchinfo.linearisation.convex_positions import conic_program
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
@@ -20,4 +21,4 @@ class Epigraphs:
     @hookimpl
     def conic_program(self, run: Run, start: Point, structured: bool) -> ConicProgram | None:
         """The epigraph form, with the positions that the operators have around the start."""
-        return run.program.as_conic(run.ledger, start, True, structured)
+        return conic_program(run.program, run.ledger, start, True, structured)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from branchinfo.arrays import as_vector
+from branchinfo.base.arrays import as_vector
 from branchinfo.encoding.interface import Point
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Line

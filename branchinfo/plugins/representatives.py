@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from branchinfo.arrays import Array, Indices, as_vector, is_usable
+from branchinfo.base.arrays import Array, Indices, as_vector, is_usable
 from branchinfo.encoding.interface import Code, Encoder, Point
 from branchinfo.host import Bundle
 

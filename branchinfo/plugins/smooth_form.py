@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from branchinfo.arrays import Array, Mask
+from branchinfo.base.arrays import Array, Mask
+from branchinfo.base.smooth import Functions, Programs, SmoothProgram
 from branchinfo.certificate.verdict import examine
 from branchinfo.certificate.violation import examine_violation
 from branchinfo.encoding.graph_encoder import GraphPoint
@@ -22,7 +23,6 @@ from branchinfo.encoding.operators import Kind
 from branchinfo.hookspecs import hookimpl
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.plugins.operator_model.routing import Routed, Shape
-from branchinfo.smooth import Functions, Programs, SmoothProgram
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point

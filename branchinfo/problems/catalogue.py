@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import hilbert
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 
 
 @dataclass(frozen=True)

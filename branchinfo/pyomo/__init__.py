@@ -1,6 +1,6 @@
 """Pyomo support. Importing this registers `SolverFactory("branchinfo")`."""
 
-from branchinfo.errors import import_extra
+from branchinfo.base.errors import import_extra
 
 import_extra("pyomo.environ", "pyomo")
 

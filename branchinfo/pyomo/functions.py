@@ -11,7 +11,7 @@ from pyomo.core.base.set import SetData
 from pyomo.core.expr import numeric_expr
 from pyomo.core.expr.numvalue import is_constant, is_potentially_variable, value
 
-from branchinfo.errors import ModelError
+from branchinfo.base.errors import ModelError
 
 
 def maximum(*terms: Any) -> Any:

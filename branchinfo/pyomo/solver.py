@@ -20,12 +20,12 @@ from pyomo.opt import (
     TerminationCondition,
 )
 
-from branchinfo.errors import ModelError
+from branchinfo.base.errors import ModelError
+from branchinfo.base.interrupts import interruptible
 from branchinfo.frontends.dispatch import compiled_for
 from branchinfo.frontends.ipopt_options import IPOPT_NAMES, IPOPT_ONLY, translated
+from branchinfo.frontends.program import Program
 from branchinfo.frontends.pyomo_model import PyomoModel
-from branchinfo.interrupts import interruptible
-from branchinfo.program import Program
 from branchinfo.result import Result, Status
 from branchinfo.solving.methods import resolve
 
@@ -120,7 +120,9 @@ class PyomoSolver:
         program = Program.of(description, compiled_for(model, description))
         with redirect_stderr(sys.stdout) if tee else nullcontext():
             result = solver.solve(replace(program, deliver=None), settings)
-        self._multipliers = (result.lam_x, result.lam_g) if result.success and "lam_x" in result else ()
+        self._multipliers = (
+            (result.lam_x, result.lam_g) if result.success and "lam_x" in result else ()
+        )
         results = _results(source, result, perf_counter() - began)
         if load_solutions:
             source.load(result)

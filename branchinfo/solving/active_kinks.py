@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
+from branchinfo.base.ledger import Ledger, Settings
 from branchinfo.encoding.operators import Kind
-from branchinfo.ledger import Ledger, Settings
+from branchinfo.frontends.program import Program
 from branchinfo.linearisation.piecewise import Piecewise
-from branchinfo.program import Program
 
 
 class Kink(NamedTuple):

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from branchinfo.base.interrupts import interruptible
+from branchinfo.base.ledger import Ledger, Settings
 from branchinfo.certificate.verdict import Certificate, examine
 from branchinfo.certificate.violation import examine_violation
 from branchinfo.frontends.dispatch import compiled_for, describe
-from branchinfo.interrupts import interruptible
-from branchinfo.ledger import Ledger, Settings
-from branchinfo.program import Program
+from branchinfo.frontends.program import Program
 from branchinfo.solving.complementarity import Complementarity
 from branchinfo.solving.stage import evaluate_start
 

@@ -13,12 +13,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from branchinfo.arrays import Array, Indices
+from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.patterns import rows_of
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.graph_encoder import GraphEncoder
+from branchinfo.frontends.program import Program
 from branchinfo.linearisation.generic import generic
-from branchinfo.patterns import rows_of
-from branchinfo.program import Program
 from branchinfo.result import Result, Status
 from branchinfo.solving.stage import set_status
 
@@ -28,7 +28,7 @@ SAME = 1e-12
 
 @dataclass(frozen=True)
 class Complementarity:
-    """Constraint `rows[k]` of the `original` has the term factors[k] * x[first[k]] * x[second[k]]."""
+    """The `original`'s constraint rows[k] has the term factors[k] x[first[k]] x[second[k]]."""
 
     original: Program
     rows: Indices
@@ -57,7 +57,10 @@ class Complementarity:
             compiled.with_minima = key, CompiledGraph(self._graph(compiled))
         graph = GraphEncoder(compiled.with_minima[1], original.graph.p)
         is_kink = np.bincount(self.rows, minlength=original.lbg.size) > 0
-        limits = {"lbg": np.where(is_kink, -np.inf, original.lbg), "ubg": np.where(is_kink, 0.0, original.ubg)}
+        limits = {
+            "lbg": np.where(is_kink, -np.inf, original.lbg),
+            "ubg": np.where(is_kink, 0.0, original.ubg),
+        }
         return replace(original, encoder=graph, graph=graph, disjunctions=is_kink, **limits)  # type: ignore[arg-type]
 
     def restate(self, result: Result, feastol: float) -> None:
@@ -87,21 +90,32 @@ class Complementarity:
         f, g = lifted.closed([lifted.f, lifted.g])
         minima = ca.fmin(lifted.x[self.first.tolist()], lifted.x[self.second.tolist()])
         rows, place = np.unique(self.rows, return_inverse=True)
-        sums = ca.DM(ca.Sparsity.triplet(rows.size, place.size, place.tolist(), range(place.size)), 1)
+        sums = ca.DM(
+            ca.Sparsity.triplet(rows.size, place.size, place.tolist(), range(place.size)), 1
+        )
         order = np.arange(g.numel())
         order[rows] = g.numel() + np.arange(rows.size)
-        return ca.Function("model", [lifted.x, lifted.p], [f, ca.vertcat(g, sums @ minima)[order.tolist()]])
+        return ca.Function(
+            "model", [lifted.x, lifted.p], [f, ca.vertcat(g, sums @ minima)[order.tolist()]]
+        )
 
 
 def _products(program: Program, is_signed: np.ndarray, has_zero: np.ndarray) -> tuple[Any, ...]:
     """(row, first, second, factor) for the terms of the rows that are sums of such products."""
-    graph, p, n, m = program.graph.compiled.lifted.derivatives, program.graph.p, is_signed.size, has_zero.size
+    graph, p, n, m = (
+        program.graph.compiled.lifted.derivatives,
+        program.graph.p,
+        is_signed.size,
+        has_zero.size,
+    )
     pattern, first_row = graph.pattern, graph.shape[0] - m
     is_signed = np.append(is_signed, np.zeros(graph.shape[1] - n, dtype=bool))
     owner = rows_of(pattern)
     # Each is of signed variables alone, and is flat where they are zero.
     at_zero = graph.first_order(1.0 - is_signed, p)
-    spoilt = np.bincount(owner, ~is_signed[pattern.indices] | (at_zero.jacobian != 0), graph.shape[0])
+    spoilt = np.bincount(
+        owner, ~is_signed[pattern.indices] | (at_zero.jacobian != 0), graph.shape[0]
+    )
     is_candidate = ((spoilt == 0) & (at_zero.rows == 0))[first_row:] & has_zero
     if not is_candidate.any() or graph.triangle is None:
         return ()
@@ -114,7 +128,10 @@ def _products(program: Program, is_signed: np.ndarray, has_zero: np.ndarray) -> 
     at = np.flatnonzero(np.isfinite(factors) & (factors != 0) & (triangle.rows != triangle.columns))
     rows = np.nan_to_num(np.rint(numbered[at] / factors[at])).clip(0, m - 1).astype(np.intp)
     first, second, factors = triangle.columns[at], triangle.rows[at], factors[at]
-    total, values = np.bincount(rows, factors * z[first] * z[second], m), graph.first_order(z, p).rows[first_row:]
+    total, values = (
+        np.bincount(rows, factors * z[first] * z[second], m),
+        graph.first_order(z, p).rows[first_row:],
+    )
     signs = np.bincount(rows, np.sign(factors), m) / np.bincount(rows, minlength=m)
     is_held = ((signs == 1) & (program.ubg == 0)) | ((signs == -1) & (program.lbg == 0))
     kept = (is_candidate & is_held & (np.abs(total - values) <= SAME * np.abs(values)))[rows]

@@ -9,7 +9,7 @@ from branchinfo.encoding.graph_encoder import shows_operators
 from branchinfo.result import Status
 
 if TYPE_CHECKING:
-    from branchinfo.program import Program
+    from branchinfo.frontends.program import Program
     from branchinfo.solving.stage import Ending, Stage
 
 #: An answer whose certificate is this good has nothing to gain from a finish.

@@ -4,7 +4,7 @@ from typing import Any
 
 from branchinfo.encoding.interface import Encoder
 from branchinfo.frontends.dispatch import describe
-from branchinfo.program import Program
+from branchinfo.frontends.program import Program
 
 
 def encode(model: Any, n: int | None = None, *, p: Any = None) -> Encoder:

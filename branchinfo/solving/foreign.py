@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from branchinfo.arrays import Array, as_vector
-from branchinfo.errors import ModelError, PluginError
+from branchinfo.base.arrays import Array, as_vector
+from branchinfo.base.errors import ModelError, PluginError
 from branchinfo.host import Host, Outcome
 from branchinfo.result import Status
 

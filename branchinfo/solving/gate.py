@@ -9,20 +9,20 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
+from branchinfo.base.errors import PluginError
+from branchinfo.base.ledger import Stop
 from branchinfo.certificate.nearby import MOST_GRADIENTS
 from branchinfo.certificate.verdict import Certificate, examine
 from branchinfo.certificate.violation import examine_violation
-from branchinfo.errors import PluginError
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Hint, Host, Outcome
-from branchinfo.ledger import Stop
 from branchinfo.result import Status
 from branchinfo.solving.options import configure
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
-    from branchinfo.program import Program
+    from branchinfo.frontends.program import Program
     from branchinfo.run import Run
 
 #: The host is resumed until it has stalled this many times, or until this many answers in a row
@@ -87,7 +87,9 @@ class Gate:
     def _is_surpassed(self, verdict: Outcome) -> bool:
         """Whether a feasible point on the way was lower, as a barrier may lead out of a basin."""
         best, value = self._run.best, cast("Point", verdict.point).value
-        return best.value < value - SURPASSED * max(abs(value), 1.0) and not self._program.maxcv(best)
+        return best.value < value - SURPASSED * max(abs(value), 1.0) and not self._program.maxcv(
+            best
+        )
 
     def _judge(self, answer: Outcome, goes_on: bool) -> Outcome:
         run, program, ledger = self._run, self._program, self._run.ledger

@@ -96,7 +96,9 @@ def methods() -> dict[str, Solver]:
 def _methods(installed: registry.Installed) -> dict[str, Solver]:
     hosts = installed.hosts
     solvers = [
-        Solver("auto", sequences.auto(), True, (sequences.last_resort(),), reads_complementarity=True),
+        Solver(
+            "auto", sequences.auto(), True, (sequences.last_resort(),), reads_complementarity=True
+        ),
         Solver("branch-sqp", (sequences.branch_sqp(),), reads_complementarity=True),
         *(Solver.of(name, host) for name, host in hosts.items()),
         *(_augmented(name, host, finish=True) for name, host in hosts.items()),

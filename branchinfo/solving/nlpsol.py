@@ -8,11 +8,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from branchinfo.arrays import Array, as_vector, spread
+from branchinfo.base.arrays import Array, as_vector, spread
+from branchinfo.base.errors import ModelError
+from branchinfo.base.interrupts import interruptible
 from branchinfo.encoding.buffers import Buffered
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.smooth_graph import reopened
-from branchinfo.errors import ModelError
 from branchinfo.frontends.casadi_models import called, graph_of, negated
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.ipopt_options import (
@@ -21,8 +22,7 @@ from branchinfo.frontends.ipopt_options import (
     translated,
     with_option_file,
 )
-from branchinfo.interrupts import interruptible
-from branchinfo.program import Program
+from branchinfo.frontends.program import Program
 from branchinfo.registry import unknown
 from branchinfo.result import Result, Status
 from branchinfo.solving.methods import resolve
@@ -104,7 +104,7 @@ class NlpSolver:
             upper = spread(given.get(f"ub{name}", np.inf), f"ub{name}", size)
             limits += self._reformulation.limits(lower, upper)
         lbx, ubx, lbg, ubg = limits
-        warm = {
+        warm: dict[str, Any] = {
             name: (-1 if maximise else 1) * given[f"{name}0"]
             for name in ("lam_x", "lam_g")
             if f"{name}0" in given and np.isfinite(given[f"{name}0"]).all()

@@ -14,7 +14,7 @@ from branchinfo.registry import unknown
 
 def configure(parts: Sequence[Any], options: Mapping[str, Any]) -> list[Any]:
     """The parts with the options applied. A part that takes none stays the same object."""
-    names = [_option_names(type(part)) for part in parts]
+    names = [_option_names(part.__class__) for part in parts]
     known = dict.fromkeys(name for own in names for name in own)
     for name in options:
         if name not in known:

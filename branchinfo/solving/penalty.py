@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from branchinfo.base.ledger import Ledger
 from branchinfo.encoding.penalised import PenalisedEncoder, violation_encoder
-from branchinfo.ledger import Ledger
-from branchinfo.program import Program
+from branchinfo.frontends.program import Program
 from branchinfo.result import Status
 from branchinfo.solving.stage import Ending, Stage, evaluate_start, run_stage, set_status
 

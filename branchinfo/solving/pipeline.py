@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
+from branchinfo.base.ledger import Ledger
 from branchinfo.encoding.graph_encoder import shows_operators
-from branchinfo.ledger import Ledger
-from branchinfo.program import Program
+from branchinfo.frontends.program import Program
 from branchinfo.result import Result, Status
 from branchinfo.solving.active_kinks import ActiveKinks
 from branchinfo.solving.conditions import Situation

@@ -1,8 +1,8 @@
 """Minimise the violation alone: to reach a feasible point, or to show that none is near."""
 
+from branchinfo.base.ledger import Ledger
 from branchinfo.certificate.violation import least_violation, rules_out_zero
-from branchinfo.ledger import Ledger
-from branchinfo.program import Program
+from branchinfo.frontends.program import Program
 from branchinfo.result import Result, Status
 from branchinfo.solving.stage import Ending, Stage, run_stage, set_status
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from branchinfo import registry
+from branchinfo.base.ledger import Stop
 from branchinfo.hookspecs import hookimpl
-from branchinfo.ledger import Stop
 from branchinfo.plugins.compositions import branch_plugins
 from branchinfo.plugins.epigraphs import Epigraphs
 from branchinfo.plugins.operator_model import OperatorModel

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from branchinfo import registry
+from branchinfo.base.interrupts import interruptible
+from branchinfo.base.ledger import Ledger, Settings
 from branchinfo.frontends.dispatch import compiled_for, describe
+from branchinfo.frontends.program import Program
 from branchinfo.frontends.scipy_call import Callback, scipy_callback, without_gradient
 from branchinfo.host import Host
-from branchinfo.interrupts import interruptible
-from branchinfo.ledger import Ledger, Settings
 from branchinfo.plugins.compositions import plugins_by_name
-from branchinfo.program import Program
 from branchinfo.result import Result
 from branchinfo.solving import sequences
 from branchinfo.solving.complementarity import Complementarity
@@ -43,7 +43,9 @@ class Solver:
     reads_complementarity: bool = field(default=False, metadata=_NO_OPTION)
 
     @classmethod
-    def of(cls, name: str, host: Host, plugins: Sequence[object] = (), finish: bool = False) -> "Solver":
+    def of(
+        cls, name: str, host: Host, plugins: Sequence[object] = (), finish: bool = False
+    ) -> "Solver":
         """One host with its plugins."""
         return cls(name, (Stage(name, host, tuple(plugins)),), finish)
 
@@ -138,7 +140,9 @@ class Solver:
                 ledger.objective = lambda point: -point.value
             stages = self.stages + self.finishing if self.finish else self.stages
             pairs = Complementarity.of(program) if self.reads_complementarity else None
-            result = run_stages(stages, _with_usable_start(pairs.program() if pairs else program), ledger)
+            result = run_stages(
+                stages, _with_usable_start(pairs.program() if pairs else program), ledger
+            )
         if pairs:
             pairs.restate(result, settings.feastol)
         if len(self.stages) == 1:  # A sequence says which of its stages came last.

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from pluggy import HookRelay
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
+from branchinfo.base.errors import ModelError
+from branchinfo.base.ledger import Ledger, Stop
 from branchinfo.certificate.verdict import Certificate
 from branchinfo.encoding.interface import Point
-from branchinfo.errors import ModelError
+from branchinfo.frontends.program import Program
 from branchinfo.host import Host, Outcome
-from branchinfo.ledger import Ledger, Stop
-from branchinfo.program import Program
 from branchinfo.registry import hooks_of
 from branchinfo.result import MESSAGES, Result, Status
 from branchinfo.run import Run

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from branchinfo.program import Program
+from branchinfo.frontends.program import Program
 
 _INSTALLED = (site.getusersitepackages(), *site.getsitepackages())
 _OURS = ("branchinfo", "branchinfo_adapters")

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
+from branchinfo.base.ledger import Ledger
 from branchinfo.frontends.description import Description
+from branchinfo.frontends.program import Program
 from branchinfo.hookspecs import hookimpl
-from branchinfo.ledger import Ledger
-from branchinfo.program import Program
 from branchinfo.result import Iteration, Result
 from branchinfo.run import Run
 from branchinfo.solving.methods import minimize

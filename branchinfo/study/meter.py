@@ -8,14 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
+from branchinfo.base.smooth import Functions
 from branchinfo.encoding.interface import Code, Encoder, Point
-from branchinfo.program import Program
-from branchinfo.smooth import Functions
+from branchinfo.frontends.program import Program
 from branchinfo.study.record import FEASIBLE, Series
 
 _VALUES = ("branch_value", "is_defined", "evaluate_branch", "rows_at")
-_DERIVATIVES = ("gradient", "branch_gradient", "linearise", "hessian", "hessian_times", "first_order", "second_order")
+_DERIVATIVES = (
+    "gradient",
+    "branch_gradient",
+    "linearise",
+    "hessian",
+    "hessian_times",
+    "first_order",
+    "second_order",
+)
 
 #: A thinned series keeps this many evenly spaced rows.
 _EVEN_ROWS = 100

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from branchinfo import problems as catalogue
-from branchinfo.errors import ModelError
+from branchinfo.base.errors import ModelError
 from branchinfo.encoding.data_products import portable_graphs
 from branchinfo.frontends.dispatch import describe
+from branchinfo.frontends.program import Program
 from branchinfo.host import Host
 from branchinfo.problems import Problem
-from branchinfo.program import Program
 from branchinfo.registry import unknown
 from branchinfo.solving.foreign import ForeignSolver
 from branchinfo.solving.methods import resolve

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from branchinfo.errors import import_extra
+from branchinfo.base.errors import import_extra
 from branchinfo.result import Result
 from branchinfo.study.measure import branch_history
 from branchinfo.study.record import COSTS, Instance, Record

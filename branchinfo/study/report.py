@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from typing import TYPE_CHECKING
 
-from branchinfo.errors import import_extra
+from branchinfo.base.errors import import_extra
 from branchinfo.study import plots, tables
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ quadratic where a convexified Hessian would make it linear.
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Mask
+from branchinfo.base.arrays import Array, Mask
 from branchinfo.subproblems.ldl import factorised
 from branchinfo.subproblems.sparse_qp import Solution, SparseQP
 

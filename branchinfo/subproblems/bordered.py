@@ -16,10 +16,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Indices, Mask, with_entries
+from branchinfo.base.arrays import Array, Indices, Mask, with_entries
+from branchinfo.base.patterns import Assembly, as_slice, compressed, rows_of
 from branchinfo.subproblems.factors import DenseFactors, Ordering
 from branchinfo.subproblems.links import Link, Places, as_dense
-from branchinfo.patterns import Assembly, as_slice, compressed, rows_of
 
 #: Up to this many unknowns, LAPACK is faster than a sparse factorisation, and pivots too.
 SMALL = 64
@@ -38,7 +38,9 @@ class BorderedPattern:
     unknowns that only they involve, as those have no pivots of their own.
     """
 
-    def __init__(self, rows: Indices, columns: Indices, present: Mask, tall: Places, long: Indices) -> None:
+    def __init__(
+        self, rows: Indices, columns: Indices, present: Mask, tall: Places, long: Indices
+    ) -> None:
         inner = present.copy()
         inner[tall.inputs] = inner[tall.outputs] = False
         outer = long[:0]
@@ -105,8 +107,7 @@ class BorderedPattern:
 
 
 class BorderedFactors:
-    """Of the matrix with these `entries`, whose unknowns' pivots grow by the `regularisation`: by an
-    amount and by a share.
+    """Of the matrix with these `entries`. Its pivots grow by an amount and by a share.
 
     `is_saddle` says that it is not meant to be definite.
     """

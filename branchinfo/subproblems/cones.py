@@ -11,7 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from branchinfo.arrays import Array, Indices, Mask
+from branchinfo.base.arrays import Array, Indices, Mask
+from branchinfo.base.patterns import added_up
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Cones:
         """By cone: the sum over its tail."""
         if self._width:
             return np.add.reduce(of_tails.reshape(self._width, self.count))
-        return np.bincount(self.owner, of_tails, self.count)
+        return added_up(self.owner, of_tails, self.count)
 
     @cached_property
     def _width(self) -> int:
@@ -67,7 +68,7 @@ class Cones:
             total += (self._bilinear(v, dv) / self.determinants(v)).sum()
         return -float(total)
 
-    def longest_step(self, v: Array, dv: Array, own: Array | None) -> float:
+    def longest_step(self, v: Array, dv: Array, own: Array) -> float:
         """The step along `dv` that reaches the boundary. `own` are v's determinants."""
         rate = -(dv[: self.orthant] / v[: self.orthant]).min(initial=0.0)
         if self.count:  # The reciprocal of the step is a root of the determinant.
@@ -89,7 +90,7 @@ class Scaling:
 
     def __init__(self, cones: Cones, slacks: Array, duals: Array) -> None:
         self._cones, self._slacks, self._duals, k = cones, slacks, duals, cones.orthant
-        self._has_cones, self._determinants = cones.count > 0, (None, None)
+        self._has_cones, self._determinants = cones.count > 0, (slacks[:0], duals[:0])
         self.weights = duals[:k] / slacks[:k]
         if not cones.count:
             return
@@ -119,23 +120,32 @@ class Scaling:
     def without_heads(self, which: Mask) -> tuple["Scaling", Array, Array]:
         """The Schur complement of these cones' heads in D, in closed form, for `times`.
 
-        Also D's column of each head over its pivot, and one over that pivot; zero for the others.
+        Also each head's column of D over its pivot, and one over that pivot; else zeros.
         """
         other, cones = copy.copy(self), self._cones
         shrink = which / (2 * self._w0**2 - 1)
         other.axis_weights = self.axis_weights * (~which - shrink)
         other._w0 = self._w0 * ~which
         other.axis = np.concatenate([other._w0, -self._w1])
-        return other, (-2 * shrink * self._w0)[cones.owner] * self._w1, 2 * shrink / self.axis_weights
+        return (
+            other,
+            (-2 * shrink * self._w0)[cones.owner] * self._w1,
+            2 * shrink / self.axis_weights,
+        )
 
     def times(self, v: Array, skipped: int) -> Array:
         """D v, for a vector that lacks the orthant's first entries."""
         product = self.weights[skipped:] * v
         if self._has_cones:
             cones = self._cones
-            head, tail = v[cones.orthant - skipped : cones.degree - skipped], v[cones.degree - skipped :]
+            head, tail = (
+                v[cones.orthant - skipped : cones.degree - skipped],
+                v[cones.degree - skipped :],
+            )
             along = self.axis_weights * (self._w0 * head - cones.sums(self._w1 * tail))
-            product[cones.orthant - skipped :] += self.axis * np.concatenate([along, along[cones.owner]])
+            product[cones.orthant - skipped :] += self.axis * np.concatenate(
+                [along, along[cones.owner]]
+            )
         return product
 
     def shift(self, target: float, affine: tuple[Array, Array] | None = None) -> Array:

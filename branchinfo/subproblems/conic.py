@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from scipy import sparse
 
-from branchinfo.arrays import Array, Indices
+from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.patterns import Triangle
 from branchinfo.subproblems.cones import Cones
 from branchinfo.subproblems.newton import NewtonSystem
-from branchinfo.patterns import Triangle
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point

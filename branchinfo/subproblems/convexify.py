@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from branchinfo.arrays import with_entries
+from branchinfo.base.arrays import with_entries
 from branchinfo.subproblems.ldl import factorised
 
 #: A block up to this size gets an eigendecomposition, and so does a larger one that is dense.

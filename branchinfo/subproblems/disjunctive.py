@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Indices
+from branchinfo.base.arrays import Array, Indices
 
 #: A slack above this is not zero. HiGHS takes a binary variable within 1e-6 for whole.
 OPEN = 1e-5

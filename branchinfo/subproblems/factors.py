@@ -8,12 +8,12 @@ import qdldl
 from scipy import sparse
 from scipy.linalg import lapack
 
-from branchinfo.arrays import Array, with_entries
+from branchinfo.base.arrays import Array, with_entries
 from branchinfo.subproblems.links import weighted_gram
 
 
 class DenseFactors:
-    """Cholesky's if the matrix has the expected `sign`, or else Bunch and Kaufman's if it `may_pivot`.
+    """Cholesky's if it has the expected `sign`, or else Bunch and Kaufman's if it `may_pivot`.
 
     Only its lower triangle is read. `negatives` counts negative eigenvalues; -1 if it failed.
     """
@@ -29,7 +29,7 @@ class DenseFactors:
             self._factors, self._pivots, failed = lapack.dsytrf(matrix.T, lwork=64 * len(matrix))
             paired = self._pivots < 0  # A 2 x 2 pivot has one eigenvalue of each sign.
             single = np.count_nonzero((self._factors.diagonal() < 0) & ~paired)
-            self.negatives = -1 if failed else single + np.count_nonzero(paired) // 2
+            self.negatives = -1 if failed else int(single + np.count_nonzero(paired) // 2)
 
     def solve(self, right: Array) -> Array:
         """Solve a system with the matrix."""
@@ -43,7 +43,7 @@ class DiagonalFactors:
 
     def __init__(self, diagonal: Array) -> None:
         self._inverse = 1 / diagonal
-        self.negatives = np.count_nonzero(diagonal < 0) if diagonal.all() else -1
+        self.negatives = int(np.count_nonzero(diagonal < 0)) if diagonal.all() else -1
 
     def solve(self, right: Array) -> Array:
         """Solve a system with the matrix."""
@@ -64,7 +64,7 @@ class SparseFactors:
     def negatives(self) -> int:
         """The number of negative eigenvalues, or -1 if a pivot is zero."""
         pivots = self._solver.factors()[1]
-        return np.count_nonzero(pivots < 0) if pivots.all() else -1
+        return int(np.count_nonzero(pivots < 0)) if pivots.all() else -1
 
     def inverse_gram(self, rows: Array) -> Array:
         """rows @ inverse @ rows.T."""
@@ -72,7 +72,7 @@ class SparseFactors:
 
 
 class Ordering:
-    """The symbolic factorisation of an upper triangle with a full diagonal, once for each thread."""
+    """The symbolic factorisation of an upper triangle with a full diagonal, for each thread."""
 
     def __init__(self, upper: sparse.csc_matrix) -> None:
         self._upper, self._local = upper, threading.local()

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import SuperLU, splu
 
-from branchinfo.arrays import Array, Indices
+from branchinfo.base.arrays import Array, Indices
 
 
 @dataclass(frozen=True)

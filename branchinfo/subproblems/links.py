@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Indices
-from branchinfo.patterns import as_slice
+from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.patterns import as_slice
 
 
 class Places(NamedTuple):
@@ -55,7 +55,7 @@ class Link:
         return Link(Places(self.inputs, self.outputs), [abs(self.matrix)])
 
     def equations(self, position: Indices, size: int) -> Array:
-        """The rows of A x - u = 0 among `size` unknowns in these positions, and their multipliers."""
+        """The rows A x - u among `size` unknowns in these positions, and their multipliers."""
         if self._equations is None:
             count = self.outputs.size
             self._equations = np.zeros((count, size + count))

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, sparse
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 from branchinfo.subproblems.ldl import Factors, factorised
 
 #: Curvature above minus this, in a matrix whose rows sum to at most 1 in size, counts as none.

@@ -11,7 +11,7 @@ import math
 import numpy as np
 from scipy.optimize import brentq
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 
 
 def levelling_step(gradients: Array, values: Array) -> Array:

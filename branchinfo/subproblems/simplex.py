@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import qr, qr_delete
 from scipy.linalg.lapack import dtrtrs
 
-from branchinfo.arrays import EPSILON, Array, Indices
+from branchinfo.base.arrays import EPSILON, Array, Indices
 
 # SciPy wraps it for batches of matrices, which here would double its cost.
 _delete_column = inspect.unwrap(qr_delete)

@@ -1,5 +1,6 @@
 """Sparse convex QPs by interior point: PIQP, or Clarabel where there are second-order cones."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,13 +8,16 @@ import numpy as np
 import piqp
 from scipy import linalg, sparse
 
-from branchinfo.arrays import Array, Indices
+from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.killable import killable
 from branchinfo.subproblems.simplex import SimplexQP
 
 #: Above this many variables, a dense factorisation per iteration costs more than pivoting.
 LARGE = 400
 #: The number of rows from which their rank is estimated.
 SAMPLE = 100
+#: A QP with this many entries, or products in a factorisation, takes a few seconds.
+SLOW_ENTRIES, SLOW_PRODUCTS = 1e6, 5e8
 
 
 @dataclass(frozen=True)
@@ -58,17 +62,21 @@ class Solution:
 class InteriorPoint:
     """Solves a sequence of QPs, reusing the symbolic set-up while their pattern stays."""
 
-    def __init__(self) -> None:
+    def __init__(self, check: Callable[[], object] | None = None) -> None:
+        """`check` is called now and then during a long solve, and may end it by raising."""
+        self._check = check
         self._solver: Any = None
         self._pattern: list[Any] = []
 
     def solve(self, qp: SparseQP, tolerance: float) -> Solution:
         """Solve until the residuals and the duality gap are about `tolerance`."""
-        if qp.cones is not None:
-            return _solve_conic(qp, qp.cones, tolerance)
-        dense = _is_dense(qp)
+        dense = qp.cones is None and _is_dense(qp)
         if dense and qp.c.size > LARGE and (solution := _solve_minimax(qp)):
             return solution
+        if self._check and _is_slow(qp):
+            return killable(self._check, InteriorPoint().solve, qp, tolerance)
+        if qp.cones is not None:
+            return _solve_conic(qp, qp.cones, tolerance)
         matrices = {"P": qp.P, "G": qp.G} | ({} if qp.A is None else {"A": qp.A})
         data = {"c": qp.c, "h_u": qp.h, "x_l": qp.lower, "x_u": qp.upper}
         data |= {} if qp.A is None else {"b": np.zeros(qp.A.shape[0])}
@@ -95,6 +103,16 @@ class InteriorPoint:
         )
         bounds = result.z_bu - result.z_bl
         return Solution(result.x.copy(), result.z_u.copy(), bounds, None, accurate, result.y.copy())
+
+
+def _is_slow(qp: SparseQP) -> bool:
+    """By its entries, or by the products in its rows' outer products and a dense factorisation."""
+    matrices = [m for m in (qp.G, qp.P, qp.A, getattr(qp.cones, "matrix", None)) if m is not None]
+    entries = sum(matrix.nnz for matrix in matrices)
+    if entries < SLOW_ENTRIES / 10:
+        return False
+    lengths = np.minimum(np.bincount(qp.G.indices, minlength=1), qp.h.size).astype(float)
+    return entries > SLOW_ENTRIES or lengths @ lengths + qp.P.nnz**1.5 > SLOW_PRODUCTS
 
 
 def _is_dense(qp: SparseQP) -> bool:

@@ -49,7 +49,9 @@ class Barrier(Host):
         search, progress = LineSearch(program), Progress(run, program, self.tol, point, newton.gap)
         while not progress.has_converged(newton, point):
             with run.solving_qp():
-                step = newton.step(progress.least_gap, progress.relative_gap(newton, point), progress.is_centring)
+                step = newton.step(
+                    progress.least_gap, progress.relative_gap(newton, point), progress.is_centring
+                )
             iterate = step and search.along(newton, step)
             if iterate is None or progress.is_poor(newton, search.length, search.share):
                 return progress.give_up(newton, point)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 from branchinfo.subproblems.conic import ConicProgram, Iterate
 from branchinfo_adapters.barrier.newton import Newton, Step
 
@@ -63,11 +63,14 @@ class LineSearch:
             trial = self._trial(newton.iterate, step, self.length)
             merit = self._merit(trial, reset=True)
             value = merit.value(step.mu, prices) - rounding - DECREASE * self.length * slope
-            if value <= level or any(value <= old.value(step.mu, prices) for old in self._history):
-                if math.isfinite(value + trial.values.gradient.sum() + trial.values.jacobian.data.sum()):
-                    self._history.append(merit)
-                    self._last = trial
-                    return trial
+            is_lower = value <= level or any(
+                value <= old.value(step.mu, prices) for old in self._history
+            )
+            slopes = trial.values.gradient, trial.values.jacobian.data
+            if is_lower and math.isfinite(value + slopes[0].sum() + slopes[1].sum()):
+                self._history.append(merit)
+                self._last = trial
+                return trial
         return None
 
     def _descending(self, newton: Newton, step: Step) -> tuple[Step, Array, float]:
@@ -79,7 +82,9 @@ class LineSearch:
         penalty = float(prices @ self._history[-1].violations)
 
         def slope_of(step: Step) -> float:
-            return float(values.gradient @ step.z) + step.mu * cones.barrier_slope(slacks, step.slacks)
+            return float(values.gradient @ step.z) + step.mu * cones.barrier_slope(
+                slacks, step.slacks
+            )
 
         if (slope := slope_of(step)) > penalty / PRICE and cones.degree:
             slope = slope_of(step := newton.towards(step.mu))

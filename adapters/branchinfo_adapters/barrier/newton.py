@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 from branchinfo.subproblems.cones import Scaling
 from branchinfo.subproblems.conic import ConicProgram, Iterate
 
@@ -78,7 +78,9 @@ class Newton:
             mu = max(mu, min(LAG * owed, LEAST_CUT * self.gap) / degree)
         fraction = min(max(1 - min(left, math.sqrt(relative_gap)), LEAST_FRACTION), MOST_FRACTION)
         if program.cones.count:
-            fraction = CONE_FRACTION + (LEAST_FRACTION - CONE_FRACTION) * min(affine.primal, affine.dual)
+            fraction = CONE_FRACTION + (LEAST_FRACTION - CONE_FRACTION) * min(
+                affine.primal, affine.dual
+            )
         step = self._towards(mu, affine, fraction)
         if not self.is_exact and min(step.primal, step.dual) < POOR:
             plain = self.towards(max(mu, CAUTIOUS * self.gap / degree))
@@ -99,7 +101,11 @@ class Newton:
         shift = self.last_shift if program.is_convex else 0.0
         while not self._is_definite(shift):
             first = FIRST_CONVEX_SHIFT if program.is_convex else FIRST_SHIFT
-            shift = (CONVEX_GROWTH if program.is_convex else GROWTH) * shift or self.last_shift / DECAY or first
+            shift = (
+                (CONVEX_GROWTH if program.is_convex else GROWTH) * shift
+                or self.last_shift / DECAY
+                or first
+            )
             if shift > LAST_SHIFT or not math.isfinite(self._residual.sum() + self.hessian.sum()):
                 return False
         self.last_shift = shift or self.last_shift / GROWTH
@@ -122,4 +128,6 @@ class Newton:
         dz, rows, of_duals = self._program.system.solve(self._residual, right, not is_predictor)
         of_slacks = np.negative(self.infeasibility[:size] + rows[:size])
         primal, dual = self._scaling.longest_steps(of_slacks, of_duals)
-        return Step(dz, of_slacks, of_duals, mu, min(fraction * primal, 1.0), min(fraction * dual, 1.0))
+        return Step(
+            dz, of_slacks, of_duals, mu, min(fraction * primal, 1.0), min(fraction * dual, 1.0)
+        )

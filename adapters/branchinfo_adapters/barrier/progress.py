@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 GAP, ERROR, VIOLATION = 1e-3, 0.05, 0.01
 #: A value counts as at least this share of its size at the start, or of 1, as the least may be 0.
 LEAST_SCALE = 1e-2
-#: Once the gap is closed, it may fall by this factor in each iteration. After this many in which the
-#: errors do not fall by this factor, rounding holds them, and the certificate decides.
+#: Once the gap is closed, it may fall by this factor in each iteration. After this many in which
+#: the errors do not fall by this factor, rounding holds them, and the certificate decides.
 TIGHTER, PATIENCE, GAIN = 0.03, 3, 0.7
 #: Progress is poor after this many iterations, which a convex program is allowed more of; or after
 #: this many steps in a row that are shorter than this.
@@ -37,7 +37,9 @@ NEARLY = 1e-4
 class Progress:
     """`least_gap` and `is_centring` are for the next step."""
 
-    def __init__(self, run: Run, program: ConicProgram, tol: float, start: Point, gap: float) -> None:
+    def __init__(
+        self, run: Run, program: ConicProgram, tol: float, start: Point, gap: float
+    ) -> None:
         self._run, self._program, self._tol = run, program, tol
         self._first_scale = min(max(abs(start.value), gap) or 1.0, 1.0)
         self._floor, self._gap = LEAST_SCALE * self._first_scale, GAP
@@ -66,14 +68,24 @@ class Progress:
         """Whether the errors are small too, or have stopped falling."""
         program, violation = self._program, self._run.program.maxcv(point)
         feastol = self._run.ledger.settings.feastol
-        if violation > feastol and not program.is_quadratic and self._run.program.disjunctions is None:
+        if (
+            violation > feastol
+            and not program.is_quadratic
+            and self._run.program.disjunctions is None
+        ):
             return False
         found = program.optimality(newton.iterate.values, newton.iterate.duals, newton.hessian)
         error, complementarity = found.error, found.complementarity
         if not program.is_quadratic:  # An output may still lie below its curved arms.
             complementarity += max(point.value - newton.iterate.values.objective, 0.0)
-        allowed = min(10 * wanted, ERROR * self._tol * found.value_scale(point.value, self._tol) or wanted)
-        if error <= ERROR * self._tol and complementarity <= allowed and violation <= VIOLATION * feastol:
+        allowed = min(
+            10 * wanted, ERROR * self._tol * found.value_scale(point.value, self._tol) or wanted
+        )
+        if (
+            error <= ERROR * self._tol
+            and complementarity <= allowed
+            and violation <= VIOLATION * feastol
+        ):
             return True
         if error <= NEARLY or program.is_convex:
             self._polishes += 1
@@ -105,6 +117,8 @@ class Progress:
         is_near = self.relative_gap(newton, point) <= NEARLY
         is_near &= self._run.program.is_feasible(point, self._run.ledger.settings.feastol)
         (values, _, duals), program = newton.iterate, self._program
-        if is_near and (program.is_convex or program.optimality(values, duals, newton.hessian).error <= NEARLY):
+        if is_near and (
+            program.is_convex or program.optimality(values, duals, newton.hessian).error <= NEARLY
+        ):
             return Outcome(Status.STALLED, point, hint=program.hint(duals))
         return Outcome(Status.FAILED, message="The barrier method made too little progress.")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.arrays import Array, Mask, in_size
+from branchinfo.base.arrays import Array, Mask, in_size
 from branchinfo.subproblems.conic import ConicProgram, Iterate, Values
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def first_iterate(program: ConicProgram, start: Point, multipliers: Array | None
     arms = Arms(program, values)
     pressure = arms.share(duals)
     if multipliers is None:
-        slope = np.abs(program.residual(values, duals))[: program.n] @ units[: program.n]
+        slope = float(np.abs(program.residual(values, duals))[: program.n] @ units[: program.n])
         gap = (CONVEX_GAP if program.is_convex else GAP) * (slope + arms.spread(duals))
     else:
         gap = WARM_GAP * abs(values.objective)

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Indices
+from branchinfo.base.arrays import Indices
 from branchinfo.frontends.tracing.refusals import (
     BRANCHING,
     CONVERSION,

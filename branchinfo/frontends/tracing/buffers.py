@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from branchinfo.arrays import Indices
+from branchinfo.base.arrays import Indices
 from branchinfo.frontends.tracing.array import Traced
 from branchinfo.frontends.tracing.refusals import RealArrayError, place_of
 from branchinfo.frontends.tracing.tape import Tape

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from branchinfo.arrays import Array, Mask
+from branchinfo.base.arrays import Array, Mask
 from branchinfo.encoding.buffers import Buffered
 
 #: How far the points are from the centre, relative to max(1, |x|). The nearest pair sees the
@@ -147,7 +147,7 @@ def points_around(centre: Array, lower: Array, upper: Array) -> list[Array]:
 
 @lru_cache(maxsize=1)
 def _steps(size: int) -> Array:
-    rng, steps = np.random.default_rng(0), []
+    rng, steps = np.random.default_rng(0), list[Array]()
     for distance in DISTANCES:
         # Entries of unequal size, so that an exchange of two variables shows.
         direction = rng.uniform(0.5, 1, size) * rng.choice([-1, 1], size)

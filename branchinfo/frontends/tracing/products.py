@@ -32,7 +32,7 @@ def as_matrix(value: Any) -> Column:
         entries = value.tocsr().data if sparse.issparse(value) else value
         return Column(constant_matrix(value.reshape(shape)), constant_facts(entries) & DEFINED)
     entries, facts = column_of(value.T)
-    return Column(reshaped(entries, shape), facts)
+    return Column(reshaped(entries, (shape[0], shape[1])), facts)
 
 
 def from_matrix(tape: Tape, matrix: ca.MX, facts: int, shape: tuple[int, ...]) -> Traced:
@@ -52,7 +52,7 @@ def _is_dense_data(matrix: Any) -> bool:
         isinstance(matrix, np.ndarray)
         and not portable_graphs.get()
         and is_worth_a_link(matrix.shape, matrix.size, False)
-        and np.count_nonzero(matrix != 0) > max(matrix.size / 2, LONG_SUM**2)
+        and int(np.count_nonzero(matrix != 0)) > max(matrix.size / 2, LONG_SUM**2)
     )
 
 
@@ -75,9 +75,13 @@ def _matmul(a: Any, b: Any) -> Any:
     if a.ndim == 1:
         a, b = b.T, a
     if b.ndim == 1 and _is_dense_data(a):
-        return Traced.of(b.tape, *b.tape.product(a, column_of(b)), a.shape[:1])
+        expression, facts = b.tape.product(a, column_of(b))
+        return Traced.of(b.tape, expression, facts, a.shape[:1])
     left, right = as_matrix(a), as_matrix(b)
-    product, facts = ca.mtimes(left.expression, right.expression), shared_facts([left, right]) & DEFINED
+    product, facts = (
+        ca.mtimes(left.expression, right.expression),
+        shared_facts([left, right]) & DEFINED,
+    )
     return from_matrix(tape_of(a, b), product, facts, a.shape[:1] + b.shape[1:])
 
 

@@ -205,7 +205,8 @@ def _accumulate(pair: np.ufunc, a: Any, axis: int | None = 0) -> Any:
         entries, facts = column_of(running)
         if pair is np.add or facts & DEFINED == DEFINED:  # A chain's maximum would drop a NaN.
             chain = chains.running(_CHAINS[pair], entries, running.size // len(running))
-            return np.moveaxis(Traced.of(a.tape, chain, facts & ~BOOLEAN, running.shape), 0, axis)
+            running = Traced.of(a.tape, chain, facts & ~BOOLEAN, running.shape)
+            step = len(running)
     while step < len(running):
         running[step:] = pair(running[step:], running[:-step])
         step *= 2

@@ -14,7 +14,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Indices
+from branchinfo.base.arrays import Array, Indices
 from branchinfo.encoding.columns import take
 from branchinfo.encoding.data_products import DataProduct
 from branchinfo.frontends.tracing.refusals import UntraceableError

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from branchinfo.arrays import Array
-from branchinfo.errors import ModelError
+from branchinfo.base.arrays import Array
+from branchinfo.base.errors import ModelError
 from branchinfo.frontends.casadi_models import graph_of
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.tracing import (  # noqa: F401 (they fill the table of handlers)

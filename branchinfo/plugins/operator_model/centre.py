@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.arrays import Array, Indices
+from branchinfo.base.arrays import Array, Indices
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.plugins.operator_model import switches

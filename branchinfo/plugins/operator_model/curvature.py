@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Indices
+from branchinfo.base.arrays import Array, Indices
 from branchinfo.linearisation.hessian import with_norms
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.subproblems.convexify import convexified

@@ -6,7 +6,7 @@ would outweigh every term of the objective, or would be lost among them.
 
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 from branchinfo.encoding.interface import Point
 
 LEAST, GREATEST = 1e-8, 1e12

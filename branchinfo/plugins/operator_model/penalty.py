@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.plugins.operator_model.subproblem import Step
 

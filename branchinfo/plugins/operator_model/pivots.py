@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from branchinfo.arrays import Mask
+from branchinfo.base.arrays import Mask
 from branchinfo.linearisation.piecewise import TIED, Piecewise
 from branchinfo.plugins.operator_model.subproblem import Step
 

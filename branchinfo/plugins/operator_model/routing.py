@@ -16,11 +16,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array, Indices, Mask
+from branchinfo.base.arrays import Array, Indices, Mask
 from branchinfo.encoding.codes import reachable
 from branchinfo.encoding.operators import Kind
+from branchinfo.frontends.program import Program
 from branchinfo.linearisation.piecewise import Piecewise
-from branchinfo.program import Program
 
 Rows = tuple[np.ndarray, ...]
 NONE = np.zeros(0, dtype=np.intp)

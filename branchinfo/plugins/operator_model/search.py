@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 from branchinfo.plugins.operator_model.centre import Centre
 from branchinfo.plugins.operator_model.subproblem import Step
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 from branchinfo.plugins.operator_model.curvature import Curvature
 from branchinfo.plugins.operator_model.routing import Routed
 from branchinfo.subproblems.active_set import solve_by_active_set
@@ -108,7 +108,10 @@ class Subproblem:
         qp = self.qp if errors is None else self._shifted(errors)
         with self._run.solving_qp():
             solve = partial(
-                self._run.state(InteriorPoint, InteriorPoint).solve, tolerance=self._tolerance
+                self._run.state(
+                    InteriorPoint, partial(InteriorPoint, self._run.ledger.check_time)
+                ).solve,
+                tolerance=self._tolerance,
             )
             solution = solve_presolved(qp, solve) if qp.G.nnz > BIG else solve(qp)
         step = self._read(solution, qp, self.curvature.convex)

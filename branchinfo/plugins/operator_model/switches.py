@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from branchinfo.arrays import Array, Indices
+from branchinfo.base.arrays import Array, Indices
 from branchinfo.encoding.graph_encoder import GraphPoint
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.piecewise import Piecewise

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from branchinfo.interrupts import raise_if_pending
+from branchinfo.base.interrupts import raise_if_pending
 from branchinfo.result import Iteration, Result, Status
 
 if TYPE_CHECKING:

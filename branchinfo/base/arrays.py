@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from branchinfo.errors import ModelError
+from branchinfo.base.errors import ModelError
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -55,7 +55,11 @@ def spread(values: Any, name: str, size: int) -> Array:
     vector = as_vector(values, name, finite=False)
     if vector.size == size:
         return vector
-    return np.full(size, vector[0]) if vector.size == 1 else as_vector(vector, name, size, finite=False)
+    return (
+        np.full(size, vector[0])
+        if vector.size == 1
+        else as_vector(vector, name, size, finite=False)
+    )
 
 
 def is_usable(gradient: Array) -> bool:

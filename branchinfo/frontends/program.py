@@ -7,18 +7,14 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from branchinfo.arrays import Array, Mask, as_vector, spread
+from branchinfo.base.arrays import Array, Mask, as_vector, spread
+from branchinfo.base.errors import ModelError
+from branchinfo.base.smooth import SmoothProgram
 from branchinfo.encoding.compiled import CompiledGraph
-from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint, shows_operators
+from branchinfo.encoding.graph_encoder import GraphEncoder, shows_operators
 from branchinfo.encoding.interface import Encoder, Point
-from branchinfo.errors import ModelError
 from branchinfo.frontends.description import Description
-from branchinfo.ledger import Ledger
-from branchinfo.linearisation.convex_positions import epigraph_form
-from branchinfo.linearisation.epigraph_program import EpigraphProgram
-from branchinfo.subproblems.conic import ConicProgram
 from branchinfo.result import Result
-from branchinfo.smooth import SmoothProgram
 
 
 @dataclass(frozen=True)
@@ -78,15 +74,6 @@ class Program:
         functions = self.require_graph("A smooth host").smooth_functions(free_outputs=False)
         return SmoothProgram(functions, self.x0, (self.lbx, self.ubx), (self.lbg, self.ubg))
 
-    def as_conic(self, ledger: Ledger, start: Point, epigraphs: bool, structured: bool) -> ConicProgram | None:
-        """The program for an interior-point method; None if it has no second derivatives.
-
-        Without `epigraphs`, every operator follows its active arm. See the hook `conic_program`.
-        """
-        self.require_graph("An interior-point host")
-        form = epigraph_form(self, ledger, cast(GraphPoint, start), epigraphs, structured)
-        return EpigraphProgram(form, self, ledger, start) if form.has_hessian else None
-
     def violations(self, point: Point) -> Array:
         """By how much each constraint is violated at a point; infinite where it is undefined."""
         if not self.lbg.size:
@@ -109,7 +96,10 @@ class Program:
 
 
 def _multipliers(description: Description, compiled: CompiledGraph) -> Array | None:
-    given = ("lam_g", description.lam_g, compiled.n_constraints), ("lam_x", description.lam_x, compiled.n)
+    given = (
+        ("lam_g", description.lam_g, compiled.n_constraints),
+        ("lam_x", description.lam_x, compiled.n),
+    )
     if all(values is None for _, values, _ in given):
         return None
     parts = [spread(0.0 if values is None else values, name, size) for name, values, size in given]

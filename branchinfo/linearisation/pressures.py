@@ -8,7 +8,7 @@ only pressed up. Any other operator has to follow its arms, and presses both way
 
 import numpy as np
 
-from branchinfo.arrays import Array, Indices, Mask
+from branchinfo.base.arrays import Array, Indices, Mask
 from branchinfo.encoding.codes import reachable
 from branchinfo.encoding.operators import Kind, Operators
 
@@ -44,7 +44,9 @@ def pressures(
     for side in (1, -1):  # Whatever presses it off its arms presses it both ways.
         held = own[has_side & (orientation != -side)]
         edges += [(held + m * (side > 0), held + m * (side < 0))]
-    pressed_down, pressed_up = reachable(start, *map(np.concatenate, zip(*edges, strict=True))).reshape(2, m)
+    pressed_down, pressed_up = reachable(
+        start, *map(np.concatenate, zip(*edges, strict=True))
+    ).reshape(2, m)
     return (
         np.where(orientation < 0, pressed_up, pressed_down),
         np.where(orientation < 0, pressed_down, pressed_up),

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from branchinfo.arrays import EPSILON, Array, Indices, with_entries
+from branchinfo.base.arrays import EPSILON, Array, Indices, with_entries
 
 
 class Assembly:
@@ -25,7 +25,7 @@ class Assembly:
 
     def entries(self, terms: Array) -> Array:
         """The matrix's entries, in the order of its pattern."""
-        return np.bincount(self.slots, terms, self.pattern.data.size).astype(float, copy=False)
+        return added_up(self.slots, terms, self.pattern.data.size)
 
     def matrix(self, terms: Array) -> sparse.csr_matrix:
         """The sum of these terms."""
@@ -41,11 +41,16 @@ def compressed(
     return sparse.csr_matrix((entries, columns.astype(np.int32), starts), shape)
 
 
+def added_up(places: Indices, values: Array, size: int) -> Array:
+    """A vector of this size, with each value added into its place."""
+    return np.bincount(places, values, size).astype(float, copy=False)
+
+
 def as_slice(indices: Indices) -> Indices | slice:
     """The same entries as a slice, which is faster, if they are consecutive."""
-    if indices.size and indices[-1] - indices[0] == indices.size - 1:
-        if (indices[1:] > indices[:-1]).all():
-            return slice(int(indices[0]), int(indices[-1]) + 1)
+    is_run = indices.size and indices[-1] - indices[0] == indices.size - 1
+    if is_run and (indices[1:] > indices[:-1]).all():
+        return slice(int(indices[0]), int(indices[-1]) + 1)
     return indices
 
 
@@ -83,12 +88,12 @@ class Triangle:
 
     def times(self, entries: Array, v: Array) -> Array:
         """The product with a vector."""
-        below = np.bincount(self.rows, entries * v[self.columns], self._size)
+        below = added_up(self.rows, entries * v[self.columns], self._size)
         if self._on_diagonal.size == entries.size:
-            return below.astype(float, copy=False)
+            return below
         mirrored = entries * v[self.rows]
         mirrored[self._on_diagonal] = 0.0
-        return below + np.bincount(self.columns, mirrored, self._size)
+        return below + added_up(self.columns, mirrored, self._size)
 
     def matrix(self, entries: Array) -> sparse.csr_matrix:
         """The whole matrix."""
@@ -105,6 +110,6 @@ class Triangle:
         return compressed(rows[order], columns, np.ones(order.size), self.pattern.shape), source
 
     def margins(self, entries: Array) -> Array:
-        """By how much each diagonal entry exceeds the rest of its row. None below 0: semidefinite."""
+        """Each diagonal entry less the rest of its row. If none is negative, it is semidefinite."""
         sums = self.times(np.abs(entries), np.ones(self._size))
         return 2 * self.diagonal(entries) - (1 - 4 * EPSILON) * sums

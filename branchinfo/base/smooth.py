@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from scipy import sparse
 
-from branchinfo.arrays import Array
+from branchinfo.base.arrays import Array
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point

@@ -1,0 +1,1 @@
+"""What every layer shares: arrays, sparse patterns, errors, limits and counts."""

@@ -1,0 +1,96 @@
+"""The symbolic part of the Newton system: which term goes where. It is made once for a model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from branchinfo.base.arrays import Array, Indices, Mask
+from branchinfo.base.patterns import Assembly, Triangle, as_slice, compressed, ranges, rows_of
+from branchinfo.subproblems.bordered import SMALL, BorderedPattern
+from branchinfo.subproblems.cones import Cones
+from branchinfo.subproblems.links import Places
+
+#: A row with more entries than this stays an equation.
+LONG = 32
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What is fixed about a program. Its first rows are the first arms, and then the second."""
+
+    jacobian: sparse.csr_matrix
+    hessian: Triangle
+    cones: Cones
+    #: The outputs of those pairs of arms. No other row, and no curvature, involves them.
+    pairs: Indices
+    #: By pair: +1 if its rows are a - t, as for a maximum, and -1 if they are t - a.
+    sides: Array
+    #: By cone: its head's entry of z if that is as free as a pair's output, and otherwise -1.
+    heads: Indices
+    tall: Places
+    wide: Places
+
+
+class NewtonPattern:
+    """The unknowns are the entries of z, and then a multiplier for each row that stays."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, (rows, self.size) = layout, layout.jacobian.shape
+        self.equalities, self.pairs = rows - layout.cones.size, as_slice(layout.pairs)
+        #: The cones whose heads are eliminated, and those entries of z.
+        self.is_headless, self.heads = layout.heads >= 0, layout.heads[layout.heads >= 0]
+        present = np.ones(self.size, dtype=bool)
+        present[layout.pairs] = present[self.heads] = False
+        self._condense(present)
+        stays = np.diff(self.condensed.pattern.indptr) > (SMALL if present.sum() <= SMALL else LONG)
+        stays[stays.size - self.equalities :] = True
+        #: The condensed rows that stay as equations: the long inequalities, then the equalities.
+        self.staying = np.flatnonzero(stays)
+        self.long = self.staying[: self.staying.size - self.equalities]
+        # Those in the orthant, as rows of the program. The pairs' first arms come first.
+        pairs = layout.pairs.size
+        in_orthant = self.long[self.long < layout.cones.orthant - pairs]
+        self.long_rows = in_orthant + pairs * (in_orthant >= pairs)
+        self.long_pairs = in_orthant[in_orthant < pairs]
+        self._place_terms(present, stays)
+
+    def _condense(self, present: Mask) -> None:
+        """The rows to weigh: a1 - a2, the other inequalities, each cone's axis, the equalities."""
+        jacobian, cones, pairs = self.layout.jacobian, self.layout.cones, self.layout.pairs.size
+        entry = np.flatnonzero(present[jacobian.indices])
+        row = rows_of(jacobian)[entry]
+        self.signs = np.where((row >= pairs) & (row < 2 * pairs), -1.0, 1.0)
+        target = row - pairs * (row >= pairs) + cones.count * (row >= cones.size)
+        in_cones = (row >= cones.orthant) & (row < cones.size)
+        #: The place in the axis of each entry that is used a second time, for its cone's axis.
+        self.on_axis = row[in_cones] - cones.orthant
+        cone = np.concatenate([np.arange(cones.count), cones.owner])[self.on_axis]
+        self.entry = np.concatenate([entry, entry[in_cones]])
+        self.condensed = Assembly(
+            np.concatenate([target, cones.size - pairs + cone]),
+            jacobian.indices[self.entry],
+            (jacobian.shape[0] - pairs + cones.count, self.size),
+        )
+
+    def _place_terms(self, present: Mask, stays: Mask) -> None:
+        """The short rows' outer products, then the Hessian, then the rows that stay."""
+        condensed, hessian = self.condensed.pattern, self.layout.hessian
+        row, column = rows_of(condensed), condensed.indices
+        #: The condensed entries of the rows that stay, and every two entries of each other row.
+        self.kept, short = np.flatnonzero(stays[row]), np.flatnonzero(~stays[row])
+        which, self.right = ranges(short, condensed.indptr[1:][row[short]])
+        self.left = short[which]
+        equation, long = self.size + stays.cumsum() - 1, self.size + np.arange(self.long.size)
+        self.bordered = bordered = BorderedPattern(
+            np.concatenate([column[self.left], hessian.rows, equation[row[self.kept]]]),
+            np.concatenate([column[self.right], hessian.columns, column[self.kept]]),
+            np.concatenate([present, np.ones(self.staying.size, dtype=bool)]),
+            self.layout.tall,
+            long,
+        )
+        weighed, self.fixed_slots = bordered.slots[: which.size], bordered.slots[which.size :]
+        shape = stays.size - self.equalities, bordered.entries
+        #: The pattern of the map from the inequalities' weights to the matrix's entries.
+        self.weighing = compressed(row[self.left], weighed, np.ones(which.size), shape).T
+        self.long_slots = bordered.diagonal[bordered.position[long]]
