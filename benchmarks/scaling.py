@@ -54,12 +54,13 @@ def main():
     print(common.hardware(), "\n")
     header = ["problem", "s, n = 10,000", "s, n = 100,000", "ratio", "MB, 10,000", "MB, 100,000"]
     common.print_table([*header, "at 100,000"], map(chained, CHAINED))
-    dense = {
+    others = {
+        "chained_lq, n = 1,000,000": ("chained_lq", 1_000_000),
         "mxhilb, n = 1000": ("mxhilb", 1000),
         "l1 regression, 10,000 x 50": ("l1 regression", 10_000),
     }
     common.print_table(
-        ["problem", "s", "MB", "result"], ([label, *apart(*at)] for label, at in dense.items())
+        ["problem", "s", "MB", "result"], ([label, *apart(*at)] for label, at in others.items())
     )
 
 

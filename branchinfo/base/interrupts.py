@@ -14,8 +14,8 @@ from types import FrameType
 
 #: The seconds after which a signal that was put off is tried again.
 RETRY = 0.002
-#: The modules whose frames mean that CasADi is at work.
-_UNSAFE = ("casadi", "branchinfo.encoding.buffers")
+#: The modules whose frames mean that CasADi is at work, or HiGHS, which does the same.
+_UNSAFE = ("casadi", "highspy", "branchinfo.encoding.buffers")
 
 
 class _Handler:
@@ -72,9 +72,16 @@ def interruptible() -> Iterator[None]:
         raise KeyboardInterrupt
 
 
+def is_pending() -> bool:
+    """Whether Ctrl-C has been put off, and this is the thread that is to get it."""
+    if not (_active and _active[0].is_pending):
+        return False
+    return threading.current_thread() is threading.main_thread()
+
+
 def raise_if_pending() -> None:
     """For a place that is safe even under CasADi, as it holds what is raised."""
-    if _active and _active[0].is_pending and threading.current_thread() is threading.main_thread():
+    if is_pending():
         _active[0].settle()
         raise KeyboardInterrupt
 

@@ -10,6 +10,8 @@
    `branches` that are left. Other switches are `walls`, whose `cells` are examined in turn.
 4. Does no direction of negative curvature descend (`second_order`)?
 
+An interior-point method's duals usually answer all four at once (`direct`).
+
 A model that does not show its kinks gets Goldstein's test (`nearby`), and a claim of infeasibility
 gets the four questions about the violation (`violation`).
 """

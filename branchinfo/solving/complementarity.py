@@ -19,6 +19,7 @@ from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.graph_encoder import GraphEncoder
 from branchinfo.frontends.program import Program
 from branchinfo.linearisation.generic import generic
+from branchinfo.linearisation.piecewise import TIED
 from branchinfo.result import Result, Status
 from branchinfo.solving.stage import set_status
 
@@ -78,7 +79,7 @@ class Complementarity:
         is_first = x[self.first] <= x[self.second]
         low, high = np.where(is_first, [self.first, self.second], [self.second, self.first])
         slopes, of_minima = self.factors * x[high], lam_g[self.rows]
-        needed = np.divide(of_minima, np.abs(slopes), out=0 * slopes, where=slopes != 0)
+        needed = np.divide(of_minima, np.abs(slopes), out=0 * slopes, where=x[high] > TIED)
         lam_g[self.rows] = 0.0
         np.maximum.at(lam_g, self.rows, needed)
         np.add.at(lam_x, low, of_minima - lam_g[self.rows] * np.abs(slopes))

@@ -149,7 +149,7 @@ class Scaling:
         return product
 
     def shift(self, target: float, affine: tuple[Array, Array] | None = None) -> Array:
-        """For a step to this barrier parameter. The `affine` (ds, dz) give Mehrotra's correction."""
+        """For a step to this barrier parameter. The `affine` (ds, dz) add Mehrotra's correction."""
         cones, k = self._cones, self._cones.orthant
         wanted = target if affine is None else target - affine[0][:k] * affine[1][:k]
         shift = wanted / self._duals[:k]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.interrupts import is_pending, raise_if_pending
 
 #: A slack above this is not zero. HiGHS takes a binary variable within 1e-6 for whole.
 OPEN = 1e-5
@@ -67,7 +68,9 @@ def least_sum(
         "time_limit": seconds,
     }.items():
         highs.setOptionValue(name, value)
+    highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(is_pending()))
     highs.run()
+    raise_if_pending()
     info, solution = highs.getInfo(), highs.getSolution()
     if not solution.value_valid:
         return Least(None, np.zeros(count), 0.0, -math.inf)
