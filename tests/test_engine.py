@@ -215,3 +215,46 @@ def test_complementarity_is_a_kink(factor, start):
     assert found["x"].full().ravel() == pytest.approx([2, 0, 0, 0], abs=1e-7)
     slope = ca.Function("slope", [x], [ca.gradient(f + found["lam_g"] * nlp["g"], x)])
     assert (slope(found["x"]) + found["lam_x"]).full() == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize("method", ["auto", "branch-sqp"])
+def test_an_intercept_has_its_slope_in_every_row_of_a_wide_fit(method):
+    design, data = regression(5, 40)
+
+    def loss(z):
+        return np.abs(design @ z[:40] + z[40] - data).sum() + 9 * np.abs(z[:40]).sum()
+
+    whole = np.block([[design, np.ones((5, 1))], [9 * np.eye(40), np.zeros((40, 1))]])
+    least = least_absolute_deviation(whole, np.r_[data, np.zeros(40)])
+    reaches(bi.minimize(loss, np.zeros(41), method=method), least)
+
+
+def test_a_scalar_added_to_a_vector_inside_a_call():
+    z = ca.MX.sym("z", 9)
+    inner = ca.Function("inner", [z], [ca.DM(regression(3, 8)[0]) @ ca.sin(z[:8]) + z[8]])
+    encoder = bi.encode({"x": z, "f": ca.mmax(inner(z))})
+    slopes = encoder.linearise(encoder.evaluate(np.ones(9))).jacobian
+    assert slopes.toarray()[:, 8].tolist() == [1, 1, 1]
+
+
+@pytest.mark.parametrize("shape", [(2, 3), (10, 30)])
+def test_a_slope_in_the_null_space_of_the_data_is_unbounded(shape):
+    design = np.random.default_rng(0).normal(size=shape)
+    result = bi.minimize(lambda x: ((design @ x - 1) ** 2).sum() + x[0], np.zeros(shape[1]))
+    assert result.status == bi.Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("penalty", [np.sum, np.max])
+def test_a_wide_l1_fit_keeps_its_digits(penalty):
+    design, data = regression(40, 150)
+    takes_one_pass(bi.minimize(lambda x: abs(design @ x - data).sum() + penalty(abs(x)), [0] * 150))
+
+
+def test_a_weak_ridge_is_not_lost_in_the_regularisation():
+    design, data = regression(30, 90)
+
+    def loss(x):
+        return ((design @ x - data) ** 2).sum() + 1e-7 * x @ x
+
+    least = design.T @ np.linalg.solve(design @ design.T + 1e-7 * np.eye(30), data)
+    assert bi.minimize(loss, np.ones(90)).fun == pytest.approx(loss(least), rel=1e-5)

@@ -19,6 +19,7 @@ from branchinfo.host import Host, Outcome
 from branchinfo.result import Status
 from branchinfo.subproblems.cones import Scaling
 from branchinfo.subproblems.conic import ConicProgram, Values
+from branchinfo_adapters.barrier.progress import has_run_away
 from branchinfo_adapters.barrier.start import Arms
 
 if TYPE_CHECKING:
@@ -62,7 +63,7 @@ class ActiveSet(Host):
                 break
             z = values.z + dz
             point = run.evaluate(z[: run.n].clip(run.program.lbx, run.program.ubx))
-            if not math.isfinite(point.value):
+            if not math.isfinite(point.value) or has_run_away(point, start):
                 break
             run.end_iteration(point, int(np.count_nonzero(working.active)), length)
             # Newton's method squares the length; the last two steps tell by what factor.

@@ -19,6 +19,7 @@ from branchinfo.base.arrays import Array
 from branchinfo.host import Host, Outcome
 from branchinfo.result import Status
 from branchinfo.subproblems.conic import ConicProgram, Values
+from branchinfo_adapters.barrier.progress import FAR, has_run_away
 from branchinfo_adapters.barrier.start import PUSH, inside
 
 if TYPE_CHECKING:
@@ -57,11 +58,15 @@ class CasadiIpopt(Host):
         if program.is_piecewise_linear:
             return Outcome(Status.FAILED, message="Some kinks are in no convex position.")
         most = ITERATIONS_WITH_KINKS if program.has_kinks else ITERATIONS
+        far = FAR * max(np.abs(program.z_at(start)).max(), 1.0)
         solve = _Solve(run, program)
-        status, z, duals = solve(start, DEFAULTS | {"max_iter": most} | dict(self.ipopt))
+        status, z, duals = solve(
+            start, DEFAULTS | {"max_iter": most, "diverging_iterates_tol": far} | dict(self.ipopt)
+        )
         point = run.evaluate(z[: run.n].clip(run.program.lbx, run.program.ubx))
         is_usable = run.program.is_feasible(point, run.ledger.settings.feastol)
-        if not (is_usable or (status in _ANSWERS and math.isfinite(point.value))):
+        is_usable |= status in _ANSWERS and math.isfinite(point.value)
+        if not is_usable or has_run_away(point, start) or status == "Diverging_Iterates":
             return Outcome(Status.FAILED, message=f"Ipopt ended with {status}.")
         return Outcome(Status.STALLED, point, hint=program.hint(duals))
 

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 #: Why a stationary point is not proven.
 HAND_WRITTEN = "a hand-written encoder does not show every branch that meets at x"
-HIDDEN = "the model has an operation whose kinks are not seen, such as an interpolant, a callback or a root"
+HIDDEN = "the model has an operation whose kinks are not seen, such as an interpolant or a root"
 BUDGET = "the search among the branches that meet at x ended before it had covered them all"
 #: The guard of a root at zero has a curvature of 1e10 or more beside its slopes.
 SINGULAR = 1e8

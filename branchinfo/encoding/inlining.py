@@ -10,7 +10,7 @@ from branchinfo.encoding.data_products import DataProduct
 from branchinfo.encoding.lifting import Lifter
 from branchinfo.encoding.mx_plan import read_nodes
 from branchinfo.encoding.mx_walk import MXWalk
-from branchinfo.encoding.operations import ENCODED, UNENCODED, Dependence
+from branchinfo.encoding.operations import BROADCAST_BADLY, ENCODED, UNENCODED, Dependence
 from branchinfo.encoding.running import running_kind
 from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.encoding.scalar_plan import Plan
@@ -28,6 +28,7 @@ FEW_VARIABLES = 300
 class Survey(NamedTuple):
     """What a function holds, with all that it calls."""
 
+    #: It has a kink, or something else for which it must be walked.
     nonsmooth: bool = False
     opaque: bool = False
     nodes: int = 1
@@ -190,7 +191,12 @@ class Inliner:
         operation = node.op()
         if operation == ca.OP_CALL:
             return self._survey(node.which_function())
-        return Survey(operation in _NONSMOOTH, False, 1, work_of(node))
+        is_broadcast = (
+            operation in BROADCAST_BADLY
+            and node.nnz() > 1
+            and any(node.dep(i).is_scalar() and not node.dep(i).is_constant() for i in (0, 1))
+        )
+        return Survey(operation in _NONSMOOTH or is_broadcast, False, 1, work_of(node))
 
 
 _NONSMOOTH = ENCODED | UNENCODED

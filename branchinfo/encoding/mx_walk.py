@@ -22,7 +22,14 @@ from branchinfo.encoding.data_products import DataProduct
 from branchinfo.encoding.guards import GUARDS
 from branchinfo.encoding.lifting import Lifter, is_worth_a_link
 from branchinfo.encoding.mx_plan import PART, Node, squares_under
-from branchinfo.encoding.operations import ENCODED, EXTREMA, NORMS, UNENCODED, Dependence
+from branchinfo.encoding.operations import (
+    BROADCAST_BADLY,
+    ENCODED,
+    EXTREMA,
+    NORMS,
+    UNENCODED,
+    Dependence,
+)
 from branchinfo.encoding.operators import Kind
 from branchinfo.encoding.quadratic_graph import read_quadratic
 from branchinfo.encoding.smooth_graph import SmoothGraph
@@ -63,6 +70,13 @@ class MXWalk:
         if operation == ca.OP_CALL:
             values = [Value(self._new[operand], operand.dependence) for operand in node.operands]
             return [out.expression for out in self._call(node.source.which_function(), values)]
+        if operation in BROADCAST_BADLY and node.source.nnz() > 1:
+            operands = [
+                ca.MX(node.source.sparsity(), value)
+                if value.is_scalar(True) and operand.dependence
+                else value
+                for operand, value in zip(node.operands, operands, strict=True)
+            ]
         lifted = None
         if any(operand.dependence == Dependence.CONTINUOUS for operand in node.operands):
             self._lifter.hides_kinks |= operation in UNENCODED

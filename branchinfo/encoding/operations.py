@@ -37,6 +37,9 @@ ENCODED = (
 UNENCODED = _codes("floor ceil fmod remainder low find bspline") | _codes(
     "getnonzeros_param setnonzeros_param addnonzeros_param"
 )
+#: CasADi 3.8's reverse mode gives these a wrong Jacobian if an operand is a scalar and the other is
+#: not. The lifted graph repeats such a scalar first.
+BROADCAST_BADLY = _codes("add sub fmod remainder")
 #: Operations that only move, add or negate their operands' entries.
 LINEAR = _codes(
     "add sub neg twice assign transpose reshape project sparsity_cast getnonzeros setnonzeros "

@@ -25,6 +25,8 @@ from branchinfo.solving.stage import set_status
 
 #: A row is its sum of products if they agree to this share at a point in general position.
 SAME = 1e-12
+#: The minima count this many times, so that a product with a large factor is within `feastol` too.
+WEIGHT = 1e3
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ class Complementarity:
         lam_x, lam_g = found["lam_x"].copy(), found["lam_g"].copy()
         is_first = x[self.first] <= x[self.second]
         low, high = np.where(is_first, [self.first, self.second], [self.second, self.first])
-        slopes, of_minima = self.factors * x[high], lam_g[self.rows]
+        slopes, of_minima = self.factors * x[high], WEIGHT * lam_g[self.rows]
         needed = np.divide(of_minima, np.abs(slopes), out=0 * slopes, where=x[high] > TIED)
         lam_g[self.rows] = 0.0
         np.maximum.at(lam_g, self.rows, needed)
@@ -89,7 +91,7 @@ class Complementarity:
     def _graph(self, compiled: CompiledGraph) -> ca.Function:
         lifted = compiled.lifted
         f, g = lifted.closed([lifted.f, lifted.g])
-        minima = ca.fmin(lifted.x[self.first.tolist()], lifted.x[self.second.tolist()])
+        minima = WEIGHT * ca.fmin(lifted.x[self.first.tolist()], lifted.x[self.second.tolist()])
         rows, place = np.unique(self.rows, return_inverse=True)
         sums = ca.DM(
             ca.Sparsity.triplet(rows.size, place.size, place.tolist(), range(place.size)), 1

@@ -69,7 +69,7 @@ def gave_up(situation: Situation) -> bool:
     """The last stage made too little progress, on a model that has constraints or is small."""
     ending, program = situation.ending, situation.program
     suits_ipopt = program.lbg.size > 0 or program.x0.size <= IPOPT_LIMIT
-    return suits_ipopt and ending is not None and situation.is_open and not ending.has_answer
+    return suits_ipopt and ending is not None and ending.result.status == Status.FAILED
 
 
 def unsolved_graph(situation: Situation) -> bool:

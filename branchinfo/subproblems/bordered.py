@@ -27,6 +27,8 @@ SMALL = 64
 DENSE = 0.2
 #: Each equation in the border costs a solve with the interior for each factorisation.
 FEW_LONG = 8
+#: Refinements cost little beside the Gram matrix of wide data.
+WIDE_REFINEMENTS = 1
 #: The diagonal grows by this share, so that rounding cannot make a pivot negative.
 ROUNDING = 1e-15
 
@@ -150,38 +152,48 @@ class BorderedFactors:
         return -1 if min(counts) < 0 else sum(counts) - multipliers
 
     def solve(self, right: Array, refine: bool) -> Array:
-        """Solve the regularised system, and perhaps `refine`. `right` is overwritten."""
-        answer = self._solve(right)
-        if refine:
-            pattern, moved = self._pattern, answer[self._pattern.order]
+        """Solve the regularised system, and perhaps `refine`. `right` is overwritten.
+
+        Woodbury's identity loses digits as the weights spread, so it is always refined.
+        """
+        pattern, wide = self._pattern, self._wide
+        answer, multipliers = self._solve(right, 0.0)
+        for _ in range(WIDE_REFINEMENTS if wide else refine):
+            moved, mismatch = answer[pattern.order], np.zeros(0)
             product = with_entries(pattern.lower, self._entries) @ moved
             product += with_entries(pattern.upper, self._entries) @ moved
-            right[pattern.order] -= product - self._entries[pattern.diagonal] * moved
-            if self._wide:
-                self._wide.pull(right)
-            answer += self._solve(right)
+            residual = right.copy()
+            residual[pattern.order] -= product - self._entries[pattern.diagonal] * moved
+            if wide:
+                residual[wide.inputs] -= wide.transpose @ multipliers
+                residual[wide.outputs] += multipliers
+                mismatch = answer[wide.outputs] - wide.matrix @ answer[wide.inputs]
+            correction, change = self._solve(residual, mismatch)
+            answer, multipliers = answer + correction, multipliers + change
+        if wide:
+            wide.push(answer)
         return answer
 
-    def _solve(self, right: Array) -> Array:
+    def _solve(self, right: Array, of_wide: Array | float) -> tuple[Array, Array]:
+        """The unknowns, and the multipliers of the wide equations."""
         pattern, first, last = self._pattern, self._pattern.first, self._pattern.last
         if self._tall:
             self._tall.pull(right)
-        answer, parts = np.zeros(right.size), right[pattern.unknowns]
+        answer, parts, outer = np.zeros(right.size), right[pattern.unknowns], right[:0]
         if self._border is None and self._interior:
             answer[pattern.unknowns] = self._interior.solve(parts)
         elif self._border:
-            inner, outer = parts[:first], np.zeros(len(self._coupling))
-            outer[: last - first] = parts[first:]
+            inner, outer = parts[:first], np.empty(len(self._coupling))
+            outer[: last - first], outer[last - first :] = parts[first:], of_wide
             if self._interior:
                 outer -= self._coupling @ self._interior.solve(inner)
             outer = self._border.solve(outer)
             if self._interior:
                 inner = self._interior.solve(inner - outer @ self._coupling)
             answer[pattern.unknowns] = np.concatenate([inner, outer[: last - first]])
-        for link in (self._tall, self._wide):
-            if link:
-                link.push(answer)
-        return answer
+        if self._tall:
+            self._tall.push(answer)
+        return answer, outer[last - first :]
 
     def _border_rows(self, entries: Array) -> Array:
         """The border's rows of the whole system, which are right on and below the diagonal."""

@@ -30,8 +30,9 @@ if TYPE_CHECKING:
     from branchinfo.subproblems.conic import Values
 
 #: In the natural scale of each variable and equality, the regularisation that keeps a saddle-point
-#: matrix stable without pivoting, near the root of the machine epsilon; and that of a definite one.
-SADDLE, DEFINITE = 1e-9, 1e-14
+#: matrix stable without pivoting, near the root of the machine epsilon; that of one whose only
+#: equations are wide data; and that of a definite one.
+SADDLE, WOODBURY, DEFINITE = 1e-9, 1e-12, 1e-14
 
 
 class NewtonSystem:
@@ -43,6 +44,7 @@ class NewtonSystem:
         self._hessian = self._fixed = np.zeros(0)
         #: It is factorised without pivoting although it is indefinite, so it needs regularising.
         self._is_saddle = bool(pattern.staying.size or wide)
+        self._level = SADDLE if pattern.staying.size else WOODBURY if wide else DEFINITE
 
     def linearise(self, values: Values, hessian: Array, units: Array) -> None:
         """Take the derivatives at an iterate, and the natural size of each variable."""
@@ -62,7 +64,7 @@ class NewtonSystem:
         #: By variable: the curvature at which a unit move changes its slope by the largest slope.
         self.natural = (scale or 1.0) / (units * units)
         added = np.zeros(pattern.size + pattern.staying.size)
-        added[: pattern.size] = (SADDLE if self._is_saddle else DEFINITE) * self.natural
+        added[: pattern.size] = self._level * self.natural
         if pattern.equalities:
             reach = (in_size(values.jacobian) @ units)[-pattern.equalities :]
             added[-pattern.equalities :] = -SADDLE / (scale or 1.0) * (reach * reach + (reach == 0))

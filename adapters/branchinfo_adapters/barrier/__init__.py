@@ -16,7 +16,7 @@ from branchinfo.host import Host, Outcome
 from branchinfo.result import Status
 from branchinfo_adapters.barrier.line_search import LineSearch
 from branchinfo_adapters.barrier.newton import Newton
-from branchinfo_adapters.barrier.progress import Progress
+from branchinfo_adapters.barrier.progress import Progress, has_run_away
 from branchinfo_adapters.barrier.start import CONVEX_PUSH, PUSH, WARM_PUSH, first_iterate, inside
 
 if TYPE_CHECKING:
@@ -53,11 +53,11 @@ class Barrier(Host):
                     progress.least_gap, progress.relative_gap(newton, point), progress.is_centring
                 )
             iterate = step and search.along(newton, step)
-            if iterate is None or progress.is_poor(newton, search.length, search.share):
+            if iterate is None or progress.is_poor(newton, search.length):
                 return progress.give_up(newton, point)
             trial = run.evaluate(iterate.values.z[: run.n].clip(run.program.lbx, run.program.ubx))
-            if not math.isfinite(trial.value):
-                return progress.give_up(newton, point)
+            if not math.isfinite(trial.value) or has_run_away(trial, start):
+                return Outcome(Status.FAILED, message="The barrier method left the model's range.")
             if progress.should_restart():
                 trial = inside(run, trial, PUSH)
                 iterate, search = first_iterate(program, trial, None), LineSearch(program)

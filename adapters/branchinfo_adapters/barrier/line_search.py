@@ -39,12 +39,14 @@ class _Merit(NamedTuple):
 
 
 class LineSearch:
-    """`length` is that of the last step, and `share` its share of the longest allowed."""
+    """`length` is that of the last step."""
 
     def __init__(self, program: ConicProgram) -> None:
         self._program, self._multipliers = program, np.zeros(1)
-        self.length = self.share = 1.0
-        self._history: deque[_Merit] = deque(maxlen=MEMORY)
+        self.length = 1.0
+        # Between followed kinks, steps would zigzag unless each must descend.
+        is_curved = not program.has_kinks or program.first.rows.size > program.cones.size
+        self._history: deque[_Merit] = deque(maxlen=MEMORY if is_curved else 1)
         self._last: Iterate | None = None
 
     def along(self, newton: Newton, step: Step) -> Iterate | None:
@@ -59,7 +61,7 @@ class LineSearch:
         values, level = newton.iterate.values, self._history[-1].value(step.mu, prices)
         rounding = ROUNDING * (abs(level) + float(np.abs(values.gradient) @ np.abs(values.z)))
         for share in LENGTHS:
-            self.length, self.share = share * step.primal, share
+            self.length = share * step.primal
             trial = self._trial(newton.iterate, step, self.length)
             merit = self._merit(trial, reset=True)
             value = merit.value(step.mu, prices) - rounding - DECREASE * self.length * slope

@@ -16,6 +16,8 @@ from branchinfo.subproblems.conic import ConicProgram, Iterate
 FIRST_SHIFT, GROWTH, DECAY, LAST_SHIFT = 1e-4, 8.0, 3.0, 1e12
 #: A convex program needs one only against rounding, so there it is a share of the diagonal.
 FIRST_CONVEX_SHIFT, CONVEX_GROWTH = 1e-14, 100.0
+#: Where kinks are followed, a step may be this many times the size of x.
+LONGEST = 100.0
 #: Away from a convex program the corrector can mislead. Below this length, a step is tried without.
 POOR = 0.3
 #: That step cuts the gap by no more than this factor.
@@ -118,7 +120,16 @@ class Newton:
             system.factorise(self._scaling, share=shift)
             return system.is_regular
         system.factorise(self._scaling, shift * system.natural if shift else None)
-        return system.is_definite
+        if not (system.is_definite and self._program.has_kinks):
+            return system.is_definite
+        # An arm with no curvature, as in Huber's loss, can leave the matrix all but singular.
+        dz = system.solve(self._residual, 0 * self.infeasibility, False)[0][: self._program.n]
+        return bool(
+            (
+                np.abs(dz)
+                <= LONGEST * np.maximum(np.abs(self.iterate.values.z[: dz.size]), 1.0).max()
+            ).all()
+        )
 
     def _towards(self, mu: float, affine: Step | None, fraction: float) -> Step:
         size, slacks = self._size, self.iterate.slacks

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from branchinfo.host import Outcome
 from branchinfo.result import Status
 
@@ -25,13 +27,18 @@ TIGHTER, PATIENCE, GAIN = 0.03, 3, 0.7
 #: Progress is poor after this many iterations, which a convex program is allowed more of; or after
 #: this many steps in a row that are shorter than this.
 ITERATIONS, CONVEX_ITERATIONS, SHORT_STEPS, SHORT = 80, 200, 10, 0.05
-#: It is poor too once the line search has cut this many steps, if kinks that no epigraph covers may
-#: be the cause.
-KINK_CUTS = 4
 #: After this many short steps the slacks have jammed. They are set anew, up to this many times.
 JAMMED, RESTARTS = 3, 2
 #: A feasible point with this relative gap and error is worth the certificate's time after all.
 NEARLY = 1e-4
+#: An iterate this many times farther out than the start may be that of an unbounded model, where
+#: rounding hides every slope. A method with shorter steps has to tell.
+FAR = 1e10
+
+
+def has_run_away(point: Point, start: Point) -> bool:
+    """Whether an iterate is too far out to be an answer."""
+    return bool(np.abs(point.x).max() > FAR * max(np.abs(start.x).max(), 1.0))
 
 
 class Progress:
@@ -44,7 +51,7 @@ class Progress:
         self._first_scale = min(max(abs(start.value), gap) or 1.0, 1.0)
         self._floor, self._gap = LEAST_SCALE * self._first_scale, GAP
         self._iterations_left = CONVEX_ITERATIONS if program.is_convex else ITERATIONS
-        self._cuts_left, self._restarts_left = KINK_CUTS, RESTARTS
+        self._restarts_left = RESTARTS
         self._short_steps = self._polishes = self._idle = 0
         self._least = math.inf, math.inf
         self.least_gap, self.is_centring = 0.0, False
@@ -55,6 +62,8 @@ class Progress:
 
     def has_converged(self, newton: Newton, point: Point) -> bool:
         """Whether the point is for the certificate to judge."""
+        if not point.value and self._program.is_flat_at(point):  # as where data are separable
+            return True
         wanted = self._gap * self._tol * max(abs(point.value), self._floor)
         is_closed = newton.gap <= wanted
         if is_closed and self._is_done(newton, point, wanted):
@@ -78,6 +87,8 @@ class Progress:
         error, complementarity = found.error, found.complementarity
         if not program.is_quadratic:  # An output may still lie below its curved arms.
             complementarity += max(point.value - newton.iterate.values.objective, 0.0)
+        if abs(point.value) <= self._tol:  # The error is then relative to far greater terms.
+            complementarity += float(np.abs(found.residual) @ found.units)
         allowed = min(
             10 * wanted, ERROR * self._tol * found.value_scale(point.value, self._tol) or wanted
         )
@@ -96,14 +107,13 @@ class Progress:
             self._least = min(error, self._least[0]), min(complementarity, self._least[1])
         return self._idle > PATIENCE
 
-    def is_poor(self, newton: Newton, length: float, share: float) -> bool:
-        """Count a step of this length and share of the longest, and say whether to give up."""
-        self._cuts_left -= self._program.has_kinks and share < 1
+    def is_poor(self, newton: Newton, length: float) -> bool:
+        """Count a step of this length, and say whether to give up."""
         self._short_steps = self._short_steps + 1 if length < SHORT else 0
         self._iterations_left -= 1
         if self._program.is_convex and newton.last_shift:  # Rounding has begun to tell.
             self._floor, self._gap = self._first_scale, 10 * GAP
-        return self._short_steps >= SHORT_STEPS or min(self._iterations_left, self._cuts_left) < 0
+        return self._short_steps >= SHORT_STEPS or self._iterations_left < 0
 
     def should_restart(self) -> bool:
         """Whether to begin again from the present x."""

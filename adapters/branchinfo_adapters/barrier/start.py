@@ -51,6 +51,10 @@ def first_iterate(program: ConicProgram, start: Point, multipliers: Array | None
     else:
         gap = WARM_GAP * abs(values.objective)
     mu = (gap or abs(values.objective) or 1.0) / cones.degree
+    if (
+        cones.count and program.is_convex and multipliers is None
+    ):  # A few norms may hold most of it.
+        mu = max(mu, float(cones.split(duals)[0] @ cones.split(slacks)[0]) / cones.count)
     others = np.flatnonzero(program.outputs[: cones.orthant] < 0)
     if others.size:
         reach = in_size(values.jacobian) @ units
