@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from branchinfo.base.arrays import Array, in_size
+from branchinfo.base.patterns import times
 from branchinfo.host import Host, Outcome
 from branchinfo.result import Status
 from branchinfo.subproblems.cones import Scaling
@@ -81,7 +82,7 @@ class _WorkingSet:
     def __init__(self, program: ConicProgram, values: Values, multipliers: Array | None) -> None:
         self._program, self._breakpoints_left, size = program, BREAKPOINTS, program.cones.size
         self.units = program.units(values.z)
-        reach = (in_size(values.jacobian) @ self.units)[:size]
+        reach = times(in_size(values.jacobian), self.units)[:size]
         reach += reach == 0
         weights = (np.abs(values.gradient * self.units).max() or 1.0) / reach**2
         self._weights, self._violated = (STIFF * weights, SLACK * weights), VIOLATED * reach
@@ -101,10 +102,11 @@ class _WorkingSet:
         system.linearise(values, program.hessian(values.z, duals), self.units)
         # By inequality: its dual if it is active, and else its slack. Both must stay above zero.
         levels, changed = np.maximum(np.where(active, duals[:size], -rows[:size]), 0.0), -1
+        residual = program.residual(values, duals)
         while True:
             with run.solving_qp():
                 system.factorise(Scaling.diagonal(np.where(active, *self._weights)))
-                dz, moved, change = system.solve(program.residual(values, duals), rows, False)
+                dz, moved, change = system.solve(residual, rows, False)
             ends = self._violated - (rows + moved)[:size]
             ends = np.where(active, duals[:size] + change[:size], ends)
             blocking = (ends < 0).nonzero()[0]
@@ -113,9 +115,12 @@ class _WorkingSet:
                 duals[:size] *= active
                 return dz
             shares = levels[blocking] / (levels[blocking] - ends[blocking])
-            first = blocking[shares.argmin()]
+            first = blocking[earliest := shares.argmin()]
             self._breakpoints_left -= 1
             if first == changed or self._breakpoints_left < blocking.size / BREAKPOINTS:
                 return None
-            levels += shares.min() * (ends - levels)
-            active[first], duals[first], levels[first], changed = not active[first], 0.0, 0.0, first
+            levels += shares[earliest] * (ends - levels)
+            active[first], levels[first], changed = not active[first], 0.0, first
+            if duals[first]:
+                duals[first] = 0.0
+                residual = program.residual(values, duals)

@@ -28,7 +28,7 @@ def in_size(matrix: Any) -> Any:
 
 def as_vector(values: Any, name: str, size: int | None = None, *, finite: bool = True) -> Array:
     """Copy a number, list, array or CasADi DM into a 1-D float array, or say what is wrong."""
-    vector = _flat(values, name)
+    vector = flat(values, name)
     if size is not None and vector.size != size:
         raise ModelError(f"{name} has size {vector.size}, but the model needs size {size}.")
     is_good = np.isfinite(vector) if finite else vector == vector
@@ -38,9 +38,12 @@ def as_vector(values: Any, name: str, size: int | None = None, *, finite: bool =
     return vector
 
 
-def _flat(values: Any, name: str) -> Array:
+def flat(values: Any, name: str) -> Array:
+    """As `as_vector`, whatever its size and its entries."""
     if type(values) is np.ndarray and values.dtype == float:
         return values.flatten("F")
+    if type(values).__name__ == "DM" and values.is_dense():
+        return np.fromiter(values.nonzeros(), float)
     try:
         array = np.asarray(values.full() if hasattr(values, "full") else values)
         if not np.iscomplexobj(array):

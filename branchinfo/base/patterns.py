@@ -7,6 +7,13 @@ from scipy import sparse
 
 from branchinfo.base.arrays import EPSILON, Array, Indices, with_entries
 
+# SciPy's own kernels. They are not public, so nothing depends on finding them.
+_TOOLS = getattr(sparse, "_sparsetools", None)
+_KERNELS = {
+    sparse.csr_matrix: getattr(_TOOLS, "csr_matvec", None),
+    sparse.csc_matrix: getattr(_TOOLS, "csc_matvec", None),
+}
+
 
 class Assembly:
     """A CSR matrix that is a sum of terms, each of which has a fixed place."""
@@ -39,6 +46,16 @@ def compressed(
     starts = np.zeros(shape[0] + 1, dtype=np.int32)
     starts[1:] = np.bincount(rows, minlength=shape[0]).cumsum()
     return sparse.csr_matrix((entries, columns.astype(np.int32), starts), shape)
+
+
+def times(matrix: sparse.csr_matrix | sparse.csc_matrix, v: Array) -> Array:
+    """matrix @ v for doubles. For a few hundred rows, SciPy's checks cost twice the product."""
+    kernel, shape = _KERNELS.get(type(matrix)), matrix.shape
+    if kernel is None or v.shape != shape[1:]:
+        return matrix @ v
+    product = np.zeros(shape[0])
+    kernel(*shape, matrix.indptr, matrix.indices, matrix.data, v, product)
+    return product
 
 
 def added_up(places: Indices, values: Array, size: int) -> Array:

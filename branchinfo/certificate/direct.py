@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from branchinfo.base.arrays import Array, Mask, with_entries
+from branchinfo.base.patterns import times
 from branchinfo.certificate.backward_error import MARGIN
 from branchinfo.certificate.basis import FEW, GRAM, MOST
 from branchinfo.certificate.local_model import FLAT, NEAR
@@ -162,10 +163,12 @@ class DirectTest:
         other = conic.evaluate(values.z + move)
         turned = other.jacobian.data - values.jacobian.data
         change = (
-            other.gradient - values.gradient + with_entries(values.transpose, turned) @ self._duals
+            other.gradient
+            - values.gradient
+            + times(with_entries(values.transpose, turned), self._duals)
         )
         surprise = np.abs(change - conic.triangle.times(self._hessian, move)) * found.units
-        turning = with_entries(values.jacobian, np.abs(turned)) @ found.units
+        turning = times(with_entries(values.jacobian, np.abs(turned)), found.units)
         is_expected = (surprise <= SURPRISE * NEAR * found.local_terms).all()
         return (
             x + dx

@@ -1,5 +1,6 @@
 """A model that is ready to solve: its encoder and its checked numbers."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -56,6 +57,11 @@ class Program:
         )
 
     @cached_property
+    def limits(self) -> tuple[Array, Array]:
+        """The lower and the upper ones, of the constraints and then of the variables."""
+        return np.concatenate([self.lbg, self.lbx]), np.concatenate([self.ubg, self.ubx])
+
+    @cached_property
     def is_constrained(self) -> bool:
         """Whether any bound or constraint is finite."""
         return bool(np.isfinite(np.concatenate([self.lbx, self.ubx, self.lbg, self.ubg])).any())
@@ -91,8 +97,13 @@ class Program:
 
     def maxcv(self, point: Point) -> float:
         """The largest violation of a bound or a constraint."""
-        outside = np.maximum(self.lbx - point.x, point.x - self.ubx).max()
-        return float(max(self.violations(point).max(initial=0.0), outside))
+        g = point.constraints
+        if g is None:
+            g = self.graph.evaluate(point.x).constraints if self.lbg.size else self.lbg
+        (lower, upper), values = self.limits, np.concatenate([g[: self.lbg.size], point.x])
+        if np.count_nonzero(np.isfinite(values[: self.lbg.size])) < self.lbg.size:
+            return math.inf
+        return max(float(np.maximum(lower - values, values - upper).max()), 0.0)
 
 
 def _multipliers(description: Description, compiled: CompiledGraph) -> Array | None:

@@ -45,24 +45,19 @@ def _form(
     program: Program, ledger: Ledger, start: GraphPoint, epigraphs: bool, structured: bool
 ) -> EpigraphForm:
     compiled, operators = program.graph.compiled, program.graph.operators
-    lower, upper = (
-        np.concatenate([program.lbg, program.lbx]),
-        np.concatenate([program.ubg, program.ubx]),
-    )
+    lower, upper = program.limits
     if program.disjunctions is not None:
+        upper = upper.copy()
         upper[: program.ubg.size][program.disjunctions] = np.inf
     fixed = lower == upper
     limited = Limited(np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed, fixed)
     orientation = np.zeros(operators.count)
     if epigraphs and (operators.kind != Kind.LINK).any():
-        orientation = _orientation(program, ledger, start) + structured * (
-            operators.kind == Kind.NORM
-        )
-    sides = (
-        _sides(program, orientation, _signs(program, ledger, start, orientation))
-        if orientation.any()
-        else orientation
-    )
+        is_cone = structured * (operators.kind == Kind.NORM)
+        orientation = _orientation(program, ledger, start) + is_cone
+    sides = orientation
+    if orientation.any():
+        sides = _sides(program, orientation, _signs(program, ledger, start, orientation))
     key = b"".join(part.tobytes() for part in (*limited, sides.astype(np.int8)))
     key += bytes([structured or not compiled.has_structure])
     form = compiled.forms.get(key)

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from branchinfo.base.arrays import Array, Mask
+from branchinfo.base.arrays import Array, Indices, Mask
 from branchinfo.base.patterns import Assembly, compressed, entries_in
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.data_links import DataLinks
@@ -119,6 +119,8 @@ class EpigraphForm:
         #: By row: the output that lies above it, for an arm or a cone's head.
         self.outputs = np.where(self.limit == NONE, self.entry, NONE)
         self.outputs[self.equal_links] = NONE
+        #: By row: +1 for an upper limit or a fixed value, -1 for a lower limit, and else 0.
+        self.direction = (self.sign + self.coefficient) * (self.limit != NONE)
         #: By row: the variable that it bounds or fixes.
         self.bounded = np.where(self.limit == NONE, NONE, self.entry)
         self.cones = Cones(int(ends[4]), norms.size, is_cone.cumsum()[owner[components]] - 1)
@@ -142,7 +144,8 @@ class EpigraphForm:
         self.transposed_selection = self.selection.T
         self.own = np.flatnonzero(self.entry != NONE)
         which, self._slopes = entries_in(graph.pattern, raw)
-        self._factors, self._own_slopes = factors[which], self.coefficient[self.own]
+        self._factors = factors[which]
+        self.own_entries, self.own_slopes = self.entry[self.own], self.coefficient[self.own]
         self._jacobian = Assembly(
             np.concatenate([rows[which], self.own]),
             np.concatenate([graph.pattern.indices[self._slopes], self.entry[self.own]]),
@@ -152,8 +155,16 @@ class EpigraphForm:
 
     def jacobian(self, of_graph: Array) -> sparse.csr_matrix:
         """The rows' Jacobian, from the entries of the graph's."""
-        terms = np.concatenate([self._factors * of_graph[self._slopes], self._own_slopes])
+        terms = np.concatenate([self._factors * of_graph[self._slopes], self.own_slopes])
         return self._jacobian.matrix(terms)
+
+    @cached_property
+    def under_outputs(self) -> tuple[Indices, Indices, Indices]:
+        """The operators' rows, the output of each, and by entry of z their number or 1."""
+        cones, output = self.cones, np.where(self.limit == NONE, self.entry, NONE)
+        output[cones.degree : cones.size] = self.entry[cones.orthant : cones.degree][cones.owner]
+        rows = np.flatnonzero(output != NONE)
+        return rows, output[rows], np.maximum(np.bincount(output[rows], minlength=self.size), 1)
 
     @cached_property
     def newton(self) -> NewtonPattern:

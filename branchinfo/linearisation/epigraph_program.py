@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from branchinfo.base.arrays import Array, in_size, with_entries
+from branchinfo.base.patterns import added_up, times
 from branchinfo.encoding.smooth_graph import FirstOrder
 from branchinfo.host import Hint
 from branchinfo.linearisation.epigraph import NONE, EpigraphForm
@@ -31,9 +32,8 @@ class EpigraphProgram(ConicProgram):
     def __init__(self, form: EpigraphForm, program: Program, ledger: Ledger, start: Point) -> None:
         self.form, self.program, self._ledger = form, program, ledger
         self.n, self.cones, self.encoder = form.n, form.cones, cast("GraphEncoder", program.encoder)
-        limits = np.concatenate([program.lbg, program.lbx, program.ubg, program.ubx, [0.0]])
-        self._offsets = -(form.sign + form.coefficient) * limits[form.limit]
-        self._own = form.entry[form.own], form.coefficient[form.own]
+        limits = np.concatenate([*program.limits, [0.0]])
+        self._offsets = -form.direction * limits[form.limit]
         self.outputs, self.sides, self.bounded = form.outputs, -form.coefficient, form.bounded
         self.triangle, self.has_kinks = form.triangle, not form.is_variable.all()
         has_choices = self.has_kinks and program.disjunctions is None
@@ -67,7 +67,7 @@ class EpigraphProgram(ConicProgram):
 
     def duals_of(self, multipliers: Array) -> Array:
         form = self.form
-        duals = np.append(np.tile(multipliers, 2), 0.0)[form.limit] * (form.sign + form.coefficient)
+        duals = np.concatenate([multipliers, multipliers, [0.0]])[form.limit] * form.direction
         np.maximum(duals[: self.cones.size], 0.0, out=duals[: self.cones.size])
         return duals
 
@@ -77,12 +77,12 @@ class EpigraphProgram(ConicProgram):
     def evaluate(self, z: Array) -> Values:
         first = self.first
         if not self.is_quadratic:
-            if np.array_equal(z, first.z):
+            if not np.count_nonzero(z != first.z):
                 return first
             return self._values(
                 z, self._ledger.differentiate(self.encoder.first_order, self.form.graph, z)
             )
-        gradient, rows = first.gradient, first.jacobian @ z + first.rows
+        gradient, rows = first.gradient, times(first.jacobian, z) + first.rows
         if self._curvature.size:
             gradient = gradient + self.triangle.times(self._curvature, z)
         objective = first.objective + float((first.gradient + gradient) @ z) / 2
@@ -94,7 +94,7 @@ class EpigraphProgram(ConicProgram):
         return self._hessian(z, duals, of_objective)
 
     def residual(self, values: Values, duals: Array) -> Array:
-        residual = values.gradient + values.transpose @ duals
+        residual = values.gradient + times(values.transpose, duals)
         for link in self.links:
             link.pull(residual)
         return residual
@@ -114,9 +114,7 @@ class EpigraphProgram(ConicProgram):
     def multipliers(self, duals: Array) -> dict[str, Array]:
         """Those of the bounds and of the constraints, with CasADi's signs."""
         form, m = self.form, self.program.lbg.size
-        limited = np.flatnonzero(form.limit != NONE)
-        signed = ((form.sign + form.coefficient) * duals)[limited]
-        both = np.bincount(form.limit[limited] % (m + self.n), signed, m + self.n).astype(float)
+        both = added_up(form.limit % (m + self.n), form.direction * duals, m + self.n)
         return {"lam_x": both[m:], "lam_g": both[:m]}
 
     @cached_property
@@ -126,17 +124,12 @@ class EpigraphProgram(ConicProgram):
         floors[: self.n] = 1.0
         if form.size == self.n:
             return floors
-        slopes, cones = in_size(self.first.jacobian), form.cones
-        target = np.where(form.limit == NONE, form.entry, NONE)
-        target[cones.degree : cones.size] = cones.split(form.entry)[0][cones.owner]
-        rows = np.flatnonzero(target != NONE)
-        target = target[rows]
-        counts = np.maximum(np.bincount(target, minlength=form.size), 1)
+        slopes, (rows, target, counts) = in_size(self.first.jacobian), form.under_outputs
         for _ in range(LEVELS):
             for link in self.links:
                 floors[link.outputs] = link.magnitudes.matrix @ floors[link.inputs]
                 floors[link.outputs] /= np.sqrt(link.inputs.size)  # The terms partly cancel.
-            reach = (slopes @ floors)[rows] - floors[form.entry[rows]] * np.abs(
+            reach = times(slopes, floors)[rows] - floors[form.entry[rows]] * np.abs(
                 form.coefficient[rows]
             )
             floors[target] = (np.bincount(target, reach, form.size) / counts)[target]
@@ -146,13 +139,13 @@ class EpigraphProgram(ConicProgram):
 
     def _values(self, z: Array, first: FirstOrder) -> Values:
         form, jacobian = self.form, self.form.jacobian(first.jacobian)
-        rows = form.selection @ first.rows + self._offsets
-        rows[form.own] += self._own[1] * z[self._own[0]]
+        rows = times(form.selection, first.rows) + self._offsets
+        rows[form.own] += form.own_slopes * z[form.own_entries]
         transpose = with_entries(form.transposed_pattern, jacobian.data)
         return Values(z, first.objective, first.gradient, rows, jacobian, transpose)
 
     def _hessian(self, z: Array, duals: Array, of_objective: float) -> Array:
         if not self.triangle.rows.size:
             return np.zeros(0)
-        weights = np.concatenate([[of_objective], self.form.transposed_selection @ duals])
+        weights = np.concatenate([[of_objective], times(self.form.transposed_selection, duals)])
         return self._ledger.differentiate(self.encoder.second_order, self.form.graph, z, weights)

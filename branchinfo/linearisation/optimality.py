@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from branchinfo.base.arrays import EPSILON, Array, in_size
+from branchinfo.base.patterns import times
 
 if TYPE_CHECKING:
     from branchinfo.linearisation.epigraph_program import EpigraphProgram
@@ -37,15 +38,15 @@ class Optimality:
         self.units = units = conic.units(values.z)
         self.residual = conic.residual(values, duals)
         #: By row: the change that a unit move can make in it.
-        self.reach = in_size(values.jacobian) @ units
+        self.reach = times(in_size(values.jacobian), units)
         weights, transpose = np.abs(duals), in_size(values.transpose)
         loose, self.complementarity = self._looseness(weights)
-        slopes, contributed = np.abs(values.gradient), transpose @ weights
+        slopes, contributed = np.abs(values.gradient), times(transpose, weights)
         bending = conic.triangle.times(np.abs(hessian), units) if hessian.size else 0.0 * units
         own = CAP * float(slopes @ units)
         #: By entry of z, before the data matrices pass them on.
         self.local_terms = (slopes + contributed + bending) * units
-        sizes = np.array([slopes, contributed, bending, transpose @ loose])
+        sizes = np.array([slopes, contributed, bending, times(transpose, loose)])
         for link in conic.links:
             sizes[:, link.inputs] += sizes[:, link.outputs] @ link.magnitudes.matrix
         slopes, contributed, bending, hidden = sizes * units

@@ -1,7 +1,6 @@
 """`result.active_kinks`: the kinks that a point lies on."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -25,7 +24,7 @@ class ActiveKinks(Sequence[Kink]):
     """The kinks that a point lies on, worked out when first read."""
 
     def __init__(self, program: Program, x: Array) -> None:
-        self._program = replace(program, x0=x.copy())
+        self._graph, self._x = program.graph, x.copy()
 
     def __len__(self) -> int:
         return len(self._kinks)
@@ -44,10 +43,8 @@ class ActiveKinks(Sequence[Kink]):
 
     @cached_property
     def _kinks(self) -> list[Kink]:
-        graph = self._program.graph
-        form = Piecewise(
-            Ledger(Settings()), graph, graph.evaluate(self._program.x0), simplify=False
-        )
+        graph = self._graph
+        form = Piecewise(Ledger(Settings()), graph, graph.evaluate(self._x), simplify=False)
         operators, compiled, point = form.operators, form.encoder.compiled, form.point
         owner = operators.owner
         in_constraints = compiled.lifted.uses[1][operators.row_count :].getnnz(axis=0) > 0

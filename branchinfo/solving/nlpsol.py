@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from branchinfo.base.arrays import Array, as_vector, spread
+from branchinfo.base.arrays import Array, flat, spread
 from branchinfo.base.errors import ModelError
 from branchinfo.base.interrupts import interruptible
 from branchinfo.encoding.buffers import Buffered
@@ -120,8 +120,8 @@ class NlpSolver:
         lam_p = self._lam_p(result.x, p, lam_x, lam_g) if n_p and self._calc_lam_p else 0 * p
         if maximise:  # CasADi's multipliers are those of f + lam' g, whatever the sense.
             lam_x, lam_g, lam_p = -lam_x, -lam_g, -lam_p
-        outputs = {"f": result.fun, "g": g, "lam_g": lam_g, "lam_p": lam_p, "lam_x": lam_x}
-        return {key: ca.DM(value) for key, value in {**outputs, "x": result.x}.items()}
+        outputs = {"g": g, "lam_g": lam_g, "lam_p": lam_p, "lam_x": lam_x, "x": result.x}
+        return {"f": ca.DM(float(result.fun))} | _as_columns(outputs)
 
     def call(self, inputs: Mapping[str, Any]) -> dict[str, ca.DM]:
         """Solve, with the inputs in a dict."""
@@ -164,12 +164,17 @@ def _given(inputs: Mapping[str, Any]) -> dict[str, Array]:
             raise ModelError(unknown("input", key, _INPUTS))
         if isinstance(value, ca.SX | ca.MX):
             raise ModelError(f"{key} is symbolic, but this solver can only be given numbers.")
-        if key.startswith("lam") and value is not None:  # Those of a failed solve are NaN.
-            value = getattr(value, "cat", value)
-            vectors[key] = (value if isinstance(value, ca.DM) else ca.DM(value)).full().ravel("F")
-        elif value is not None:
-            vectors[key] = as_vector(getattr(value, "cat", value), key, finite=False)
+        if value is not None:
+            vectors[key] = flat(getattr(value, "cat", value), key)
     return {key: vector for key, vector in vectors.items() if vector.size}
+
+
+def _as_columns(vectors: dict[str, Array]) -> dict[str, ca.DM]:
+    """By one conversion, which costs as much as five slices."""
+    whole, end, columns = ca.DM(np.concatenate(list(vectors.values()))), 0, {}
+    for key, vector in vectors.items():
+        columns[key] = whole[end : (end := end + vector.size)] if vector.size else ca.DM(0, 1)
+    return columns
 
 
 def _statistics(result: Result, seconds: float) -> dict[str, Any]:

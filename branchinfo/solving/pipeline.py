@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from branchinfo.base.arrays import Array
 from branchinfo.base.ledger import Ledger
 from branchinfo.encoding.graph_encoder import shows_operators
@@ -26,7 +24,7 @@ _OF_THE_POINT = ("x", "fun", "maxcv", "stationarity", "lam_x", "lam_g")
 
 
 def run_stages(stages: Sequence[Stage], program: Program, ledger: Ledger) -> Result:
-    """Run each stage whose condition holds. The result's `method` names the last."""
+    """Run each stage whose condition holds, from a start within the bounds."""
     results: list[Result] = []
     interruption = Result()
     try:
@@ -59,7 +57,9 @@ def _endings(stages: Sequence[Stage], program: Program, ledger: Ledger) -> Itera
             continue
         last = situation.ending
         if last is not None and last.has_answer:
-            program = replace(program, x0=last.restart, multipliers=None)
+            program = replace(
+                program, x0=last.restart.clip(program.lbx, program.ubx), multipliers=None
+            )
         situation.ending = yield from _until_feasible(stage, program, program.x0, ledger)
         situation.stage = stage
 
@@ -71,7 +71,9 @@ def _until_feasible(
     feastol, penalties = ledger.settings.feastol, list(PENALTIES)
     is_penalised = not stage.declares("handles_constraints") and program.is_constrained
     while True:
-        start = replace(program, x0=np.clip(x0, program.lbx, program.ubx))
+        start = (
+            program if x0 is program.x0 else replace(program, x0=x0.clip(program.lbx, program.ubx))
+        )
         last = (run_penalised if is_penalised else run_stage)(stage, start, ledger)
         yield last
         if not (last.strayed and stage.goes_on):

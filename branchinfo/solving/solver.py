@@ -155,9 +155,10 @@ class Solver:
 
 
 def _with_usable_start(program: Program) -> Program:
-    """Move the start just inside its bounds if the model needs that, as log(x) does at x = 0."""
-    x0, lbx, ubx = np.clip(program.x0, program.lbx, program.ubx), program.lbx, program.ubx
-    if not ((x0 == lbx) | (x0 == ubx)).any():
+    """Move the start within its bounds, and off them if the model needs that, as log(x) does."""
+    x0, lbx, ubx = program.x0.clip(program.lbx, program.ubx), program.lbx, program.ubx
+    program = replace(program, x0=x0)
+    if not np.count_nonzero((x0 == lbx) | (x0 == ubx)):
         return program
     point = program.encoder.evaluate(x0)
     if np.isfinite([point.value, program.maxcv(point)]).all():

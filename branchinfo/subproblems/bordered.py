@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, Mask, with_entries
-from branchinfo.base.patterns import Assembly, as_slice, compressed, rows_of
+from branchinfo.base.patterns import Assembly, as_slice, compressed, rows_of, times
 from branchinfo.subproblems.factors import DenseFactors, Ordering
 from branchinfo.subproblems.links import Link, Places, as_dense
 
@@ -160,8 +160,8 @@ class BorderedFactors:
         answer, multipliers = self._solve(right, 0.0)
         for _ in range(WIDE_REFINEMENTS if wide else refine):
             moved, mismatch = answer[pattern.order], np.zeros(0)
-            product = with_entries(pattern.lower, self._entries) @ moved
-            product += with_entries(pattern.upper, self._entries) @ moved
+            product = times(with_entries(pattern.lower, self._entries), moved)
+            product += times(with_entries(pattern.upper, self._entries), moved)
             residual = right.copy()
             residual[pattern.order] -= product - self._entries[pattern.diagonal] * moved
             if wide:

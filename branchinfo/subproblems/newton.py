@@ -17,9 +17,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from branchinfo.base.arrays import Array, in_size, with_entries
-from branchinfo.base.patterns import (
-    added_up,
-)
+from branchinfo.base.patterns import added_up, times
 from branchinfo.subproblems.bordered import BorderedFactors
 from branchinfo.subproblems.cones import Scaling
 from branchinfo.subproblems.eliminations import Heads, Pairs
@@ -66,7 +64,7 @@ class NewtonSystem:
         added = np.zeros(pattern.size + pattern.staying.size)
         added[: pattern.size] = self._level * self.natural
         if pattern.equalities:
-            reach = (in_size(values.jacobian) @ units)[-pattern.equalities :]
+            reach = times(in_size(values.jacobian), units)[-pattern.equalities :]
             added[-pattern.equalities :] = -SADDLE / (scale or 1.0) * (reach * reach + (reach == 0))
         #: By variable: what is added to the diagonal for stability alone.
         self.regularisation = added[: pattern.size]
@@ -86,7 +84,7 @@ class NewtonSystem:
             self._take_rows(np.concatenate([pattern.signs, scaling.axis[pattern.on_axis]]))
             weights = np.concatenate([weights, scaling.axis_weights])
         self._scaling = scaling
-        entries, self._negatives = self._weighing @ weights, pattern.equalities
+        entries, self._negatives = times(self._weighing, weights), pattern.equalities
         entries += self._fixed
         if pattern.long.size:
             entries[pattern.long_slots] = -1 / weights[pattern.long]
@@ -123,12 +121,12 @@ class NewtonSystem:
             dy[long] = 0.0
         for part in self._eliminated:
             part.reduce(r, b, dy)
-        right = r + self._transpose @ dy
+        right = r + times(self._transpose, dy)
         if pattern.staying.size:
             right = np.concatenate([right, self._of_long_rows(b), b[k:]])
         answer = self._factors.solve(np.negative(right, out=right), refine and self._is_saddle)
         dz = answer[:size]
-        rows = self._jacobian @ dz
+        rows = times(self._jacobian, dz)
         change = self._scaling.times(rows[others], skipped)
         if long.size:
             change[long[pattern.long_pairs.size :] - skipped] = 0.0
