@@ -7,6 +7,7 @@ The solvers take turns, so that a change in the machine's speed falls on all of 
 
 import argparse
 import time
+import warnings
 
 import common  # isort: skip (it must set the BLAS threads before NumPy loads)
 
@@ -107,6 +108,7 @@ def main():
     parser.add_argument("--others", action="store_true", help="other shapes and penalties")
     parser.add_argument("--maxtime", type=float, default=10, help="for HiGHS and scikit-learn")
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore")  # The peers', about their bounds and time limits.
     jobs = fit_jobs.OTHERS if arguments.others else fit_jobs.JOBS
     jobs = [make for make in jobs if make.__name__ in (arguments.names or [make.__name__])]
     print(common.hardware(), "\n")

@@ -121,7 +121,8 @@ class NlpSolver:
         if maximise:  # CasADi's multipliers are those of f + lam' g, whatever the sense.
             lam_x, lam_g, lam_p = -lam_x, -lam_g, -lam_p
         outputs = {"g": g, "lam_g": lam_g, "lam_p": lam_p, "lam_x": lam_x, "x": result.x}
-        return {"f": ca.DM(float(result.fun))} | _as_columns(outputs)
+        columns = {key: ca.DM(vector.tolist()) for key, vector in outputs.items()}
+        return {"f": ca.DM(float(result.fun))} | columns
 
     def call(self, inputs: Mapping[str, Any]) -> dict[str, ca.DM]:
         """Solve, with the inputs in a dict."""
@@ -167,14 +168,6 @@ def _given(inputs: Mapping[str, Any]) -> dict[str, Array]:
         if value is not None:
             vectors[key] = flat(getattr(value, "cat", value), key)
     return {key: vector for key, vector in vectors.items() if vector.size}
-
-
-def _as_columns(vectors: dict[str, Array]) -> dict[str, ca.DM]:
-    """By one conversion, which costs as much as five slices."""
-    whole, end, columns = ca.DM(np.concatenate(list(vectors.values()))), 0, {}
-    for key, vector in vectors.items():
-        columns[key] = whole[end : (end := end + vector.size)] if vector.size else ca.DM(0, 1)
-    return columns
 
 
 def _statistics(result: Result, seconds: float) -> dict[str, Any]:

@@ -47,7 +47,7 @@ class Barrier(Host):
             point = inside(run, start, CONVEX_PUSH)
         newton = Newton(program, first_iterate(program, point, multipliers))
         search, progress = LineSearch(program), Progress(run, program, self.tol, point, newton.gap)
-        while not progress.has_converged(newton, point):
+        while not (answer := progress.answer(newton, point)):
             with run.solving_qp():
                 step = newton.step(
                     progress.least_gap, progress.relative_gap(newton, point), progress.is_centring
@@ -63,4 +63,4 @@ class Barrier(Host):
                 iterate, search = first_iterate(program, trial, None), LineSearch(program)
             newton, point = Newton(program, iterate, newton.last_shift), trial
             run.end_iteration(point, program.cones.size, progress.relative_gap(newton, point))
-        return Outcome(Status.STALLED, point, hint=program.hint(newton.iterate.duals))
+        return answer

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,18 @@ def has_run_away(point: Point, start: Point) -> bool:
     return bool(np.abs(point.x).max() > FAR * max(np.abs(start.x).max(), 1.0))
 
 
+class _Errors(NamedTuple):
+    """Each over what it is allowed to be."""
+
+    backward: float
+    complementarity: float
+    violation: float
+
+    @property
+    def are_small(self) -> bool:
+        return all(error <= 1 for error in self)
+
+
 class Progress:
     """`least_gap` and `is_centring` are for the next step."""
 
@@ -53,58 +65,76 @@ class Progress:
         self._iterations_left = CONVEX_ITERATIONS if program.is_convex else ITERATIONS
         self._restarts_left = RESTARTS
         self._short_steps = self._polishes = self._idle = 0
-        self._least = math.inf, math.inf
+        self._least = np.full(2, math.inf)
+        self._acceptable: list[tuple[Newton, Point]] = []
         self.least_gap, self.is_centring = 0.0, False
 
     def relative_gap(self, newton: Newton, point: Point) -> float:
         """The duality gap over the value."""
         return newton.gap / max(abs(point.value), self._floor)
 
-    def has_converged(self, newton: Newton, point: Point) -> bool:
-        """Whether the point is for the certificate to judge."""
-        if not point.value and self._program.is_flat_at(point):  # as where data are separable
-            return True
+    def answer(self, newton: Newton, point: Point) -> Outcome | None:
+        """The point for the certificate to judge, once there is one."""
+        program = self._program
+        if not point.value and program.is_flat_at(point):  # as where data are separable
+            return self._outcome(newton, point)
         wanted = self._gap * self._tol * max(abs(point.value), self._floor)
         is_closed = newton.gap <= wanted
-        if is_closed and self._is_done(newton, point, wanted):
-            return True
+        if is_closed and self._may_be_feasible(point):
+            errors = self._errors(newton, point, 10 * wanted)
+            if errors.are_small:
+                return self._outcome(newton, point)
+            if errors.backward > 1 and (earlier := self._acceptable_answer()):
+                return earlier
+            if self._has_stagnated(errors):
+                return self._outcome(newton, point)
+        elif program.is_convex and self.relative_gap(newton, point) <= ERROR * self._tol:
+            self._acceptable.append((newton, point))
         # A cone's point is accurate only to the root of the gap, unless it is well centred.
-        self.is_centring = is_closed and self._program.cones.count > 0 and self._polishes % 2 == 1
+        self.is_centring = is_closed and program.cones.count > 0 and self._polishes % 2 == 1
         self.least_gap = wanted / 10 * TIGHTER**self._polishes
-        return False
+        return None
 
-    def _is_done(self, newton: Newton, point: Point, wanted: float) -> bool:
-        """Whether the errors are small too, or have stopped falling."""
-        program, violation = self._program, self._run.program.maxcv(point)
-        feastol = self._run.ledger.settings.feastol
-        if (
-            violation > feastol
-            and not program.is_quadratic
-            and self._run.program.disjunctions is None
-        ):
-            return False
-        found = program.optimality(newton.iterate.values, newton.iterate.duals, newton.hessian)
-        error, complementarity = found.error, found.complementarity
-        if not program.is_quadratic:  # An output may still lie below its curved arms.
-            complementarity += max(point.value - newton.iterate.values.objective, 0.0)
+    def _outcome(self, newton: Newton, point: Point) -> Outcome:
+        return Outcome(Status.STALLED, point, hint=self._program.hint(newton.iterate.duals))
+
+    def _may_be_feasible(self, point: Point) -> bool:
+        """Curved rows may still be far from met when the gap has closed."""
+        model = self._run.program
+        if self._program.is_quadratic or model.disjunctions is not None:
+            return True
+        return model.maxcv(point) <= self._run.ledger.settings.feastol
+
+    def _errors(self, newton: Newton, point: Point, most_complementarity: float) -> _Errors:
+        (values, _, duals), allowed = newton.iterate, ERROR * self._tol
+        found = self._program.optimality(values, duals, newton.hessian)
+        complementarity = found.complementarity
+        if not self._program.is_quadratic:  # An output may still lie below its curved arms.
+            complementarity += max(point.value - values.objective, 0.0)
         if abs(point.value) <= self._tol:  # The error is then relative to far greater terms.
             complementarity += float(np.abs(found.residual) @ found.units)
-        allowed = min(
-            10 * wanted, ERROR * self._tol * found.value_scale(point.value, self._tol) or wanted
+        in_value = allowed * (found.value_scale(point.value, self._tol) or self._floor)
+        return _Errors(
+            found.error / allowed,
+            complementarity / min(most_complementarity, in_value),
+            self._run.program.maxcv(point) / (VIOLATION * self._run.ledger.settings.feastol),
         )
-        if (
-            error <= ERROR * self._tol
-            and complementarity <= allowed
-            and violation <= VIOLATION * feastol
-        ):
-            return True
-        if error <= NEARLY or program.is_convex:
+
+    def _acceptable_answer(self) -> Outcome | None:
+        """An iterate from before the last digits of the gap cost the Newton system its accuracy."""
+        while self._acceptable:
+            newton, point = self._acceptable.pop()
+            if self._errors(newton, point, math.inf).are_small:
+                return self._outcome(newton, point)
+        return None
+
+    def _has_stagnated(self, errors: _Errors) -> bool:
+        """Count an iteration with a closed gap, and say whether the errors have stopped falling."""
+        if errors.backward * ERROR * self._tol <= NEARLY or self._program.is_convex:
             self._polishes += 1
-            has_gained = (error > ERROR * self._tol and error < GAIN * self._least[0]) or (
-                complementarity > allowed and complementarity < GAIN * self._least[1]
-            )
-            self._idle += not has_gained
-            self._least = min(error, self._least[0]), min(complementarity, self._least[1])
+            now = np.array([errors.backward, errors.complementarity])
+            self._idle += not ((now > 1) & (now < GAIN * self._least)).any()
+            self._least = np.minimum(now, self._least)
         return self._idle > PATIENCE
 
     def is_poor(self, newton: Newton, length: float) -> bool:
@@ -124,11 +154,13 @@ class Progress:
 
     def give_up(self, newton: Newton, point: Point) -> Outcome:
         """With the point as an answer, if it is nearly one."""
+        if earlier := self._acceptable_answer():
+            return earlier
         is_near = self.relative_gap(newton, point) <= NEARLY
         is_near &= self._run.program.is_feasible(point, self._run.ledger.settings.feastol)
         (values, _, duals), program = newton.iterate, self._program
         if is_near and (
             program.is_convex or program.optimality(values, duals, newton.hessian).error <= NEARLY
         ):
-            return Outcome(Status.STALLED, point, hint=program.hint(duals))
+            return self._outcome(newton, point)
         return Outcome(Status.FAILED, message="The barrier method made too little progress.")
