@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 #: The curvature on the active rows must exceed this, in the natural scale of the variables.
 CURVED = 1e-8
+#: And this share of the diagonal, as below that the factorisation's own rounding decides.
+RESOLVED = 1e-13
 #: A secant that misses the Hessian's prediction by this share of the terms shows a singularity.
 SURPRISE = 0.5
 
@@ -135,7 +137,7 @@ class DirectTest:
 
     def _decrement(self, scaling: Scaling, shift: Array) -> float:
         system, residual = self._conic.system, self._found.residual
-        system.factorise(scaling, shift)
+        system.factorise(scaling, shift, -RESOLVED)
         if not system.is_definite:
             return np.inf
         return abs(float(residual @ system.solve(residual, np.zeros(self._duals.size), False)[0]))

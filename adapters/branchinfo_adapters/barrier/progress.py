@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from branchinfo.base.arrays import Array
 from branchinfo.host import Outcome
 from branchinfo.result import Status
 
@@ -42,15 +43,15 @@ def has_run_away(point: Point, start: Point) -> bool:
 
 
 class _Errors(NamedTuple):
-    """Each over what it is allowed to be."""
+    """The backward and the complementarity error, and what each is allowed to be."""
 
-    backward: float
-    complementarity: float
-    violation: float
+    sizes: Array
+    allowed: Array
+    is_feasible: bool
 
     @property
     def are_small(self) -> bool:
-        return all(error <= 1 for error in self)
+        return self.is_feasible and bool((self.sizes <= self.allowed).all())
 
 
 class Progress:
@@ -84,7 +85,7 @@ class Progress:
             errors = self._errors(newton, point, 10 * wanted)
             if errors.are_small:
                 return self._outcome(newton, point)
-            if errors.backward > 1 and (earlier := self._acceptable_answer()):
+            if errors.sizes[0] > errors.allowed[0] and (earlier := self._acceptable_answer()):
                 return earlier
             if self._has_stagnated(errors):
                 return self._outcome(newton, point)
@@ -115,9 +116,9 @@ class Progress:
             complementarity += float(np.abs(found.residual) @ found.units)
         in_value = allowed * (found.value_scale(point.value, self._tol) or self._floor)
         return _Errors(
-            found.error / allowed,
-            complementarity / min(most_complementarity, in_value),
-            self._run.program.maxcv(point) / (VIOLATION * self._run.ledger.settings.feastol),
+            np.array([found.error, complementarity]),
+            np.array([allowed, min(most_complementarity, in_value)]),
+            self._run.program.maxcv(point) <= VIOLATION * self._run.ledger.settings.feastol,
         )
 
     def _acceptable_answer(self) -> Outcome | None:
@@ -130,11 +131,11 @@ class Progress:
 
     def _has_stagnated(self, errors: _Errors) -> bool:
         """Count an iteration with a closed gap, and say whether the errors have stopped falling."""
-        if errors.backward * ERROR * self._tol <= NEARLY or self._program.is_convex:
+        sizes, allowed, _ = errors
+        if sizes[0] <= NEARLY or self._program.is_convex:
             self._polishes += 1
-            now = np.array([errors.backward, errors.complementarity])
-            self._idle += not ((now > 1) & (now < GAIN * self._least)).any()
-            self._least = np.minimum(now, self._least)
+            self._idle += not ((sizes > allowed) & (sizes < GAIN * self._least)).any()
+            self._least = np.minimum(sizes, self._least)
         return self._idle > PATIENCE
 
     def is_poor(self, newton: Newton, length: float) -> bool:
