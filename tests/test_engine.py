@@ -258,3 +258,39 @@ def test_a_weak_ridge_is_not_lost_in_the_regularisation():
 
     least = design.T @ np.linalg.solve(design @ design.T + 1e-7 * np.eye(30), data)
     assert bi.minimize(loss, np.ones(90)).fun == pytest.approx(loss(least), rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["chained_lq", "maxq", "chained_mifflin2", "brown2"])
+def test_the_compact_arrays_of_a_large_model_give_the_same_answer(name, monkeypatch):
+    def solve(method):
+        problem = bi.problems.get(name, 300)
+        result = bi.minimize(problem.model, problem.x0, method=method)
+        assert result.proven
+        return result.fun, result.nit
+
+    expected = solve("auto"), solve("branch-sqp")
+    for module in ("base.patterns", "encoding.buffers"):
+        monkeypatch.setattr(f"branchinfo.{module}.LARGE", 0)
+    assert (solve("auto"), solve("branch-sqp")) == expected
+    assert expected[0][1] < 40
+
+
+def test_guards_add_no_operator_to_a_smooth_graph():
+    x = ca.SX.sym("x", 60)
+    smooth = (ca.sum1(x) - 1) ** 2 + ca.sum1(x * ca.log(x))
+    for f in (smooth, smooth + ca.fabs(x[0])):
+        compiled = bi.encode({"x": x, "f": f}).compiled
+        assert len(compiled.guarded.blocks) == len(compiled.lifted.blocks)
+
+
+def test_a_hinge_fit_to_a_cubic_in_calendar_years_is_not_proven_early():
+    rng = np.random.default_rng(0)
+    years = np.linspace(1958, 2002, 1000)
+    trend = years - 1980 + 0.02 * (years - 1980) ** 2
+    classes = np.sign(trend + 2 * np.sin(6.3 * years) + rng.normal(size=years.size))
+
+    def fit(design):
+        return bi.minimize(lambda w: np.maximum(0, 1 - classes * (design @ w)).sum(), np.zeros(4))
+
+    raw, centred = fit(np.vander(years, 4)), fit(np.vander((years - 1980) / 20, 4))
+    assert raw.success and raw.fun == pytest.approx(centred.fun, rel=1e-5)

@@ -1,6 +1,7 @@
 """Sparse matrices whose pattern is worked out once, and whose entries are then filled in."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,9 @@ _KERNELS = {
     sparse.csr_matrix: getattr(_TOOLS, "csr_matvec", None),
     sparse.csc_matrix: getattr(_TOOLS, "csc_matvec", None),
 }
+#: An array with more entries than this is worth the time that it takes to keep it small.
+LARGE = 500_000
+_EMPTY = {kind: kind((0, 0)) for kind in _KERNELS}
 
 
 class Assembly:
@@ -25,10 +29,10 @@ class Assembly:
         is_first = np.ones(keys.size, dtype=bool)
         np.not_equal(keys[1:], keys[:-1], out=is_first[1:])
         #: By term: the entry that it goes into.
-        self.slots = np.empty(keys.size, dtype=np.intp)
+        self.slots = compact(np.empty(keys.size, dtype=np.intp))
         self.slots[order] = is_first.cumsum() - 1
         order = order[is_first]
-        self.pattern = compressed(rows[order], columns[order], np.ones(order.size), shape)
+        self.pattern = compressed(rows[order], columns[order], blank(order.size), shape)
 
     def entries(self, terms: Array) -> Array:
         """The matrix's entries, in the order of its pattern."""
@@ -45,7 +49,30 @@ def compressed(
     """A CSR matrix of entries that are sorted by row, which keeps them in that order."""
     starts = np.zeros(shape[0] + 1, dtype=np.int32)
     starts[1:] = np.bincount(rows, minlength=shape[0]).cumsum()
-    return sparse.csr_matrix((entries, columns.astype(np.int32), starts), shape)
+    return unchecked(sparse.csr_matrix, entries, columns.astype(np.int32), starts, shape)
+
+
+def transposed(matrix: sparse.csr_matrix) -> sparse.csc_matrix:
+    """With the same arrays."""
+    parts = matrix.data, matrix.indices, matrix.indptr
+    return unchecked(sparse.csc_matrix, *parts, matrix.shape[::-1])
+
+
+def unchecked(kind: type, entries: Array, indices: Any, starts: Any, shape: Any) -> Any:
+    """A compressed matrix of arrays that are known to be right. SciPy's checks take 30 us."""
+    matrix = with_entries(_EMPTY[kind], entries)
+    vars(matrix).update(indices=indices, indptr=starts, _shape=(int(shape[0]), int(shape[1])))
+    return matrix
+
+
+def blank(size: int) -> Array:
+    """The entries of a pattern: ones, which take no memory if they are many."""
+    return np.broadcast_to(1.0, size) if size > LARGE else np.ones(size)
+
+
+def compact(numbers: Any, dtype: type = np.int32) -> Any:
+    """Many whole numbers in a narrower type. Few are faster to use as they are."""
+    return numbers.astype(dtype) if numbers.size > LARGE else numbers
 
 
 def times(matrix: sparse.csr_matrix | sparse.csc_matrix, v: Array) -> Array:

@@ -1,6 +1,7 @@
 """Call a CasADi function through preallocated arrays, which is several times faster."""
 
 import threading
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -8,10 +9,14 @@ from scipy import sparse
 
 from branchinfo.base.arrays import Array, with_entries
 from branchinfo.base.errors import ModelError
+from branchinfo.base.patterns import LARGE, blank, unchecked
 
 
 class Buffered:
-    """A function that returns its outputs' nonzeros in one array. Each thread has its buffers."""
+    """A function that returns its outputs' nonzeros in one array.
+
+    Each thread has its buffers, and keeps them unless they are large.
+    """
 
     def __init__(self, function: ca.Function) -> None:
         self.function = function
@@ -21,7 +26,9 @@ class Buffered:
         try:
             inputs, output, evaluate, buffer = self._local.buffers
         except AttributeError:
-            inputs, output, evaluate, buffer = self._local.buffers = self._allocate()
+            inputs, output, evaluate, buffer = buffers = self._allocate()
+            if output.size <= LARGE:
+                self._local.buffers = buffers
         for slot, argument in zip(inputs, arguments, strict=True):
             slot[:] = argument
         try:
@@ -30,9 +37,11 @@ class Buffered:
             if "KeyboardInterrupt" in str(error):
                 raise KeyboardInterrupt from None
             raise EvaluationError(f"The model could not be evaluated: {error}") from error
-        return np.full(output.size, np.nan) if buffer.ret() else output.copy()
+        if buffer.ret():
+            return np.full(output.size, np.nan)
+        return output if output.size > LARGE else output.copy()
 
-    def _allocate(self) -> tuple[object, ...]:
+    def _allocate(self) -> tuple[Any, ...]:
         function = self.function
         buffer, evaluate = function.buffer()
         inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
@@ -59,7 +68,7 @@ class SparseBuffered(Buffered):
 def transposed_pattern(pattern: ca.Sparsity) -> sparse.csr_matrix:
     """A matrix of ones whose rows are the pattern's columns."""
     indices, starts = np.array(pattern.row(), np.int32), np.array(pattern.colind(), np.int32)
-    return sparse.csr_matrix((np.ones(indices.size), indices, starts), pattern.shape[::-1])
+    return unchecked(sparse.csr_matrix, blank(indices.size), indices, starts, pattern.shape[::-1])
 
 
 class EvaluationError(ModelError):

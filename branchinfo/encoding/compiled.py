@@ -12,6 +12,8 @@ from branchinfo.encoding.lifted import Lifted
 from branchinfo.encoding.operators import Kind, Operators
 from branchinfo.encoding.scalar_graph import ScalarGraph
 
+_NO_OPERATORS = Operators([])
+
 
 class CompiledGraph:
     """A graph (x, p) -> (f, g), lifted. Threads and repeated solves may share one."""
@@ -19,7 +21,8 @@ class CompiledGraph:
     def __init__(self, graph: ca.Function | ScalarGraph) -> None:
         self._graph = graph
         self.lifted = Lifted(graph)
-        self.operators = Operators([block.shape for block in self.lifted.blocks])
+        shapes = [block.shape for block in self.lifted.blocks]
+        self.operators = Operators(shapes) if shapes else _NO_OPERATORS
         self.n, self.n_parameters = self.lifted.x.numel(), self.lifted.p.numel()
         self.n_constraints = self.lifted.g.numel()
         self.has_selects = any(shape.kind == Kind.SELECT for shape in self.operators.shapes)

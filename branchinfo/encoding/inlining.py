@@ -1,6 +1,7 @@
 """Walk a graph and every function that it calls, each in the way that suits it."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import casadi as ca
@@ -15,14 +16,13 @@ from branchinfo.encoding.running import running_kind
 from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.encoding.scalar_plan import Plan
 from branchinfo.encoding.scalar_walk import ScalarWalk
+from branchinfo.encoding.smooth_part import FEW_VARIABLES, with_smooth_part_whole
 from branchinfo.encoding.tables import as_hinges
 
 #: A graph whose nodes do less scalar work than this, on average, is better off as scalars.
 NARROW = 24
 #: With fewer nodes than this, a graph is cheap in any form.
 FEW_NODES = 150
-#: With up to this many variables, even a dense Hessian is cheap, so no sum needs a link.
-FEW_VARIABLES = 300
 
 
 class Survey(NamedTuple):
@@ -64,7 +64,7 @@ class Inliner:
                 graph = expanded(graph)
             if graph.is_a("MXFunction"):
                 return MXWalk(read_nodes(graph, levels), graph.n_out(), self._lifter, self._call)
-            graph = ScalarGraph.of(graph)
+            graph = with_smooth_part_whole(graph, levels)
         return ScalarWalk(Plan.of(graph, levels), self._lifter, self._call)
 
     def _call(self, function: ca.Function, arguments: Sequence[Value]) -> list[Value]:
@@ -82,7 +82,8 @@ class Inliner:
         elif kind == "Switch":
             return self._switch(function, arguments)
         elif kind in ("SXFunction", "MXFunction") or _repeated(function):
-            return self._open(function, arguments)
+            with nullcontext() if survey.nonsmooth else self._lifter.without_links():
+                return self._open(function, arguments)
         else:
             self._lifter.hides_kinks = True
         operands = [argument.expression for argument in arguments]

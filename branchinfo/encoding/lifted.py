@@ -1,5 +1,6 @@
 """A model with its operators lifted, and the CasADi functions that are built from it."""
 
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any, cast
 
@@ -17,9 +18,7 @@ from branchinfo.encoding.operators import Kind
 from branchinfo.encoding.quadratic_graph import read_quadratic
 from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.encoding.smooth_graph import Derivatives, SmoothGraph, reopened
-
-#: A scalar graph of up to this many operations is fastest in SX, however it was regrouped.
-FEW_SCALARS = 20_000
+from branchinfo.encoding.smooth_part import FEW_SCALARS
 
 
 class Lifted:
@@ -29,11 +28,13 @@ class Lifted:
         n, n_p = graph.input_sizes if isinstance(graph, ScalarGraph) else map(graph.nnz_in, (0, 1))
         self.x, self.p = ca.MX.sym("x", n), ca.MX.sym("p", n_p)
         self.lifter = Lifter(guarded)
-        inputs = [Value(self.x, Dependence.CONTINUOUS), Value(self.p, Dependence.FIXED)]
+        has_nothing_to_lift = is_plain(graph)
         #: The graph itself, if it is small and has nothing to lift.
-        self._unchanged: Any = None if guarded or not is_plain(graph) else graph
+        self._unchanged: Any = graph if has_nothing_to_lift and not guarded else None
         if self._unchanged is None:
-            f, g = (value.expression for value in Inliner(self.lifter).inline(graph, inputs))
+            inputs = [Value(self.x, Dependence.CONTINUOUS), Value(self.p, Dependence.FIXED)]
+            with self.lifter.without_links() if has_nothing_to_lift else nullcontext():
+                f, g = (value.expression for value in Inliner(self.lifter).inline(graph, inputs))
         else:
             f, g = cast(ca.Function, graph).call([self.x, self.p])
         if isinstance(graph, ScalarGraph):

@@ -6,7 +6,8 @@ Substituting the first gives the model, and the second gives every branch at onc
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import casadi as ca
@@ -47,6 +48,7 @@ class Lifter:
     def __init__(self, guarded: bool = False) -> None:
         self.guarded = guarded
         self.blocks: list[Block] = []
+        self._makes_links = True
         self._products: list[DataProduct] = []  # kept alive for the graphs that call them
         #: Some nonsmooth or opaque operation has stayed in the graph.
         self.hides_kinks = False
@@ -54,6 +56,15 @@ class Lifter:
         self.has_roots = False
         #: If guarded: each operation that can fail, as (name, operands, unguarded result).
         self.hazards: list[tuple[str, Sequence[ca.MX], ca.MX]] = []
+
+    @contextmanager
+    def without_links(self) -> Iterator[None]:
+        """For a graph that is walked only to be guarded, as that must add no operator."""
+        before, self._makes_links = self._makes_links, False
+        try:
+            yield
+        finally:
+            self._makes_links = before
 
     def smooth(self, operation: int, build: Callable[..., ca.MX], *operands: ca.MX) -> ca.MX:
         """An operation that stays in the graph, guarded if that was asked for."""
@@ -157,6 +168,8 @@ class Lifter:
 
     def link(self, matrix: Array | sparse.csr_matrix, operand: ca.MX, product: ca.MX) -> ca.MX:
         """`product`, which is matrix @ operand, behind a symbol."""
+        if not self._makes_links:
+            return product
         shape = Shape(Kind.LINK, "sum", product.numel(), 1)
         return self._add(shape, product, product, matrix=matrix, operand=operand)
 

@@ -22,6 +22,8 @@ class ScalarGraph:
     #: By node: a constant's value, an input's (which, index), a call's function, or the position
     #: of a call's output.
     payload: dict[int, Any] = field(default_factory=dict)
+    #: By node that is an operation of an SX function: its instruction there.
+    instructions: dict[int, int] = field(default_factory=dict)
 
     def apply(self, operation: int, *operands: int) -> int:
         """Add a node and return its number."""
@@ -71,6 +73,6 @@ class ScalarGraph:
                         graph.payload[node_in[slot]] = position
             else:
                 operands.append(tuple(map(node_in.__getitem__, reads)))
-                node_in[writes[0]] = len(operations)
+                node_in[writes[0]], graph.instructions[len(operations)] = len(operations), k
                 operations.append(operation)
         return graph

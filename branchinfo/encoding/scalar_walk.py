@@ -9,7 +9,16 @@ import numpy as np
 
 from branchinfo.base.arrays import Array, Indices
 from branchinfo.base.patterns import Assembly, added_up
-from branchinfo.encoding.columns import Call, Value, dense_column, lift_elementwise, nonzeros, take
+from branchinfo.encoding.columns import (
+    Call,
+    Value,
+    cast_to,
+    dense_column,
+    lift_elementwise,
+    nonzeros,
+    stacked,
+    take,
+)
 from branchinfo.encoding.lifting import Lifter, is_worth_a_link
 from branchinfo.encoding.operations import Dependence
 from branchinfo.encoding.operators import Kind
@@ -76,8 +85,11 @@ class ScalarWalk:
         if operation == ca.OP_CALL:
             return self._called(plan.graph.payload[nodes[0]], operands.ravel(), key.dependences[0])
         if operation == ca.OP_OUTPUT:
-            calls = zip(self._vector[operands[0]], nodes, strict=True)
-            return ca.vertcat(*(self._vectors[v][plan.graph.payload[node]] for v, node in calls))
+            calls, positions = self._vector[operands[0]], [plan.graph.payload[n] for n in nodes]
+            distinct, which = np.unique(calls, return_inverse=True)
+            results = [self._vectors[call] for call in distinct]
+            starts = np.cumsum([0] + [result.numel() for result in results])
+            return take(stacked(results), starts[which] + positions)
         if operation >= 0:
             columns = [self._gather(row) for row in operands]
             return lift_elementwise(self._lifter, operation, columns, key.dependences)
@@ -122,10 +134,10 @@ class ScalarWalk:
         patterns = [function.sparsity_in(i) for i in range(function.n_in())]
         parts = np.split(operands, np.cumsum([pattern.nnz() for pattern in patterns])[:-1])
         arguments = [
-            Value(ca.sparsity_cast(self._gather(part), pattern), dependence)
+            Value(cast_to(self._gather(part), pattern), dependence)
             for part, pattern in zip(parts, patterns, strict=True)
         ]
-        return ca.vertcat(*(nonzeros(out.expression) for out in self._call(function, arguments)))
+        return stacked([nonzeros(out.expression) for out in self._call(function, arguments)])
 
 
 def _combined(column: ca.MX, operation: int, values: Array) -> ca.MX:

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, Mask
-from branchinfo.base.patterns import Assembly, compressed, entries_in
+from branchinfo.base.patterns import Assembly, compact, compressed, entries_in, transposed
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.data_links import DataLinks
 from branchinfo.subproblems.cones import Cones
@@ -106,7 +106,8 @@ class EpigraphForm:
         groups += [_Rows(operators.row(links, 0), 1.0, place[links], -1.0)]
         groups += limits(limited.fixed, 1.0)
         ends = np.cumsum([max(_count(group.source), _count(group.entry)) for group in groups])
-        integers, numbers = np.empty((3, ends[-1]), np.intp), np.empty((2, ends[-1]))
+        integers = compact(np.zeros((3, ends[-1]), np.intp))
+        numbers = compact(np.zeros((2, ends[-1])), np.int8)
         self.source, self.entry, self.limit = integers
         self.sign, self.coefficient = numbers
         table = self.source, self.sign, self.entry, self.coefficient, self.limit
@@ -141,17 +142,17 @@ class EpigraphForm:
         rows, factors = sourced[which], factors * self.sign[sourced[which]]
         #: The rows are this times the graph's rows, plus the `own` entries of z.
         self.selection = compressed(rows, raw, factors, (count, graph.shape[0]))
-        self.transposed_selection = self.selection.T
+        self.transposed_selection = transposed(self.selection)
         self.own = np.flatnonzero(self.entry != NONE)
-        which, self._slopes = entries_in(graph.pattern, raw)
-        self._factors = factors[which]
+        which, slopes = entries_in(graph.pattern, raw)
+        self._slopes, self._factors = compact(slopes), factors[which]
         self.own_entries, self.own_slopes = self.entry[self.own], self.coefficient[self.own]
         self._jacobian = Assembly(
             np.concatenate([rows[which], self.own]),
             np.concatenate([graph.pattern.indices[self._slopes], self.entry[self.own]]),
             (count, self.size),
         )
-        self.transposed_pattern = self._jacobian.pattern.T
+        self.transposed_pattern = transposed(self._jacobian.pattern)
 
     def jacobian(self, of_graph: Array) -> sparse.csr_matrix:
         """The rows' Jacobian, from the entries of the graph's."""

@@ -142,7 +142,8 @@ class EpigraphProgram(ConicProgram):
         rows = times(form.selection, first.rows) + self._offsets
         rows[form.own] += form.own_slopes * z[form.own_entries]
         transpose = with_entries(form.transposed_pattern, jacobian.data)
-        return Values(z, first.objective, first.gradient, rows, jacobian, transpose)
+        gradient = first.gradient.copy()  # As a view, it would keep the graph's whole record.
+        return Values(z, first.objective, gradient, rows, jacobian, transpose)
 
     def _hessian(self, z: Array, duals: Array, of_objective: float) -> Array:
         if not self.triangle.rows.size:

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, Mask, with_entries
-from branchinfo.base.patterns import Assembly, as_slice, compressed, rows_of, times
+from branchinfo.base.patterns import Assembly, as_slice, compressed, rows_of, times, transposed
 from branchinfo.subproblems.factors import DenseFactors, Ordering
 from branchinfo.subproblems.links import Link, Places, as_dense
 
@@ -81,7 +81,7 @@ class BorderedPattern:
     @cached_property
     def upper(self) -> sparse.csc_matrix:
         """The transpose of the pattern."""
-        return self.lower.T
+        return transposed(self.lower)
 
     def _interior(self, lower: sparse.csr_matrix) -> sparse.csc_matrix:
         starts = lower.indptr[: self.first + 1]

@@ -6,7 +6,17 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, Mask
-from branchinfo.base.patterns import Assembly, Triangle, as_slice, compressed, ranges, rows_of
+from branchinfo.base.patterns import (
+    Assembly,
+    Triangle,
+    as_slice,
+    blank,
+    compact,
+    compressed,
+    ranges,
+    rows_of,
+    transposed,
+)
 from branchinfo.subproblems.bordered import SMALL, BorderedPattern
 from branchinfo.subproblems.cones import Cones
 from branchinfo.subproblems.links import Places
@@ -60,13 +70,13 @@ class NewtonPattern:
         jacobian, cones, pairs = self.layout.jacobian, self.layout.cones, self.layout.pairs.size
         entry = np.flatnonzero(present[jacobian.indices])
         row = rows_of(jacobian)[entry]
-        self.signs = np.where((row >= pairs) & (row < 2 * pairs), -1.0, 1.0)
+        self.signs = compact(np.where((row >= pairs) & (row < 2 * pairs), -1.0, 1.0), np.int8)
         target = row - pairs * (row >= pairs) + cones.count * (row >= cones.size)
         in_cones = (row >= cones.orthant) & (row < cones.size)
         #: The place in the axis of each entry that is used a second time, for its cone's axis.
         self.on_axis = row[in_cones] - cones.orthant
         cone = np.concatenate([np.arange(cones.count), cones.owner])[self.on_axis]
-        self.entry = np.concatenate([entry, entry[in_cones]])
+        self.entry = compact(np.concatenate([entry, entry[in_cones]]))
         self.condensed = Assembly(
             np.concatenate([target, cones.size - pairs + cone]),
             jacobian.indices[self.entry],
@@ -79,8 +89,8 @@ class NewtonPattern:
         row, column = rows_of(condensed), condensed.indices
         #: The condensed entries of the rows that stay, and every two entries of each other row.
         self.kept, short = np.flatnonzero(stays[row]), np.flatnonzero(~stays[row])
-        which, self.right = ranges(short, condensed.indptr[1:][row[short]])
-        self.left = short[which]
+        which, right = ranges(short, condensed.indptr[1:][row[short]])
+        self.left, self.right = compact(short[which]), compact(right)
         equation, long = self.size + stays.cumsum() - 1, self.size + np.arange(self.long.size)
         self.bordered = bordered = BorderedPattern(
             np.concatenate([column[self.left], hessian.rows, equation[row[self.kept]]]),
@@ -92,5 +102,5 @@ class NewtonPattern:
         weighed, self.fixed_slots = bordered.slots[: which.size], bordered.slots[which.size :]
         shape = stays.size - self.equalities, bordered.entries
         #: The pattern of the map from the inequalities' weights to the matrix's entries.
-        self.weighing = compressed(row[self.left], weighed, np.ones(which.size), shape).T
+        self.weighing = transposed(compressed(row[self.left], weighed, blank(which.size), shape))
         self.long_slots = bordered.diagonal[bordered.position[long]]
