@@ -66,7 +66,17 @@ class Result(OptimizeResult):
         return type(self), ({key: entry for key, entry in self.items() if key != "value"},)
 
     def __repr__(self) -> str:
-        shown = ("method", "success", "proven", "message", "fun", "x", "stationarity", "maxcv")
+        shown = (
+            "method",
+            "encoding",
+            "success",
+            "proven",
+            "message",
+            "fun",
+            "x",
+            "stationarity",
+            "maxcv",
+        )
         counts = ("nit", "nfev", "njev", "nqp")
         with np.printoptions(threshold=8, edgeitems=3, precision=6, linewidth=200):
             lines = [f"{name:>12}: {self[name]}" for name in shown if name in self]

@@ -22,6 +22,7 @@ from branchinfo.certificate.ties import decides_all_ties
 from branchinfo.encoding.graph_encoder import shows_operators
 from branchinfo.host import Hint
 from branchinfo.linearisation.epigraph_program import EpigraphProgram
+from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.piecewise import Piecewise
 
 if TYPE_CHECKING:
@@ -31,7 +32,9 @@ if TYPE_CHECKING:
 
 #: Why a stationary point is not proven.
 HAND_WRITTEN = "a hand-written encoder does not show every branch that meets at x"
-HIDDEN = "the model has an operation whose kinks are not seen, such as an interpolant or a root"
+HIDDEN = (
+    "the model has an operation whose kinks are not seen, such as a root, a sort or a black box"
+)
 BUDGET = "the search among the branches that meet at x ended before it had covered them all"
 #: The guard of a root at zero has a curvature of 1e10 or more beside its slopes.
 SINGULAR = 1e8
@@ -80,12 +83,13 @@ def examine(
     hint = hint or Hint()
     with np.errstate(all="ignore"):  # Trial points may leave the domain.
         if not shows_operators(program.encoder):
-            found = _by_gradients(program, point, tol, ledger, hint, HAND_WRITTEN)
+            doubt = getattr(program.encoder, "doubt", HAND_WRITTEN)
+            found = _by_gradients(program, point, tol, ledger, hint, doubt)
         else:
             found = _by_operators(program, point, tol, ledger, hint)
             # A hidden kink stops a step at once, so it cannot explain a descent that goes far.
             is_near = found.step <= 10 * tol * np.linalg.norm(np.maximum(np.abs(point.x), 1.0))
-            may_hide = program.graph.has_roots or not program.graph.shows_all_kinks
+            may_hide = program.graph.has_roots or _may_hide_a_kink(program, point, tol)
             if may_hide and found.stationarity > tol and is_near and not found.jumps:
                 other = _by_gradients(program, point, tol, ledger, hint, HIDDEN)
                 found = other if other.is_stationary or other.step > found.step else found
@@ -120,7 +124,7 @@ def _by_operators(
     lower = lower or _second_look(multipliers, merit) or lower_nearby(multipliers, merit)
 
     passed = test.passed and not jumps
-    is_hidden = not program.graph.shows_all_kinks or _is_singular(multipliers)
+    is_hidden = _may_hide_a_kink(program, point, tol) or _is_singular(multipliers)
     doubt = HIDDEN if is_hidden else "" if covered else BUDGET
     lam_g = multipliers.weights[form.operators.row_count :]
     return Certificate(
@@ -132,6 +136,14 @@ def _by_operators(
         jumps=jumps and lower is None,
         gap=multipliers.duality.gap,
     ).towards(point.x, None if lower is None else lower.x)
+
+
+def _may_hide_a_kink(program: Program, point: Point, tol: float) -> bool:
+    """Whether a kink that is no operator can lie within the tolerance."""
+    if program.graph.shows_all_kinks:
+        return False
+    move = tol * np.maximum(np.abs(point.x), 1.0) * generic(1, point.x.size)[0]
+    return not program.graph.shows_kinks_between(point.x, point.x + move)
 
 
 def _is_of(conic: object, program: Program) -> bool:

@@ -16,7 +16,18 @@ from branchinfo.result import Result
 from branchinfo.solving.methods import minimize
 
 _FIELDS = (
-    *("success", "proven", "status", "message", "method", "fun", "x", "stationarity", "maxcv"),
+    *(
+        "success",
+        "proven",
+        "status",
+        "message",
+        "method",
+        "encoding",
+        "fun",
+        "x",
+        "stationarity",
+        "maxcv",
+    ),
     *("nit", "nfev", "njev", "nqp"),
 )
 

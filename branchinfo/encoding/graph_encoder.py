@@ -63,11 +63,13 @@ class GraphEncoder(Encoder):
             raise ModelError(f"The model has {compiled.n_parameters} parameter(s); pass them as p.")
         self.compiled, self.operators, self.n = compiled, compiled.operators, compiled.n
         self.p = as_vector([] if p is None else p, "p", compiled.n_parameters, finite=False)
+        lifter = compiled.lifted.lifter
         #: Whether every kink is an operator. A 2-norm is one, but no code tells its tangents apart.
-        self.shows_all_kinks = not compiled.lifted.lifter.hides_kinks
-        self.has_roots = compiled.lifted.lifter.has_roots
+        #: The codes do tell sorted entries apart, but their ties are no operator's.
+        self.shows_all_kinks = not (lifter.hides_kinks or lifter.orders)
+        self.has_roots = lifter.has_roots
         has_norms = any(shape.kind == Kind.NORM for shape in self.operators.shapes)
-        self.hides_kinks = has_norms or not self.shows_all_kinks
+        self.hides_kinks = has_norms or lifter.hides_kinks
         self._lifted = self._derivatives = compiled.lifted
 
     @property
@@ -181,6 +183,22 @@ class GraphEncoder(Encoder):
     def smooth_functions(self, free_outputs: bool) -> Functions:
         """The model for a smooth solver: as written, or with its outputs y as variables."""
         return (with_free_outputs if free_outputs else as_written)(self.compiled, self.p)
+
+    def sorted_columns(self, x: Array) -> list[Array]:
+        """The entries that each order sorts."""
+        ends = np.cumsum([each.order.size for each in self._lifted.lifter.orders])
+        return np.split(self._lifted.sorted_columns(x, self.p), ends[:-1])
+
+    def shows_kinks_between(self, x: Array, beside: Array) -> bool:
+        """Whether every kink is an operator, but for ties of sorted entries farther off."""
+        lifter = self._lifted.lifter
+        if lifter.hides_kinks or not lifter.orders:
+            return not lifter.hides_kinks
+        parts = lifter.orders, self.sorted_columns(x), self.sorted_columns(beside)
+        return all(
+            (each.order.gaps(own) > 2 * np.abs(other - own).max()).all()
+            for each, own, other in zip(*parts, strict=True)
+        )
 
     def blame(self, x: Array) -> str:
         """The operations that are not finite at `x`, as a clause for an error message."""

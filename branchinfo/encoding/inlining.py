@@ -12,6 +12,7 @@ from branchinfo.encoding.lifting import Lifter
 from branchinfo.encoding.mx_plan import read_nodes
 from branchinfo.encoding.mx_walk import MXWalk
 from branchinfo.encoding.operations import BROADCAST_BADLY, ENCODED, UNENCODED, Dependence
+from branchinfo.encoding.orders import Order
 from branchinfo.encoding.running import running_kind
 from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.encoding.scalar_plan import Plan
@@ -74,6 +75,9 @@ class Inliner:
         if level == Dependence.CONTINUOUS and (chain := running_kind(function)) is not None:
             column = ca.vec(ca.densify(arguments[0].expression))
             return [Value(self._lifter.chain(chain, column, function.size1_in(0)), level)]
+        if level == Dependence.CONTINUOUS and (order := Order.behind(function)):
+            sums, above = self._lifter.order(order, ca.densify(arguments[0].expression))
+            return [Value(sums, level), Value(above, Dependence.STEPPED)]
         if level == Dependence.CONTINUOUS and (table := self._table(function)):
             return self._open(table, arguments)
         survey, kind = self._survey(function), function.class_name()
@@ -165,6 +169,8 @@ class Inliner:
     def _surveyed(self, function: ca.Function) -> Survey:
         if DataProduct.behind(function) or running_kind(function) is not None:  # Both are lifted.
             return Survey(nonsmooth=True, work=function.nnz_out(0))
+        if Order.behind(function):
+            return Survey(nonsmooth=True, opaque=True)
         if self._table(function):
             return Survey(nonsmooth=True)
         if body := _repeated(function):

@@ -75,6 +75,12 @@ class Lifted:
         )
 
     @cached_property
+    def sorted_columns(self) -> Buffered:
+        """(x, p) -> the entries of each column that is sorted, as they come."""
+        columns = self.closed([each.column for each in self.lifter.orders])
+        return Buffered(ca.Function("columns", [self.x, self.p], columns))
+
+    @cached_property
     def spread(self) -> sparse.csr_matrix | None:
         """The map from what CasADi differentiates to the rows and g. None if it is the identity."""
         if all(block.matrix is None for block in self.blocks):

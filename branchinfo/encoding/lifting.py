@@ -9,6 +9,7 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -19,6 +20,7 @@ from branchinfo.encoding.data_products import DataProduct
 from branchinfo.encoding.guards import GUARDS, TINY
 from branchinfo.encoding.operations import NAMES, SWITCHES, UNENCODED, Dependence
 from branchinfo.encoding.operators import RUNNING_SUM, Kind, Shape
+from branchinfo.encoding.orders import Order
 from branchinfo.encoding.running import carried, scanned
 
 #: A linear combination of more entries than this is long enough to be worth a link.
@@ -42,6 +44,14 @@ class Block:
     operand: ca.MX | None = None
 
 
+class Ordered(NamedTuple):
+    """An order of a column, and the number of the block that holds its sums."""
+
+    order: Order
+    column: ca.MX
+    block: int
+
+
 class Lifter:
     """Collects the blocks of one graph. All operands are dense columns."""
 
@@ -49,6 +59,7 @@ class Lifter:
         self.guarded = guarded
         self.blocks: list[Block] = []
         self._makes_links = True
+        self.orders: list[Ordered] = []
         self._products: list[DataProduct] = []  # kept alive for the graphs that call them
         #: Some nonsmooth or opaque operation has stayed in the graph.
         self.hides_kinks = False
@@ -199,6 +210,21 @@ class Lifter:
         shape = Shape(kind, kind.name.lower(), size, 2)
         self.blocks.append(Block(shape, symbol, rows, output, lambda: own != symbol, selected))
         return results
+
+    def order(self, order: Order, column: ca.MX) -> list[ca.MX]:
+        """The results of `Order.of`. Switches on the entries' ranks choose each block's terms."""
+        terms, above = order.terms(column, functools.partial(self.switch, ca.OP_LT))
+        count, total = len(order.blocks), ca.sum1(terms).T
+        sums = self._add(
+            Shape(Kind.LINK, "sorted sum", count, 1),
+            total,
+            order.of(column)[0],
+            selected=lambda _: total,
+            matrix=sparse.kron(sparse.identity(count), np.ones((1, order.size)), "csr"),
+            operand=ca.vec(terms),
+        )
+        self.orders.append(Ordered(order, column, len(self.blocks) - 1))
+        return [sums, above]
 
     def _add(self, shape: Shape, rows: ca.MX, output: ca.MX, **more: object) -> ca.MX:
         symbol = ca.MX.sym("y", shape.size)

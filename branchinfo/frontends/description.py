@@ -6,9 +6,10 @@ from typing import Any, Self
 
 import casadi as ca
 
-from branchinfo.base.arrays import Array
+from branchinfo.base.arrays import Array, Mask
 from branchinfo.encoding.interface import Encoder
 from branchinfo.encoding.scalar_graph import ScalarGraph
+from branchinfo.frontends.functions.reading import LEVELS, Reading
 from branchinfo.result import Result
 
 
@@ -30,7 +31,7 @@ class Description:
     ubg: Any = None
     #: The user's objective is -f. `result.fun` and the history report it as the user wrote it.
     maximise: bool = False
-    #: A hand-written objective, which takes the place of the graph's f.
+    #: An objective that takes the place of the graph's f: hand-written, paths or a black box.
     encoder: Encoder | None = None
     #: Called with the final result: to load the solution, add fields, or check a trace.
     deliver: Callable[[Result], None] | None = None
@@ -39,6 +40,25 @@ class Description:
     lam_g: Any = None
     #: Turns a result's (lam_x, lam_g) into these, where the model counts its rows otherwise.
     renumber: Callable[[Array, Array], tuple[Array, Array]] | None = None
+    #: How the model was read, as `result.encoding` says.
+    encoding: str = "graph"
+    #: The Python functions in it.
+    readings: tuple[Reading, ...] = ()
+    #: The constraints that only choose among branches.
+    disjunctions: Mask | None = None
+
+    def with_readings(self, *readings: Reading) -> Self:
+        """With more Python functions, which are checked against each result."""
+
+        def deliver(result: Result) -> None:
+            for reading in readings:
+                reading.deliver(result)
+            if self.deliver:
+                self.deliver(result)
+
+        levels = [self.encoding, *(reading.form.level for reading in readings)]
+        encoding = max(levels, key=(*LEVELS, "encoder").index)
+        return replace(self, deliver=deliver, encoding=encoding, readings=self.readings + readings)
 
     def warmed(self, lam_x: Array, lam_g: Array) -> Self:
         """With the multipliers of an earlier result, unless the model's size has changed since."""

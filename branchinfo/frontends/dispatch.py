@@ -1,7 +1,7 @@
 """Choose the front end for a model."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,22 +9,24 @@ import casadi as ca
 import numpy as np
 
 from branchinfo import registry
-from branchinfo.base.arrays import as_vector
+from branchinfo.base.arrays import Array, as_vector
 from branchinfo.base.errors import ModelError
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.graph_encoder import GraphEncoder
 from branchinfo.frontends import casadi_models
 from branchinfo.frontends.description import Description
+from branchinfo.frontends.functions.reading import Reading
+from branchinfo.frontends.functions.user_function import UserFunction
 from branchinfo.frontends.hand_written import CheckedEncoder, is_encoder
 from branchinfo.frontends.opti import describe_opti
 from branchinfo.frontends.reuse import reused
 from branchinfo.frontends.scipy_forms import (
+    in_order_of,
     read_bounds,
     refuse_masked,
     with_bounds,
     with_constraints,
 )
-from branchinfo.frontends.tracing.trace import describe_numpy
 
 
 def describe(
@@ -36,15 +38,19 @@ def describe(
     p: Any = None,
     n: int | None = None,
     args: tuple[Any, ...] = (),
+    jac: Any = None,
+    doubted: Sequence[Array] = (),
 ) -> Description:
     """Describe any supported model, with bounds and constraints in SciPy's forms.
 
     `x0` and `p` take the place of the model's own. `n` is for a model that does not know its size.
     `args` and `p` both follow x in the call of a Python function, and are parameters otherwise.
+    A Python function is read at a level that agrees with it at the `doubted` points too.
     """
     encoder = registry.encoder_for(model)
     model = model if encoder is None else encoder
     refuse_masked(x0, "x0")
+    bounds = in_order_of(x0, bounds)
     p = p if is_numpy_function(model) else _parameters(p, args)
     if is_numpy_function(model):
         x0 = x0.full() if isinstance(x0, ca.DM) else x0
@@ -55,7 +61,11 @@ def describe(
             None if x0 is None else as_vector(x0, "x0"),
             args if p is None else (*args, p),
         )
-        description, p = describe_numpy(model, arguments, n, start, read_bounds(bounds, n)), None
+        function = UserFunction(model, arguments, "the objective", read_bounds(bounds, n), jac)
+        description, p = (
+            _describe_function(Reading(function, ca.MX.sym("x", n), start, doubted)),
+            None,
+        )
     elif isinstance(model, GraphEncoder):
         description = Description(model.compiled.objective(), p=model.p)
     elif is_encoder(model):
@@ -63,11 +73,14 @@ def describe(
             raise ModelError("A hand-written encoder takes no args or p. Keep its data in it.")
         encoder = CheckedEncoder(model)
         x = ca.MX.sym("x", encoder.n or _size(x0, n))
-        description = Description(casadi_models.graph_of({"x": x}), encoder=encoder)
+        description = Description(
+            casadi_models.graph_of({"x": x}), encoder=encoder, encoding="encoder"
+        )
     else:
         description = _describe_symbolic(model)
     given = {name: value for name, value in (("x0", x0), ("p", p)) if value is not None}
-    return with_constraints(with_bounds(replace(description, **given), bounds), constraints)
+    description = with_bounds(replace(description, **given), bounds)
+    return with_constraints(description, constraints, doubted)
 
 
 def compiled_for(model: Any, description: Description) -> CompiledGraph:
@@ -82,6 +95,17 @@ def is_numpy_function(model: Any) -> bool:
     """Whether the model is a Python function, which is to be traced."""
     is_other = isinstance(model, ca.Function) or is_encoder(model) or _is_pyomo(model)
     return callable(model) and not is_other
+
+
+def _describe_function(reading: Reading) -> Description:
+    form = reading.form
+    if form.expression.numel() != 1:
+        raise ModelError(
+            f"The objective must be a scalar, but it has {form.expression.numel()} entries. Reduce "
+            "it, as with np.sum or np.max. If it returns its gradient too, pass jac=True."
+        )
+    graph = casadi_models.graph_of({"x": form.x, "f": form.expression})
+    return Description(graph, encoder=form.oracle).with_readings(reading)
 
 
 def _parameters(p: Any, args: tuple[Any, ...]) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, cast
 
@@ -15,6 +15,7 @@ from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.graph_encoder import GraphEncoder, shows_operators
 from branchinfo.encoding.interface import Encoder, Point
 from branchinfo.frontends.description import Description
+from branchinfo.frontends.functions.black_box import BlackBox
 from branchinfo.result import Result
 
 
@@ -36,6 +37,10 @@ class Program:
     multipliers: Array | None = None
     #: The constraints that only choose among branches, which the epigraph form leaves out.
     disjunctions: Mask | None = None
+    #: How the model was read, as `result.encoding` says.
+    encoding: str = "graph"
+    #: An answer -> the model at a lower level, if the answer shows that it was misread.
+    reread: "Callable[[Array], Program | None] | None" = None
 
     @classmethod
     def of(cls, description: Description, compiled: CompiledGraph | None = None) -> Self:
@@ -45,6 +50,7 @@ class Program:
             raise ModelError("The model has no variables.")
         graph = GraphEncoder(compiled, description.p)
         x0 = np.zeros(compiled.n) if description.x0 is None else description.x0
+        chosen = description.disjunctions
         return cls(
             description.encoder or graph,
             graph,
@@ -54,6 +60,8 @@ class Program:
             description.maximise,
             description.deliver,
             _multipliers(description, compiled),
+            None if chosen is None else np.pad(chosen, (0, compiled.n_constraints - chosen.size)),
+            description.encoding,
         )
 
     @cached_property
@@ -65,6 +73,10 @@ class Program:
     def is_constrained(self) -> bool:
         """Whether any bound or constraint is finite."""
         return bool(np.isfinite(np.concatenate([self.lbx, self.ubx, self.lbg, self.ubg])).any())
+
+    def as_graph(self) -> Self:
+        """For a method that needs a graph. That of paths or of a black box is one call."""
+        return replace(self, encoder=self.graph) if isinstance(self.encoder, BlackBox) else self
 
     def require_graph(self, who: str) -> GraphEncoder:
         """The encoder, which must be that of a graph."""

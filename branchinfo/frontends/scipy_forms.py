@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
 from typing import Any, NamedTuple
@@ -17,8 +17,9 @@ from branchinfo.base.errors import ModelError
 from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.frontends.casadi_models import called, graph_of
 from branchinfo.frontends.description import Description
-from branchinfo.frontends.tracing.trace import Trace
-from branchinfo.result import Result
+from branchinfo.frontends.functions.reading import Reading
+from branchinfo.frontends.functions.user_function import UserFunction
+from branchinfo.frontends.tracing.namespace import is_table
 
 _KEYS = ("type", "fun", "args", "jac", "hess")
 #: A dict with a key like one of these means another constraint than SciPy would read from it.
@@ -32,12 +33,14 @@ class _Constraint(NamedTuple):
     arguments: tuple[Any, ...]
     lower: Any
     upper: Any
+    jac: Any = None
 
 
 def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     """The lower and upper bounds in a `Bounds`, or in a pair for each variable."""
     if bounds is None:
         return np.full(n, -np.inf), np.full(n, np.inf)
+    bounds = bounds.to_numpy() if is_table(bounds) else bounds
     if isinstance(bounds, Bounds):
         lower, upper = bounds.lb, bounds.ub
     elif type(bounds) is np.ndarray and bounds.dtype != object and bounds.shape[1:] == (2,):
@@ -53,6 +56,13 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     refuse_masked(lower, "A lower bound")
     refuse_masked(upper, "An upper bound")
     return spread(lower, "bounds", n), spread(upper, "bounds", n)
+
+
+def in_order_of(x0: Any, bounds: Any) -> Any:
+    """A table of bounds whose rows have the labels of the start, in the start's order."""
+    if is_table(x0) and is_table(bounds) and x0.index.is_unique:
+        return bounds.loc[x0.index] if set(x0.index) == set(bounds.index) else bounds
+    return bounds
 
 
 def refuse_masked(values: Any, name: str) -> None:
@@ -72,35 +82,32 @@ def with_bounds(description: Description, bounds: Any) -> Description:
     )
 
 
-def with_constraints(description: Description, constraints: Any) -> Description:
+def with_constraints(
+    description: Description, constraints: Any, doubted: Sequence[Array] = ()
+) -> Description:
     """The description with these constraints' rows after its own."""
     if isinstance(constraints, Mapping) or not np.iterable(constraints):
         constraints = [] if constraints is None else [constraints]
     n, x = description.n, ca.MX.sym("x", description.n)
     start = None if description.x0 is None else as_vector(description.x0, "x0", n)
     lbg, ubg = ([] if side is None else [side] for side in (description.lbg, description.ubg))
-    traces = []
+    readings, bounds = [], (description.lbx, description.ubx)
     for k, constraint in enumerate(constraints):
         name = f"constraint {k}"
-        function, arguments, lower, upper = _read_constraint(constraint, name, n)
-        traces.append(
-            Trace(function, arguments, x, start, name, (description.lbx, description.ubx))
-        )
-        lbg.append(_limits(lower, f"The lower bound of {name}", traces[-1].shape))
-        ubg.append(_limits(upper, f"The upper bound of {name}", traces[-1].shape))
-    if not traces:
+        function, arguments, lower, upper, jac = _read_constraint(constraint, name, n)
+        reading = Reading(UserFunction(function, arguments, name, bounds, jac), x, start, doubted)
+        readings.append(reading)
+        lbg.append(_limits(lower, f"The lower bound of {name}", reading.shape))
+        ubg.append(_limits(upper, f"The upper bound of {name}", reading.shape))
+    if not readings:
         return description
-
-    def deliver(result: Result) -> None:
-        for trace in traces:
-            trace.check_answer(result)
-        if description.deliver:
-            description.deliver(result)
-
-    added = ca.Function("constraints", [x], [ca.vertcat(*(trace.expression for trace in traces))])
-    graph = _extended(description.graph, added)
-    limits = {"lbg": np.concatenate(lbg), "ubg": np.concatenate(ubg)}
-    return replace(description, graph=graph, deliver=deliver, **limits)  # type: ignore[arg-type]
+    added = ca.Function("constraints", [x], [ca.vertcat(*(r.form.expression for r in readings))])
+    return replace(
+        description.with_readings(*readings),
+        graph=_extended(description.graph, added),
+        lbg=np.concatenate(lbg),
+        ubg=np.concatenate(ubg),
+    )
 
 
 def _limits(limits: Any, name: str, shape: tuple[int, ...]) -> Array:
@@ -131,7 +138,7 @@ def _read_constraint(constraint: Any, name: str, n: int) -> _Constraint:
             raise ModelError(f"The matrix of {name} has {matrix.shape[1]} columns, not {n}.")
         return _Constraint(lambda x: matrix @ x, (), constraint.lb, constraint.ub)
     if isinstance(constraint, NonlinearConstraint):
-        return _Constraint(constraint.fun, (), constraint.lb, constraint.ub)
+        return _Constraint(constraint.fun, (), constraint.lb, constraint.ub, constraint.jac)
     if not isinstance(constraint, Mapping):
         raise ModelError(
             f"{name.capitalize()} must be a dict, a LinearConstraint or a NonlinearConstraint, "
@@ -141,13 +148,14 @@ def _read_constraint(constraint: Any, name: str, n: int) -> _Constraint:
     if kind not in ("eq", "ineq") or not callable(constraint.get("fun")):
         raise ModelError(f'{name.capitalize()} needs a "type", "eq" or "ineq", and a "fun" of x.')
     for key in (key for key in constraint if key not in _KEYS):
-        complaint = f'{name.capitalize()} has the key {key!r}; only "type", "fun" and "args" count.'
+        complaint = f"{name.capitalize()} has the key {key!r}; SciPy reads only {_KEYS[:4]}."
         if get_close_matches(str(key).lower(), _MISLEADING_KEYS, 1, _ALIKE):
             raise ModelError(complaint)
         warnings.warn(complaint, OptimizeWarning, stacklevel=2)
     given = constraint.get("args", ())
     arguments = tuple(given) if np.iterable(given) else (given,)  # SciPy unpacks any sequence.
-    return _Constraint(constraint["fun"], arguments, 0.0, 0.0 if kind == "eq" else np.inf)
+    upper = 0.0 if kind == "eq" else np.inf
+    return _Constraint(constraint["fun"], arguments, 0.0, upper, constraint.get("jac"))
 
 
 def _extended(graph: ca.Function | ScalarGraph, rows: ca.Function) -> ca.Function | ScalarGraph:

@@ -12,6 +12,7 @@ from branchinfo.certificate.violation import examine_violation
 from branchinfo.frontends.dispatch import compiled_for, describe
 from branchinfo.frontends.program import Program
 from branchinfo.solving.complementarity import Complementarity
+from branchinfo.solving.levels import Levels
 from branchinfo.solving.stage import evaluate_start
 
 
@@ -23,6 +24,7 @@ def certify(
     bounds: Any = None,
     constraints: Any = (),
     p: Any = None,
+    jac: Any = None,
     tol: float = 1e-6,
 ) -> Certificate:
     """Say how far `x` is from stationary, and give a descent direction if one is found.
@@ -35,7 +37,7 @@ def certify(
     """
     if not tol > 0:
         raise ValueError(f"tol must be positive, not {tol!r}.")
-    description = describe(model, x, bounds=bounds, constraints=constraints, p=p)
+    description = describe(model, x, bounds=bounds, constraints=constraints, p=p, jac=jac)
     program = Program.of(description, compiled_for(model, description))
     inside = np.clip(program.x0, program.lbx, program.ubx)
     back = inside - program.x0
@@ -44,11 +46,23 @@ def certify(
         return Certificate(False, 1.0, back / step, step, float(np.abs(back).max()))
     point, ledger = evaluate_start(replace(program, x0=inside)), Ledger(Settings())
     if program.is_feasible(point, Settings.feastol):
-        if (pairs := Complementarity.of(program)) is None:
-            return examine(program, point, tol, ledger)
-        kinked = pairs.program()
-        found = examine(kinked, kinked.encoder.evaluate(inside), tol, ledger)
-        multipliers = pairs.multipliers(inside, found.multipliers)
-        return replace(found, maxcv=program.maxcv(point), multipliers=multipliers)
+        found = _examine(replace(program, x0=inside), tol, ledger)
+        doubt = next(filter(None, (reading.form.doubt for reading in description.readings)), "")
+        return replace(found, proven=False, doubt=doubt) if found.proven and doubt else found
     nearer = examine_violation(program, point, tol, ledger).lower_point(inside)
     return Certificate(False, 1.0, maxcv=program.maxcv(point)).towards(inside, nearer)
+
+
+def _examine(program: Program, tol: float, ledger: Ledger) -> Certificate:
+    """Test a feasible start, on the model's reformulation if it has one."""
+    x, pairs = program.x0, Complementarity.of(program)
+    kinked = pairs.program() if pairs else program
+    levels = Levels.of(kinked)
+    tested = levels.program() if levels else kinked
+    found = examine(tested, tested.encoder.evaluate(tested.x0), tol, ledger)
+    if levels:
+        found = levels.restate_certificate(found, tested.x0)
+    if pairs:
+        maxcv = program.maxcv(program.encoder.evaluate(x))
+        found = replace(found, maxcv=maxcv, multipliers=pairs.multipliers(x, found.multipliers))
+    return found

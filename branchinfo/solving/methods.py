@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from branchinfo import registry
@@ -18,13 +19,16 @@ def augment(solver: Any, *, plugins: Sequence[object] | None = None, finish: boo
 
     `solver` is a host's name, a `Host`, or any function `solver(fun, x0)` that returns `x` or an
     object with `.x`, where `fun(x)` returns the value and a gradient. `plugins` replaces the usual
-    ones. With `finish`, `branch-sqp` goes on from the solver's answer.
+    ones. With `finish`, `branch-sqp` goes on from the solver's answer. "auto" gives the default
+    method, as a solver that `scipy.optimize.minimize` takes too.
 
     >>> solver = augment("gs")
     >>> result = solver(lambda x: abs(x[0] - 1) + 2 * abs(x[1] - x[0] ** 2), [0.0, 2.0])
     >>> result.success, result.x.round(6)
     (True, array([1., 1.]))
     """
+    if isinstance(solver, str) and solver == "auto":
+        return replace(methods()[solver], finish=finish).with_plugins(plugins or ())
     if isinstance(solver, str):
         name, host = solver, registry.look_up("host", solver, registry.installed().hosts)
     elif isinstance(solver, Host):
@@ -51,6 +55,7 @@ def minimize(
     constraints: Any = (),
     p: Any = None,
     args: Any = (),
+    jac: Any = None,
     tol: float | None = None,
     options: Mapping[str, Any] | None = None,
     plugins: Sequence[object] = (),
@@ -61,7 +66,8 @@ def minimize(
     `model` is a CasADi `Function`, `{"x": x, "f": f}` or `Opti`, a Pyomo model, a Python function
     of a NumPy array, or an `Encoder`. `x0` is the start, or an earlier result, whose multipliers
     then make the start warm. `bounds` and `constraints` take SciPy's forms, `p` gives the
-    parameters' values, and `args` follow x in the call of a Python function. `method` is a name
+    parameters' values, and `args` follow x in the call of a Python function. `jac` is its gradient,
+    or True if it returns that too, and is used if it cannot be traced. `method` is a name
     from `branchinfo list`, a `Host` or what `augment` returned, and `plugins` are added to its
     own. Every method takes the `options` `maxiter`, `maxtime`, `seed`, `disp` and `feastol`.
     `callback(intermediate_result)` is called after each iteration, and may raise `StopIteration`.
@@ -82,6 +88,7 @@ def minimize(
         constraints=constraints,
         p=p,
         args=args,
+        jac=jac,
         callback=callback,
         options=options,
     )
@@ -96,10 +103,8 @@ def methods() -> dict[str, Solver]:
 def _methods(installed: registry.Installed) -> dict[str, Solver]:
     hosts = installed.hosts
     solvers = [
-        Solver(
-            "auto", sequences.auto(), True, (sequences.last_resort(),), reads_complementarity=True
-        ),
-        Solver("branch-sqp", (sequences.branch_sqp(),), reads_complementarity=True),
+        Solver("auto", sequences.auto(), True, (sequences.last_resort(),), reformulates=True),
+        Solver("branch-sqp", (sequences.branch_sqp(),), reformulates=True),
         *(Solver.of(name, host) for name, host in hosts.items()),
         *(_augmented(name, host, finish=True) for name, host in hosts.items()),
         *(Solver.of(name, *parts) for name, parts in paper_methods(hosts).items()),

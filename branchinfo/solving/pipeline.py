@@ -69,7 +69,9 @@ def _until_feasible(
 ) -> Generator[Ending, None, Ending]:
     """Run a stage. While it ends infeasible, restore feasibility and run it at a higher price."""
     feastol, penalties = ledger.settings.feastol, list(PENALTIES)
-    is_penalised = not stage.declares("handles_constraints") and program.is_constrained
+    handles_constraints = stage.declares("handles_constraints")
+    is_penalised = program.is_constrained and not handles_constraints
+    program = program.as_graph() if handles_constraints else program
     while True:
         start = (
             program if x0 is program.x0 else replace(program, x0=x0.clip(program.lbx, program.ubx))

@@ -10,16 +10,18 @@ from typing import Any
 import numpy as np
 
 from branchinfo import registry
+from branchinfo.base.arrays import Array
 from branchinfo.base.interrupts import interruptible
 from branchinfo.base.ledger import Ledger, Settings
 from branchinfo.frontends.dispatch import compiled_for, describe
 from branchinfo.frontends.program import Program
-from branchinfo.frontends.scipy_call import Callback, scipy_callback, without_gradient
+from branchinfo.frontends.scipy_call import Callback, scipy_callback
 from branchinfo.host import Host
 from branchinfo.plugins.compositions import plugins_by_name
-from branchinfo.result import Result
+from branchinfo.result import Result, Status
 from branchinfo.solving import sequences
 from branchinfo.solving.complementarity import Complementarity
+from branchinfo.solving.levels import Levels
 from branchinfo.solving.options import configure
 from branchinfo.solving.pipeline import run_stages
 from branchinfo.solving.stage import Stage
@@ -27,6 +29,8 @@ from branchinfo.solving.stage import Stage
 _NO_OPTION = {"option": False}
 #: How far a start is moved off a bound on which the model is not finite.
 _MARGIN = 0.01
+#: A function has no more ways to be read than this, before that of a black box.
+_REREADINGS = 4
 
 
 @dataclass(frozen=True)
@@ -39,8 +43,9 @@ class Solver:
     finish: bool = False
     #: The stages of that finish, which take neither options nor added plugins.
     finishing: tuple[Stage, ...] = field(default_factory=sequences.finish, metadata=_NO_OPTION)
-    #: Read p * q == 0 as min(p, q) == 0, which needs a method that can search the branches.
-    reads_complementarity: bool = field(default=False, metadata=_NO_OPTION)
+    #: Read p * q == 0 as min(p, q) == 0, and give sorted sums their levels. Both need a method
+    #: that sees the operators.
+    reformulates: bool = field(default=False, metadata=_NO_OPTION)
 
     @classmethod
     def of(
@@ -76,8 +81,8 @@ class Solver:
     ) -> Result:
         """Minimise a model. Options, `tol` among them, may be given as keywords.
 
-        `args` follow x in the call of a Python function. SciPy's `jac`, `hess` and `hessp` are
-        accepted, but never called: derivatives come from the model.
+        `args` follow x in the call of a Python function. `jac` is used if that cannot be traced.
+        SciPy's `hess` and `hessp` are accepted, but never called.
         """
         options = {**(options or {}), **more_options}
         is_scipy_calling = {"hess", "hessp"} <= options.keys()
@@ -85,13 +90,24 @@ class Solver:
             callback = scipy_callback(callback)
         options = {name: value for name, value in options.items() if name not in ("hess", "hessp")}
         solver, settings = self.with_options(options)  # before the model is read
-        model, args = without_gradient(model, jac), args if isinstance(args, tuple) else (args,)
+        args = args if isinstance(args, tuple) else (args,)
         last, x0 = (x0, x0.x) if isinstance(x0, Result) else (None, x0)
-        description = describe(model, x0, bounds=bounds, constraints=constraints, p=p, args=args)
-        if last is not None and last.success and "lam_x" in last:
-            description = description.warmed(last.lam_x, last.lam_g)
-        program = Program.of(description, compiled_for(model, description))
-        return solver.run(program, settings, callback)
+
+        given = {"bounds": bounds, "constraints": constraints, "p": p, "args": args, "jac": jac}
+
+        def read(*doubted: Array) -> Program:
+            """The model, at a level that agrees with its functions at these points too."""
+            description = describe(model, x0, doubted=doubted, **given)
+            if last is not None and last.success and "lam_x" in last:
+                description = description.warmed(last.lam_x, last.lam_g)
+
+            def reread(answer: Array) -> Program | None:
+                is_misread = any(reading.is_misread(answer) for reading in description.readings)
+                return read(*doubted, answer) if is_misread and len(doubted) < _REREADINGS else None
+
+            return replace(Program.of(description, compiled_for(model, description)), reread=reread)
+
+        return solver.run(read(), settings, callback)
 
     def with_plugins(self, plugins: Sequence[object]) -> "Solver":
         """This solver with more plugins, given as objects or by their installed names."""
@@ -129,7 +145,8 @@ class Solver:
     @interruptible()
     def run(self, program: Program, settings: Settings, callback: Callback | None = None) -> Result:
         """The same, once the options are set."""
-        listeners = [callback] if callback else []
+        n = program.x0.size  # The levels of sorted sums come after x.
+        listeners = [lambda result: callback(Result(result, x=result.x[:n]))] if callback else []
         with ExitStack() as stack:
             if settings.disp:
                 from branchinfo.solving.progress import live_progress
@@ -138,19 +155,34 @@ class Solver:
             ledger = Ledger(settings, listeners)
             if program.maximise:
                 ledger.objective = lambda point: -point.value
-            stages = self.stages + self.finishing if self.finish else self.stages
-            pairs = Complementarity.of(program) if self.reads_complementarity else None
-            result = run_stages(
-                stages, _with_usable_start(pairs.program() if pairs else program), ledger
-            )
-        if pairs:
-            pairs.restate(result, settings.feastol)
+            result = self._solve(program, ledger)
+            while result.status != Status.INTERRUPTED and program.reread:
+                if (lower := program.reread(result.x)) is None:
+                    break
+                program, result = lower, self._solve(lower, ledger)
+        result.encoding = program.encoding
         if len(self.stages) == 1:  # A sequence says which of its stages came last.
             result.method = self.name
         if program.deliver:
             program.deliver(result)
         if settings.disp:
             print(f"{result.message} f = {result.fun:.10g}", file=sys.stderr)
+        return result
+
+    def _solve(self, program: Program, ledger: Ledger) -> Result:
+        """Run the stages, on the model's reformulation if it has one."""
+        stages = self.stages + self.finishing if self.finish else self.stages
+        pairs = Complementarity.of(program) if self.reformulates else None
+        program, feastol = (
+            _with_usable_start(pairs.program() if pairs else program),
+            ledger.settings.feastol,
+        )
+        levels = Levels.of(program) if self.reformulates else None
+        result = run_stages(stages, levels.program() if levels else program, ledger)
+        if levels and not levels.restate(result, feastol):
+            result = run_stages(stages, program, ledger)
+        if pairs:
+            pairs.restate(result, feastol)
         return result
 
 

@@ -4,7 +4,7 @@ import functools
 import math
 import platform
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from importlib import metadata
@@ -39,12 +39,16 @@ class _Auditor:
 
 
 def measure(
-    description: Description, x0: Array, method: tuple[Solver, dict[str, Any]], blank: Record
+    model: Description | Callable[[], Description],
+    x0: Array,
+    method: tuple[Solver, dict[str, Any]],
+    blank: Record,
 ) -> Record:
     """Fill in `blank`. A solver that raises gets a failed record with its best point so far."""
     solver, options = method
     solver = solver.with_plugins([auditor := _Auditor()])
-    program = Program.of(replace(description, x0=x0))
+    description = model() if callable(model) else model
+    program = Program.of(replace(description, x0=x0, deliver=None))
     _warm_up()
     random.seed(blank.seed)
     np.random.seed(blank.seed)  # noqa: NPY002 (for solvers that draw from the global generator)

@@ -3,8 +3,9 @@
 import contextvars
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from numbers import Integral, Real
 from typing import Any
@@ -14,6 +15,7 @@ import numpy as np
 from branchinfo import problems as catalogue
 from branchinfo.base.errors import ModelError
 from branchinfo.encoding.data_products import portable_graphs
+from branchinfo.frontends.description import Description
 from branchinfo.frontends.dispatch import describe
 from branchinfo.frontends.program import Program
 from branchinfo.host import Host
@@ -85,7 +87,7 @@ def _jobs(
     try:
         context = contextvars.copy_context()
         context.run(portable_graphs.set, True)
-        description = replace(context.run(describe, problem.model, problem.x0), deliver=None)
+        description = context.run(describe, problem.model, problem.x0)
         program = Program.of(description)
         if "published" in starts and description.encoder is None:
             evaluate_start(program)
@@ -95,7 +97,10 @@ def _jobs(
     minima = [float(value) for value in problem.local_minima]
     if not all(map(math.isfinite, [optimum or 0.0, *minima])):
         raise ValueError(f"The optimum of {problem.name!r} must be finite, or None if unknown.")
-    function, model = pack(measure), _packed(description, f"problem {problem.name!r}")
+    function, model = (
+        pack(measure),
+        _packed(_portable(problem, description), f"problem {problem.name!r}"),
+    )
     settings = {"study": common, "problem": digest((digest_program(program), optimum, minima))}
     for start, seed in product(starts, seeds):
         x0 = program.x0
@@ -118,6 +123,19 @@ def _jobs(
             )
             task = [function, model, packed_start, entrant.packed, pack(blank)]
             yield Job(blank, task, patience=1.25 * entrant.maxtime + 5)
+
+
+def _portable(
+    problem: Problem, description: Description
+) -> Description | Callable[[], Description]:
+    """A graph that calls Python, to sort or for a black box, is made again by each worker."""
+    bare = replace(description, deliver=None, readings=())
+    if description.readings:
+        try:
+            pack(bare)
+        except Exception:
+            return partial(describe, problem.model, problem.x0)
+    return bare
 
 
 def _problems(problems: Any, sizes: list[int]) -> Iterator[Problem]:

@@ -1,5 +1,6 @@
 """`Traced`, which stands in for an array, and conversions to and from it."""
 
+import operator
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -7,11 +8,11 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import sparse
 
 from branchinfo.base.arrays import Indices
 from branchinfo.frontends.tracing.refusals import (
-    BRANCHING,
     CONVERSION,
     INDEXING,
     MASKING,
@@ -223,7 +224,7 @@ class Traced:
     and it is a NumPy scalar where NumPy would give a scalar.
     """
 
-    __array_priority__ = 1000.0
+    __array_priority__, __pandas_priority__ = 1000.0, 5000
     is_python = False
 
     def __init__(self, tape: Tape, numbers: Any, dtype: np.dtype = FLOAT) -> None:
@@ -287,10 +288,18 @@ class Traced:
     __lt__, __gt__, _ = _operator(np.less)
     __le__, __ge__, _ = _operator(np.less_equal)
     __eq__, __ne__ = _operator(np.equal)[0], _operator(np.not_equal)[0]
-    __bool__, __index__ = _number(bool, BRANCHING), _number(lambda a: a.__index__(), INDEXING)
+    __index__ = _number(lambda a: a.__index__(), INDEXING)
     __float__, __int__ = _number(float, CONVERSION), _number(int, CONVERSION)
     copy, flatten, ravel = map(_rearranged, ("copy", "flatten", "ravel"))
     reshape, transpose = map(_rearranged, ("reshape", "transpose"))
+
+    def __bool__(self) -> bool:
+        if self.is_constant or self.size != 1:  # NumPy has an error for the latter.
+            return bool(self.constants() if self.is_constant else self.numbers)
+        return self.tape.decide(column_of(cast(self, bool)).expression)
+
+    def __round__(self, digits: int | None = None) -> Any:
+        return as_python(cast(np.rint(self), int)) if digits is None else np.round(self, digits)
 
     def __rmul__(self, other: Any) -> Any:
         is_product = isinstance(other, (sparse.spmatrix, np.matrix)) and self.ndim
@@ -315,8 +324,8 @@ class Traced:
         return map(self.__getitem__, range(len(self)))
 
     def __getitem__(self, key: Any) -> Any:
-        if type(key) is not int and varies(key):
-            raise UntraceableError(INDEXING)
+        if type(key) is not int and (varies(key) or isinstance(key, Wrapper)):
+            return self.tape.call(operator.getitem, self, key)
         part = self.like(self.numbers[plain(key)])
         return part.constants() if part.is_scalar and part.numbers < 0 else part
 
@@ -324,11 +333,7 @@ class Traced:
         if not varies(key):
             self.numbers[plain(key)] = self.numbers_for(value)
             return
-        is_mask = isinstance(key, Traced) and key.dtype == bool
-        if not is_mask or key.shape != self.shape[: key.ndim] or typed(value).size != 1:
-            raise UntraceableError(INDEXING)
-        key = key.reshape(key.shape + (1,) * (self.ndim - key.ndim))
-        self[...] = self.tape.call(np.where, key, cast(value, self.dtype).reshape(()), self)
+        self.tape.call(operator.setitem, self, key, value)
 
     def numbers_for(self, value: Any) -> Indices:
         """The numbers that stand for a value once it is assigned to this array."""
@@ -427,6 +432,33 @@ class Traced:
             return values
         numbers[...] = numbers_of(values, self.tape)
         return Traced(self.tape, numbers, values.dtype)
+
+
+class Wrapper(NDArrayOperatorsMixin):
+    """Traced values with more to them than an array has. It takes every call that it is in."""
+
+    __array_priority__, __pandas_priority__ = 3000.0, 6000
+    ndim: int
+    shape: tuple[Any, ...]
+
+    def call(self, function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        """Carry out a call of NumPy's."""
+        raise UntraceableError(INDEXING)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        raise UntraceableError(INDEXING)
+
+    def __bool__(self) -> bool:
+        raise UntraceableError(INDEXING)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: Any, *inputs: Any, **keywords: Any) -> Any:
+        if keywords.get("out", [None])[0] is self:  # After `a += b`, a is bound to the result.
+            del keywords["out"]
+        function = ufunc if method == "__call__" else getattr(ufunc, method)
+        return self.call(function, inputs, keywords)
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, keywords: Any) -> Any:
+        return self.call(function, arguments, keywords)
 
 
 class _Flat(Traced):

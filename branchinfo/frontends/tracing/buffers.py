@@ -14,7 +14,8 @@ import numpy as np
 
 from branchinfo.base.arrays import Indices
 from branchinfo.frontends.tracing.array import Traced
-from branchinfo.frontends.tracing.refusals import RealArrayError, place_of
+from branchinfo.frontends.tracing.places import Places
+from branchinfo.frontends.tracing.refusals import RealArrayError
 from branchinfo.frontends.tracing.tape import Tape
 
 
@@ -37,7 +38,8 @@ def traced_copy(array: np.ndarray, tape: Tape) -> Traced:
 class Rebindings:
     """Watches that each real array which was to take a traced result is freed on that line."""
 
-    def __init__(self) -> None:
+    def __init__(self, places: Places) -> None:
+        self._places = places
         self._alive: dict[object, tuple[weakref.ref[np.ndarray], str]] = {}
 
     def expect_freed(self, array: np.ndarray) -> None:
@@ -54,7 +56,7 @@ class Rebindings:
             if now is not None and (id(now), now.f_lineno) == line:
                 del self._alive[key]
 
-        self._alive[key] = weakref.ref(owner_of(array), freed), place_of([(frame, frame.f_lineno)])
+        self._alive[key] = weakref.ref(owner_of(array), freed), self._places.here()
 
     def check(self) -> None:
         """Raise an error if another name or view could have read one of the arrays."""

@@ -9,13 +9,18 @@ import numpy as np
 from branchinfo.frontends.tracing.array import (
     FLOAT,
     Traced,
+    Wrapper,
     cast,
     typed,
     varies,
 )
 from branchinfo.frontends.tracing.buffers import Adoption, Rebindings, traced_copy
+from branchinfo.frontends.tracing.forks import Forks
 from branchinfo.frontends.tracing.handlers import HANDLERS, Role
+from branchinfo.frontends.tracing.labelled import call_labelled
 from branchinfo.frontends.tracing.masked import call_masked, has_mask
+from branchinfo.frontends.tracing.namespace import is_table
+from branchinfo.frontends.tracing.places import Places
 from branchinfo.frontends.tracing.refusals import UntraceableError, refusal
 from branchinfo.frontends.tracing.rehearsal import (
     Arguments,
@@ -57,16 +62,21 @@ _SCALAR_DTYPES = {
 class Calls:
     """Carries out the calls of one trace. With `adopting`, every array that they make is traced."""
 
-    def __init__(self, adopting: bool) -> None:
-        self.tape = Tape(self.call)
+    def __init__(self, adopting: bool, forks: Forks, places: Places) -> None:
+        self.tape = Tape(self.call, forks.decide)
         self.adoption = Adoption(self.tape) if adopting else None
-        self.rebindings = Rebindings()
+        self.rebindings = Rebindings(places)
 
     def call(self, function: Any, *arguments: Any, **keywords: Any) -> Any:
         """Call a NumPy function on arguments that may be traced."""
         if not keywords and _is_scalar_arithmetic(function, arguments):
             result = HANDLERS[function].run(*arguments)
             return Traced(result.tape, result.numbers, _SCALAR_DTYPES[function])
+        for value in (*arguments, *keywords.values()):
+            if isinstance(value, Wrapper):
+                return value.call(function, arguments, keywords)
+        if isinstance(function, np.ufunc) and any(map(is_table, arguments)):
+            return call_labelled(self.tape, function, arguments, keywords)
         first, names = _optional_parameters(function)
         if names and len(arguments) > first:
             keywords |= zip(names, arguments[first:], strict=False)

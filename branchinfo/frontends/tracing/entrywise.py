@@ -20,7 +20,7 @@ from branchinfo.frontends.tracing.array import (
     varies,
 )
 from branchinfo.frontends.tracing.handlers import Role, handles
-from branchinfo.frontends.tracing.refusals import UntraceableError, refusal
+from branchinfo.frontends.tracing.refusals import INDEXING, UntraceableError, refusal
 from branchinfo.frontends.tracing.tape import BOOLEAN, DEFINED, NONNEGATIVE, Column, shared_facts
 
 Rule = Callable[[list[Column]], Column]
@@ -125,10 +125,12 @@ _IN_OTHER_TERMS: dict[Any, Callable[..., Any]] = {
     **dict.fromkeys([np.deg2rad, np.radians], lambda u: u * (math.pi / 180)),
     **dict.fromkeys([np.rad2deg, np.degrees], lambda u: u * (180 / math.pi)),
     np.trunc: lambda u: u - np.fmod(u, 1),
+    np.rint: lambda u: np.floor(u + 0.5) - (np.remainder(u, 2) == 0.5),
     np.floor_divide: lambda a, b: np.floor(a / b),
     np.remainder: lambda a, b: a - b * np.floor(a / b),
     np.heaviside: lambda u, at_zero: np.where(u == 0, at_zero, u > 0),
     np.sinc: lambda u: np.where(u == 0, 1, np.sin(math.pi * u) / (math.pi * u)),
+    special.xlogy: lambda a, b: np.where(a == 0, 0, a * np.log(b)),
     special.huber: lambda delta, u: _huber(delta, u),
 }
 
@@ -148,6 +150,11 @@ def _log(u: Any) -> Traced:
     return (
         entrywise(_operation(ca.OP_LOG, domain=NONNEGATIVE), u) if known is None else u.like(known)
     )
+
+
+@handles(np.round, np.around)
+def _round(a: Any, decimals: int = 0) -> Any:
+    return np.rint(operand(a) * 10.0**decimals) / 10.0**decimals
 
 
 @handles(np.invert)
@@ -196,7 +203,7 @@ def _power(base: Any, exponent: Any) -> Traced:
 @handles(np.where)
 def _where(condition: Any, *arms: Any) -> Traced:
     if len(arms) != 2:
-        raise UntraceableError("An index cannot depend on x. Write np.where(condition, a, b).")
+        raise UntraceableError(INDEXING)
     if not varies(condition):
         tape = tape_of(arms)
         return Traced(tape, np.where(typed(condition), *(numbers_of(arm, tape) for arm in arms)))

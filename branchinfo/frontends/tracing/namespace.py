@@ -1,71 +1,64 @@
-"""A private copy of the user's function, in which more calls can be traced.
+"""A private copy of the user's function, whose globals hold stand-ins.
 
-NumPy hands a call over only if an argument is itself a traced array. It does not for np.max([a, b])
-or np.array([a, b]).max(), for np.zeros(n) that is filled later, or for A.dot(x); nor do max, float
-and math.exp. So the function is run as a copy whose globals hold stand-ins for those. The user's
-modules, NumPy and the builtins are never changed.
+NumPy hands a call over only if an argument is itself one of our arrays. It does not for
+np.max([a, b]), for np.zeros(n) that is filled later, or for A.dot(x); nor do max, float and
+math.exp. A subclass of `Namespace` gives stand-ins for those. The user's modules, NumPy and the
+builtins are never changed.
 
-The copy has its own lists, dicts and objects too, and sees the user's arrays read-only or as
-traced copies. So what it stores or overwrites does not reach the user.
+The copy has its own lists, dicts, tables and objects too, and sees the user's arrays read-only. So
+what it stores or overwrites does not reach the user.
 """
 
 import builtins
 import contextlib
 import copy
 import functools
-import sys
 from collections import OrderedDict, defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from inspect import isroutine
-from types import (
-    BuiltinMethodType,
-    CellType,
-    CodeType,
-    FunctionType,
-    MethodType,
-    ModuleType,
-    SimpleNamespace,
-)
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
-from branchinfo.frontends.tracing.array import Traced, traced_in, varies
-from branchinfo.frontends.tracing.buffers import traced_copy
-from branchinfo.frontends.tracing.calls import Calls
-from branchinfo.frontends.tracing.handlers import HANDLERS
-from branchinfo.frontends.tracing.masked import call_ma
+from branchinfo.frontends.tracing.places import NUMERIC, Places, package_of
 from branchinfo.frontends.tracing.snapshot import Snapshot, attributes_of
-from branchinfo.frontends.tracing.stand_ins import (
-    BUILTINS,
-    Float64,
-    Joiner,
-    Proxy,
-    as_data,
-    call_casadi,
-    call_math,
-)
 
-_NUMERIC = ("numpy", "scipy", "math", "casadi")
-_ALLOCATING = (
-    *(np.zeros, np.ones, np.empty, np.full, np.eye, np.identity),
-    *(np.zeros_like, np.ones_like, np.empty_like, np.full_like),
-)
 #: Values of these types hold nothing that needs a stand-in.
 _ATOMS = frozenset({float, int, bool, str, type(None), np.float64, np.int64})
 
 
-class Namespace:
-    """Makes the stand-ins of one trace. `snapshot` holds the state of all that they stand for."""
+class Proxy:
+    """A module or a function, whose attributes are stand-ins too."""
 
-    def __init__(self, calls: Calls, function: Any) -> None:
-        self._calls, self.snapshot = calls, Snapshot()
-        self._home = _package(getattr(function, "func", function))
+    def __init__(self, original: Any, stand_in: Callable[[Any], Any], on_call: Any = None) -> None:
+        self.__parts = original, stand_in, on_call
+
+    def __getattr__(self, name: str) -> Any:
+        original, stand_in, _ = self.__parts
+        return stand_in(getattr(original, name))
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.__parts[2](*arguments, **keywords)
+
+
+def is_table(value: Any) -> bool:
+    """Whether a value is a Series or a DataFrame. This needs no pandas."""
+    return hasattr(type(value), "iloc") and hasattr(type(value), "__pandas_priority__")
+
+
+class Namespace:
+    """Makes the stand-ins of one run. `snapshot` holds the state of all that they stand for."""
+
+    #: The stand-ins for Python's own functions, by name.
+    builtins: Mapping[str, Any]
+
+    def __init__(self, places: Places) -> None:
+        self._places, self.snapshot = places, Snapshot()
         # By id, so each entry holds its original too.
         self._made: dict[int, tuple[Any, Any]] = {}
         self._subclasses: dict[type, type] = {}
-        self._builtins = vars(builtins) | BUILTINS | {"__import__": self._import}
+        self._builtins = {**vars(builtins), **self.builtins} | {"__import__": self._import}
 
     def stand_in(self, value: Any) -> Any:
         """What the copy sees in place of a value; most values stand for themselves."""
@@ -75,13 +68,31 @@ class Namespace:
             self._made[id(value)] = value, self._make(value)
         return self._made[id(value)][1]
 
+    def numeric_function(self, function: Any) -> Any:
+        """The stand-in for a function of NumPy, SciPy, CasADi or `math`."""
+        return function
+
+    def array(self, array: np.ndarray) -> Any:
+        """The stand-in for an array."""
+        view = array.view()
+        view.flags.writeable = False
+        return view
+
+    def foreign(self, value: Any) -> Any:
+        """The stand-in for anything else that is not the user's."""
+        return value.copy() if is_table(value) else value
+
+    def with_dot(self, value: Any) -> Any:
+        """A stand-in as code sees it that may call its `dot`."""
+        return value
+
     def _make(self, value: Any) -> Any:
-        if isinstance(value, Traced):
-            return value
         if isinstance(value, type):
-            return Float64 if value is np.float64 else self._class(value)
+            return self._class(value)
         if type(value) is np.ndarray:
-            return self._array(value)
+            if value.dtype == object:
+                self.snapshot.watch_items(value)
+            return self.array(value)
         if type(value) in (list, deque, dict, defaultdict, OrderedDict):
             return self._container(value)
         if type(value) in (set, frozenset):
@@ -91,44 +102,21 @@ class Namespace:
                 return value
             return getattr(value, "_make", tuple)(map(self.stand_in, value))
         if isinstance(value, ModuleType):
-            is_open = _package(value) in _NUMERIC or self._is_users(value)
+            is_open = package_of(value) in NUMERIC or self._is_users(value)
             return Proxy(value, self.stand_in) if is_open else value
-        if value is np.r_ or value is np.c_:
-            return Joiner(value)
         if isinstance(value, functools.partial):
             parts = self.stand_in((value.func, *value.args))
             return functools.partial(*parts, **self.stand_in(value.keywords))
         if isinstance(value, MethodType) and self._is_users(value):
             return MethodType(self.stand_in(value.__func__), self.stand_in(value.__self__))
-        if isinstance(value, ca.Function) or (isroutine(value) and _package(value) == "casadi"):
-            return Proxy(value, self.stand_in, functools.partial(call_casadi, value))
-        if _package(value) == "numpy" and _is_from_ma(value):
-            return Proxy(value, self.stand_in, functools.partial(call_ma, value))
-        if isinstance(value, np.ufunc) or (isroutine(value) and _package(value) in _NUMERIC):
-            return Proxy(value, self.stand_in, functools.partial(self._call_numpy, value))
-        if isinstance(value, BuiltinMethodType) and value in HANDLERS:
-            return functools.partial(self._calls.call, value)
+        if isinstance(value, np.ufunc) or (isroutine(value) and package_of(value) in NUMERIC):
+            return self.numeric_function(value)
         if self._is_users(value) or type(value) is SimpleNamespace:
             return self._function(value) if isinstance(value, FunctionType) else self._object(value)
-        return value
+        return self.foreign(value)
 
     def _is_users(self, value: Any) -> bool:
-        return self._is_users_package(_package(value))
-
-    def _is_users_package(self, package: str) -> bool:
-        if package in _NUMERIC or package in sys.stdlib_module_names:
-            return False
-        path = getattr(sys.modules.get(package), "__file__", None) or ""
-        return package == self._home or "-packages" not in path
-
-    def _array(self, array: np.ndarray) -> Any:
-        if array.dtype == object:
-            self.snapshot.watch_items(array)
-        if self._calls.adoption:
-            return self._calls.adoption.adopt(array)
-        view = array.view()
-        view.flags.writeable = False
-        return view
+        return self._places.is_users(package_of(value))
 
     def _container(self, container: Any) -> Any:
         self.snapshot.watch_items(container)
@@ -147,13 +135,14 @@ class Namespace:
 
     def _class(self, kind: type) -> type:
         """A class cannot be copied, so what the function stores in it is taken out afterwards."""
-        if self._is_users_package(str(kind.__module__).partition(".")[0]):
+        if self._places.is_users(str(kind.__module__).partition(".")[0]):
             self._made[id(kind)] = kind, kind
             self.snapshot.watch_attributes(kind)
             for name, member in vars(kind).items():
                 if not name.startswith("__"):
                     self.stand_in(member)
-        return kind
+            return kind
+        return self.foreign(kind)
 
     def _function(self, function: FunctionType) -> FunctionType:
         code, own = function.__code__, function.__globals__
@@ -168,7 +157,7 @@ class Namespace:
 
         def seen(value: Any) -> Any:
             value = self.stand_in(value)
-            return as_data(value) if "dot" in names else value
+            return self.with_dot(value) if "dot" in names else value
 
         vars(twin).update({name: seen(value) for name, value in vars(function).items()})
         shared.update({name: seen(own[name]) for name in names & own.keys()})
@@ -195,7 +184,7 @@ class Namespace:
         except (TypeError, copy.Error):
             return instance
         for name, member in attributes_of(instance).items():
-            object.__setattr__(twin, name, as_data(self.stand_in(member)))
+            object.__setattr__(twin, name, self.with_dot(self.stand_in(member)))
         return twin
 
     def _subclass(self, kind: type) -> type:
@@ -213,39 +202,6 @@ class Namespace:
 
     def _import(self, *arguments: Any, **keywords: Any) -> Any:
         return self.stand_in(__import__(*arguments, **keywords))
-
-    def _call_numpy(self, function: Any, *arguments: Any, **keywords: Any) -> Any:
-        calls, values = self._calls, (*arguments, *keywords.values())
-        if _package(function) == "math" and varies(values):
-            return call_math(function, *arguments, **keywords)
-        if next(traced_in(values), None) is not None and (
-            function in HANDLERS or not varies(values)
-        ):
-            result = calls.call(function, *arguments, **keywords)
-        else:
-            result = calls.adopted(function(*arguments, **keywords), values)
-        if not isinstance(result, np.ndarray) or isinstance(result, np.ma.MaskedArray):
-            return result
-        # An array that is likely to be filled is traced from the start, which saves a second trace.
-        is_literal = function is np.array and type(values[0]) is list and result.dtype == float
-        is_blank = result.dtype.kind in "biuf" and any(function is f for f in _ALLOCATING)
-        return traced_copy(result, calls.tape) if is_literal or is_blank else result
-
-
-def _is_from_ma(value: Any) -> bool:
-    """Whether a value is a function of `numpy.ma` that NumPy itself does not have."""
-    name = getattr(value, "__name__", "")
-    return getattr(np.ma, name, None) is value and getattr(np, name, None) is not value
-
-
-def _package(value: Any) -> str:
-    """The top-level package that a module, function or object comes from."""
-    if isinstance(value, ModuleType):
-        return value.__name__.partition(".")[0]
-    name = getattr(value if isroutine(value) else type(value), "__module__", None)
-    if name is None:  # A method of a built-in type, or a function that exec made.
-        return "" if isinstance(value, FunctionType) else "builtins"
-    return name.partition(".")[0]
 
 
 def _names(code: CodeType) -> Iterator[str]:

@@ -21,7 +21,7 @@ from branchinfo.frontends.tracing.tape import BOOLEAN, DEFINED, NONNEGATIVE, Col
 _CHAINS = {np.add: Kind.LINK, np.maximum: Kind.MAX, np.minimum: Kind.MIN}
 
 
-def _reduce(rule: Callable[[Traced], Any], a: Any, axis: Any, keepdims: bool) -> Any:
+def reduce_rows(rule: Callable[[Traced], Any], a: Any, axis: Any, keepdims: bool) -> Any:
     """Apply a rule that reduces each row of a table."""
     a = operand(a)
     is_whole = axis is None or a.ndim == 0
@@ -60,7 +60,7 @@ def _sum(
         (entries, facts), rows = column_of(table), len(table)
         return Traced.of(table.tape, _row_sums(entries, rows), facts & ~BOOLEAN, (rows,))
 
-    total = _reduce(rule, _selected(a, where, 0), axis, keepdims)
+    total = reduce_rows(rule, _selected(a, where, 0), axis, keepdims)
     return total if initial is None else total + operand(initial)
 
 
@@ -85,9 +85,9 @@ def _extremum(
         return Traced.of(table.tape, result, facts, (rows,))
 
     if initial is None:
-        return _reduce(rule, a, axis, keepdims)
+        return reduce_rows(rule, a, axis, keepdims)
     initial = operand(initial)
-    return pair(_reduce(rule, _selected(a, where, initial), axis, keepdims), initial)
+    return pair(reduce_rows(rule, _selected(a, where, initial), axis, keepdims), initial)
 
 
 handles(np.max, np.amax)(partial(_extremum, np.maximum))
@@ -106,13 +106,18 @@ def _prod(
             table = np.hstack([table[:, :half] * table[:, -half:], table[:, half:-half]])
         return table
 
-    product = _reduce(rule, _selected(a, where, 1), axis, keepdims)
+    product = reduce_rows(rule, _selected(a, where, 1), axis, keepdims)
     return product if initial is None else product * operand(initial)
 
 
 @handles(np.any)
 def _any(a: Any, axis: Any = None, *, keepdims: bool = False, where: Any = True) -> Any:
     return _sum(cast(a, bool), axis, keepdims=keepdims, where=where) > 0.5
+
+
+@handles(np.count_nonzero)
+def _count_nonzero(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    return _sum(cast(a, bool), axis, keepdims=keepdims)
 
 
 @handles(np.all)
@@ -169,7 +174,7 @@ def _logsumexp(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
             table.tape, each(ca.reshape(entries, width, rows)).T, facts & DEFINED, (rows,)
         )
 
-    return _reduce(rule, a, axis, keepdims)
+    return reduce_rows(rule, a, axis, keepdims)
 
 
 @handles(np.linalg.norm, linalg.norm)
@@ -177,11 +182,11 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
     x = operand(x)
     axes = tuple(range(x.ndim) if axis is None else np.atleast_1d(axis))
     if ord in (None, "fro") or (ord == 2 and len(axes) == 1):
-        return _reduce(_lengths, x, axis, keepdims)
+        return reduce_rows(_lengths, x, axis, keepdims)
     extremum = np.max if ord in (1, np.inf) else np.min
     if len(axes) == 2:
         if ord not in (1, -1, np.inf, -np.inf):
-            raise UntraceableError("Of the matrix norms, 1, inf and 'fro' can be traced.")
+            raise UntraceableError("Of the matrix norms, only 1, inf and 'fro' can be traced.")
         sums = _sum(abs(x), axes[0] if abs(ord) == 1 else axes[1], keepdims=True)
         return extremum(sums, axes, keepdims=keepdims)
     if abs(ord) == np.inf:

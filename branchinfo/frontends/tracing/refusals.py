@@ -1,33 +1,30 @@
 """What cannot be traced, and what to write instead."""
 
-import linecache
-from collections.abc import Iterable
-from types import FrameType
 from typing import Any
 
 import numpy as np
 
+from branchinfo.frontends.tracing.places import Places
+
 BRANCHING = (
-    "Python cannot branch on a value that depends on x, as only one arm would be traced. "
-    "Write np.where(condition, a, b) for `if`, np.maximum(a, b) or np.minimum(a, b) for max or "
-    "min, & and | for `and` and `or`, and np.stack([a, b]) for np.array([a, b])."
+    "A graph is faster. Write np.where(condition, a, b) for `if`, np.maximum(a, b) or "
+    "np.minimum(a, b) for the greater or the lesser, np.sort for sorted, and & and | for `and` "
+    "and `or`, on whole arrays."
 )
 CONVERSION = (
     "A value that depends on x cannot become a Python number or go into an array of floats. "
     "Use np.exp for math.exp and so on; make an array that is to be filled with "
     "np.zeros_like(x, shape=...), or collect a list and np.stack it."
 )
-INDEXING = "An index cannot depend on x. For y[mask], write np.where(mask, y, 0)."
+INDEXING = (
+    "In a graph, an index can depend on x only as a mask, or as in y[np.argmax(y)]. "
+    "Write np.where(condition, a, b), or np.interp for a table."
+)
 MASKING = (
     "With masked entries, only entrywise operations, indexing and reductions such as sum and max "
     "can be traced, and none in place. Take .compressed() or .filled(value) first."
 )
-_LIBRARIES = ("branchinfo", "numpy", "scipy", "casadi")
-_ORDERING = "Write it with np.max, np.min, np.maximum, np.minimum or np.where."
-_ADVICE = dict.fromkeys(
-    ("sort", "argsort", "argmax", "argmin", "median", "partition", "percentile", "quantile"),
-    _ORDERING,
-)
+_LISTED = "the functions that docs/numpy.md lists"
 
 
 class UntraceableError(TypeError):
@@ -45,20 +42,32 @@ class RealArrayError(UntraceableError):
         self.place = place
 
 
-def place_of(frames: Iterable[tuple[FrameType, int]]) -> str:
-    """The user's last line among these frames and line numbers, as the end of a sentence."""
-    for frame, number in reversed(list(frames)):
-        if str(frame.f_globals.get("__name__")).partition(".")[0] not in _LIBRARIES:
-            path = frame.f_code.co_filename
-            text = linecache.getline(path, number, frame.f_globals).strip()
-            return f', in "{path}", line {number}' + (f":\n    {text}" if text else "")
-    return ""
+class BranchingError(UntraceableError):
+    """The function has too many paths for a trace of each."""
+
+    def __init__(self) -> None:
+        super().__init__(BRANCHING)
 
 
 def refusal(name: str) -> UntraceableError:
     """The error for a function that cannot be traced."""
-    advice = _ADVICE.get(name, "Write it with the functions that docs/numpy.md lists.")
-    return UntraceableError(f"{name} cannot be traced. {advice}")
+    return UntraceableError(f"{name} cannot be traced. If it can be written with {_LISTED}, do so.")
+
+
+def explanation(error: BaseException, places: Places) -> str:
+    """The user's line at which a trace failed and what to write there, as the end of a sentence."""
+    cause: BaseException | None = error
+    while cause is not None and not isinstance(cause, UntraceableError):  # NumPy may wrap ours.
+        cause = cause.__cause__ or cause.__context__
+    if (library := places.library_in(error)) and not isinstance(cause, BranchingError):
+        advice = (
+            f"This use of {library} cannot be traced. Its formula in {_LISTED} would be faster."
+        )
+    elif cause is None:
+        advice = f"{type(error).__name__}: {error}\nThis line would be faster in {_LISTED}."
+    else:
+        advice = str(cause)
+    return f"{places.of_error(error) or '.'}\n{advice}"
 
 
 def require_real(dtype: Any) -> None:

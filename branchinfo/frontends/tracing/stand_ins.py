@@ -1,4 +1,4 @@
-"""The stand-ins that `namespace` hands out. On plain values, each acts as its original."""
+"""The stand-ins that `library` hands out. On plain values, each acts as its original."""
 
 import builtins
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from scipy import special
 
 from branchinfo.frontends.tracing.array import (
     Traced,
+    Wrapper,
     as_python,
     cast,
     column_of,
@@ -27,20 +28,6 @@ from branchinfo.frontends.tracing.entrywise import nan_of
 from branchinfo.frontends.tracing.products import as_matrix, from_matrix
 from branchinfo.frontends.tracing.refusals import refusal
 from branchinfo.frontends.tracing.tape import DEFINED
-
-
-class Proxy:
-    """A module or a function, whose attributes are stand-ins too."""
-
-    def __init__(self, original: Any, stand_in: Callable[[Any], Any], on_call: Any = None) -> None:
-        self.__parts = original, stand_in, on_call
-
-    def __getattr__(self, name: str) -> Any:
-        original, stand_in, _ = self.__parts
-        return stand_in(getattr(original, name))
-
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        return self.__parts[2](*arguments, **keywords)
 
 
 class Joiner:
@@ -128,23 +115,45 @@ def call_casadi(function: Any, *arguments: Any, **keywords: Any) -> Any:
     return to_array(function(*map(to_casadi, arguments), **named))
 
 
-def call_math(function: Any, *arguments: Any) -> Any:
+def call_math(function: Any, *arguments: Any, **keywords: Any) -> Any:
     """Call a function of `math` on values that depend on x."""
     name = function.__name__
     formula = _MATH.get(name) or getattr(np, name, None) or getattr(special, name, None)
-    if formula is None or name == "remainder":  # NumPy's remainder is another function.
+    if formula is None:
         raise refusal(f"math.{name}")
-    result = formula(*map(operand, arguments))
+    result = formula(*map(operand, arguments), **keywords)
+    if isinstance(result, tuple):
+        return tuple(map(as_python, result))
     return as_python(cast(result, int) if name in ("floor", "ceil", "trunc") else result)
+
+
+def _is_close(a: Any, b: Any, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> Any:
+    return abs(a - b) <= np.maximum(rel_tol * np.maximum(abs(a), abs(b)), abs_tol)
+
+
+def _frexp(u: Any) -> tuple[Any, Any]:
+    exponent = np.where(u == 0, 0, np.floor(np.log2(abs(u))) + 1)
+    return u / 2**exponent, cast(exponent, int)
 
 
 #: The functions of `math` that NumPy has under another name, or with other arguments.
 _MATH: dict[str, Callable[..., Any]] = {
     "pow": np.power,
     "fsum": np.sum,
+    "prod": lambda factors, start=1: start * np.prod(factors),
+    "sumprod": np.dot,
+    "fma": lambda a, b, c: a * b + c,
     "log": lambda u, base=None: np.log(u) if base is None else np.log(u) / np.log(base),
+    "lgamma": special.gammaln,
     "hypot": lambda *sides: np.linalg.norm(np.stack(sides)),
     "dist": lambda p, q: np.linalg.norm(p - q),
+    "remainder": lambda a, b: a - b * np.rint(a / b),
+    "modf": lambda u: (np.fmod(u, 1), np.trunc(u)),
+    "frexp": _frexp,
+    "ldexp": lambda u, exponent: u * 2**exponent,
+    "ulp": lambda u: 2.0 ** (_frexp(u)[1] - 53),
+    "nextafter": lambda u, towards, steps=1: u,  # The step is lost in any graph's rounding.
+    "isclose": _is_close,
     **{
         f"a{n}": getattr(np, f"arc{n}")
         for n in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
@@ -157,6 +166,8 @@ def _extremum(original: Any, ignoring_nan: Any, *arguments: Any, **keywords: Any
     if keywords.get("key") or not arguments:
         return original(*arguments, **keywords)
     items = arguments[0] if len(arguments) == 1 else arguments
+    if isinstance(items, Wrapper):
+        return getattr(items, original.__name__)()
     items = items if isinstance(items, Traced) else list(items)
     if not varies(items):
         return original(items, **keywords)
@@ -168,6 +179,8 @@ def _extremum(original: Any, ignoring_nan: Any, *arguments: Any, **keywords: Any
 
 
 def _sum(items: Any, /, start: Any = 0) -> Any:
+    if isinstance(items, Wrapper) and items.ndim == 1:
+        return start + np.sum(items)
     items = items if isinstance(items, Traced) else list(items)
     if not varies(items) or type(start) not in (int, float):
         return sum(items, start)
@@ -190,4 +203,5 @@ BUILTINS = {
     "min": partial(_extremum, builtins.min, np.fmin),
     "sum": _sum,
     "float": Float,
+    "len": lambda items: items.shape[0] if isinstance(items, Wrapper) else len(items),
 }

@@ -22,6 +22,10 @@ _ERFC_CHANGE = 2.0
 _ERFC_STEEPNESS = 16.0
 #: The fraction's relative error is about exp(-4 u sqrt(terms)): rounding level at the change.
 _ERFC_TERMS = 20
+#: Stirling's series is taken this far to the right, which leaves it exact down to about -10.
+_GAMMA_SHIFT = 24
+#: Its coefficients, B_2k / (2k (2k - 1)), from the last to the first.
+_STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 
 
 def _step(u: Any) -> Any:
@@ -84,3 +88,24 @@ def _erfc(u: Any) -> Traced:
 @handles(special.ndtr)
 def _ndtr(u: Any) -> Traced:
     return _erfc(operand(u) / -math.sqrt(2)) / 2
+
+
+def _shifted_gamma(u: Any) -> tuple[Any, Any]:
+    """(a, b) such that gamma(u) = exp(a) / b. Each factor of b is scaled to keep it finite."""
+    far, product = u + _GAMMA_SHIFT, 1.0
+    for k in range(_GAMMA_SHIFT):
+        product = product * ((u + k) / far)
+    series = np.polyval(_STIRLING, 1 / far**2) / far
+    return (u - 0.5) * np.log(far) - far + math.log(2 * math.pi) / 2 + series, product
+
+
+@handles(special.gamma)
+def _gamma(u: Any) -> Traced:
+    logarithm, product = _shifted_gamma(operand(u))
+    return np.exp(logarithm) / product
+
+
+@handles(special.gammaln)
+def _gammaln(u: Any) -> Traced:
+    logarithm, product = _shifted_gamma(operand(u))
+    return logarithm - np.log(product**2) / 2

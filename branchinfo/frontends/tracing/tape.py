@@ -35,9 +35,11 @@ class Column(NamedTuple):
 class Tape:
     """Recorded entries count up from 0, and constants down from -1."""
 
-    def __init__(self, call: Callable[..., Any]) -> None:
+    def __init__(self, call: Callable[..., Any], decide: Callable[[ca.MX], bool]) -> None:
         #: Carries out `call(function, *arguments, **keywords)` for the arrays on this tape.
         self.call = call
+        #: The arm that Python is to take on a condition that depends on x.
+        self.decide = decide
         #: The machine epsilon of the coarsest floats in which the function holds a traced value.
         self.epsilon = float(np.finfo(float).eps)
         self._columns: list[Column] = []
@@ -50,6 +52,10 @@ class Tape:
         self._logarithms: dict[int, Indices] = {}
         #: The products with dense data: the matrix, the operand and the result.
         self.products: list[tuple[DataProduct, Column, Column]] = []
+        #: Each column that is sorted, and the symbol that stands for the result.
+        self.sorts: list[tuple[Column, Column]] = []
+        #: Each quantile of a whole column: the column, the quantile, and its place in the order.
+        self.quantiles: list[tuple[ca.MX, ca.MX, float]] = []
 
     def record(self, expression: ca.MX, facts: int) -> Indices:
         """Number the entries of a new dense column."""
@@ -86,6 +92,15 @@ class Tape:
             facts &= constant_facts(matrix)
         self.products.append((data, operand, Column(data.of(operand.expression), facts)))
         return self.products[-1][2]
+
+    def sorted(self, column: Column) -> Column:
+        """A symbol for a column's entries in ascending order, which `sorted_blocks` replaces."""
+        for earlier, result in self.sorts:
+            if earlier is column:
+                return result
+        symbol = ca.MX.sym("sorted", column.expression.numel())
+        self.sorts.append((column, Column(symbol, column.facts)))
+        return self.sorts[-1][1]
 
     def note_rounding(self, dtype: np.dtype) -> None:
         """The function rounds to this dtype. The graph does not, so they differ by that much."""

@@ -1,0 +1,112 @@
+"""A function that is known by its values, and perhaps by the user's own derivative."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from branchinfo.base.arrays import Array
+from branchinfo.base.errors import ModelError
+from branchinfo.encoding.interface import Code, Encoder, Point
+from branchinfo.frontends.functions.differences import Differences
+from branchinfo.frontends.functions.user_function import RaisedError, UserFunction
+
+#: The user's derivative is tried at these relative distances from the start.
+TRIALS = (1e-3, 1e-2, 1e-1)
+#: It is refused if it misses the difference quotient by this share at them all.
+WRONG = 0.25
+
+
+class BlackBox(Encoder):
+    """It has one branch, with all the kinks inside. Where the function raises, it is NaN."""
+
+    hides_kinks = True
+    doubt = "a black box does not show the branches that meet at x"
+
+    def __init__(self, function: UserFunction, start: Array, size: int) -> None:
+        self.function, self._start, self.size, self.n = function, start, size, start.size
+        #: The calls that were made for differences, and the last error that any call raised.
+        self.differenced, self.failure = 0, ""
+        self._last: tuple[bytes, Array, Any] = b"", np.zeros(0), None
+        self._last_jacobian = b"", np.zeros(0)
+
+    def values(self, x: Array) -> Array:
+        """The entries of the function's value."""
+        return self._evaluated(x)[0]
+
+    def jacobian(self, x: Array) -> Array:
+        """That of a branch that is active at x, or right beside it."""
+        x = np.clip(x, *self.function.bounds)
+        if self._last_jacobian[0] != x.tobytes():
+            with np.errstate(all="ignore"):
+                self._last_jacobian = x.tobytes(), self._differentiate(x)
+        return self._last_jacobian[1].copy()
+
+    def evaluate(self, x: Array) -> Point:
+        x = np.asarray(x, float)
+        return Point(x, self.values(x).item(), None)
+
+    def branch_value(self, code: Code, x: Array) -> float:
+        return self.values(np.asarray(x, float)).item()
+
+    def branch_gradient(self, code: Code, x: Array) -> Array:
+        return self.jacobian(np.asarray(x, float))[0]
+
+    def check_jacobian(self) -> None:
+        """Refuse a derivative of the user's that is plainly not the function's."""
+        differences, misses = self.differences, []
+        for k, distance in enumerate(TRIALS):
+            move = differences.inward(self._start, k)
+            x, step = self._start + distance * move, min(differences.step, distance)
+            quotients = (self.values(x + step * move) - self.values(x - step * move)) / (2 * step)
+            jacobian = self.jacobian(x)
+            sizes = np.maximum(
+                np.abs(jacobian) @ np.abs(move) / math.sqrt(x.size), np.abs(quotients)
+            )
+            resolution = max(differences.noise, 1e-14) * np.abs(self.values(x)) / step
+            misses.append(np.abs(jacobian @ move - quotients) > WRONG * sizes + 10 * resolution)
+        for row in np.flatnonzero(np.all(misses, axis=0)):
+            raise ModelError(
+                f"The jac of {self.function.name} is not its derivative. Along one direction near "
+                f"the start it gives the slope {jacobian[row] @ move:.6g}, but the values have the "
+                f"slope {quotients[row]:.6g}. Correct it, or leave it out."
+            )
+
+    @cached_property
+    def differences(self) -> Differences:
+        """Made at their first use, which measures the values' noise."""
+        with np.errstate(all="ignore"):
+            return Differences(self._for_a_difference, self.function.bounds, self._start)
+
+    def _differentiate(self, x: Array) -> Array:
+        values, returned = self._evaluated(x)
+        if returned is not None and self.function.jac is None:
+            return self.differences.jacobian(x, values)
+        if returned is not None:
+            try:
+                return self.function.jacobian(x, returned)
+            except RaisedError as error:
+                self.failure = str(error)
+        return np.full((self.size, x.size), np.nan)
+
+    def _for_a_difference(self, x: Array) -> Array:
+        self.differenced += 1
+        return self._call(x)[0]
+
+    def _evaluated(self, x: Array) -> tuple[Array, Any]:
+        x, last = np.clip(x, *self.function.bounds), self._last
+        if last[0] != x.tobytes():
+            last = self._last = x.tobytes(), *self._call(x)
+        return last[1:]
+
+    def _call(self, x: Array) -> tuple[Array, Any]:
+        if np.isfinite(x).all():
+            try:
+                values, returned = self.function.evaluate(x)
+                if values.size == self.size:
+                    return values, returned
+                self.failure = f"{self.function.name.capitalize()} changed its size."
+            except ModelError as error:
+                self.failure = str(error)
+        return np.full(self.size, np.nan), None

@@ -1,0 +1,206 @@
+"""Choose a function's level, and hold it to the function at the start and at the answer."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from branchinfo.base.arrays import Array
+from branchinfo.base.errors import ModelError
+from branchinfo.encoding.array_functions import ArrayFunction
+from branchinfo.frontends.functions.black_box import BlackBox
+from branchinfo.frontends.functions.comparison import Comparison, points_around
+from branchinfo.frontends.functions.user_function import UserFunction
+from branchinfo.frontends.paths.encoder import PathEncoder
+from branchinfo.frontends.paths.merging import merged
+from branchinfo.frontends.paths.recorder import Recorder
+from branchinfo.frontends.tracing.refusals import BRANCHING, BranchingError, explanation
+from branchinfo.frontends.tracing.trace import traces
+from branchinfo.result import Result, Status
+
+#: From the best to the worst.
+GRAPH, PATHS, BLACK_BOX = LEVELS = "graph", "paths", "black box"
+#: Two calls may differ by this share, as sums that are shared among threads do.
+REPEATABLE = 1e-12
+
+_READ_AS = {PATHS: "by its recorded paths", BLACK_BOX: "as a black box"}
+_DIFFERS = "It may treat a traced array differently, as by catching an error or testing a type."
+
+
+@dataclass(frozen=True)
+class Form:
+    """One way to read a function. The column `expression` holds its entries, row by row."""
+
+    level: str
+    x: ca.MX
+    expression: ca.MX
+    #: The machine epsilon of the coarsest floats that the function works in.
+    epsilon: float = float(np.finfo(float).eps)
+    #: What must be kept alive for the expression to be evaluated.
+    kept: object = None
+    #: What the expression calls, if it is no more than that call.
+    oracle: BlackBox | None = None
+    #: Why no success on it is proven.
+    doubt: str = ""
+
+    @cached_property
+    def comparison(self) -> Comparison:
+        """Of the expression with the function."""
+        return Comparison(ca.Function("form", [self.x], [self.expression]), self.epsilon)
+
+
+class Reading:
+    """The best `form` that agrees with a function at the start and at the `doubted` points."""
+
+    def __init__(
+        self, function: UserFunction, x: ca.MX, start: Array | None, doubted: Sequence[Array] = ()
+    ) -> None:
+        self.function, self._x = function, x
+        point = np.random.default_rng(0).uniform(0.1, 1, x.numel()) if start is None else start
+        self._start = np.clip(point, *function.bounds)
+        #: The line that kept it from a better level, and a faster spelling.
+        self.reason, self._checked = "", (b"", "")
+        try:  # The plain call comes first, so that whatever the function caches is plain too.
+            self._first: Array | None = function(self._start)
+        except ModelError:
+            if start is not None:
+                raise
+            self._first = None
+        self.shape = function.shape
+        if self._first is not None and (change := self._change()):
+            raise ModelError(change)
+        centres = [] if self._first is None else [self._start, *doubted]
+        for self.form in self._forms():  # noqa: B020
+            differences = (self._difference(centre) for centre in centres)
+            if not (difference := next(filter(None, differences), "")):
+                return
+            self.reason = self.reason or f". {difference} {_DIFFERS}"
+
+    def is_misread(self, answer: Array) -> bool:
+        """Whether a lower level should be tried, as this one fails at or around the answer."""
+        return bool(self._difference_at(answer)) and not self._change()
+
+    def deliver(self, result: Result) -> None:
+        """Take back a verdict that is not about this function, and say how it was read."""
+        oracle, name = self.form.oracle, self.function.name
+        difference = self._difference_at(result.x)
+        if complaint := ((difference or oracle) and self._change()) or difference:
+            result.update(success=False, proven=False, status=Status.FAILED, message=complaint)
+        if result.proven and self.form.doubt:
+            result.proven = False
+            result.message += f" This is not proven: {self.form.doubt}."
+        if oracle:
+            result.nfev += oracle.differenced
+            if oracle.failure:
+                result.message += f"\nSome points were passed over. {oracle.failure}"
+            if oracle.differenced and oracle.differences.noise:
+                result.message += (
+                    f"\nThe values of {name} have about {-np.log10(oracle.differences.noise):.0f} "
+                    "correct digits, so x has at most half as many."
+                )
+        if self.form.level != GRAPH:
+            result.message += f"\n{name.capitalize()} was read {_READ_AS[self.form.level]}"
+            result.message += self.reason
+
+    def _forms(self) -> Iterator[Form]:
+        """The best first."""
+        function, x = self.function, self._x
+        try:
+            for trace in traces(function, x):
+                if trace.fork is not None:
+                    self.reason = f"{trace.fork}\n{BRANCHING}"
+                level = GRAPH if trace.fork is None else PATHS
+                yield Form(level, x, trace.expression, trace.epsilon, trace.products)
+        except Exception as error:
+            is_branching = isinstance(error, BranchingError)
+            self.reason = explanation(error, function.places)
+        else:
+            is_branching = False
+        size = 1 if self._first is None else self._first.size
+        try:
+            yield from self._recorded_forms(size)
+        except Exception as error:
+            if is_branching:  # That alone would have left it its paths.
+                self.reason = explanation(error, function.places)
+        if self._first is None:
+            function(self._start)  # It raises its error again.
+        box = BlackBox(function, self._start, size)
+        if function.jac is None:
+            self.reason += " A gradient as `jac` would help too."
+        else:
+            box.check_jacobian()
+        yield _calling(BLACK_BOX, x, box)
+
+    def _recorded_forms(self, size: int) -> Iterator[Form]:
+        recorder = Recorder(self.function)
+        first = recorder.record(self._start)
+        if graph := merged(recorder, first):
+            expression = graph(self._x)
+            doubt = "its decisions were taken to be independent of each other"
+            level = PATHS if first.decisions else GRAPH
+            yield Form(level, self._x, expression, doubt=doubt if first.decisions else "")
+        paths = PathEncoder(recorder, self._start, size)
+        if paths.is_faithful(points_around(self._start, *self.function.bounds)):
+            yield _calling(PATHS, self._x, paths)
+
+    def _change(self) -> str:
+        """How the value at the start has changed since the first call, if it has."""
+        if self._first is None:
+            return ""
+        name, first = self.function.name, self._first
+        try:
+            now = self.function(self._start)
+        except ModelError as error:
+            return f"At the start, {name} gave a value at first, but it no longer does. {error}"
+        if now.size != first.size:
+            first, now = np.array([first.size]), np.array([now.size])
+        for i in np.flatnonzero(~np.isclose(now, first, REPEATABLE, 0.0, equal_nan=True)):
+            return (
+                f"At the start, {name} gave {first[i]:.16g} and later {now[i]:.16g}. It uses "
+                "random numbers or state that changes, so it has no minimum to find. Draw the "
+                "numbers once, outside it, or seed the generator within each call."
+            )
+        return ""
+
+    def _difference_at(self, answer: Array) -> str:
+        if self._checked[0] != answer.tobytes():
+            self._checked = answer.tobytes(), self._difference(answer)
+        return self._checked[1]
+
+    def _difference(self, centre: Array) -> str:
+        """How the form differs from the function at or around a point, if it does."""
+        if self.form.oracle:
+            return ""
+        where, name = "the start" if centre is self._start else "the answer", self.function.name
+        points, size = points_around(centre, *self.function.bounds), self.form.expression.numel()
+
+        def values(point: Array) -> Array | None:
+            try:
+                expected = self.function(point)
+            except ModelError:
+                if point is points[0]:
+                    raise
+                return None
+            if expected.size != size:
+                raise ModelError(f"Near {where}, {name} has {expected.size} entries, not {size}.")
+            return expected
+
+        try:
+            difference = self.form.comparison.difference(values, points)
+        except ModelError as error:
+            return str(error)
+        if difference is None:
+            return ""
+        return (
+            f"{'At' if difference.at_centre else 'Near'} {where}, {name} gives "
+            f"{difference.expected:.16g}, but its trace gives {difference.found:.16g}."
+        )
+
+
+def _calling(level: str, x: ca.MX, oracle: BlackBox) -> Form:
+    n, size, dense = x.numel(), oracle.size, ca.Sparsity.dense
+    jacobian = ArrayFunction("jacobian", n, dense(size, n), oracle.jacobian)
+    call = ArrayFunction("function", n, dense(size, 1), oracle.values, jacobian)
+    return Form(level, x, call.of(x), kept=call, oracle=oracle)

@@ -1,0 +1,104 @@
+"""The encoder whose codes are whole paths."""
+
+from collections.abc import Hashable, Iterable
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from branchinfo.base.arrays import Array
+from branchinfo.encoding.interface import Code, Point
+from branchinfo.frontends.functions.black_box import BlackBox
+from branchinfo.frontends.functions.comparison import NEGLIGIBLE
+from branchinfo.frontends.paths.recorder import Recorder
+from branchinfo.frontends.paths.recording import Recording
+
+#: The operations that can hold a kink of their own.
+_ROOTS = (ca.OP_SQRT, ca.OP_HYPOT)
+
+
+class PathPoint(Point):
+    """Its value is the plain function's. A run is recorded only if the code is asked for."""
+
+    def __init__(self, encoder: "PathEncoder", x: Array) -> None:
+        self._encoder, self.x, self.value = encoder, x, encoder.values(x).item()
+
+    @cached_property
+    def code(self) -> Code:  # type: ignore[override]
+        """The path."""
+        recording = self._encoder.recorded(self.x)
+        return recording and recording.code
+
+
+class PathEncoder(BlackBox):
+    """On a path that cannot be recorded, it is a black box, and its code is None."""
+
+    doubt = "only some of the paths that meet at x were recorded"
+
+    def __init__(self, recorder: Recorder, start: Array, size: int) -> None:
+        super().__init__(recorder.function, start, size)
+        self._recorder = recorder
+        self._recorded: tuple[bytes, Recording | None] = b"", None
+        first = self.recorded(start)
+        self.hides_kinks = first is None or any(node[0] in _ROOTS for node in first.nodes)
+
+    def is_faithful(self, points: Iterable[Array]) -> bool:
+        """Whether the recording has the function's value at each of these points that has one."""
+        return all(self.recorded(x) or not np.isfinite(self.values(x)).all() for x in points)
+
+    def recorded(self, x: Array) -> Recording | None:
+        """The run at x, if it gives the function's value."""
+        x = np.clip(x, *self.function.bounds)
+        if self._recorded[0] != x.tobytes():
+            recording, expected = self._run(x, None), self.values(x)
+            if recording and len(recording.outputs) == self.size:
+                errors = np.abs(np.take(recording.values, recording.outputs) - expected)
+                is_right = (errors <= NEGLIGIBLE**2 + NEGLIGIBLE * np.abs(expected)).all()
+            else:
+                is_right = False
+            self._recorded = x.tobytes(), recording if is_right else None
+        return self._recorded[1]
+
+    def evaluate(self, x: Array) -> Point:
+        return PathPoint(self, np.asarray(x, float))
+
+    def gradient(self, point: Point) -> Array:
+        return self.jacobian(point.x)[0]
+
+    def branch_value(self, code: Code, x: Array) -> float:
+        if code is None:
+            return super().branch_value(code, x)
+        recording = self._run(np.clip(np.asarray(x, float), *self.function.bounds), code)
+        return recording.values[recording.outputs[0]] if recording else np.nan
+
+    def branch_gradient(self, code: Code, x: Array) -> Array:
+        if code is None:
+            return super().branch_gradient(code, x)
+        recording = self._run(np.clip(np.asarray(x, float), *self.function.bounds), code)
+        with np.errstate(all="ignore"):
+            return (
+                recording.gradient(recording.outputs[0]) if recording else np.full(len(x), np.nan)
+            )
+
+    def describe(self, code: Code) -> str:
+        outcomes = code if isinstance(code, tuple) else ()
+        return "path " + " ".join(str(int(outcome)) for outcome in outcomes)
+
+    def _differentiate(self, x: Array) -> Array:
+        recording = None if self.function.jac else self.recorded(x)
+        if recording is None:
+            return super()._differentiate(x)
+        return np.array([recording.gradient(output) for output in recording.outputs])
+
+    def _run(self, x: Array, code: Code) -> Recording | None:
+        """Along a path, if one is given. None if the function raises, or leaves that path."""
+        outcomes = list(code)[::-1] if isinstance(code, tuple) else None
+
+        def dictate(site: Hashable, outcome: int) -> int:
+            return outcome if outcomes is None else outcomes.pop()
+
+        try:
+            recording = self._recorder.record(x, dictate, keeps_kinks=False)
+        except Exception:
+            return None
+        return None if outcomes else recording

@@ -1,0 +1,120 @@
+"""The stand-ins with which a function's copy keeps its `Number`s out of floats."""
+
+import builtins
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from branchinfo.frontends.paths.number import Number
+from branchinfo.frontends.tracing.library import ALLOCATING
+from branchinfo.frontends.tracing.namespace import Namespace, Proxy
+from branchinfo.frontends.tracing.places import package_of
+
+
+def _has_numbers(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_has_numbers, value))
+    return type(value) is Number or (isinstance(value, np.ndarray) and value.dtype == object)
+
+
+def _method(name: str, plain: Callable[..., Any]) -> Callable[..., Any]:
+    """A method of `Number` as a function, which takes plain numbers too."""
+
+    def function(*operands: Any) -> Any:
+        for operand in operands:
+            if type(operand) is Number:
+                return getattr(Number, name)(*map(operand.like, operands))
+        return plain(*operands)
+
+    return function
+
+
+def _question(test: Callable[[float], bool]) -> Callable[..., Any]:
+    return lambda u: test(u.value if type(u) is Number else u)
+
+
+_METHODS = """sqrt exp expm1 log log1p log2 log10 sin cos tan sinh cosh tanh arcsin arccos arctan
+arcsinh arccosh arctanh arctan2 hypot fabs maximum minimum"""
+#: By name: the functions of NumPy, SciPy and `math`, for single numbers.
+_SCALAR = {name: _method(name, getattr(np, name)) for name in _METHODS.split()}
+_SCALAR |= {f"a{name[3:]}": _SCALAR[name] for name in _SCALAR if name.startswith("arc")}
+_SCALAR |= {name: _question(getattr(math, name)) for name in ("isnan", "isinf", "isfinite")}
+_SCALAR |= {
+    "erf": _method("erf", special.erf),
+    "fmax": _SCALAR["maximum"],
+    "fmin": _SCALAR["minimum"],
+    "pow": pow,
+    "expit": lambda u: (1 + _SCALAR["tanh"](u / 2)) / 2,
+    "copysign": lambda u, sign: abs(u) if sign >= 0 else -abs(u),
+    **dict.fromkeys(["radians", "deg2rad"], lambda u: u * (math.pi / 180)),
+    **dict.fromkeys(["degrees", "rad2deg"], lambda u: u * (180 / math.pi)),
+}
+_OF_MATH: dict[str, Callable[..., Any]] = {
+    **_SCALAR,
+    "log": lambda u, base=math.e: _SCALAR["log"](u) / _SCALAR["log"](base),
+    "hypot": lambda *sides: _SCALAR["sqrt"](sum(side**2 for side in sides)),
+    "dist": lambda p, q: _OF_MATH["hypot"](*(a - b for a, b in zip(p, q, strict=True))),
+    "fsum": sum,
+}
+
+
+def _call(function: Any, *arguments: Any, **keywords: Any) -> Any:
+    """Call a function of NumPy, SciPy or `math`."""
+    name = getattr(function, "__name__", "")
+    if any(function is allocate for allocate in ALLOCATING):
+        array = function(*arguments, **keywords)
+        return array.astype(object) if array.dtype == float else array
+    if package_of(function) == "math" and name == "fsum":
+        arguments = (list(*arguments),)
+    if not _has_numbers(arguments):
+        return function(*arguments, **keywords)
+    if package_of(function) == "math":
+        return _OF_MATH.get(name, function)(*arguments, **keywords)
+    if isinstance(function, np.ufunc) and name in _SCALAR and not keywords:
+        result = np.frompyfunc(_SCALAR[name], function.nin, 1)(*arguments)
+        return np.asarray(result, bool)[()] if name.startswith("is") else result
+    if function is np.array or function is np.asarray:
+        dtype = keywords.pop("dtype", arguments[1] if len(arguments) > 1 else None)
+        keeps = dtype is None or np.dtype(dtype) == float
+        return function(arguments[0], dtype=object if keeps else dtype, **keywords)
+    return function(*arguments, **keywords)
+
+
+def _extremum(original: Any, pair: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+    if keywords or not arguments:
+        return original(*arguments, **keywords)
+    items = list(arguments[0]) if len(arguments) == 1 else arguments
+    are_single = all(isinstance(item, Number | float | int | np.number) for item in items)
+    return functools.reduce(pair, items) if are_single and _has_numbers(items) else original(items)
+
+
+class _FloatType(type):
+    dtype = np.dtype(float)
+
+    def __call__(cls, value: Any = 0.0) -> Any:
+        value = value.item() if isinstance(value, np.ndarray) and value.dtype == object else value
+        return value if type(value) is Number else float(value)
+
+    def __instancecheck__(cls, instance: Any) -> bool:
+        return isinstance(instance, float | Number)
+
+
+class _Float(metaclass=_FloatType):
+    """`float`, which lets a `Number` through."""
+
+
+class RecordedNamespace(Namespace):
+    """A copy of the user's function that is to run on `Number`s."""
+
+    builtins = {  # noqa: RUF012
+        "max": functools.partial(_extremum, builtins.max, _method("maximum", builtins.max)),
+        "min": functools.partial(_extremum, builtins.min, _method("minimum", builtins.min)),
+        "float": _Float,
+    }
+
+    def numeric_function(self, function: Any) -> Any:
+        return Proxy(function, self.stand_in, functools.partial(_call, function))

@@ -1,0 +1,33 @@
+"""One run of a function on `Number`s."""
+
+import numpy as np
+
+from branchinfo.base.arrays import Array
+from branchinfo.frontends.functions.user_function import UserFunction
+from branchinfo.frontends.paths.library import RecordedNamespace
+from branchinfo.frontends.paths.number import Number
+from branchinfo.frontends.paths.recording import Recording, Steering
+
+
+class Recorder:
+    """Each run is of a new copy of the function, so that it leaves nothing behind."""
+
+    def __init__(self, function: UserFunction) -> None:
+        self.function = function
+
+    def record(
+        self, x: Array, steering: Steering | None = None, keeps_kinks: bool = True
+    ) -> Recording:
+        """Raises whatever the function does."""
+        function, recording = self.function, Recording(x, steering, keeps_kinks)
+        numbers = [Number(recording, i, value) for i, value in enumerate(recording.values)]
+        namespace = RecordedNamespace(function.places)
+        try:
+            twin, *arguments = map(namespace.stand_in, (function.function, *function.arguments))
+            with np.errstate(all="ignore"):
+                returned = twin(np.fromiter(numbers, object), *arguments)
+        finally:
+            namespace.snapshot.restore()
+        entries = np.asarray(function.value_in(returned), object).ravel()
+        recording.outputs = [numbers[0].like(entry).node for entry in entries]
+        return recording

@@ -1,0 +1,145 @@
+"""Give a sum of the k greatest entries a variable of its own, where it is in a convex position.
+
+    the sum of the k greatest v_i  =  min over t of  k t + sum_i max(v_i - t, 0),
+
+as in Rockafellar and Uryasev, "Optimization of conditional value-at-risk" (2000). Where the model
+rises with that sum, the *level* t can be minimised along with x. The kinks are then plain maxima,
+which the certificate sees. Every corner of an `Order` stands for such a sum.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+
+from branchinfo.base.arrays import Array
+from branchinfo.certificate.verdict import Certificate
+from branchinfo.encoding.compiled import CompiledGraph
+from branchinfo.encoding.graph_encoder import GraphEncoder
+from branchinfo.encoding.orders import Order
+from branchinfo.frontends.program import Program
+from branchinfo.linearisation.convex_positions import DISTANCES
+from branchinfo.linearisation.generic import generic
+from branchinfo.result import Result
+
+#: A sum that has no effect near the start is raised and lowered by this much, to find its sign.
+FAR = 1e6
+#: The two forms agree at an answer if their values do to this share.
+AGREED = 1e-6
+
+
+@dataclass(frozen=True)
+class Levels:
+    """For each order of the `original`, the corners that get a level."""
+
+    original: Program
+    free: list[list[int]]
+
+    @classmethod
+    def of(cls, program: Program) -> Levels | None:
+        """Those that the model seems to rise with. `restate` finds out if that was wrong."""
+        orders = program.graph.compiled.lifted.lifter.orders
+        if not orders or program.encoder is not program.graph:
+            return None
+        is_convex = iter(_convex_corners(program))
+        free = [[corner for corner in each.order.corners if next(is_convex)] for each in orders]
+        return cls(program, free) if any(free) else None
+
+    def program(self) -> Program:
+        """With the levels after x. Each starts between the two entries beside its corner."""
+        original, count = self.original, sum(map(len, self.free))
+        lifted, levels = original.graph.compiled.lifted, ca.MX.sym("level", count)
+        outputs, each = [block.output for block in lifted.blocks], iter(ca.vertsplit(levels))
+        for (order, column, block), corners in zip(lifted.lifter.orders, self.free, strict=True):
+            outputs[block] = _sums(order, column, {corner: next(each) for corner in corners})
+        results = lifted.closed([lifted.f, lifted.g], outputs)
+        function = ca.Function("model", [ca.vertcat(lifted.x, levels), lifted.p], results)
+        graph, unlimited = GraphEncoder(CompiledGraph(function), original.graph.p), [np.inf] * count
+        starts = [
+            np.sort(entries)[corner - 1 : corner + 1].mean()
+            for entries, corners in zip(
+                original.graph.sorted_columns(original.x0), self.free, strict=True
+            )
+            for corner in corners
+        ]
+        return replace(
+            original,
+            encoder=graph,
+            graph=graph,
+            x0=np.append(original.x0, np.nan_to_num(starts)),
+            lbx=np.append(original.lbx, np.negative(unlimited)),
+            ubx=np.append(original.ubx, unlimited),
+            multipliers=None,
+        )
+
+    def restate(self, result: Result, feastol: float) -> bool:
+        """Make a result one of the original. False if its verdict does not carry over."""
+        original, n = self.original, self.original.x0.size
+        for each in (result, *result.stages):
+            each.update({name: each[name][:n] for name in ("x", "lam_x") if name in each})
+        point = original.graph.evaluate(result.x)
+        excess = (point.value - result.fun) / max(abs(result.fun), AGREED)
+        has_strayed = result.maxcv <= feastol < original.maxcv(point)
+        result.update(fun=point.value, maxcv=original.maxcv(point))
+        return not has_strayed and (abs(excess) if result.success else excess) <= AGREED
+
+    def restate_certificate(self, found: Certificate, z: Array) -> Certificate:
+        """The original's certificate, from that of the point z of `program`."""
+        n, lower = self.original.x0.size, found.lower_point(z)
+        multipliers = {k: v[:n] if k == "lam_x" else v for k, v in found.multipliers.items()}
+        found = replace(found, multipliers=multipliers, descent_direction=None, step=0.0)
+        return found.towards(z[:n], None if lower is None else lower[:n])
+
+
+def _sums(order: Order, column: ca.MX, levels: dict[int, ca.MX]) -> ca.MX:
+    """An order's sums, each too great or too small by as much as its corners' levels are off."""
+    if len(levels) < len(order.corners):
+        sums, above = replace(order, shown=frozenset(levels)).of(column)
+        excess = {
+            corner: ca.sum1(ca.fmax((2 * above[:, k] - 1) * (levels[corner] - column), 0))
+            for k, corner in enumerate(order.corners)
+            if corner in levels
+        }
+        return sums + ca.vertcat(*(excess.get(a, 0) - excess.get(b, 0) for a, b in order.blocks))
+
+    def beyond(corner: int, side: int) -> ca.MX:
+        """The sum of the entries above a corner, or for a negative side of those below it."""
+        if corner not in levels:
+            return ca.MX(0)
+        count, level = order.size - corner if side > 0 else corner, levels[corner]
+        return count * level + side * ca.sum1(ca.fmax(side * (column - level), 0))
+
+    return ca.vertcat(
+        *(beyond(a, 1) - beyond(b, 1) if a else beyond(b, -1) for a, b in order.blocks)
+    )
+
+
+def _convex_corners(program: Program) -> np.ndarray:
+    """By corner: whether the objective and the limits only ever press the sum above it down."""
+    lifted = program.graph.compiled.lifted
+    orders, outputs = lifted.lifter.orders, [block.output for block in lifted.blocks]
+    rises = [ca.MX.sym("rise", len(each.order.corners)) for each in orders]
+    shift = ca.MX.sym("shift")
+    for (order, _, block), rise in zip(orders, rises, strict=True):
+        ends = np.array(order.blocks)[:, :, None] == order.corners
+        outputs[block] = outputs[block] + ca.DM(1.0 * ends[:, 0] - ends[:, 1]) @ rise + shift
+    results, rise = ca.vertcat(*lifted.closed([lifted.f, lifted.g], outputs)), ca.vertcat(*rises)
+    slopes = ca.jacobian(results, rise, {"allow_reverse": False})
+    function = ca.Function("slopes", [lifted.x, lifted.p, rise, shift], [results, slopes])
+    pressed = np.append(True, np.isfinite(program.ubg)), np.append(False, np.isfinite(program.lbg))
+    move = generic(1, program.x0.size)[0] * np.maximum(np.abs(program.x0), 1.0)
+
+    def pressures(distance: float, by: float) -> np.ndarray:
+        x = (program.x0 + distance * move).clip(program.lbx, program.ubx)
+        values, found = (part.full() for part in function(x, program.graph.p, 0, by))
+        found = np.where(np.isfinite(values), found, 0.0)
+        signed = np.vstack([found[pressed[0]], -found[pressed[1]]])
+        noise = 1e-12 * np.abs(np.nan_to_num(found)).max()
+        return np.array([(signed > noise).any(axis=0), (signed < -noise).any(axis=0)])
+
+    down, up = near = np.any([pressures(distance, 0.0) for distance in DISTANCES], axis=0)
+    if not (down | up).all():
+        down, up = np.where(down | up, near, pressures(0.0, FAR) | pressures(0.0, -FAR))
+    return down & ~up
