@@ -38,15 +38,26 @@ WEIGHTS = (20.0, 1e3, 1e5)
 def by_nearby_gradients(
     program: Program, point: Point, tol: float, ledger: Ledger, met: Sequence[Array] = ()
 ) -> tuple[float, Array | None]:
-    """The measure, and a lower point if one was found. `met` are points to start from."""
+    """The measure, and a lower point if one was found. `met` are points to start from.
+
+    Difference quotients leave a measure of up to their `resolution`. Within that, a descent counts
+    only if it goes on to gain more than the tolerance on the value.
+    """
+
+    def test(encoder: Encoder, centre: Point) -> tuple[float, Array | None]:
+        measure, lower = _goldstein(encoder, centre, tol, ledger, met)
+        if lower is not None and tol < measure <= program.resolution:
+            lower = _farthest(encoder, centre, lower, tol, ledger)
+        return measure, lower
+
     if not program.is_constrained:
-        return _goldstein(program.encoder, point, tol, ledger, met)
+        return test(program.encoder, point)
     violation = violation_encoder(program.graph, program.lbg, program.ubg)
     slope = float(np.abs(ledger.differentiate(program.encoder.gradient, point)).max())
     for weight in WEIGHTS:
         weight *= slope if 0 < slope < math.inf else 1.0
         encoder = PenalisedEncoder(program.encoder, violation, program.lbx, program.ubx, weight)
-        measure, lower = _goldstein(encoder, encoder.evaluate(point.x), tol, ledger, met)
+        measure, lower = test(encoder, encoder.evaluate(point.x))
         if lower is None:
             break
         lower = np.clip(lower, program.lbx, program.ubx)

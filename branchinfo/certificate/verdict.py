@@ -140,10 +140,11 @@ def _by_operators(
 
 def _may_hide_a_kink(program: Program, point: Point, tol: float) -> bool:
     """Whether a kink that is no operator can lie within the tolerance."""
-    if program.graph.shows_all_kinks:
-        return False
+    lifter = program.graph.compiled.lifted.lifter
+    if lifter.hides_kinks or not lifter.orders:
+        return lifter.hides_kinks
     move = tol * np.maximum(np.abs(point.x), 1.0) * generic(1, point.x.size)[0]
-    return not program.graph.shows_kinks_between(point.x, point.x + move)
+    return program.graph.has_tied_orders(point.x, point.x + move)
 
 
 def _is_of(conic: object, program: Program) -> bool:
@@ -187,7 +188,8 @@ def _by_gradients(
     program: Program, point: Point, tol: float, ledger: Ledger, hint: Hint, doubt: str
 ) -> Certificate:
     measure, lower = by_nearby_gradients(program, point, tol, ledger)
-    if measure > tol and lower is None and hint.points:  # It ran out of gradients.
+    enough = max(tol, program.resolution)
+    if measure > enough and lower is None and hint.points:  # It ran out of gradients.
         measure, lower = by_nearby_gradients(program, point, tol, ledger, hint.points)
-    passed = measure <= tol
+    passed = measure <= enough
     return Certificate(passed, measure, doubt=doubt if passed else "").towards(point.x, lower)

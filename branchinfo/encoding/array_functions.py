@@ -12,7 +12,7 @@ from branchinfo.base.arrays import Array
 class ArrayFunction(ca.Callback):
     """From `size` numbers to a `pattern`'s nonzeros. Whoever keeps the graph must keep this too.
 
-    One that `is_stepped` has a result for each number, and is constant between its steps.
+    Its `jacobian` is another such function; or a pattern, if it is zero; or None, if there is none.
     """
 
     def __init__(
@@ -21,17 +21,11 @@ class ArrayFunction(ca.Callback):
         size: int,
         pattern: ca.Sparsity,
         function: Callable[[Array], Array],
-        jacobian: "ArrayFunction | None" = None,
-        is_stepped: bool = False,
+        jacobian: "ArrayFunction | ca.Sparsity | None" = None,
     ) -> None:
         super().__init__()
-        self._is_stepped = is_stepped
-        self._size, self._pattern, self._function, self._jacobian = (
-            size,
-            pattern,
-            function,
-            jacobian,
-        )
+        self._size, self._pattern = size, pattern
+        self._function, self._jacobian = function, jacobian
         self.construct(name, {})
 
     def of(self, column: ca.MX) -> ca.MX:
@@ -56,19 +50,16 @@ class ArrayFunction(ca.Callback):
         return 0
 
     def has_jacobian(self) -> bool:
-        return self._is_stepped or self._jacobian is not None
+        return self._jacobian is not None
 
     def get_jacobian(self, name: str, *signature: Any) -> ca.Function:
         x, unused = ca.MX.sym("x", self._size), ca.MX.sym("unused", ca.Sparsity(self.size_out(0)))
-        jacobian = (
-            self._jacobian.of(x)
-            if self._jacobian is not None
-            else ca.MX(ca.Sparsity.diag(self._size), 0)
-        )
+        given = self._jacobian
+        jacobian = given.of(x) if isinstance(given, ArrayFunction) else ca.MX(given, 0)
         return ca.Function(name, [x, unused], [jacobian], *signature)
 
     def has_jac_sparsity(self, output: int, input: int) -> bool:
-        return self._is_stepped
+        return isinstance(self._jacobian, ca.Sparsity)
 
     def get_jac_sparsity(self, output: int, input: int, symmetric: bool) -> ca.Sparsity:
-        return ca.Sparsity.diag(self._size)
+        return self._jacobian

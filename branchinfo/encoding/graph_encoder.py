@@ -189,15 +189,14 @@ class GraphEncoder(Encoder):
         ends = np.cumsum([each.order.size for each in self._lifted.lifter.orders])
         return np.split(self._lifted.sorted_columns(x, self.p), ends[:-1])
 
-    def shows_kinks_between(self, x: Array, beside: Array) -> bool:
-        """Whether every kink is an operator, but for ties of sorted entries farther off."""
-        lifter = self._lifted.lifter
-        if lifter.hides_kinks or not lifter.orders:
-            return not lifter.hides_kinks
-        parts = lifter.orders, self.sorted_columns(x), self.sorted_columns(beside)
-        return all(
+    def has_tied_orders(self, x: Array, beside: Array) -> bool:
+        """Whether a move as far as to a point beside x could cross a kink of sorted entries."""
+        if not (orders := self._lifted.lifter.orders):
+            return False
+        parts = zip(orders, self.sorted_columns(x), self.sorted_columns(beside), strict=True)
+        return not all(
             (each.order.gaps(own) > 2 * np.abs(other - own).max()).all()
-            for each, own, other in zip(*parts, strict=True)
+            for each, own, other in parts
         )
 
     def blame(self, x: Array) -> str:

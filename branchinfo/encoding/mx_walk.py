@@ -86,6 +86,8 @@ class MXWalk:
                 lifted = self._link(node, operands)
             if lifted is None:
                 self._lifter.note_root(operation, operands)
+        elif node.dependence == Dependence.STEPPED and operation in (ca.OP_MTIMES, ca.OP_DOT):
+            lifted = self._link(node, operands)  # as for the size of a selection
         if lifted is None and self._lifter.guarded and operation in GUARDS:
             lifted = self._entrywise(node, operands)
         if lifted is None:

@@ -76,4 +76,4 @@ def _ranks(size: int) -> ArrayFunction:
         result[np.argsort(entries, kind="stable")] = np.arange(size)
         return result
 
-    return ArrayFunction("ranks", size, ca.Sparsity.dense(size, 1), ranks, is_stepped=True)
+    return ArrayFunction("ranks", size, ca.Sparsity.dense(size, 1), ranks, ca.Sparsity.diag(size))

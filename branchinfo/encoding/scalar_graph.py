@@ -31,6 +31,12 @@ class ScalarGraph:
         self.operands.append(operands)
         return len(self.operands) - 1
 
+    def power(self, base: int, exponent: int) -> int:
+        """A constant power. Squares and roots get the names by which a 2-norm is known."""
+        if (number := self.payload[exponent]) in (2, 0.5):
+            return self.apply(ca.OP_SQ if number == 2 else ca.OP_SQRT, base)
+        return self.apply(ca.OP_CONSTPOW, base, exponent)
+
     def constant(self, value: float) -> int:
         """Add a number."""
         node = self.apply(ca.OP_CONST)

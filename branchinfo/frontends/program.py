@@ -39,6 +39,8 @@ class Program:
     disjunctions: Mask | None = None
     #: How the model was read, as `result.encoding` says.
     encoding: str = "graph"
+    #: The Python functions that its graph only calls: paths and black boxes.
+    oracles: tuple[BlackBox, ...] = ()
     #: An answer -> the model at a lower level, if the answer shows that it was misread.
     reread: "Callable[[Array], Program | None] | None" = None
 
@@ -62,6 +64,7 @@ class Program:
             _multipliers(description, compiled),
             None if chosen is None else np.pad(chosen, (0, compiled.n_constraints - chosen.size)),
             description.encoding,
+            tuple(each.form.oracle for each in description.readings if each.form.oracle),
         )
 
     @cached_property
@@ -73,6 +76,11 @@ class Program:
     def is_constrained(self) -> bool:
         """Whether any bound or constraint is finite."""
         return bool(np.isfinite(np.concatenate([self.lbx, self.ubx, self.lbg, self.ubg])).any())
+
+    @property
+    def resolution(self) -> float:
+        """The relative slope that its derivatives cannot tell from zero beside a kink."""
+        return max((oracle.resolution for oracle in self.oracles), default=0.0)
 
     def as_graph(self) -> Self:
         """For a method that needs a graph. That of paths or of a black box is one call."""

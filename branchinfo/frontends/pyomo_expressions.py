@@ -100,20 +100,13 @@ class ExpressionReader:
         if operation in _WIDE and len(operands) < 2:
             return operands[0] if operands else self._number(0)
         if operation == ca.OP_POW and graph.operations[operands[1]] == ca.OP_CONST:
-            return self._power(*operands)
+            return graph.power(*operands)
         if operation in (ca.OP_AND, ca.OP_OR):
             node, *others = operands
             for other in others:
                 node = graph.apply(operation, node, other)
             return node
         return graph.apply(operation, *operands)
-
-    def _power(self, base: int, exponent: int) -> int:
-        """Squares and roots by their own names, by which the encoder knows a 2-norm."""
-        number = self.graph.payload[exponent]
-        if number in (2, 0.5):
-            return self.graph.apply(ca.OP_SQ if number == 2 else ca.OP_SQRT, base)
-        return self.graph.apply(ca.OP_CONSTPOW, base, exponent)
 
     def _special(self, expression: Any, operands: list[int]) -> int:
         apply = self.graph.apply

@@ -51,13 +51,32 @@ def always(situation: Situation) -> bool:
 
 
 def hides_operators(situation: Situation) -> bool:
-    """The model is a hand-written encoder."""
+    """The objective is a hand-written encoder, paths or a black box."""
     return not shows_operators(situation.program.encoder)
 
 
+def unsolved_encoder(situation: Situation) -> bool:
+    """The same, and there is no verdict yet."""
+    return situation.is_open and hides_operators(situation)
+
+
+def is_limited_call(situation: Situation) -> bool:
+    """The model has limits, and paths or a black box that `qn+branch` could take over.
+
+    A penalty would give it a kink for each limit, even if it has none of its own.
+    """
+    program = situation.program
+    can_go_on = hides_operators(situation) or program.x0.size <= CONSTRAINED_DENSE_LIMIT
+    return bool(program.oracles) and program.is_constrained and can_go_on
+
+
 def allows_newton(situation: Situation) -> bool:
-    """There is no verdict yet on a graph, whose second derivatives may be used."""
-    return situation.second_derivatives and unsolved_graph(situation)
+    """There is no verdict yet on a graph, whose second derivatives may be used.
+
+    Newton's steps would zigzag where sorted entries change places.
+    """
+    sorts = bool(situation.program.graph.compiled.lifted.lifter.orders)
+    return situation.second_derivatives and not sorts and unsolved_graph(situation)
 
 
 def is_warm(situation: Situation) -> bool:
@@ -74,7 +93,7 @@ def gave_up(situation: Situation) -> bool:
 
 def unsolved_graph(situation: Situation) -> bool:
     """The model is a graph, and there is no verdict yet."""
-    return situation.is_open and not hides_operators(situation)
+    return situation.is_open and not (hides_operators(situation) or is_limited_call(situation))
 
 
 def needs_finish(situation: Situation) -> bool:

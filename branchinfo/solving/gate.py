@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from dataclasses import replace
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -65,8 +65,9 @@ class Gate:
             verdict = self._judge(answer, goes_on or is_tentative)
             if is_tentative and self.strayed and answer.point:  # It may have solved a relaxation.
                 self.lower = answer.point.x
-            if is_tentative and verdict.status == Status.CONVERGED and self._is_surpassed(verdict):
-                return Outcome(Status.STALLED, run.best, message=_SURPASSED)
+            elif is_tentative and self._is_surpassed(answer.point or run.best):
+                self.lower, message = None, _SURPASSED * (verdict.status == Status.CONVERGED)
+                return Outcome(Status.STALLED, run.best, message=message)
             if not goes_on or verdict.status != Status.STALLED or self.strayed:
                 return verdict
             point = answer.point or run.best
@@ -84,12 +85,10 @@ class Gate:
             restart, self.lower = self.lower, None
             run.end_iteration(point if restart is None else run.evaluate(restart))
 
-    def _is_surpassed(self, verdict: Outcome) -> bool:
+    def _is_surpassed(self, point: Point) -> bool:
         """Whether a feasible point on the way was lower, as a barrier may lead out of a basin."""
-        best, value = self._run.best, cast("Point", verdict.point).value
-        return best.value < value - SURPASSED * max(abs(value), 1.0) and not self._program.maxcv(
-            best
-        )
+        best, margin = self._run.best, SURPASSED * max(abs(point.value), 1.0)
+        return best.value < point.value - margin and not self._program.maxcv(best)
 
     def _judge(self, answer: Outcome, goes_on: bool) -> Outcome:
         run, program, ledger = self._run, self._program, self._run.ledger

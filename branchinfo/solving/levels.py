@@ -97,11 +97,15 @@ def _sums(order: Order, column: ca.MX, levels: dict[int, ca.MX]) -> ca.MX:
     """An order's sums, each too great or too small by as much as its corners' levels are off."""
     if len(levels) < len(order.corners):
         sums, above = replace(order, shown=frozenset(levels)).of(column)
-        excess = {
-            corner: ca.sum1(ca.fmax((2 * above[:, k] - 1) * (levels[corner] - column), 0))
-            for k, corner in enumerate(order.corners)
-            if corner in levels
-        }
+        # The entries beyond an outermost corner that has no level are in no sum, and may move freely.
+        first, last = order.corners[0], order.corners[-1]
+        above_none = 1 if first in levels or order.blocks[0][0] == 0 else above[:, 0]
+        above_all = 0 if last in levels or order.blocks[-1][1] == order.size else above[:, -1]
+        excess, is_out = {}, 1 - above_none + above_all
+        for k, corner in enumerate(order.corners):
+            if corner in levels:
+                side = 2 * above[:, k] - above_none - above_all
+                excess[corner] = ca.sum1(ca.fmax(side * (levels[corner] - column) - is_out, 0))
         return sums + ca.vertcat(*(excess.get(a, 0) - excess.get(b, 0) for a, b in order.blocks))
 
     def beyond(corner: int, side: int) -> ca.MX:

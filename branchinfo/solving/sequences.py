@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from dataclasses import replace
+from itertools import count
 from typing import TYPE_CHECKING
 
 from branchinfo import registry
@@ -21,16 +22,20 @@ if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
     from branchinfo.run import Run
 
+#: A smooth function takes quasi-Newton SQP about this many iterations, plus one for each variable.
+SMOOTH_ITERATIONS = 20
+
 
 def auto() -> tuple[Stage, ...]:
     """The fastest first. Each later stage runs only if those before it left no verdict."""
-    hosts, plugins = registry.installed().hosts, (Epigraphs(),)
+    hosts, plugins, sqp = registry.installed().hosts, (Epigraphs(),), branch_sqp()
     return (
         Stage("active-set+branch", hosts["active-set"], plugins, conditions.is_warm, True),
         Stage("barrier+branch", hosts["barrier"], plugins, conditions.allows_newton, True),
         Stage("casadi-ipopt+branch", hosts["casadi-ipopt"], plugins, conditions.gave_up, True),
-        replace(branch_sqp(), when=conditions.unsolved_graph),
-        replace(_quasi_newton(), when=conditions.hides_operators),
+        replace(sqp, when=conditions.unsolved_graph),
+        replace(sqp, plugins=(*sqp.plugins, _HandOver()), when=conditions.is_limited_call),
+        replace(_quasi_newton(), when=conditions.unsolved_encoder),
     )
 
 
@@ -55,6 +60,15 @@ def branch_sqp() -> Stage:
 def _quasi_newton() -> Stage:
     host = registry.installed().hosts["qn"].for_branches()
     return Stage("qn+branch", host, branch_plugins(), always_certified=True)
+
+
+class _HandOver:
+    """Ends a stage that takes a function for smooth, once it has had time enough for that."""
+
+    @hookimpl
+    def iteration_ended(self, run: Run) -> None:
+        if next(run.state(self, count)) >= SMOOTH_ITERATIONS + run.n:
+            raise Stop(Status.FAILED, "The function seems to have kinks that are not seen.")
 
 
 class _GiveUp:

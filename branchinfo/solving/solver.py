@@ -21,8 +21,8 @@ from branchinfo.plugins.compositions import plugins_by_name
 from branchinfo.result import Result, Status
 from branchinfo.solving import sequences
 from branchinfo.solving.complementarity import Complementarity
-from branchinfo.solving.levels import Levels
 from branchinfo.solving.options import configure
+from branchinfo.solving.orders import run_on_orders
 from branchinfo.solving.pipeline import run_stages
 from branchinfo.solving.stage import Stage
 
@@ -177,9 +177,9 @@ class Solver:
             _with_usable_start(pairs.program() if pairs else program),
             ledger.settings.feastol,
         )
-        levels = Levels.of(program) if self.reformulates else None
-        result = run_stages(stages, levels.program() if levels else program, ledger)
-        if levels and not levels.restate(result, feastol):
+        if self.reformulates and program.graph.compiled.lifted.lifter.orders:
+            result = run_on_orders(stages, program, ledger)
+        else:
             result = run_stages(stages, program, ledger)
         if pairs:
             pairs.restate(result, feastol)

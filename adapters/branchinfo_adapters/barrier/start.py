@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.base.arrays import Array, Mask, in_size
+from branchinfo.base.arrays import Array, Mask, in_size, with_entries
+from branchinfo.base.patterns import times
 from branchinfo.subproblems.conic import ConicProgram, Iterate, Values
 
 if TYPE_CHECKING:
@@ -43,10 +44,15 @@ def first_iterate(program: ConicProgram, start: Point, multipliers: Array | None
     slacks, units = -values.rows[: cones.size], program.units(values.z)
     if not cones.degree:
         return Iterate(values, slacks, duals)
-    arms = Arms(program, values)
+    arms, reach = Arms(program, values), times(in_size(values.jacobian), units)
     pressure = arms.share(duals)
     if multipliers is None:
         slope = float(np.abs(program.residual(values, duals))[: program.n] @ units[: program.n])
+        if program.is_convex:  # The way to a feasible point may cost more than that can gain.
+            violations = np.append(-slacks[: cones.orthant], np.abs(values.rows[cones.size :]))
+            reaches = np.delete(reach, slice(cones.orthant, cones.size))
+            distance = (violations[reaches > 0] / reaches[reaches > 0]).max(initial=0.0)
+            slope += distance * float(np.abs(values.gradient) @ units)
         gap = (CONVEX_GAP if program.is_convex else GAP) * (slope + arms.spread(duals))
     else:
         gap = WARM_GAP * abs(values.objective)
@@ -57,13 +63,14 @@ def first_iterate(program: ConicProgram, start: Point, multipliers: Array | None
         mu = max(mu, float(cones.split(duals)[0] @ cones.split(slacks)[0]) / cones.count)
     others = np.flatnonzero(program.outputs[: cones.orthant] < 0)
     if others.size:
-        reach = in_size(values.jacobian) @ units
         push = WARM_PUSH if multipliers is not None else CONVEX_PUSH if program.is_convex else PUSH
         least = push * np.where(reach > 0, reach, 1.0)
         if program.is_convex:
             least = np.maximum(least, np.abs(values.rows))
         least[program.bounded >= 0] = 0.0
         slacks[others] = np.maximum(slacks, least[: cones.size])[others]
+        # Each output in a row will rise by about the row's slack, so they must share it.
+        slacks[others] /= np.maximum(arms.count_in_rows()[others], 1.0)
         duals[others] = np.maximum(duals[others], mu / slacks[others])
         pressure = arms.share(duals)
     if not arms.rows.size:
@@ -95,6 +102,11 @@ class Arms:
             pressure = np.maximum(pressure + left, 0.0)
             duals[self.rows] = pressure[self._output] / self._counts[self._output]
         return pressure
+
+    def count_in_rows(self) -> Array:
+        """By row of the program: the number of these outputs that it has."""
+        jacobian = self._values.jacobian
+        return times(with_entries(jacobian, np.ones(jacobian.data.size)), np.abs(self._sides))
 
     def spread(self, duals: Array) -> float:
         """The duality gap that the arms have with these duals."""

@@ -1,6 +1,7 @@
 """A function that is known by its values, and perhaps by the user's own derivative."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from branchinfo.base.arrays import Array
 from branchinfo.base.errors import ModelError
 from branchinfo.encoding.interface import Code, Encoder, Point
-from branchinfo.frontends.functions.differences import Differences
+from branchinfo.frontends.functions.differences import RESOLUTION, Differences
 from branchinfo.frontends.functions.user_function import RaisedError, UserFunction
 
 #: The user's derivative is tried at these relative distances from the start.
@@ -19,17 +20,29 @@ WRONG = 0.25
 
 
 class BlackBox(Encoder):
-    """It has one branch, with all the kinks inside. Where the function raises, it is NaN."""
+    """It has one branch, with all the kinks inside. Where the function raises, it is NaN.
+
+    `slopes` gives the entries of its Jacobian, row by row, if a trace can.
+    """
 
     hides_kinks = True
     doubt = "a black box does not show the branches that meet at x"
 
-    def __init__(self, function: UserFunction, start: Array, size: int) -> None:
+    def __init__(
+        self,
+        function: UserFunction,
+        start: Array,
+        size: int,
+        slopes: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self._slopes = slopes
         self.function, self._start, self.size, self.n = function, start, size, start.size
         #: The calls that were made for differences, and the last error that any call raised.
         self.differenced, self.failure = 0, ""
         self._last: tuple[bytes, Array, Any] = b"", np.zeros(0), None
         self._last_jacobian = b"", np.zeros(0)
+        #: The relative slope that its derivatives cannot tell from zero beside a kink.
+        self.resolution = RESOLUTION if function.jac is None and slopes is None else 0.0
 
     def values(self, x: Array) -> Array:
         """The entries of the function's value."""
@@ -81,6 +94,8 @@ class BlackBox(Encoder):
 
     def _differentiate(self, x: Array) -> Array:
         values, returned = self._evaluated(x)
+        if returned is not None and self._slopes and self.function.jac is None:
+            return self._slopes(x).reshape(self.size, x.size)
         if returned is not None and self.function.jac is None:
             return self.differences.jacobian(x, values)
         if returned is not None:

@@ -15,6 +15,9 @@ from branchinfo.base.arrays import EPSILON, Array
 #: The relative step, and how far the point is moved, for each attempt. The first step loses 6 of
 #: 16 digits to rounding. The moves are far within the radius of the test of stationarity.
 ATTEMPTS = ((1e-6, 0.0), (1e-8, 0.0), (3e-10, 1e-8), (3e-10, 2e-8), (3e-10, 4e-8))
+#: A solver cannot come closer to a kink than the moves, so it is left with a relative slope along
+#: the kink of up to about their root.
+RESOLUTION = 1e-4
 #: A slope that changes by less than this share across the step has no kink that matters.
 STEADY = 1e-3
 #: Curvature explains a second difference if halving the step quarters it to within this share.

@@ -1,7 +1,7 @@
 """Choose a function's level, and hold it to the function at the start and at the answer."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import casadi as ca
@@ -10,6 +10,7 @@ import numpy as np
 from branchinfo.base.arrays import Array
 from branchinfo.base.errors import ModelError
 from branchinfo.encoding.array_functions import ArrayFunction
+from branchinfo.encoding.buffers import Buffered
 from branchinfo.frontends.functions.black_box import BlackBox
 from branchinfo.frontends.functions.comparison import Comparison, points_around
 from branchinfo.frontends.functions.user_function import UserFunction
@@ -17,7 +18,7 @@ from branchinfo.frontends.paths.encoder import PathEncoder
 from branchinfo.frontends.paths.merging import merged
 from branchinfo.frontends.paths.recorder import Recorder
 from branchinfo.frontends.tracing.refusals import BRANCHING, BranchingError, explanation
-from branchinfo.frontends.tracing.trace import traces
+from branchinfo.frontends.tracing.trace import Trace, traces
 from branchinfo.result import Result, Status
 
 #: From the best to the worst.
@@ -26,6 +27,10 @@ GRAPH, PATHS, BLACK_BOX = LEVELS = "graph", "paths", "black box"
 REPEATABLE = 1e-12
 
 _READ_AS = {PATHS: "by its recorded paths", BLACK_BOX: "as a black box"}
+_SPECTRAL = (
+    "No operator shows where eigenvalues or singular values meet. Their gradient is exact, so this "
+    "spelling is the fastest, unless a 1-, inf- or Frobenius norm will do."
+)
 _DIFFERS = "It may treat a traced array differently, as by catching an error or testing a type."
 
 
@@ -36,6 +41,8 @@ class Form:
     level: str
     x: ca.MX
     expression: ca.MX
+    #: What has to agree with the function. A call of the function itself needs nothing.
+    compared: ca.MX | None
     #: The machine epsilon of the coarsest floats that the function works in.
     epsilon: float = float(np.finfo(float).eps)
     #: What must be kept alive for the expression to be evaluated.
@@ -47,8 +54,8 @@ class Form:
 
     @cached_property
     def comparison(self) -> Comparison:
-        """Of the expression with the function."""
-        return Comparison(ca.Function("form", [self.x], [self.expression]), self.epsilon)
+        """Of `compared` with the function."""
+        return Comparison(ca.Function("form", [self.x], [self.compared]), self.epsilon)
 
 
 class Reading:
@@ -109,10 +116,7 @@ class Reading:
         function, x = self.function, self._x
         try:
             for trace in traces(function, x):
-                if trace.fork is not None:
-                    self.reason = f"{trace.fork}\n{BRANCHING}"
-                level = GRAPH if trace.fork is None else PATHS
-                yield Form(level, x, trace.expression, trace.epsilon, trace.products)
+                yield self._traced_form(trace)
         except Exception as error:
             is_branching = isinstance(error, BranchingError)
             self.reason = explanation(error, function.places)
@@ -133,14 +137,31 @@ class Reading:
             box.check_jacobian()
         yield _calling(BLACK_BOX, x, box)
 
+    def _traced_form(self, trace: Trace) -> Form:
+        x, expression = self._x, trace.expression
+        if trace.rough is not None:
+            self.reason = f"{trace.rough}\n{_SPECTRAL}"
+            slopes = Buffered(
+                ca.Function("slopes", [x], [ca.densify(ca.jacobian(expression, x).T)])
+            )
+            box = BlackBox(self.function, self._start, expression.numel(), slopes)
+            form = _calling(BLACK_BOX, x, box)
+            return replace(form, compared=expression, kept=(form.kept, trace.kept))
+        if trace.fork is not None:
+            self.reason = f"{trace.fork}\n{BRANCHING}"
+        level = GRAPH if trace.fork is None else PATHS
+        return Form(level, x, expression, expression, trace.epsilon, trace.kept)
+
     def _recorded_forms(self, size: int) -> Iterator[Form]:
         recorder = Recorder(self.function)
         first = recorder.record(self._start)
         if graph := merged(recorder, first):
-            expression = graph(self._x)
+            (expression,) = graph.call([self._x], True, False)
             doubt = "its decisions were taken to be independent of each other"
             level = PATHS if first.decisions else GRAPH
-            yield Form(level, self._x, expression, doubt=doubt if first.decisions else "")
+            yield Form(
+                level, self._x, expression, expression, doubt=doubt if first.decisions else ""
+            )
         paths = PathEncoder(recorder, self._start, size)
         if paths.is_faithful(points_around(self._start, *self.function.bounds)):
             yield _calling(PATHS, self._x, paths)
@@ -171,7 +192,7 @@ class Reading:
 
     def _difference(self, centre: Array) -> str:
         """How the form differs from the function at or around a point, if it does."""
-        if self.form.oracle:
+        if self.form.compared is None:
             return ""
         where, name = "the start" if centre is self._start else "the answer", self.function.name
         points, size = points_around(centre, *self.function.bounds), self.form.expression.numel()
@@ -203,4 +224,4 @@ def _calling(level: str, x: ca.MX, oracle: BlackBox) -> Form:
     n, size, dense = x.numel(), oracle.size, ca.Sparsity.dense
     jacobian = ArrayFunction("jacobian", n, dense(size, n), oracle.jacobian)
     call = ArrayFunction("function", n, dense(size, 1), oracle.values, jacobian)
-    return Form(level, x, call.of(x), kept=call, oracle=oracle)
+    return Form(level, x, call.of(x), None, kept=call, oracle=oracle)

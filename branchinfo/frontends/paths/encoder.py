@@ -37,7 +37,7 @@ class PathEncoder(BlackBox):
 
     def __init__(self, recorder: Recorder, start: Array, size: int) -> None:
         super().__init__(recorder.function, start, size)
-        self._recorder = recorder
+        self._recorder, self.resolution = recorder, 0.0
         self._recorded: tuple[bytes, Recording | None] = b"", None
         first = self.recorded(start)
         self.hides_kinks = first is None or any(node[0] in _ROOTS for node in first.nodes)

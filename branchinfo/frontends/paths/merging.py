@@ -15,12 +15,14 @@ from __future__ import annotations
 import heapq
 import random
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import casadi as ca
 
+from branchinfo.encoding.lifted import Lifted
+from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.frontends.paths.recorder import Recorder
 from branchinfo.frontends.paths.recording import NONE, Recording
 
@@ -36,6 +38,8 @@ NEAR = 4
 Leaf = tuple[int, ...]
 #: The round in which it was added, and its node. That of a constant is `NONE`.
 Term = tuple[int, int]
+#: A node and its factor.
+Scaled = tuple[int, float]
 
 
 def merged(recorder: Recorder, first: Recording) -> ca.Function | None:
@@ -182,11 +186,11 @@ class _Exploration:
 
 
 class _Graph:
-    """Builds the SX expressions."""
+    """Builds the scalar graph of all paths."""
 
     def __init__(self, runs: _Exploration, n: int) -> None:
-        self._runs, self._nodes, self._x = runs, runs.nodes, ca.SX.sym("x", n)
-        self._made: dict[int, ca.SX] = {NONE: ca.SX(1)}
+        self._runs, self._nodes, self._graph = runs, runs.nodes, ScalarGraph([n, 0])
+        self._made: dict[int, int] = {}
         self._rounds_near: dict[int, list[int]] = defaultdict(list)
         for index, each in enumerate(runs.rounds):
             operands = [node for _, *pair in each.conditions.values() for node in pair]
@@ -196,45 +200,45 @@ class _Graph:
     def function(self) -> ca.Function:
         """Of x."""
         outputs = [self._merge(nodes) for nodes in zip(*self._runs.outputs, strict=True)]
-        return ca.Function("paths", [self._x], [ca.densify(ca.vertcat(*outputs))])
+        self._graph.outputs = [[self._graph.constant(0.0)], outputs]
+        lifted = Lifted(self._graph)  # It gathers the scalar operations into a few on vectors.
+        return ca.Function("paths", [lifted.x], lifted.closed([lifted.g]))
 
-    def _merge(self, nodes: tuple[int, ...]) -> ca.SX:
-        """The expression that is each run's node on that run's path."""
+    def _merge(self, nodes: tuple[int, ...]) -> int:
+        """The graph's node that is each run's node on that run's path."""
         if len(set(nodes)) == 1:
             return self._expression(nodes[0])
         sums, rounds = [self._terms(node) for node in nodes], self._runs.rounds
-        parts: list[ca.SX] = []
-        by_round: dict[int, dict[Leaf, list[ca.SX]]] = defaultdict(lambda: defaultdict(list))
-        others: list[list[tuple[int, float]]] = [[] for _ in nodes]
+        common: list[Scaled] = []
+        by_round: dict[int, dict[Leaf, list[Scaled]]] = defaultdict(lambda: defaultdict(list))
+        others: list[list[Scaled]] = [[] for _ in nodes]
         for term in dict.fromkeys(term for terms in sums for term in terms):
             factors = [terms.get(term, 0.0) for terms in sums]
-            if len(set(factors)) == 1:
-                parts.append(factors[0] * self._expression(term[1]))
-                continue
-            for index in self._candidates(term):
-                pairs = set(zip(rounds[index].leaves, factors, strict=True))
-                if len(pairs) == len(set(rounds[index].leaves)):
-                    for leaf, factor in pairs:
-                        by_round[index][leaf] += [factor * self._expression(term[1])] * bool(factor)
-                    break
-            else:
-                for listed, factor in zip(others, factors, strict=True):
-                    listed += [(term[1], factor)] * bool(factor)
-        parts += [self._tree(rounds[index], arms, ()) for index, arms in by_round.items()]
+            places: Iterable[tuple[list[Scaled], float]] = [(common, factors[0])]
+            if len(set(factors)) > 1:
+                places = zip(others, factors, strict=True)
+                for index in self._candidates(term):
+                    pairs = set(zip(rounds[index].leaves, factors, strict=True))
+                    if len(pairs) == len(rounds[index].visits):
+                        places = [(by_round[index][leaf], factor) for leaf, factor in pairs]
+                        break
+            for listed, factor in places:
+                listed += [(term[1], factor)] * bool(factor)
         if len(set(map(len, others))) > 1:
             raise _DependentError
-        return _total(parts + list(map(self._aligned, zip(*map(sorted, others), strict=True))))
+        parts = [self._tree(rounds[index], arms, ()) for index, arms in by_round.items()]
+        parts += map(self._aligned, zip(*map(sorted, others), strict=True))
+        return self._sum(common, *parts)
 
-    def _aligned(self, terms: tuple[tuple[int, float], ...]) -> ca.SX:
+    def _aligned(self, terms: tuple[Scaled, ...]) -> int:
         """A term that each run makes by the same operation, as the root of a sum over the loop."""
         nodes, factors = zip(*terms, strict=True)
         operations, left, right = zip(*(self._nodes[node] for node in nodes), strict=True)
-        if NONE in nodes or len(set(operations)) > 1 or len(set(factors)) > 1:
-            raise _DependentError
-        if operations[0] == ca.OP_INPUT:
+        is_leaf = NONE in nodes or operations[0] == ca.OP_INPUT
+        if is_leaf or len(set(operations)) > 1 or len(set(factors)) > 1:
             raise _DependentError
         operands = [self._merge(side) for side in (left, right) if side[0] != NONE]
-        return factors[0] * _applied(operations[0], *operands)
+        return self._times(factors[0], self._apply(operations[0], *operands))
 
     def _terms(self, root: int) -> dict[Term, float]:
         """A node as a sum, down to those that all runs share."""
@@ -295,34 +299,52 @@ class _Graph:
         operation, a, b = self._nodes[node]
         return () if operation in (ca.OP_CONST, ca.OP_INPUT) else (a,) if b == NONE else (a, b)
 
-    def _tree(self, tree: _Round, arms: dict[Leaf, list[ca.SX]], path: Leaf) -> ca.SX:
-        if path not in tree.conditions:
-            return _total(arms[path])
+    def _tree(self, tree: _Round, arms: dict[Leaf, list[Scaled]], path: Leaf) -> int:
+        """The `if_else` operators that choose among the leaves below a path."""
+        below = [arms[leaf] for leaf in tree.visits if leaf[: len(path)] == path]
+        if all(terms == below[0] for terms in below):
+            return self._sum(below[0])
         otherwise, then = (self._tree(tree, arms, (*path, arm)) for arm in (0, 1))
-        if ca.is_equal(then, otherwise, NEAR):
-            return then
         operation, *operands = tree.conditions[path]
-        return ca.if_else(_applied(operation, *map(self._expression, operands)), then, otherwise)
+        condition = self._apply(operation, *map(self._expression, operands))
+        return self._apply(ca.OP_IF_ELSE_ZERO, condition, then, otherwise)
 
-    def _expression(self, root: int) -> ca.SX:
-        made, stack = self._made, [root]
+    def _sum(self, terms: list[Scaled], *more: int) -> int:
+        graph, parts = self._graph, list(more)
+        for node, factor in terms:
+            is_constant = node == NONE
+            parts.append(
+                graph.constant(factor)
+                if is_constant
+                else self._times(factor, self._expression(node))
+            )
+        return (
+            graph.apply(ca.OP_ADD, *parts)
+            if len(parts) > 1
+            else (parts or [graph.constant(0.0)])[0]
+        )
+
+    def _times(self, factor: float, node: int) -> int:
+        return node if factor == 1 else self._apply(ca.OP_MUL, self._graph.constant(factor), node)
+
+    def _apply(self, operation: int, *operands: int) -> int:
+        graph = self._graph
+        if operation == ca.OP_POW and graph.operations[operands[1]] == ca.OP_CONST:
+            return graph.power(*operands)
+        return graph.apply(operation, *operands)
+
+    def _expression(self, root: int) -> int:
+        made, stack, graph = self._made, [root], self._graph
         while stack:
             if (node := stack[-1]) in made:
                 stack.pop()
             elif missing := [operand for operand in self._operands(node) if operand not in made]:
                 stack += missing
             elif (value := self._constant(node)) is not None:
-                made[node] = ca.SX(value)
+                made[node] = graph.constant(value)
             elif self._nodes[node][0] == ca.OP_INPUT:
-                made[node] = self._x[self._nodes[node][1]]
+                made[node] = graph.input(0, self._nodes[node][1])
             else:
-                made[node] = _applied(self._nodes[node][0], *map(made.get, self._operands(node)))
+                operands = [made[operand] for operand in self._operands(node)]
+                made[node] = self._apply(self._nodes[node][0], *operands)
         return made[root]
-
-
-def _applied(operation: int, *operands: Any) -> ca.SX:
-    return (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(operation, *operands)
-
-
-def _total(parts: list[ca.SX]) -> ca.SX:
-    return sum(parts[1:], parts[0]) if parts else ca.SX(0)

@@ -3,7 +3,7 @@
 The function is called with a `Traced` array (`array`), whose entries are numbers on a `tape`.
 Every NumPy call goes through `calls`, and a `rehearsal` gives its result NumPy's own dtype and
 memory layout. The values come from the `handlers` in `entrywise`, `tails`, `reductions`,
-`products`, `ordering`, `shapes` and `writes`. `masked` does the same for masked arrays,
+`products`, `ordering`, `spectra`, `shapes` and `writes`. `masked` does the same for masked arrays,
 `selections` for y[mask], and `labelled` for pandas.
 
 `namespace` and `library` reach the calls that NumPy does not hand over. `buffers` and `snapshot`

@@ -63,7 +63,7 @@ class Calls:
     """Carries out the calls of one trace. With `adopting`, every array that they make is traced."""
 
     def __init__(self, adopting: bool, forks: Forks, places: Places) -> None:
-        self.tape = Tape(self.call, forks.decide)
+        self.tape = Tape(self.call, forks.decide, places)
         self.adoption = Adoption(self.tape) if adopting else None
         self.rebindings = Rebindings(places)
 

@@ -211,6 +211,8 @@ def flexible(tape: Tape, ufunc: np.ufunc, *operands: Any, axis: Any = None) -> L
     tables = _aligned(tape, *operands, axis=axis) if len(operands) == 2 else operands
     is_there = np.logical_and.reduce([table.numbers.notna().to_numpy() for table in tables])
     entries = [table.numbers.to_numpy()[is_there].astype(np.intp) for table in tables]
+    if is_there.any() and len(entries) == 2 and np.ptp(entries[0]) + np.ptp(entries[1]):
+        entries = [numbers if np.ptp(numbers) else numbers[0] for numbers in entries]  # a scalar
     kept = tape.call(
         ufunc, *(Traced(tape, n, t.dtype) for n, t in zip(entries, tables, strict=True))
     )

@@ -15,7 +15,7 @@ from branchinfo.encoding.operators import Kind
 from branchinfo.frontends.tracing.array import Traced, cast, column_of, operand, typed, varies
 from branchinfo.frontends.tracing.entrywise import nan_of
 from branchinfo.frontends.tracing.handlers import HANDLERS, handles
-from branchinfo.frontends.tracing.refusals import UntraceableError
+from branchinfo.frontends.tracing.spectra import singular_values
 from branchinfo.frontends.tracing.tape import BOOLEAN, DEFINED, NONNEGATIVE, Column
 
 _CHAINS = {np.add: Kind.LINK, np.maximum: Kind.MAX, np.minimum: Kind.MIN}
@@ -185,8 +185,10 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
         return reduce_rows(_lengths, x, axis, keepdims)
     extremum = np.max if ord in (1, np.inf) else np.min
     if len(axes) == 2:
-        if ord not in (1, -1, np.inf, -np.inf):
-            raise UntraceableError("Of the matrix norms, only 1, inf and 'fro' can be traced.")
+        if ord in (2, -2, "nuc"):
+            values = singular_values(x)
+            value = values.sum() if ord == "nuc" else values[0 if ord == 2 else -1]
+            return value.reshape(1, 1) if keepdims else value
         sums = _sum(abs(x), axes[0] if abs(ord) == 1 else axes[1], keepdims=True)
         return extremum(sums, axes, keepdims=keepdims)
     if abs(ord) == np.inf:

@@ -63,4 +63,4 @@ def _by_blocks(column: ca.MX, slopes: Array) -> ca.MX:
     sums += [Order(size, inner).of(column)[0]] if inner else []
     places = np.full(size, len(blocks))
     places[[a for a, _ in (*ends, *inner)]] = np.arange(len(blocks))
-    return take(stacked([*sums, ca.MX(0)]), places)
+    return take(stacked([*sums, ca.MX.zeros(size)]), places)  # One zero would seem to be broadcast.

@@ -17,6 +17,7 @@ from scipy import sparse
 from branchinfo.base.arrays import Array, Indices
 from branchinfo.encoding.columns import take
 from branchinfo.encoding.data_products import DataProduct
+from branchinfo.frontends.tracing.places import Places
 from branchinfo.frontends.tracing.refusals import UntraceableError
 
 #: Facts that may hold for every entry of a column, wherever x is. `BOOLEAN`: it is 0 or 1.
@@ -35,7 +36,9 @@ class Column(NamedTuple):
 class Tape:
     """Recorded entries count up from 0, and constants down from -1."""
 
-    def __init__(self, call: Callable[..., Any], decide: Callable[[ca.MX], bool]) -> None:
+    def __init__(
+        self, call: Callable[..., Any], decide: Callable[[ca.MX], bool], places: Places
+    ) -> None:
         #: Carries out `call(function, *arguments, **keywords)` for the arrays on this tape.
         self.call = call
         #: The arm that Python is to take on a condition that depends on x.
@@ -52,6 +55,9 @@ class Tape:
         self._logarithms: dict[int, Indices] = {}
         #: The products with dense data: the matrix, the operand and the result.
         self.products: list[tuple[DataProduct, Column, Column]] = []
+        #: The calls that make the trace right only to first order, and the user's line of each.
+        self.held: list[tuple[ca.Function, str]] = []
+        self._places = places
         #: Each column that is sorted, and the symbol that stands for the result.
         self.sorts: list[tuple[Column, Column]] = []
         #: Each quantile of a whole column: the column, the quantile, and its place in the order.
@@ -101,6 +107,10 @@ class Tape:
         symbol = ca.MX.sym("sorted", column.expression.numel())
         self.sorts.append((column, Column(symbol, column.facts)))
         return self.sorts[-1][1]
+
+    def hold(self, call: ca.Function) -> None:
+        """Keep a call whose results count as constants."""
+        self.held.append((call, self._places.here()))
 
     def note_rounding(self, dtype: np.dtype) -> None:
         """The function rounds to this dtype. The graph does not, so they differ by that much."""

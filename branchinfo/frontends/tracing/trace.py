@@ -36,9 +36,11 @@ class Trace(NamedTuple):
     #: The machine epsilon of the coarsest floats that the function works in.
     epsilon: float
     #: What must be kept alive for the expression to be evaluated.
-    products: object = None
+    kept: object = None
     #: The user's line with the first `if` on x, if there is one.
     fork: str | None = None
+    #: The first line for which the trace is right only to first order, if there is one.
+    rough: str | None = None
 
 
 def traces(function: UserFunction, x: ca.MX) -> Iterator[Trace]:
@@ -78,8 +80,10 @@ class _Paths:
     def trace(self) -> Trace:
         """Of the whole function."""
         expression, tapes = self._after(()), self._tapes
-        epsilon, kept = max(tape.epsilon for tape in tapes), [tape.products for tape in tapes]
-        return Trace(ca.densify(expression), epsilon, kept, self._fork)
+        epsilon = max(tape.epsilon for tape in tapes)
+        kept = [(tape.products, tape.held) for tape in tapes]
+        rough = next((place for tape in tapes for _, place in tape.held), None)
+        return Trace(ca.densify(expression), epsilon, kept, self._fork, rough)
 
     def _after(self, outcomes: tuple[bool, ...]) -> ca.MX:
         """The value on the paths that begin with these outcomes."""
