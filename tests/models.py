@@ -6,6 +6,8 @@ import pytest
 from scipy.optimize import linprog
 
 import branchinfo as bi
+from branchinfo.frontends.functions.reading import Reading
+from branchinfo.frontends.functions.user_function import UserFunction
 
 STRICT = {"maxiter": 300}
 
@@ -45,6 +47,18 @@ def least_absolute_deviation(design, data):
     return linprog(
         np.r_[np.zeros(n), np.ones(2 * rows)], A_eq=equalities, b_eq=data, bounds=bounds
     ).fun
+
+
+def reading_of(function, start):
+    return Reading(UserFunction(function), ca.MX.sym("x", len(start)), np.array(start, float))
+
+
+def graph_of(function, start, level="graph"):
+    """The function as it was read at one point, to be compared at others."""
+    reading = reading_of(function, start)
+    assert reading.form.level == level and reading.form.oracle is None, reading.reason
+    graph = ca.Function("f", [reading.form.x], [reading.form.expression])
+    return lambda x, kept=reading: graph(x).full().ravel()
 
 
 def reaches(result, value):

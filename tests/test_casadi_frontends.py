@@ -114,8 +114,6 @@ def test_nlpsol_options_and_errors():
         bi.nlpsol("s", "auto", nlp, {"discrete": [False, True]})
     with pytest.raises(bi.ModelError, match="Unknown input 'lb'"):
         limited(lb=0)
-    with pytest.raises(bi.ModelError, match="symbolic"):
-        limited(x0=X)
 
 
 def test_opti_with_matrices_parameters_and_duals_matches_ipopt(compilations):

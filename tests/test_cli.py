@@ -147,6 +147,14 @@ def test_a_start_is_read_as_people_save_it(data, folder):
         ("1,5\n2,5\n", "decimal commas"),
         ("1,2,3\n4,5,6\n", "2 by 3"),
         ("1.O\n2\n", "line 1 has '1.O'"),
+        *[
+            (f"{slip}\n2\n3\n", "line 1 has")
+            for slip in ("O.5", "-l.5", "I0", "..5", "q0.5", "e-3")
+        ],
+        ("start\nO.5\n2\n3\n", "line 2 has 'O.5'"),
+        ("O.5,2,3\n", "line 1 has 'O.5'"),
+        ("O.5\n2\n", "line 1 has 'O.5'"),
+        ("a,O.5\nb,2\nc,3\n", "line 1 has 'O.5'"),
         ("x\n1\nfoo\n3\n", "line 3 has 'foo'"),
         ("name,value\na,\nb,2\nc,3\n", "line 2 has ''"),
         ("x1,x2,x3\n,2,3\n", "line 2 has ''"),

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 import subprocess
 import sys
 from dataclasses import dataclass, field
@@ -17,9 +18,8 @@ from scipy.optimize import NonlinearConstraint, OptimizeWarning
 
 import branchinfo as bi
 from branchinfo.frontends.dispatch import describe
-from branchinfo.frontends.tracing.trace import Trace
 from branchinfo.pyomo import maximum, minimum, piecewise_linear
-from models import reaches
+from models import graph_of, reaches, reading_of
 
 inf, nan = np.inf, np.nan
 DATA = np.array([1.0, -2, 3])
@@ -27,17 +27,12 @@ GAPS = np.ma.masked_invalid([[1.0, nan, 3], [nan, nan, 0.5]])
 QUIET = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
 
 
-def graph(function, n=3):
-    x = ca.MX.sym("x", n)
-    return ca.Function("f", [x], [Trace(function, (), x, np.full(n, 0.5), "f").expression])
-
-
 def assert_traced(function):
-    traced = graph(function)
+    traced = graph_of(function, np.full(3, 0.5))
     for point in 2 * np.random.default_rng(1).normal(size=(12, 3)):
         with np.errstate(all="ignore"):
             expected = np.asarray(function(point.copy()), float).ravel()
-        assert traced(point).full().ravel() == approx(expected, rel=1e-12, nan_ok=True)
+        assert traced(point) == approx(expected, rel=1e-12, nan_ok=True)
 
 
 def into_a_buffer(x, buffer=np.zeros(3)):  # noqa: B008
@@ -122,13 +117,22 @@ return [(x / GAPS)[0].sum(), (x - GAPS).T.ravel().min(), np.ma.sum(np.ma.abs(x -
 """.strip().splitlines()
 
 
+BY_OTHER_MEANS = [
+    "y = x.copy(); y.sort(); return y",
+    "y = x.copy(); y.partition(1); return y[1]",
+    "return np.where(np.isnan(x * [1, nan, 1]), 0, x)",
+    "return np.where(np.isfinite(x * [1, inf, 1]), x, 0)",
+    "return math.remainder(x[0], 2)",
+]
+
+
 def compiled(text):
     source = "def f(x):\n    " + text.replace("; ", "\n    ")
     exec(source, space := globals() | {"RNG": np.random.default_rng, "math": math})
     return space["f"]
 
 
-@pytest.mark.parametrize("text", PROGRAMS)
+@pytest.mark.parametrize("text", [*PROGRAMS, *BY_OTHER_MEANS])
 def test_a_program_traces_to_its_own_values(text):
     assert_traced(compiled(text))
 
@@ -137,24 +141,18 @@ def test_a_program_traces_to_its_own_values(text):
     ("text", "line", "message"),
     [
         ("a = RNG(0).normal(size=3); b = a; b += x; return a", 4, "cannot follow"),
-        ("y = x.copy(); y.sort(); return y", 3, "sort cannot"),
-        ("y = x.copy(); y.partition(1); return y", 3, "partition cannot"),
-        ("y = x.copy(); y[(x > 0).astype(int)] = 0; return y", 3, "index cannot"),
+        ("y = x.copy(); y[(x > 0).astype(int)] = 0; return y", 3, "an index can"),
         ("return x.astype(int) & 6", 2, "0 or 1"),
         ("return x.astype(np.float16)", 2, "too coarse"),
         ("return x.view(int)", 2, "another dtype"),
         ("return x.mean(dtype=int)", 2, "floats only"),
-        ("return np.exp(x, where=DATA > 0, out=None)[0]", 2, "give `out` too"),
-        ("return np.where(np.isnan(x * [1, nan, 1]), 0, x)", 2, "isnan cannot"),
-        ("return np.where(np.isfinite(x * [1, inf, 1]), x, 0)", 2, "isfinite cannot"),
-        ("return math.remainder(x[0], 2)", 2, "remainder cannot"),
         ("return np.log(x - GAPS).sum()", 2, "would mask"),
-        ("return np.linalg.norm(x - GAPS)", 2, "masked entries"),
     ],
 )
-def test_what_cannot_be_followed_is_refused_with_its_line(text, line, message):
-    with pytest.raises(bi.ModelError, match=f"(?s)line {line}.*{message}"):
-        graph(compiled(text))
+def test_what_cannot_be_followed_is_read_otherwise_and_named(text, line, message):
+    reading = reading_of(compiled(text), np.full(3, 0.5))
+    assert reading.form.level != "graph"
+    assert re.search(f"(?s)line {line}.*{message}", reading.reason)
 
 
 def test_entries_that_are_left_out_do_not_spoil_the_slopes():
@@ -235,11 +233,11 @@ def test_a_failed_trace_leaves_nothing_behind():
         nonlocal last
         last = function.last = Counter.last = x
         Counter.seen.append(x)
-        return np.median(x)
+        return np.linalg.det(np.diag(x))
 
-    with pytest.raises(bi.ModelError, match="median"):
-        bi.minimize(function, DATA)
-    assert [type(v) for v in (last, function.last, Counter.last, *Counter.seen)] == [np.ndarray] * 4
+    assert reading_of(function, DATA).form.level == "black box"
+    assert {v.dtype for v in (last, function.last, Counter.last, *Counter.seen)} == {DATA.dtype}
+    assert {type(v) for v in Counter.seen} == {np.ndarray}
 
 
 def test_writes_and_masks_stay_vector_nodes():
@@ -276,8 +274,8 @@ def test_expit_does_not_underflow():
 )
 def test_special_functions_keep_their_digits_in_the_tails(function, slope):
     u = np.geomspace(0.01, 1e4, 200)
-    u, x = np.r_[-u, u], ca.MX.sym("x", 400)
-    values = graph(function, 400)(x)
+    u, form = np.r_[-u, u], reading_of(function, np.full(400, 0.5)).form
+    x, values = form.x, form.expression
     hessian, gradient = ca.hessian(ca.sum1(values), x)
     found = [part.full() for part in ca.Function("f", [x], [values, gradient, hessian])(u)]
     assert found[0].ravel() == approx(function(u), rel=1e-11, abs=1e-300)
@@ -295,7 +293,7 @@ def test_the_logarithm_of_expit_has_a_slope_where_expit_underflows():
 
 def unseen(x, term):
     """A term that the function has and its trace lacks."""
-    return term() if type(x) is np.ndarray else 0.0
+    return term() if type(x) is np.ndarray and x.dtype == float else 0.0
 
 
 @pytest.mark.parametrize(
@@ -307,20 +305,18 @@ def unseen(x, term):
         lambda x: 1e-20 * (x @ x + unseen(x, lambda: x[0] - 1)),
     ],
 )
-def test_a_difference_around_the_start_is_an_error(function):
-    with pytest.raises(bi.ModelError, match="the start, the objective gives"):
-        bi.minimize(function, [1, 1])
-    with pytest.raises(bi.ModelError, match="the start, constraint 0 gives"):
-        bi.minimize(np.sum, [1, 1], constraints={"type": "ineq", "fun": function})
+def test_a_difference_around_the_start_leaves_a_black_box(function):
+    reading = reading_of(function, [1, 1])
+    assert reading.form.level == "black box" and "the start, the objective gives" in reading.reason
 
 
-def test_a_difference_around_the_answer_takes_the_success_back():
+def test_a_difference_around_the_answer_moves_it_down_a_level():
     def function(x):
         return x @ x + unseen(x, lambda: min(x[0] + 1e-3, 0))
 
     limit = NonlinearConstraint(function, -inf, 100)
     for result in bi.minimize(function, [5]), bi.minimize(lambda x: x @ x, [5], constraints=limit):
-        assert (result.success, result.proven, result.status) == (False, False, bi.Status.FAILED)
+        assert result.success and not result.proven and result.encoding != "graph"
         assert "Near the answer" in result.message
 
 
@@ -359,10 +355,7 @@ HILBERT = 1 / (np.arange(9) + np.arange(9)[:, None] + 1)
     ],
 )
 def test_rounding_jumps_and_domains_are_no_difference(function, point):
-    x = ca.MX.sym("x", len(point))
-    result = bi.Result(x=np.array(point, float), success=True)
-    Trace(function, (), x, result.x, "f").check_answer(result)
-    assert result.success
+    assert reading_of(function, point).form.level == "graph"
 
 
 def test_matrix_limits_are_not_transposed():

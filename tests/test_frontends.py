@@ -146,7 +146,7 @@ def test_a_python_function_takes_p_after_x():
         ({"constraints": [np.sum]}, "must be a dict"),
         ({"constraints": LinearConstraint([[1, 1]], 0, 1)}, "2 columns, not 3"),
         ({"constraints": NonlinearConstraint(np.abs, [0, 0], 1)}, "lower bound of constraint 0"),
-        ({"constraints": {"type": "eq", "fun": np.sort}}, "Cannot trace constraint 0"),
+        ({"constraints": {"type": "eq", "fun": str}}, "Constraint 0 must return a number"),
     ],
 )
 def test_bad_limits_are_explained(keywords, message):

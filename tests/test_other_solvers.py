@@ -132,3 +132,21 @@ def test_ipopt_keeps_limits_and_names_a_bad_option():
     assert (result.status, result.nit) == (bi.Status.ITERATION_LIMIT, 2)
     with pytest.raises(ValueError, match="no_such_option"):
         bi.minimize(VALLEY, [0, 3], method="ipopt", options={"ipopt": {"no_such_option": 1}})
+
+
+@needs_ipopt
+def test_ipopt_takes_any_type_of_number(capfd):
+    given = {"max_cpu_time": 60, "mu_init": np.float32(0.5), "max_iter": np.int64(50)}
+    given |= {"acceptable_iter": 5.0, "obj_scaling_factor": np.int32(2), "sb": True}
+    result = bi.minimize(lambda x: (x[0] - 1) ** 2, [3], method="ipopt", options={"ipopt": given})
+    assert result.success and capfd.readouterr().out == ""
+    with pytest.raises(ValueError, match="not a valid setting"):
+        bi.minimize(VALLEY, [0, 3], method="ipopt", options={"ipopt": {"tol": -1}})
+
+
+@needs_ipopt
+def test_ipopt_says_why_it_did_not_start():
+    options = {"ipopt": {"linear_solver": "pardiso"}}
+    result = bi.minimize(VALLEY, [0, 3], method="ipopt", options=options)
+    assert result.status == bi.Status.FAILED
+    assert "failed to start" in result.message and "libpardiso" in result.message

@@ -9,12 +9,11 @@ import os
 import re
 import warnings
 
-import casadi as ca
 import numpy as np
 from hypothesis import HealthCheck, given, note, seed, settings
 from hypothesis import strategies as st
 
-from branchinfo.frontends.tracing.trace import Trace
+from models import graph_of
 
 CASES = int(os.environ.get("BRANCHINFO_CASES", 150))
 START, *POINTS = np.random.default_rng(0).integers(-12, 13, (4, 6)) / 4
@@ -152,7 +151,6 @@ def test_a_random_program_traces_to_its_own_values(choices, with_buffers):
     def function(x):
         return np.concatenate([np.ravel(value) for value in variables(x)])
 
-    x = ca.MX.sym("x", 6)
-    graph = ca.Function("f", [x], [Trace(function, (), x, START, "f").expression])
+    graph = graph_of(function, START)
     for point in POINTS:
-        np.testing.assert_array_equal(graph(point).full().ravel(), function(point.copy()))
+        np.testing.assert_array_equal(graph(point), function(point.copy()))

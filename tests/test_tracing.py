@@ -3,6 +3,7 @@
 import builtins
 import functools
 import math
+import re
 from dataclasses import dataclass
 
 import casadi as ca
@@ -16,7 +17,7 @@ from scipy.optimize import rosen
 
 import branchinfo as bi
 from branchinfo.frontends.dispatch import describe
-from branchinfo.frontends.tracing.trace import Trace
+from models import graph_of, reading_of
 
 RNG = np.random.default_rng(0)
 A, B = RNG.normal(size=(4, 6)), RNG.normal(size=(3, 5))
@@ -27,12 +28,11 @@ TABLE = ca.interpolant("table", "linear", [GRID], GRID**2)
 
 def assert_traced(function, n=6):
     """The trace is made at one point and compared at others."""
-    x = ca.MX.sym("x", n)
-    graph = ca.Function("f", [x], [Trace(function, (), x, np.ones(n), "f").expression])
+    graph = graph_of(function, np.ones(n))
     for point in np.random.default_rng(1).normal(size=(4, n)):
         with np.errstate(all="ignore"):
             expected = np.asarray(function(point.copy()), dtype=float).ravel()
-        np.testing.assert_allclose(graph(point).full().ravel(), expected, rtol=1e-9, atol=1e-10)
+        np.testing.assert_allclose(graph(point), expected, rtol=1e-9, atol=1e-10)
 
 
 EXPRESSIONS = """
@@ -233,16 +233,6 @@ def fill(x):
 @pytest.mark.parametrize(
     ("function", "message"),
     [
-        (lambda x: x[0] if x[0] > 0 else 0, r"x\[0\] if x.*np\.where"),
-        (lambda x: x[x > 0].sum(), r"x\[x > 0\].*np\.where\(mask"),
-        (lambda x: np.median(x), r"np\.median.*median cannot be traced"),
-        (lambda x: sorted(x)[0], r"sorted.*np\.maximum"),
-        (lambda x: x[np.argmax(x)], r"argmax cannot be traced.*np\.max"),
-        (lambda x: np.where(np.isnan(np.log(x)), 0, x).sum(), "isnan cannot be traced"),
-        (lambda x: np.linalg.det(np.diag(x)), "det cannot be traced"),
-        (lambda x: special.gamma(x).sum(), "gamma cannot be traced"),
-        (fill, r"values\[0\] = x\[0\].*np\.zeros_like"),
-        (lambda x: np.abs(1j * x).sum(), "Complex values are not supported"),
         (lambda x: 1j * x[0], "Complex values are not supported"),
         (lambda x: x**2, "must be a scalar.*6 entries"),
         (lambda x: (x @ x, 2 * x), "No gradient is needed"),
@@ -251,19 +241,37 @@ def fill(x):
         (lambda x: x @ x + RNG.normal(), "At the start.*random"),
     ],
 )
-def test_what_cannot_be_traced_is_explained(function, message):
+def test_what_is_no_real_function_is_explained(function, message):
     with pytest.raises(bi.ModelError, match=f"(?s){message}"):
         bi.minimize(function, np.ones(6))
 
 
-def test_a_trace_that_is_wrong_at_the_answer_is_no_success():
+@pytest.mark.parametrize(
+    ("function", "level", "message"),
+    [
+        (lambda x: x[0] if x[0] > 0 else 0, "paths", r"x\[0\] if x.*np\.where"),
+        (lambda x: sorted(x)[0], "paths", r"sorted.*np\.sort"),
+        (lambda x: x[np.argmax(x * x)], "paths", r"argmax.*an index can depend on x only"),
+        (lambda x: np.linalg.det(np.diag(x)), "black box", "det cannot be traced"),
+        (lambda x: special.digamma(x).sum(), "black box", "psi cannot be traced"),
+        (fill, "black box", r"values\[0\] = x\[0\].*np\.zeros_like"),
+        (lambda x: np.abs(1j * x).sum(), "black box", "np.hypot"),
+    ],
+)
+def test_what_is_no_graph_is_explained(function, level, message):
+    reading = reading_of(function, np.linspace(1, 2, 6))
+    assert reading.form.level == level and re.search(f"(?s){message}", reading.reason)
+
+
+def test_a_trace_that_is_wrong_at_the_answer_is_given_up():
     def function(x):
-        hidden = 5.0 if type(x) is np.ndarray and x[0] < 0.5 else 0.0
-        return abs(x[0]) + hidden
+        return abs(x[0]) + (
+            3 * max(0.5 - x[0], 0) if x.dtype == float and type(x) is np.ndarray else 0
+        )
 
     result = bi.minimize(function, [1.0])
-    assert (result.success, result.status) == (False, bi.Status.FAILED)
-    assert "At the answer" in result.message
+    assert result.success and result.encoding != "graph"
+    assert result.fun == pytest.approx(0.5) and "At the answer" in result.message
 
 
 def test_a_maximum_does_not_leave_the_domain_of_an_arm():

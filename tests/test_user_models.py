@@ -1,5 +1,7 @@
 """Small models of the kinds that users get stuck on, each with its right outcome."""
 
+import re
+
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
@@ -150,19 +152,11 @@ def test_pyomo_expr_if_with_an_undefined_arm():
     assert_solved(bi.minimize(model), 4, 2 - 2 * np.log(4))
 
 
-@pytest.mark.parametrize("cause", ["units", "CC", "SOS2"])
-def test_pyomo_integers_are_refused_by_name(cause):
+def test_pyomo_integers_are_refused_by_name():
     model = pyo.ConcreteModel()
-    model.x, model.y = pyo.Var(bounds=(0, 3)), pyo.Var()
-    if cause == "units":
-        model.units = pyo.Var(within=pyo.Integers)
-        model.link = pyo.Constraint(expr=model.y == model.units * model.x)
-    else:
-        shape = {"pw_pts": [0, 1, 2, 3], "f_rule": [0, 2, 1, 3], "pw_constr_type": "EQ"}
-        model.tariff = pyo.Piecewise(model.y, model.x, pw_repn=cause, **shape)
-    model.cost = pyo.Objective(expr=model.y)
-    name = "units" if cause == "units" else "tariff"
-    with pytest.raises(bi.ModelError, match=f"(?s){name}.*piecewise_linear"):
+    model.x, model.units = pyo.Var(bounds=(0, 3)), pyo.Var(within=pyo.Integers)
+    model.cost = pyo.Objective(expr=model.units * model.x)
+    with pytest.raises(bi.ModelError, match=r"(?s)units.*piecewise_linear"):
         pyo.SolverFactory("branchinfo").solve(model)
 
 
@@ -188,14 +182,15 @@ def test_the_builtin_max_keeps_both_arms():
     assert_solved(result, [-0.5, -0.5], -0.25)
 
 
-def test_an_if_statement_is_refused_with_its_line():
+def test_an_if_statement_is_named_with_its_line():
     def objective(x):
         if x[0] > 0:
             return x[0]
         return -x[0]
 
-    with pytest.raises(bi.ModelError, match=r"(?s)line \d+:\s+if x\[0\] > 0:.*np\.where"):
-        bi.minimize(objective, [1.0])
+    result = bi.minimize(objective, [1.0])
+    assert result.success and result.encoding == "paths" and result.fun < 1e-9
+    assert re.search(r"(?s)line \d+:\s+if x\[0\] > 0:.*np\.where", result.message)
 
 
 @pytest.mark.parametrize("model", [{"x": (u := ca.SX.sym("u")), "f": ca.log(u)}, np.log])

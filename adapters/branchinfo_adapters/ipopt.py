@@ -6,8 +6,13 @@ large-scale nonlinear programming", Mathematical Programming 106 (2006).
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import os
+import tempfile
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from numbers import Real
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -15,6 +20,7 @@ import numpy as np
 
 from branchinfo.base.arrays import Array
 from branchinfo.base.errors import import_extra
+from branchinfo.base.ledger import Stop
 from branchinfo.base.smooth import SmoothProgram
 from branchinfo.host import Host, Outcome
 from branchinfo.result import Status
@@ -25,6 +31,9 @@ if TYPE_CHECKING:
 
 #: The verdict is ours, so Ipopt is asked for all the accuracy that it has, within true bounds.
 DEFAULTS = {"print_level": 0, "sb": "yes", "tol": 1e-12, "bound_relax_factor": 0.0}
+#: Ipopt's statuses from this one down are errors in its input, or its own.
+FIRST_ERROR = -10
+_STANDARD_OUTPUT = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -55,20 +64,22 @@ class Ipopt(Host):
 
     def _run_ipopt(self, run: Run, program: SmoothProgram, iterations: int) -> Array:
         cyipopt = import_extra("cyipopt", "ipopt")
-        callbacks, options = (
-            _Callbacks(run, program),
-            DEFAULTS | {"max_iter": iterations} | dict(self.ipopt),
-        )
+        callbacks, options = _Callbacks(run, program), DEFAULTS | {"max_iter": iterations}
         if program.functions.hessian is None:
             options["hessian_approximation"] = "limited-memory"
         sizes = program.start.size, program.limits[0].size
         problem = cyipopt.Problem(*sizes, callbacks.named(), *program.bounds, *program.limits)
         for name, value in options.items():
-            try:
-                problem.add_option(name, value)
-            except TypeError as error:
-                raise ValueError(f"Ipopt does not take the option {name}={value!r}.") from error
-        z, _ = problem.solve(program.start)
+            problem.add_option(name, value)
+        for name, value in self.ipopt.items():
+            _set_option(problem, name, value)
+        z, ending = problem.solve(program.start)
+        if ending["status"] <= FIRST_ERROR and not (callbacks.raised or callbacks.has_iterated):
+            problem.add_option("print_level", 1)  # The cause is only ever printed.
+            with _printed() as text:
+                problem.solve(program.start)
+            said = " ".join([ending["status_msg"].decode(), *dict.fromkeys(text)])
+            raise Stop(Status.FAILED, f"Ipopt failed to start: {said}")
         if callbacks.raised:
             raise callbacks.raised
         return z
@@ -80,6 +91,7 @@ class _Callbacks:
     def __init__(self, run: Run, program: SmoothProgram) -> None:
         self._run, self._functions, self._z = run, program.functions, program.start
         self.raised: BaseException | None = None
+        self.has_iterated = False
 
     def named(self) -> SimpleNamespace:
         """The callbacks under cyipopt's names."""
@@ -116,6 +128,7 @@ class _Callbacks:
 
     def _iterated(self, mode: int, count: int, *_: float) -> bool:
         if count:
+            self.has_iterated = True
             point = _evaluate(self._run, self._z)
             self._run.end_iteration(point if np.isfinite(point.value) else self._run.centre)
         return True
@@ -130,6 +143,39 @@ class _Callbacks:
             return np.zeros(shape)
 
         return call
+
+
+def _set_option(problem: Any, name: str, value: Any) -> None:
+    """Ipopt takes a number only as the very type of its option, which it does not tell."""
+    spellings = [value]
+    if isinstance(value, bool | np.bool_):
+        spellings = ["yes" if value else "no"]
+    elif isinstance(value, Real):
+        spellings = [float(value), *([int(float(value))] if float(value).is_integer() else [])]
+    with _printed() as text:
+        for spelling in spellings:
+            with suppress(TypeError, OverflowError):
+                return problem.add_option(name, spelling)
+    said = [
+        line for line in text if line.startswith(("Setting", "Tried")) and "of type" not in line
+    ]
+    raise ValueError(" ".join([f"Ipopt does not take the option {name}={value!r}.", *said[:1]]))
+
+
+@contextmanager
+def _printed() -> Iterator[list[str]]:
+    """Gives the lines that compiled code writes to standard output, in place of showing them."""
+    lines: list[str] = []
+    with _STANDARD_OUTPUT, tempfile.TemporaryFile("w+", errors="replace") as file:
+        shown = os.dup(1)
+        os.dup2(file.fileno(), 1)
+        try:
+            yield lines
+        finally:
+            os.dup2(shown, 1)
+            os.close(shown)
+            file.seek(0)
+            lines += filter(None, map(str.strip, file))
 
 
 def _evaluate(run: Run, z: Array) -> Point:

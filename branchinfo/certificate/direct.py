@@ -35,6 +35,8 @@ CURVED = 1e-8
 RESOLVED = 1e-13
 #: A secant that misses the Hessian's prediction by this share of the terms shows a singularity.
 SURPRISE = 0.5
+#: The first neighbour may lie beyond a kink that is near but no tie. The second is this far away.
+NEARER = NEAR / 30
 
 
 class DirectTest:
@@ -122,6 +124,7 @@ class DirectTest:
         scaling = self._linearise(np.abs(self._duals), allowance)
         shift = -CURVED * conic.system.natural
         shift[conic.n :] = 0.0
+        shift[conic.form.is_idle & (self._values.gradient == 0)] *= -1 / CURVED
         return self._decrement(scaling, shift)
 
     def _linearise(self, worth: Array, value: float) -> Scaling:
@@ -147,17 +150,20 @@ class DirectTest:
         conic, values, found = self._conic, self._values, self._found
         if conic.is_quadratic:
             return True
-        move = NEAR * generic(1, values.z.size)[0] * found.units
-        neighbour = self._neighbour(move)
+        direction = generic(1, values.z.size)[0] * found.units
+        for distance in (NEAR, NEARER)[: 1 + conic.has_kinks]:
+            if (neighbour := self._neighbour(direction, distance)) is not None:
+                break
         if neighbour is None or not conic.has_kinks:
             return neighbour is not None
-        tied = self._tied_rows(neighbour)
-        return not tied.any() or (self._are_harmless(tied) and self._neighbour(-move) is not None)
+        if not (tied := self._tied_rows(neighbour, distance)).any():
+            return True
+        return self._are_harmless(tied) and self._neighbour(-direction, distance) is not None
 
-    def _neighbour(self, move: Array) -> Array | None:
-        """The x of z + move, within the bounds. None if the derivatives there are a surprise."""
+    def _neighbour(self, direction: Array, distance: float) -> Array | None:
+        """The x of a z nearby, within the bounds. None if the derivatives there are a surprise."""
         conic, values, found, program = self._conic, self._values, self._found, self._conic.program
-        x, move = self._point.x, move.copy()
+        x, move = self._point.x, distance * direction
         dx, sides = move[: x.size], conic.form.sides[conic.form.is_variable]
         move[x.size :] = np.where(sides, sides * np.abs(move[x.size :]), move[x.size :])
         is_outside = (x + dx > program.ubx) | (x + dx < program.lbx)
@@ -171,14 +177,14 @@ class DirectTest:
         )
         surprise = np.abs(change - conic.triangle.times(self._hessian, move)) * found.units
         turning = times(with_entries(values.jacobian, np.abs(turned)), found.units)
-        is_expected = (surprise <= SURPRISE * NEAR * found.local_terms).all()
+        is_expected = (surprise <= SURPRISE * distance * found.local_terms).all()
         return (
             x + dx
-            if is_expected and (FLAT * self._tol / NEAR * turning <= found.reach).all()
+            if is_expected and (FLAT * self._tol / distance * turning <= found.reach).all()
             else None
         )
 
-    def _tied_rows(self, neighbour: Array) -> Mask:
+    def _tied_rows(self, neighbour: Array, distance: float) -> Mask:
         """The rows, of operators that follow an arm, which are at a kink but not the active one."""
         point, graph = self._point, self._conic.encoder
         operators, other = graph.operators, self._ledger.measure(graph.evaluate, neighbour)
@@ -191,7 +197,7 @@ class DirectTest:
         is_active = (kind <= Kind.MIN)[owner] & (operators.arm == point.arms[owner])
         # Where the neighbour has another arm, it is the active one that shows a gap.
         moved = np.maximum(moved, np.bincount(owner, moved * is_active)[owner])
-        return follows & ~is_active & (NEAR * own < FLAT * self._tol * np.abs(moved - own))
+        return follows & ~is_active & (distance * own < FLAT * self._tol * np.abs(moved - own))
 
     def _are_harmless(self, tied: Mask) -> bool:
         """Whether the Lagrangian has next to no slope in these operators, as with u |u| at zero."""

@@ -29,6 +29,8 @@ MOST_GRADIENTS = 500
 DESCENT = 0.1
 #: The relative length of the secant for a branch's curvature. Scales within this ratio are alike.
 SECANT = 1e-3
+#: A slope counts in full if it lasts for this relative distance.
+LASTING = 1e-2
 #: A descent is doubled in length up to this many times, from `tol` to about a million units.
 EXTENSIONS = 40
 #: Exact penalties to try, as multiples of the objective's steepest slope.
@@ -103,11 +105,16 @@ def _shorten(
 ) -> tuple[float, Array | None]:
     """Add to the `slopes`, which count in these `scales`, until they pass or a trial descends."""
     units, qp, measure = np.maximum(np.abs(point.x), 1.0), SimplexQP(), 1.0
+    longest = scale = 0.0
     for _ in range(min(4 * units.size + 20, MOST_GRADIENTS)):
         scaled = np.array(slopes) / scales
         with ledger.solving_qp():
             shortest = qp.solve(scaled)
-        measure = shortest.norm and shortest.norm / np.linalg.norm(scaled, axis=1).max()
+        lengths = np.linalg.norm(scaled, axis=1)
+        if lengths.max() > 2 * longest:
+            longest, steepest = lengths.max(), slopes[lengths.argmax()]
+            scale = longest * _lasting_share(encoder, point, steepest, ledger)
+        measure = shortest.norm and shortest.norm / scale
         if measure <= tol:
             break
         direction = shortest.gradient / scales
@@ -122,6 +129,18 @@ def _shorten(
             slopes.pop()
             break
     return float(measure), None
+
+
+def _lasting_share(encoder: Encoder, point: Point, slope: Array, ledger: Ledger) -> float:
+    """How much of a slope counts: all of it, unless the secants along it are far less steep.
+
+    Beside a root's zero, as at a double eigenvalue, slopes are unbounded and would hide any other.
+    """
+    length = float(np.linalg.norm(slope))
+    move = LASTING * np.maximum(np.abs(point.x), 1.0) * slope / length
+    values = [ledger.measure(encoder.evaluate, point.x + side * move).value for side in (1, -1)]
+    share = max(abs(value - point.value) for value in values) / (LASTING * length)
+    return min(share, 1.0) if share > 0 else 1.0
 
 
 def _farthest(

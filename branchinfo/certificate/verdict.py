@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 #: Why a stationary point is not proven.
 HAND_WRITTEN = "a hand-written encoder does not show every branch that meets at x"
 HIDDEN = (
-    "the model has an operation whose kinks are not seen, such as a root, a sort or a black box"
+    "the model has kinks that are not seen, as in an interpolant, a root, a sort or a black box"
 )
 BUDGET = "the search among the branches that meet at x ended before it had covered them all"
 #: The guard of a root at zero has a curvature of 1e10 or more beside its slopes.

@@ -10,6 +10,7 @@ import io
 import json
 import re
 import unicodedata
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +20,11 @@ from branchinfo.base.arrays import Array, as_vector
 
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
 _MEANT_AS_NUMBER = re.compile(r"[-+($€£'=]*\.?\d|(nan|na|n/a|null|none|-|#.*[!?a])$", re.IGNORECASE)
+#: A number with a slip of the finger: digits and no letter but O or l, or decimals or an exponent
+#: after one stray character. Names such as x1 and theta_2.5 are neither.
+_MISTYPED = re.compile(
+    r"(?=.*\d)[\W\d_OolI]+([eE][-+]?[\dOol]+)?|[-+]?\S?(\d*[.,]\d+|[eE][-+]\d+)\S*"
+)
 _COMMENT = re.compile(r"(^|\s)(#(?![A-Z/0]+[!?]|N/A)|%|//|```).*")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 _MARKS = {
@@ -119,6 +125,9 @@ def _body(rows: list[_Row]) -> list[_Row]:
         above, last = rows[start - 2 : start]
         if all(above.cells[1:]) and not _is_name(last.cells[-1]):
             start -= 1  # Under a full heading, this is a row whose number is missing or spoilt.
+    if len(rows) > start and (len(rows) > start + 1 or len(rows[start].cells) <= 2):
+        for line, cells in rows[:start]:
+            _refuse_mistyped(cells[-1:] * (len(cells) <= len(rows[start].cells)), line)
     heading, rows = rows[start - 1].cells if start else [], rows[start:]
     for line, cells in rows:
         if cells[0].lower() in ("total", "sum"):
@@ -130,12 +139,27 @@ def _body(rows: list[_Row]) -> list[_Row]:
     if len(rows) > 1:
         columns = [column for column in columns if not all(map(_is_remark, column))]
     while columns and all(map(_is_name, columns[0])):
+        _refuse_mistyped(columns[0] * (len(rows) == 1), rows[0].line)
         del columns[0]
     counts = [[str(i + first) for i in range(len(rows))] for first in (0, 1)]
     if len(columns) == 2 and len(rows) > 1 and columns[0] in counts:
         # Without a heading, the lines 1,5 and 2,5 could as well be 1.5 and 2.5.
         columns = columns[bool(heading) or not all(map(str.isdigit, columns[1])) :]
     return [_Row(row.line, [column[i] for column in columns]) for i, row in enumerate(rows)]
+
+
+def _refuse_mistyped(cells: list[str], line: int) -> None:
+    """For cells that are about to be passed over as a heading or a name."""
+    for cell in cells:
+        if _MISTYPED.fullmatch(cell) and not _NUMBER.fullmatch(cell):
+            raise ValueError(
+                f"line {line} has {cell!r}, which may be a mistyped number. Correct it, or if it "
+                "is a heading, put # before it."
+            )
+        if re.fullmatch(r"[-+]?[OolI.]+", cell):
+            warnings.warn(
+                f"{cell!r} on line {line} was taken for a name, not a number.", stacklevel=1
+            )
 
 
 def _is_data(cells: list[str]) -> bool:

@@ -91,6 +91,14 @@ def graph_of(nlp: Mapping[str, Any]) -> ca.Function:
     return graph if is_flat else graph_of(called(graph))
 
 
+def parameter_pattern(nlp: Mapping[str, Any] | ca.Function) -> ca.Sparsity:
+    """That of p, in a model that `graph_of` has checked."""
+    if isinstance(nlp, ca.Function):
+        return nlp.sparsity_in(1) if nlp.n_in() > 1 else ca.Sparsity(0, 1)
+    p = _expression(nlp.get("p", []))
+    return ca.Sparsity(p.sparsity()) if p.numel() else ca.Sparsity(0, 1)
+
+
 def negated(graph: ca.Function) -> ca.Function:
     """The graph with -f for f."""
     x, p = graph.sx_in() if graph.is_a("SXFunction") else graph.mx_in()

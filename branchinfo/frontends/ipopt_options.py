@@ -43,6 +43,8 @@ IPOPT_ONLY = {
     "acceptable_iter",
     "warm_start_init_point",
     "halt_on_ampl_error",
+    "wantsol",
+    "outlev",
 }
 #: A name this much like one of ours, by difflib's ratio, is a slip: one wrong letter in five.
 _SLIP = 0.8
@@ -99,15 +101,17 @@ def check_names(options: Mapping[str, Any]) -> None:
     """Refuse a misspelling of an option that matters here, and warn of other unknown names."""
     meaningful = [*CHANGING, *IPOPT_NAMES, "option_file_name"]
     for name, value in options.items():
-        if name in meaningful or name in IPOPT_ONLY or _ipopt_has(name, value):
+        if name in meaningful or only_steers_ipopt(name, value):
             continue
         for near in get_close_matches(name.lower(), meaningful, 1, _SLIP):
             raise ModelError(f"Unknown Ipopt option {name!r}. Did you mean {near!r}?")
         warnings.warn(f"Unknown Ipopt option {name!r} has no effect.", stacklevel=4)
 
 
-def _ipopt_has(name: str, value: Any) -> bool:
+def only_steers_ipopt(name: str, value: Any) -> bool:
     """Ask CasADi's Ipopt. The option "~" sorts last, and stops it before it opens any file."""
+    if name in IPOPT_ONLY:
+        return True
     x = ca.SX.sym("x")
     try:
         ca.nlpsol("names", "ipopt", {"x": x, "f": x}, {"ipopt": {name: value, "~": 0}})

@@ -14,50 +14,59 @@ from branchinfo.base.arrays import Array
 from branchinfo.base.errors import ModelError
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.pyomo_expressions import ExpressionReader
+from branchinfo.frontends.pyomo_kinks import Row, is_kink, rows_of
 from branchinfo.result import Result
 
 _INSTEAD = (
-    "For a Piecewise block, or integers that only choose a piece, write the function itself with "
+    "If they only choose a piece of a function, write that with Piecewise, or with "
     "branchinfo.pyomo.piecewise_linear, maximum or minimum."
 )
+_READ = {Constraint, Objective, Suffix}
 
 
 class PyomoModel:
     """x is the free variables that the active components use, in the order of declaration."""
 
     def __init__(self, model: Any) -> None:
-        _require_supported(model)
+        _require_model(model)
+        blocks, kinks = _blocks_of(model)
         self.model, self._reader = model, ExpressionReader()
-        self.objectives = list(model.component_data_objects(Objective, active=True))
+        self.objectives = _active(blocks, Objective)
         if len(self.objectives) > 1:
             names = ", ".join(objective.name for objective in self.objectives[:5])
             raise ModelError(f"Several objectives are active: {names}. Deactivate all but one.")
-        self.constraints = list(model.component_data_objects(Constraint, active=True))
+        self.constraints = _active(blocks, Constraint)
         self.maximise = any(objective.sense == maximize for objective in self.objectives)
         graph = self._reader.graph
         f = self._read(self.objectives[0], self.objectives[0]) if self.objectives else None
         f = graph.constant(0.0) if f is None else f
-        rows = [row.to_bounded_expression(evaluate_bounds=True) for row in self.constraints]
-        g = [self._read(row[1], owner) for row, owner in zip(rows, self.constraints, strict=True)]
+        owned = [(Row(*c.to_bounded_expression(evaluate_bounds=True)), c) for c in self.constraints]
+        owned += [(row, block) for block in kinks for row in rows_of(block)]
+        rows, g = [row for row, _ in owned], [self._read(row.body, owner) for row, owner in owned]
         self.variables = self._ordered_variables()
         graph.outputs = [[graph.apply(ca.OP_NEG, f) if self.maximise else f], g]
-        graph.input_sizes = [len(self.variables), len(self._reader.parameters)]
-        lbx, ubx = _limits([variable.bounds for variable in self.variables])
+        graph.input_sizes = [max(len(self.variables), 1), len(self._reader.parameters)]
+        # If every variable is fixed, x is one number that nothing uses.
+        lbx, ubx = _limits([variable.bounds for variable in self.variables] or [(0, 0)])
         for i in np.flatnonzero(lbx > ubx)[:1]:
             raise ModelError(f"The bounds of {self.variables[i].name} admit no value.")
+        is_disjunction = np.array([row.is_disjunction for row in rows], dtype=bool)
         self.description = Description(
             graph,
-            [0.0 if variable.value is None else variable.value for variable in self.variables],
+            [0.0 if variable.value is None else variable.value for variable in self.variables]
+            or None,
             self._reader.parameters,
             lbx,
             ubx,
-            *_limits([(lower, upper) for lower, _, upper in rows]),
+            *_limits([(row.lower, row.upper) for row in rows]),
             maximise=self.maximise,
             deliver=self.load,
+            disjunctions=is_disjunction if is_disjunction.any() else None,
         )
 
     def load(self, result: Result) -> None:
         """Set the variables, and the suffixes `dual` and `rc` if the model imports them."""
+        self.trim(result)
         StaleFlagManager.mark_all_as_stale()
         for variable, number in zip(self.variables, result.x.tolist(), strict=True):
             variable.set_value(number, skip_validation=True)
@@ -66,6 +75,11 @@ class PyomoModel:
         for name, suffix in active_import_suffix_generator(self.model):
             suffix.clear_all_values()
             suffix.update(prices.get(name, []))
+
+    def trim(self, result: Result) -> None:
+        """Take out the stand-in for x of a model that has no free variable."""
+        if not self.variables:
+            result.update({name: result[name][:0] for name in ("x", "lam_x") if name in result})
 
     def prices(self, result: Result) -> dict[str, list[tuple[Any, float]]]:
         """By suffix: how the objective changes with each constraint's and variable's bound."""
@@ -103,7 +117,7 @@ class PyomoModel:
         return [found[node] for node in nodes]
 
 
-def _require_supported(model: Any) -> None:
+def _require_model(model: Any) -> None:
     if not isinstance(model, BlockData):
         raise ModelError(f"Pass a pyomo.environ model or block, not a {type(model).__name__}.")
     if not model.parent_component().is_constructed():
@@ -113,13 +127,41 @@ def _require_supported(model: Any) -> None:
             raise ModelError(
                 f"{suffix.name} states SOS constraints, which are not supported. {_INSTEAD}"
             )
-    for kind in model.collect_ctypes(active=True) - {Block, Constraint, Objective, Suffix}:
-        if issubclass(kind, ActiveComponent) or kind.__name__ in ("DerivativeVar", "Integral"):
-            for component in model.component_data_objects(kind, active=True):
+
+
+def _blocks_of(model: Any) -> tuple[list[Any], list[Any]]:
+    """The active blocks whose components count, and those that stand for a kink."""
+    blocks, kinks, stack = [], [], [model]
+    while stack:
+        blocks.append(block := stack.pop())
+        inner = []
+        for component in _other_components(block):
+            if isinstance(component, BlockData) and is_kink(component):
+                kinks.append(component)
+            elif (kind := component.ctype) is Block:
+                inner.append(component)
+            else:
                 advice = _INSTEAD if kind is SOSConstraint else "Transform or deactivate it."
                 raise ModelError(
                     f"{component.name} is a {kind.__name__}, which is not supported. {advice}"
                 )
+        stack += inner[::-1]
+    return blocks, kinks
+
+
+def _other_components(block: Any) -> list[Any]:
+    """The block's own active ones that bear on the problem, but for objectives and constraints."""
+    kinds = sorted(block.collect_ctypes(active=True, descend_into=False) - _READ, key=str)
+    return [
+        component
+        for kind in kinds
+        if issubclass(kind, ActiveComponent) or kind.__name__ in ("DerivativeVar", "Integral")
+        for component in _active([block], kind)
+    ]
+
+
+def _active(blocks: list[Any], kind: type) -> list[Any]:
+    return [c for b in blocks for c in b.component_data_objects(kind, True, descend_into=False)]
 
 
 def _exported(model: Any, name: str) -> list[Any]:

@@ -69,9 +69,15 @@ def _form(
 
 def _orientation(program: Program, ledger: Ledger, start: GraphPoint) -> Array:
     """+1 for a maximum or an `if_else` that is one, and -1 for a minimum."""
+    operators = program.graph.operators
     if program.graph.compiled.has_selects:
-        return Piecewise(ledger, program.encoder, start).orientation
-    return program.graph.operators.orientation
+        is_select = operators.kind == Kind.SELECT
+        signs = _signs(program, ledger, start, operators.orientation)
+        # Which it is costs far more to tell than whether that could matter.
+        for side in (1, -1):
+            if _sides(program, operators.orientation + side * is_select, signs)[is_select].any():
+                return Piecewise(ledger, program.encoder, start).orientation
+    return operators.orientation
 
 
 def _signs(program: Program, ledger: Ledger, start: GraphPoint, orientation: Array) -> np.ndarray:

@@ -134,6 +134,11 @@ class EpigraphForm:
             is_free[entries] = False
         return is_free
 
+    @property
+    def is_idle(self) -> Mask:
+        """By entry of z: whether it is a variable of the model that no row or curvature has."""
+        return self._is_free & (np.arange(self.size) < self.n)
+
     def _compose(self) -> None:
         """Write the rows, and their Jacobian, in terms of what the graph evaluates."""
         count, graph = self.source.size, self.graph

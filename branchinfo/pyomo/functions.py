@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 from pyomo.core.base.indexed_component import IndexedComponent
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.set import SetData
-from pyomo.core.expr import numeric_expr
-from pyomo.core.expr.numvalue import is_constant, is_potentially_variable, value
+from pyomo.core.expr.numvalue import value
 
 from branchinfo.base.errors import ModelError
+from branchinfo.frontends.pyomo_kinks import extremum, through
 
 
 def maximum(*terms: Any) -> Any:
@@ -23,12 +24,12 @@ def maximum(*terms: Any) -> Any:
     >>> print(maximum(0, model.x[1] - 3), maximum(model.x))
     max(0, x[1] - 3) max(x[1], x[2])
     """
-    return _extremum(terms, numeric_expr.MaxExpression, numeric_expr.NPV_MaxExpression)
+    return extremum(_terms(terms), greatest=True)
 
 
 def minimum(*terms: Any) -> Any:
     """The least of several expressions, or of an iterable of them, as one operator."""
-    return _extremum(terms, numeric_expr.MinExpression, numeric_expr.NPV_MinExpression)
+    return extremum(_terms(terms), greatest=False)
 
 
 def piecewise_linear(x: Any, breakpoints: Iterable[Any], values: Iterable[Any]) -> Any:
@@ -50,17 +51,12 @@ def piecewise_linear(x: Any, breakpoints: Iterable[Any], values: Iterable[Any]) 
     for left, right in pairwise(value(knot, exception=False) for knot in knots):
         if None not in (left, right) and not left < right:
             raise ModelError(f"The breakpoints must increase, but {right} follows {left}.")
-    points = list(zip(knots, heights, strict=True))
-    slopes = [(y1 - y0) / (x1 - x0) for (x0, y0), (x1, y1) in pairwise(points)]
-    lines = [y + slope * (x - knot) for (knot, y), slope in zip(points, slopes, strict=False)]
-    bends = [after - before for before, after in pairwise(slopes)]
-    if all(map(is_constant, bends)):
-        if all(value(bend) >= 0 for bend in bends):
-            return maximum(lines)
-        if all(value(bend) <= 0 for bend in bends):
-            return minimum(lines)
-    hinges = zip(bends, knots[1:], strict=False)
-    return lines[0] + sum(bend * maximum(0, x - knot) for bend, knot in hinges)
+    return through(x, knots, heights)
+
+
+def _is_slice(term: Any) -> bool:
+    """A slice such as x[:, 1] passes on any question about its attributes to its members."""
+    return isinstance(term, IndexedComponent_slice)
 
 
 def _by_key(collection: Any) -> dict[Any, Any] | None:
@@ -87,6 +83,7 @@ def _entries(collection: Any) -> list[Any]:
 
 def _paired(breakpoints: Any, values: Any) -> tuple[list[Any], list[Any]]:
     """The breakpoints and their values, as two lists in the same order."""
+    breakpoints, values = (list(v) if _is_slice(v) else v for v in (breakpoints, values))
     knots, heights = _entries(breakpoints), _entries(values)
     keyed_knots, keyed_heights = _by_key(breakpoints), _by_key(values)
     if keyed_knots and keyed_heights and keyed_knots.keys() == keyed_heights.keys():
@@ -100,15 +97,12 @@ def _paired(breakpoints: Any, values: Any) -> tuple[list[Any], list[Any]]:
     return knots, heights
 
 
-def _extremum(terms: tuple[Any, ...], node: type, node_without_variables: type) -> Any:
+def _terms(terms: tuple[Any, ...]) -> tuple[Any, ...]:
+    terms = tuple(t for term in terms for t in (term if _is_slice(term) else [term]))
     if len(terms) == 1 and isinstance(terms[0], Iterable):
         terms = tuple(_entries(terms[0]))
     if any(_by_key(term) is not None for term in terms):
         raise ModelError("Give a maximum or minimum one collection, or single terms, but not both.")
     if not terms:
         raise ModelError("A maximum or minimum needs at least one term.")
-    if len(terms) == 1:
-        return terms[0]
-    if all(map(is_constant, terms)):
-        return value(node(terms))
-    return (node if any(map(is_potentially_variable, terms)) else node_without_variables)(terms)
+    return terms

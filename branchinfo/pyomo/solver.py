@@ -2,14 +2,16 @@
 
 import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext, redirect_stderr
 from dataclasses import replace
 from importlib.metadata import version
+from operator import attrgetter
 from time import perf_counter
 from typing import Any, Self
 
 from pyomo.common.collections import Bunch
+from pyomo.core.base.label import NumericLabeler
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import (
     Solution,
@@ -19,13 +21,14 @@ from pyomo.opt import (
     SolverStatus,
     TerminationCondition,
 )
+from pyomo.scripting.solve_config import default_config_block
 
 from branchinfo.base.errors import ModelError
 from branchinfo.base.interrupts import interruptible
 from branchinfo.frontends.dispatch import compiled_for
-from branchinfo.frontends.ipopt_options import IPOPT_NAMES, IPOPT_ONLY, translated
 from branchinfo.frontends.program import Program
 from branchinfo.frontends.pyomo_model import PyomoModel
+from branchinfo.pyomo.options import ours, parsed
 from branchinfo.result import Result, Status
 from branchinfo.solving.methods import resolve
 
@@ -36,6 +39,12 @@ _IDLE_KEYWORDS = {
     "solnfile",
     "report_timing",
     "suffixes",
+    "file_determinism",
+    "io_options",
+    "skip_trivial_constraints",
+    "solver_io",
+    "executable",
+    "validate",
 }
 _ENDINGS = {
     Status.CONVERGED: (TerminationCondition.optimal, SolverStatus.ok),
@@ -57,6 +66,7 @@ class PyomoSolver:
     name = "branchinfo"
 
     def __init__(self, options: Mapping[str, Any] | None = None, **more_options: Any) -> None:
+        more_options = {k: v for k, v in more_options.items() if k not in _IDLE_KEYWORDS}
         self.options = Bunch(**{**(options or {}), **more_options})
         self._multipliers: tuple[Any, ...] = ()
 
@@ -65,6 +75,14 @@ class PyomoSolver:
 
     def __exit__(self, *exception: object) -> None:
         pass
+
+    def set_options(self, options: Mapping[str, Any] | str) -> None:
+        """Add options, which may be a string such as "method=bundle tol=1e-8"."""
+        self.options.update(parsed(options) if isinstance(options, str) else dict(options.items()))
+
+    def config_block(self, init: bool = False) -> Any:
+        """The options of `pyomo solve`."""
+        return default_config_block(self, init)[0]
 
     def available(self, exception_flag: bool = True) -> bool:
         """Always true."""
@@ -90,6 +108,7 @@ class PyomoSolver:
         tee: bool = False,
         load_solutions: bool = True,
         options: Mapping[str, Any] | None = None,
+        options_string: str = "",
         timelimit: float | None = None,
         warmstart: bool = False,
         **keywords: Any,
@@ -101,15 +120,28 @@ class PyomoSolver:
         for name in keywords.keys() - _IDLE_KEYWORDS:
             raise TypeError(f"solve() got an unexpected keyword argument {name!r}")
         began = perf_counter()
-        given = {**self.options, **(options or {})}
-        own = {k: v for k, v in given.items() if k not in IPOPT_ONLY and k not in IPOPT_NAMES}
-        settings = {"disp": tee, **translated(given), **own}
-        if timelimit is not None:
-            limit = settings.get("maxtime")
-            settings["maxtime"] = min(timelimit, timelimit if limit is None else limit)
-        solver = resolve(settings.pop("method", "auto"))
+        given = {"disp": tee, **self.options, **parsed(options_string or ""), **(options or {})}
+        with redirect_stderr(sys.stdout) if tee else nullcontext():
+            source, result = self.run(model, given, timelimit, warmstart)
+        results = _results(source, result, perf_counter() - began)
+        if load_solutions:
+            source.load(result)
+            _record_solution(source, result)
+        else:  # By names, so that it can be pickled and loaded into any copy of the model.
+            results.solution.insert(_solution(source, result, attrgetter("name")))
+        return results
+
+    def run(
+        self, model: Any, options: dict[str, Any], timelimit: float | None, warmstart: bool = False
+    ) -> tuple[PyomoModel, Result]:
+        """Read a model and solve it, but leave it as it is."""
+        options = dict(options)
+        solver, limits = resolve(options.pop("method", "auto")), [options.pop("timelimit", None)]
+        settings = ours(options, solver.option_names)
+        limits += timelimit, settings.get("maxtime")
+        settings["maxtime"] = min((float(t) for t in limits if t is not None), default=None)
         source = PyomoModel(model)
-        is_scaled = given.get("nlp_scaling_method") == "user-scaling"
+        is_scaled = options.get("nlp_scaling_method") == "user-scaling"
         if is_scaled and min(source.objective_factors(), default=1) <= 0:
             raise ModelError(
                 "The objective's scaling_factor must be positive. Set its sense instead."
@@ -118,17 +150,10 @@ class PyomoSolver:
         if warmstart and self._multipliers:
             description = description.warmed(*self._multipliers)
         program = Program.of(description, compiled_for(model, description))
-        with redirect_stderr(sys.stdout) if tee else nullcontext():
-            result = solver.solve(replace(program, deliver=None), settings)
-        self._multipliers = (
-            (result.lam_x, result.lam_g) if result.success and "lam_x" in result else ()
-        )
-        results = _results(source, result, perf_counter() - began)
-        if load_solutions:
-            source.load(result)
-        else:
-            _attach_solution(results, source, result)
-        return results
+        result = solver.solve(replace(program, deliver=source.trim), settings)
+        is_warm = result.success and "lam_x" in result
+        self._multipliers = (result.lam_x, result.lam_g) if is_warm else ()
+        return source, result
 
 
 def _results(source: PyomoModel, result: Result, seconds: float) -> SolverResults:
@@ -150,18 +175,27 @@ def _results(source: PyomoModel, result: Result, seconds: float) -> SolverResult
     return results
 
 
-def _attach_solution(results: SolverResults, source: PyomoModel, result: Result) -> None:
-    """Put the solution where `model.solutions.load_from(results)` finds it."""
-    solution, symbols = Solution(), SymbolMap(lambda component: component.name)
+def _record_solution(source: PyomoModel, result: Result) -> None:
+    """Keep it in `model.solutions`, from where `store_to` and `pyomo solve` report it."""
+    if (solutions := getattr(source.model, "solutions", None)) is not None:
+        symbols = SymbolMap(NumericLabeler("x"))
+        solution = _solution(source, result, symbols.getSymbol)
+        solutions.clear(clear_symbol_maps=False)
+        solutions.add_symbol_map(symbols)
+        solutions.add_solution(solution, id(symbols))
+
+
+def _solution(source: PyomoModel, result: Result, label: Callable[[Any], str]) -> Solution:
+    solution = Solution()
     solution.status = SolutionStatus.optimal if result.success else SolutionStatus.other
+    solution._cuid = False
     for objective in source.objectives:
-        solution.objective[symbols.getSymbol(objective)] = {"Value": result.fun}
+        solution.objective[label(objective)] = {"Value": result.fun}
     for variable, number in zip(source.variables, result.x.tolist(), strict=True):
-        solution.variable[symbols.getSymbol(variable)] = {"Value": number}
+        solution.variable[label(variable)] = {"Value": number}
     prices = source.prices(result)
     for variable, price in prices.get("rc", []):
-        solution.variable[symbols.getSymbol(variable)]["Rc"] = price
+        solution.variable[label(variable)]["Rc"] = price
     for constraint, price in prices.get("dual", []):
-        solution.constraint[symbols.getSymbol(constraint)] = {"Dual": price}
-    results.solution.insert(solution)
-    results._smap = symbols
+        solution.constraint[label(constraint)] = {"Dual": price}
+    return solution

@@ -97,7 +97,7 @@ def _sums(order: Order, column: ca.MX, levels: dict[int, ca.MX]) -> ca.MX:
     """An order's sums, each too great or too small by as much as its corners' levels are off."""
     if len(levels) < len(order.corners):
         sums, above = replace(order, shown=frozenset(levels)).of(column)
-        # The entries beyond an outermost corner that has no level are in no sum, and may move freely.
+        # Entries beyond an outermost corner with no level are in no sum, and may move freely.
         first, last = order.corners[0], order.corners[-1]
         above_none = 1 if first in levels or order.blocks[0][0] == 0 else above[:, 0]
         above_all = 0 if last in levels or order.blocks[-1][1] == order.size else above[:, -1]

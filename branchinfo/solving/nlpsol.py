@@ -1,49 +1,35 @@
-"""`nlpsol`: the call, the outputs and the multipliers' signs of `casadi.nlpsol`."""
+"""`nlpsol`: a solver that goes wherever the result of `casadi.nlpsol` does."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from time import perf_counter
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from branchinfo.base.arrays import Array, flat, spread
+from branchinfo.base.arrays import Array, flat
 from branchinfo.base.errors import ModelError
 from branchinfo.base.interrupts import interruptible
-from branchinfo.encoding.buffers import Buffered
-from branchinfo.encoding.compiled import CompiledGraph
-from branchinfo.encoding.smooth_graph import reopened
-from branchinfo.frontends.casadi_models import called, graph_of, negated
-from branchinfo.frontends.description import Description
-from branchinfo.frontends.ipopt_options import (
-    Reformulation,
-    check_names,
-    translated,
-    with_option_file,
-)
-from branchinfo.frontends.program import Program
+from branchinfo.frontends.casadi_models import called, graph_of, parameter_pattern
 from branchinfo.registry import unknown
-from branchinfo.result import Result, Status
-from branchinfo.solving.methods import resolve
+from branchinfo.solving.nlp import Nlp
 
-#: CasADi's own derivative is taken to be the right one if it makes x stationary to this share.
-SMOOTH = 1e-5
-_INPUTS = ("x0", "p", "lbx", "ubx", "lbg", "ubg", "lam_x0", "lam_g0")
-#: Options of `casadi.nlpsol` that say how CasADi is to do work which is not done here.
-_WITHOUT_EFFECT = (
-    *("print_time", "record_time", "verbose", "expand", "jit", "jit_options", "compiler"),
-    *("detect_simple_bounds", "bound_consistency", "calc_f", "calc_g", "calc_lam_x"),
-    *("calc_multipliers", "no_nlp_grad", "show_eval_warnings", "warn_initial_bounds", "equality"),
-)
-_RETURN_STATUS = {
-    Status.CONVERGED: ("Solve_Succeeded", "SUCCESS"),
-    Status.ITERATION_LIMIT: ("Maximum_Iterations_Exceeded", "LIMITED"),
-    Status.TIME_LIMIT: ("Maximum_WallTime_Exceeded", "LIMITED"),
-    Status.UNBOUNDED: ("Diverging_Iterates", "UNKNOWN"),
-    Status.INFEASIBLE: ("Infeasible_Problem_Detected", "INFEASIBLE"),
-    Status.INTERRUPTED: ("User_Requested_Stop", "UNKNOWN"),
+#: In their order, with their defaults.
+INPUTS = {"x0": 0.0, "p": 0.0, "lbx": -np.inf, "ubx": np.inf, "lbg": -np.inf, "ubg": np.inf}
+INPUTS |= {"lam_x0": 0.0, "lam_g0": 0.0}
+OUTPUTS = ("x", "f", "g", "lam_x", "lam_g", "lam_p")
+#: The step of the differences that give a solution's derivatives: far above its own error.
+STEP = 1e-4
+#: What `get_function` makes of the model, as (inputs, outputs).
+_DERIVED = {
+    "nlp_f": ("x p", "f"),
+    "nlp_g": ("x p", "g"),
+    "nlp_grad_f": ("x p", "f grad:f:x"),
+    "nlp_jac_g": ("x p", "g jac:g:x"),
+    "nlp_hess_l": ("x p lam:f lam:g", "triu:hess:gamma:x:x"),
 }
+#: A graph does not keep a callback alive. So each is kept here while its function is in any graph.
+_EMBEDDED: list[tuple[ca.WeakRef, ca.Callback]] = []
 
 
 @interruptible()
@@ -62,124 +48,135 @@ def nlpsol(
     >>> round(float(solver(lbg=4)["f"]), 6), solver.stats()["success"]
     (2.0, True)
     """
-    return NlpSolver(name, method, called(nlp) if isinstance(nlp, ca.Function) else nlp, opts or {})
+    graph = graph_of(called(nlp) if isinstance(nlp, ca.Function) else nlp)
+    return NlpSolver(name, method, graph, parameter_pattern(nlp), dict(opts or {}))
 
 
-class NlpSolver:
-    """What `nlpsol` returns."""
+class NlpSolver(ca.Function):
+    """What `nlpsol` returns. Numbers go straight to the solver, and symbols through a callback."""
 
     def __init__(
-        self, name: str, method: Any, nlp: Mapping[str, Any], opts: Mapping[str, Any]
+        self, name: str, method: Any, graph: ca.Function, of_p: ca.Sparsity, opts: dict[str, Any]
     ) -> None:
-        options = {key: value for key, value in opts.items() if key not in _WITHOUT_EFFECT}
-        if (integer := np.flatnonzero(options.pop("discrete", []))).size:
-            raise ModelError(f"Integer variables are not supported: x[{integer[0]}] is discrete.")
-        self._error_on_fail = options.pop("error_on_fail", False)
-        self._calc_lam_p = options.pop("calc_lam_p", True)
-        ipopt = dict(options.pop("ipopt", {}))
-        for key in [key for key in options if key.startswith("ipopt.")]:
-            ipopt[key.removeprefix("ipopt.")] = options.pop(key)
-        check_names(ipopt)
-        ipopt = with_option_file(ipopt)
-        self._reformulation = Reformulation.of(ipopt)
-        self._name = name
-        self._solver, self._settings = resolve(method).with_options(translated(ipopt) | options)
-        self._graph = graph_of(nlp)
-        if self._reformulation.maximise:
-            self._graph = negated(self._graph)
-        self._compiled = CompiledGraph(self._graph)
-        self._stats: dict[str, Any] = {}
+        self._recipe = name, method, graph, of_p, opts
+        self._name, self._graph, self._of_p = name, graph, of_p
+        self._nlp = Nlp(name, method, graph, opts)
 
-    @interruptible()
-    def __call__(self, **inputs: Any) -> dict[str, ca.DM]:
-        """Solve. To start warm, pass the last solution as `x0`, `lam_x0` and `lam_g0`."""
-        began = perf_counter()
-        n, n_p = self._compiled.n, self._compiled.n_parameters
-        given = _given(inputs)
-        x0, p = spread(given.get("x0", 0.0), "x0", n), spread(given.get("p", 0.0), "p", n_p)
-        maximise = self._reformulation.maximise
-        limits: list[Array] = []
-        for name, size in (("x", n), ("g", self._compiled.n_constraints)):
-            lower = spread(given.get(f"lb{name}", -np.inf), f"lb{name}", size)
-            upper = spread(given.get(f"ub{name}", np.inf), f"ub{name}", size)
-            limits += self._reformulation.limits(lower, upper)
-        lbx, ubx, lbg, ubg = limits
-        warm: dict[str, Any] = {
-            name: (-1 if maximise else 1) * given[f"{name}0"]
-            for name in ("lam_x", "lam_g")
-            if f"{name}0" in given and np.isfinite(given[f"{name}0"]).all()
-        }
-        description = Description(self._graph, x0, p, lbx, ubx, lbg, ubg, maximise, **warm)
-        program = Program.of(description, self._compiled)
-        result = self._solver.run(program, self._settings)
-        self._stats = _statistics(result, perf_counter() - began)
-        if self._error_on_fail and not result.success:
-            raise RuntimeError(f"{self._name} failed: {result.message}")
-        g = program.graph.evaluate(result.x).constraints
-        lam_x, lam_g = result.get("lam_x", np.nan * x0), result.get("lam_g", np.nan * g)
-        lam_p = self._lam_p(result.x, p, lam_x, lam_g) if n_p and self._calc_lam_p else 0 * p
-        if maximise:  # CasADi's multipliers are those of f + lam' g, whatever the sense.
-            lam_x, lam_g, lam_p = -lam_x, -lam_g, -lam_p
-        outputs = {"g": g, "lam_g": lam_g, "lam_p": lam_p, "lam_x": lam_x, "x": result.x}
-        columns = {key: ca.DM(vector.tolist()) for key, vector in outputs.items()}
-        return {"f": ca.DM(float(result.fun))} | columns
+    @cached_property
+    def this(self) -> Any:
+        """Where CasADi looks for its own object. It is made when it is first needed."""
+        _EMBEDDED[:] = [pair for pair in _EMBEDDED if pair[0].alive()]
+        x, g, f = (ca.Sparsity.dense(n) for n in (self._graph.nnz_in(0), self._graph.nnz_out(1), 1))
+        call = _Call(self._nlp, [x, self._of_p, x, x, g, g, x, g], [x, f, g, x, g, self._of_p])
+        symbols, options = call.mx_in(), {"default_in": list(INPUTS.values()), "never_inline": True}
+        name = ca.Function.fix_name(self._name)
+        function = ca.Function(name, symbols, call.call(symbols), list(INPUTS), OUTPUTS, options)
+        _EMBEDDED.append((ca.WeakRef(function), call))
+        return function.this
 
-    def call(self, inputs: Mapping[str, Any]) -> dict[str, ca.DM]:
-        """Solve, with the inputs in a dict."""
-        return self(**inputs)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NlpSolver, self._recipe
+
+    def __copy__(self, memo: Any = None) -> "NlpSolver":
+        return self  # As for any CasADi function, whose copies share it.
+
+    __deepcopy__ = __copy__
+
+    def call(self, inputs: Mapping[str, Any] | Sequence[Any], *inlining: bool) -> Any:
+        """Solve, with the inputs in a dict or in a list. The outputs come in the same way.
+
+        To start warm, pass the last solution as `x0`, `lam_x0` and `lam_g0`.
+        """
+        if not isinstance(inputs, Mapping):
+            if len(inputs) != len(INPUTS):
+                raise ModelError(f"Give all of {', '.join(INPUTS)} in order, or some by name.")
+            outputs = self.call(dict(zip(INPUTS, inputs, strict=True)))
+            return [outputs[name] for name in OUTPUTS]
+        for name in inputs.keys() - INPUTS.keys():
+            raise ModelError(unknown("input", name, INPUTS))
+        given = {name: getattr(v, "cat", v) for name, v in inputs.items() if v is not None}
+        if any(self._is_for_casadi(*pair) for pair in given.items()):
+            return super().call(given)
+        with interruptible():
+            vectors = {name: self._entries(name, value) for name, value in given.items()}
+            found = self._nlp.solve({name: v for name, v in vectors.items() if v.size})
+            outputs = {name: ca.DM(vector.tolist()) for name, vector in found.items()}
+        if not (self._of_p.is_dense() and self._of_p.is_column()):
+            outputs["lam_p"] = ca.DM(self._of_p, outputs["lam_p"])
+        return outputs
 
     def name(self) -> str:
         """The name that was given to `nlpsol`."""
         return self._name
 
-    def stats(self) -> dict[str, Any]:
+    def stats(self, memory: int = 0) -> dict[str, Any]:
         """How the last call went. "result" holds its full `Result`."""
-        return dict(self._stats)
+        return dict(self._nlp.stats)
 
-    def _lam_p(self, x: Array, p: Array, lam_x: Array, lam_g: Array) -> Array:
-        """Minus the Lagrangian's derivative in p; NaN where a kink makes CasADi's one arbitrary."""
-        if self._lagrangian_gradient is not None:
-            slopes = self._lagrangian_gradient(x, p, lam_g)
-            scale = max(1.0, np.abs(lam_x).max(), np.abs(lam_g).max(initial=0.0))
-            if np.abs(slopes[: x.size] + lam_x).max() <= SMOOTH * scale:
-                return -slopes[x.size :]
-        return np.full(p.size, np.nan)
+    def oracle(self) -> ca.Function:
+        """The model, (x, p) -> (f, g)."""
+        x, p = ca.MX.sym("x", self._graph.nnz_in(0)), ca.MX.sym("p", self._of_p)
+        return ca.Function("nlp", [x, p], self._graph(x, ca.vec(p.nz[:])), ["x", "p"], ["f", "g"])
 
-    @cached_property
-    def _lagrangian_gradient(self) -> Buffered | None:
-        """(x, p, lam_g) -> that in x, and then that in p."""
-        inputs, (f, g) = reopened(self._graph)
-        lam_g = type(f).sym("lam_g", g.numel())
-        try:
-            slopes = ca.gradient(f + ca.dot(lam_g, g), ca.vertcat(*inputs))
-            return Buffered(ca.Function("gradient", [*inputs, lam_g], [ca.densify(slopes)]))
-        except RuntimeError:
-            return None
+    def get_function(self, name: str | None = None) -> Any:
+        """The model's values or derivatives, by Ipopt's names for them; or those names."""
+        if name is None:
+            return list(_DERIVED)
+        if name not in _DERIVED:
+            raise ModelError(unknown("function", name, _DERIVED))
+        inputs, outputs = map(str.split, _DERIVED[name])
+        return self.oracle().factory(name, inputs, outputs, {"gamma": ["f", "g"]})
 
-
-def _given(inputs: Mapping[str, Any]) -> dict[str, Array]:
-    """The inputs as vectors, without the empty ones, which CasADi takes for their defaults."""
-    vectors = {}
-    for key, value in inputs.items():
-        if key not in _INPUTS:
-            raise ModelError(unknown("input", key, _INPUTS))
+    def _is_for_casadi(self, name: str, value: Any) -> bool:
+        """Whether an input is symbolic, or has a column for each of several solves."""
         if isinstance(value, ca.SX | ca.MX):
-            raise ModelError(f"{key} is symbolic, but this solver can only be given numbers.")
-        if value is not None:
-            vectors[key] = flat(getattr(value, "cat", value), key)
-    return {key: vector for key, vector in vectors.items() if vector.size}
+            return True
+        if isinstance(value, list | tuple):
+            return any(isinstance(entry, ca.SX | ca.MX) for entry in value)
+        shape: Any = getattr(value, "shape", ())
+        if len(shape) < 2 or shape[1] < 2:
+            return False
+        rows, columns = self.size_in(name)
+        return shape[0] == rows > 0 and shape[1] > columns > 0 and shape[1] % columns == 0
+
+    def _entries(self, name: str, value: Any) -> Array:
+        """Of a whole matrix for sparse parameters, only those that the pattern has."""
+        entries, pattern = flat(value, name), self._of_p
+        if name == "p" and pattern.nnz() < pattern.numel() == entries.size:
+            return entries[pattern.find()]
+        return entries if entries.size > 1 or name[:3] != "lam" or entries.any() else entries[:0]
 
 
-def _statistics(result: Result, seconds: float) -> dict[str, Any]:
-    other = result.status.name.capitalize(), "UNKNOWN"
-    status, unified = _RETURN_STATUS.get(result.status, other)
-    return {
-        "success": result.success,
-        "proven": result.get("proven", False),
-        "return_status": status,
-        "unified_return_status": f"SOLVER_RET_{unified}",
-        "iter_count": result.nit,
-        "t_wall_total": seconds,
-        "message": result.message,
-        "result": result,
-    }
+class _Call(ca.Callback):
+    """A solve as a node of a graph."""
+
+    def __init__(self, nlp: Nlp, inputs: list[ca.Sparsity], outputs: list[ca.Sparsity]) -> None:
+        super().__init__()
+        self._nlp, self._inputs, self._outputs = nlp, inputs, outputs
+        matters = [name in ("p", "lbx", "ubx", "lbg", "ubg") for name in INPUTS]
+        differences = {"enable_fd": True, "fd_options": {"h": STEP, "h_iter": 0}}
+        self.construct("solve", {"is_diff_in": matters, **differences})
+
+    def get_n_in(self) -> int:
+        return len(self._inputs)
+
+    def get_n_out(self) -> int:
+        return len(self._outputs)
+
+    def get_sparsity_in(self, index: int) -> ca.Sparsity:
+        return self._inputs[index]
+
+    def get_sparsity_out(self, index: int) -> ca.Sparsity:
+        return self._outputs[index]
+
+    def eval(self, inputs: list[ca.DM]) -> list[ca.DM]:
+        given = {name: np.array(v.nonzeros()) for name, v in zip(INPUTS, inputs, strict=True)}
+        if not (given["lam_x0"].any() or given["lam_g0"].any()):  # They are the defaults.
+            del given["lam_x0"], given["lam_g0"]
+        for lower, upper in ((given["lbx"], given["ubx"]), (given["lbg"], given["ubg"])):
+            # A difference in one side of an equality moves it by half, as the other side does.
+            crossed = (lower > upper) & (lower <= upper + 2 * STEP)
+            lower[crossed] = upper[crossed] = (lower[crossed] + upper[crossed]) / 2
+        found = self._nlp.solve({name: v for name, v in given.items() if v.size})
+        pairs = zip(self._outputs, OUTPUTS, strict=True)
+        return [ca.DM(pattern, ca.DM(found[name])) for pattern, name in pairs]

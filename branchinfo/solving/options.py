@@ -14,7 +14,7 @@ from branchinfo.registry import unknown
 
 def configure(parts: Sequence[Any], options: Mapping[str, Any]) -> list[Any]:
     """The parts with the options applied. A part that takes none stays the same object."""
-    names = [_option_names(part.__class__) for part in parts]
+    names = [option_names(part.__class__) for part in parts]
     known = dict.fromkeys(name for own in names for name in own)
     for name in options:
         if name not in known:
@@ -31,7 +31,8 @@ def configure(parts: Sequence[Any], options: Mapping[str, Any]) -> list[Any]:
 
 
 @functools.cache
-def _option_names(part: type) -> list[str]:
+def option_names(part: type) -> list[str]:
+    """The options that a class takes."""
     if not is_dataclass(part):
         return []
     return [f.name for f in fields(part) if f.init and f.metadata.get("option", True)]

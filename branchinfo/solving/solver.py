@@ -21,7 +21,7 @@ from branchinfo.plugins.compositions import plugins_by_name
 from branchinfo.result import Result, Status
 from branchinfo.solving import sequences
 from branchinfo.solving.complementarity import Complementarity
-from branchinfo.solving.options import configure
+from branchinfo.solving.options import configure, option_names
 from branchinfo.solving.orders import run_on_orders
 from branchinfo.solving.pipeline import run_stages
 from branchinfo.solving.stage import Stage
@@ -134,6 +134,13 @@ class Solver:
             stage.with_parts(*islice(configured, 1 + len(stage.plugins))) for stage in self.stages
         ]
         return replace(solver, stages=tuple(stages)), settings
+
+    @property
+    def option_names(self) -> set[str]:
+        """Of all that it takes."""
+        parts: list[Any] = [Settings(), self]
+        parts += [part for stage in self.stages for part in (stage.host, *stage.plugins)]
+        return {name for part in parts for name in option_names(part.__class__)}
 
     def solve(
         self, program: Program, options: Mapping[str, Any], callback: Callback | None = None

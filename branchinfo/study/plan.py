@@ -99,7 +99,7 @@ def _jobs(
         raise ValueError(f"The optimum of {problem.name!r} must be finite, or None if unknown.")
     function, model = (
         pack(measure),
-        _packed(_portable(problem, description), f"problem {problem.name!r}"),
+        _packed(_portable(problem, description, program), f"problem {problem.name!r}"),
     )
     settings = {"study": common, "problem": digest((digest_program(program), optimum, minima))}
     for start, seed in product(starts, seeds):
@@ -126,16 +126,12 @@ def _jobs(
 
 
 def _portable(
-    problem: Problem, description: Description
+    problem: Problem, description: Description, program: Program
 ) -> Description | Callable[[], Description]:
     """A graph that calls Python, to sort or for a black box, is made again by each worker."""
-    bare = replace(description, deliver=None, readings=())
-    if description.readings:
-        try:
-            pack(bare)
-        except Exception:
-            return partial(describe, problem.model, problem.x0)
-    return bare
+    if program.oracles or program.graph.compiled.lifted.lifter.orders:
+        return partial(describe, problem.model, problem.x0)
+    return replace(description, deliver=None, readings=())
 
 
 def _problems(problems: Any, sizes: list[int]) -> Iterator[Problem]:

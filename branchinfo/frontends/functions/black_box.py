@@ -68,6 +68,7 @@ class BlackBox(Encoder):
 
     def check_jacobian(self) -> None:
         """Refuse a derivative of the user's that is plainly not the function's."""
+        self.function.jacobian(self._start, self._evaluated(self._start)[1])
         differences, misses = self.differences, []
         for k, distance in enumerate(TRIALS):
             move = differences.inward(self._start, k)

@@ -55,7 +55,7 @@ class UserFunction:
         if values.dtype.kind not in "biuf":
             raise ModelError(
                 f"{self.name.capitalize()} must return a number or an array, not {value!r:.80}. "
-                "If it returns its gradient too, pass jac=True."
+                "No gradient is needed, but with jac=True it may return (value, gradient)."
             )
         self.shape = values.shape
         return values.astype(float).ravel(), returned

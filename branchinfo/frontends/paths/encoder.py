@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 from functools import cached_property
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -9,12 +10,21 @@ import numpy as np
 from branchinfo.base.arrays import Array
 from branchinfo.encoding.interface import Code, Point
 from branchinfo.frontends.functions.black_box import BlackBox
-from branchinfo.frontends.functions.comparison import NEGLIGIBLE
 from branchinfo.frontends.paths.recorder import Recorder
 from branchinfo.frontends.paths.recording import Recording
 
 #: The operations that can hold a kink of their own.
 _ROOTS = (ca.OP_SQRT, ca.OP_HYPOT)
+#: The plain function may round otherwise, as by summing in another order, this many times over.
+ROUNDINGS = 64
+
+
+class Run(NamedTuple):
+    """What a recording at a point comes to."""
+
+    code: Code
+    jacobian: Array
+    has_roots: bool
 
 
 class PathPoint(Point):
@@ -26,8 +36,8 @@ class PathPoint(Point):
     @cached_property
     def code(self) -> Code:  # type: ignore[override]
         """The path."""
-        recording = self._encoder.recorded(self.x)
-        return recording and recording.code
+        run = self._encoder.recorded(self.x)
+        return run and run.code
 
 
 class PathEncoder(BlackBox):
@@ -38,25 +48,19 @@ class PathEncoder(BlackBox):
     def __init__(self, recorder: Recorder, start: Array, size: int) -> None:
         super().__init__(recorder.function, start, size)
         self._recorder, self.resolution = recorder, 0.0
-        self._recorded: tuple[bytes, Recording | None] = b"", None
+        self._recorded: tuple[bytes, Run | None] = b"", None
         first = self.recorded(start)
-        self.hides_kinks = first is None or any(node[0] in _ROOTS for node in first.nodes)
+        self.hides_kinks = first is None or first.has_roots
 
     def is_faithful(self, points: Iterable[Array]) -> bool:
         """Whether the recording has the function's value at each of these points that has one."""
         return all(self.recorded(x) or not np.isfinite(self.values(x)).all() for x in points)
 
-    def recorded(self, x: Array) -> Recording | None:
+    def recorded(self, x: Array) -> Run | None:
         """The run at x, if it gives the function's value."""
         x = np.clip(x, *self.function.bounds)
         if self._recorded[0] != x.tobytes():
-            recording, expected = self._run(x, None), self.values(x)
-            if recording and len(recording.outputs) == self.size:
-                errors = np.abs(np.take(recording.values, recording.outputs) - expected)
-                is_right = (errors <= NEGLIGIBLE**2 + NEGLIGIBLE * np.abs(expected)).all()
-            else:
-                is_right = False
-            self._recorded = x.tobytes(), recording if is_right else None
+            self._recorded = x.tobytes(), self._checked(self._run(x, None))
         return self._recorded[1]
 
     def evaluate(self, x: Array) -> Point:
@@ -77,7 +81,7 @@ class PathEncoder(BlackBox):
         recording = self._run(np.clip(np.asarray(x, float), *self.function.bounds), code)
         with np.errstate(all="ignore"):
             return (
-                recording.gradient(recording.outputs[0]) if recording else np.full(len(x), np.nan)
+                recording.sweep(recording.outputs[0])[0] if recording else np.full(len(x), np.nan)
             )
 
     def describe(self, code: Code) -> str:
@@ -85,10 +89,18 @@ class PathEncoder(BlackBox):
         return "path " + " ".join(str(int(outcome)) for outcome in outcomes)
 
     def _differentiate(self, x: Array) -> Array:
-        recording = None if self.function.jac else self.recorded(x)
-        if recording is None:
-            return super()._differentiate(x)
-        return np.array([recording.gradient(output) for output in recording.outputs])
+        run = None if self.function.jac else self.recorded(x)
+        return run.jacobian if run else super()._differentiate(x)
+
+    def _checked(self, recording: Recording | None) -> Run | None:
+        if recording is None or len(recording.outputs) != self.size:
+            return None
+        with np.errstate(all="ignore"):
+            slopes, roundings = zip(*map(recording.sweep, recording.outputs), strict=True)
+            errors = np.abs(np.take(recording.values, recording.outputs) - self.values(recording.x))
+        is_right = (errors <= ROUNDINGS * np.array(roundings)).all()
+        has_roots = any(node[0] in _ROOTS for node in recording.nodes)
+        return Run(recording.code, np.array(slopes), has_roots) if is_right else None
 
     def _run(self, x: Array, code: Code) -> Recording | None:
         """Along a path, if one is given. None if the function raises, or leaves that path."""

@@ -1,41 +1,41 @@
 """Join a function's paths into one graph, if its decisions are independent of each other.
 
-An `if` in a loop over m data has 2^m paths, but only 2m arms. The decisions of a run are cut into
-*rounds*: one ends where an instruction is about to decide for a second time, as at the next turn of
-a loop. Each round has a small tree of outcomes. A few runs are steered so that every round visits
-every leaf of its tree at least twice, each in its own random order.
-
-Nodes that are made alike in several runs are one node. A result that differs between the runs is
-split into the terms of a sum. A term whose factor depends only on one round's leaf belongs to that
-round, and the round's tree becomes nested `if_else` operators over such terms.
+An `if` in a loop over m data has 2^m paths, but only 2m arms. `exploration` finds them, as a tree
+for each round of the loop. A result that differs between its runs is split into the terms of a sum.
+A term whose factor depends only on one round's leaf belongs to that round, and the round's tree
+becomes nested `if_else` operators over such terms.
 """
 
 from __future__ import annotations
 
 import heapq
-import random
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import dataclass, field
-from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from branchinfo.encoding.lifted import Lifted
 from branchinfo.encoding.scalar_graph import ScalarGraph
+from branchinfo.frontends.paths.exploration import (
+    DependentError,
+    Exploration,
+    GuardError,
+    Leaf,
+    Round,
+)
 from branchinfo.frontends.paths.recorder import Recorder
 from branchinfo.frontends.paths.recording import NONE, Recording
 
-#: With fewer runs, a term could seem to follow one round by chance. More cost more than they gain.
-FEWEST_RUNS, MOST_RUNS = 8, 64
-#: A round with more decisions than this has too many leaves.
-DEEPEST = 24
-#: This many decisions may turn out to be guards, whose other arm raises an error or returns.
+#: This many decisions may turn out to be guards, whose other arm raises an error or gives inf.
 MOST_GUARDS = 4
 #: A term's round is sought among those whose conditions share a node this few steps below both.
 NEAR = 4
+#: Sums of constants that agree to this share are the same.
+FITTED = 1e-12
+#: In place of a round, for a term that is the same in them all.
+EVERY_RUN = -1
 
-Leaf = tuple[int, ...]
 #: The round in which it was added, and its node. That of a constant is `NONE`.
 Term = tuple[int, int]
 #: A node and its factor.
@@ -47,148 +47,18 @@ def merged(recorder: Recorder, first: Recording) -> ca.Function | None:
     guards: set[Hashable] = set()
     while len(guards) <= MOST_GUARDS:
         try:
-            return _Graph(_Exploration(recorder, first, guards), first.x.size).function()
-        except _GuardError as error:
+            return _Graph(Exploration(recorder, first, guards), first.x.size).function()
+        except GuardError as error:
             guards.add(error.args[0])
-        except (_DependentError, RecursionError):
+        except (DependentError, RecursionError):
             break
     return None
-
-
-class _DependentError(Exception):
-    pass
-
-
-class _GuardError(Exception):
-    """A run ended early after this site was steered. It is to keep its own outcome."""
-
-
-@dataclass
-class _Round:
-    """By the outcomes so far: the next condition, and the number of runs that came that way."""
-
-    conditions: dict[Leaf, tuple[int, int, int]] = field(default_factory=dict)
-    visits: Counter[Leaf] = field(default_factory=Counter)
-    #: By run.
-    leaves: list[Leaf] = field(default_factory=list)
-
-    def least_visits(self, path: Leaf = ()) -> int:
-        """Of any leaf that this path leads to."""
-        if path not in self.conditions:
-            return self.visits[path]
-        return min(self.least_visits((*path, 0)), self.least_visits((*path, 1)))
-
-
-class _Exploration:
-    """The steered runs. `nodes` holds those of them all, and `outputs` each run's results."""
-
-    def __init__(self, recorder: Recorder, first: Recording, guards: set[Hashable]) -> None:
-        self._guards, self._random = guards, random.Random(0)
-        self.rounds: list[_Round] = []
-        self.outputs: list[list[int]] = []
-        #: By node: (operation, operand, operand), the round that made it, and how many runs did.
-        self.nodes: list[tuple[int, Any, int]] = []
-        self.made_in: list[int] = []
-        self.runs_with: list[int] = []
-        self._known: dict[tuple[Any, ...], int] = {}
-        self._enter(first)
-        while self.rounds and (
-            len(self.outputs) < FEWEST_RUNS or min(map(_Round.least_visits, self.rounds)) < 2
-        ):
-            if len(self.outputs) == MOST_RUNS:
-                raise _DependentError
-            self._enter(self._steered(recorder, first))
-
-    def _steered(self, recorder: Recorder, first: Recording) -> Recording:
-        index, sites, path, last = 0, set[Hashable](), Leaf(), None
-
-        def steer(site: Hashable, outcome: int) -> int:
-            nonlocal index, path, last
-            if site in self._guards:
-                return outcome
-            if site in sites:
-                index, path = index + 1, ()
-                sites.clear()
-            if index == len(self.rounds):
-                raise _DependentError
-            sites.add(last := site)
-            no, yes = (self.rounds[index].least_visits((*path, arm)) for arm in (0, 1))
-            path += (self._random.getrandbits(1) if no == yes else int(yes < no),)
-            return path[-1]
-
-        try:
-            recording = recorder.record(first.x, steer)
-        except _DependentError:
-            raise
-        except Exception:
-            raise _GuardError(last) from None
-        if index < len(self.rounds) - 1:
-            raise _GuardError(last)
-        return recording
-
-    def _enter(self, recording: Recording) -> None:
-        """Add a run's nodes, and its path through each round."""
-        ids: list[int] = []
-        seen: set[int] = set()
-        index, sites, path = -1, set[Hashable](), Leaf()
-        for decision in recording.decisions:
-            if decision.operation == ca.OP_FLOOR or len(path) > DEEPEST:
-                raise _DependentError
-            if decision.site in self._guards:
-                continue
-            self._identify(recording, decision.time, index, ids, seen)
-            if index < 0 or decision.site in sites:
-                self._leave(index, path)
-                index, sites, path = index + 1, set(), ()
-                self.rounds += [_Round()] * (index == len(self.rounds))
-            condition = decision.operation, ids[decision.left], ids[decision.right]
-            conditions, visits = self.rounds[index].conditions, self.rounds[index].visits
-            if visits[path] or conditions.setdefault(path, condition) != condition:
-                raise _DependentError
-            sites.add(decision.site)
-            path += (int(decision.outcome),)
-        self._identify(recording, len(recording.nodes), index, ids, seen)
-        self._leave(index, path)
-        self.outputs.append([ids[node] for node in recording.outputs])
-
-    def _leave(self, index: int, leaf: Leaf) -> None:
-        if index >= 0:
-            if leaf in self.rounds[index].conditions:
-                raise _DependentError
-            self.rounds[index].visits[leaf] += 1
-            self.rounds[index].leaves.append(leaf)
-
-    def _identify(
-        self, recording: Recording, end: int, index: int, ids: list[int], seen: set[int]
-    ) -> None:
-        """Give numbers to the nodes up to `end`. Equal data in one run make different nodes."""
-        known, copies = self._known, Counter[int]()
-        for node in range(len(ids), end):
-            operation, a, b = recording.nodes[node]
-            if operation == ca.OP_CONST:
-                key: tuple[Any, ...] = operation, recording.values[node].hex(), NONE
-            elif operation == ca.OP_INPUT:
-                key = operation, a, NONE
-            else:
-                key = operation, ids[a], NONE if b == NONE else ids[b], index
-            number = known.get(key)
-            if number in seen and operation != ca.OP_CONST:
-                copies[number] += 1
-                number = known.get(key := (*key, copies[number]))
-            if number is None:
-                number = known[key] = len(self.nodes)
-                self.nodes.append(key[:3])
-                self.made_in.append(index)
-                self.runs_with.append(0)
-            self.runs_with[number] += number not in seen
-            seen.add(number)
-            ids.append(number)
 
 
 class _Graph:
     """Builds the scalar graph of all paths."""
 
-    def __init__(self, runs: _Exploration, n: int) -> None:
+    def __init__(self, runs: Exploration, n: int) -> None:
         self._runs, self._nodes, self._graph = runs, runs.nodes, ScalarGraph([n, 0])
         self._made: dict[int, int] = {}
         self._rounds_near: dict[int, list[int]] = defaultdict(list)
@@ -212,23 +82,57 @@ class _Graph:
         common: list[Scaled] = []
         by_round: dict[int, dict[Leaf, list[Scaled]]] = defaultdict(lambda: defaultdict(list))
         others: list[list[Scaled]] = [[] for _ in nodes]
-        for term in dict.fromkeys(term for terms in sums for term in terms):
-            factors = [terms.get(term, 0.0) for terms in sums]
-            places: Iterable[tuple[list[Scaled], float]] = [(common, factors[0])]
-            if len(set(factors)) > 1:
-                places = zip(others, factors, strict=True)
-                for index in self._candidates(term):
-                    pairs = set(zip(rounds[index].leaves, factors, strict=True))
-                    if len(pairs) == len(rounds[index].visits):
-                        places = [(by_round[index][leaf], factor) for leaf, factor in pairs]
-                        break
+        distinct = dict.fromkeys(term for terms in sums for term in terms)
+        table = {term: [terms.get(term, 0.0) for terms in sums] for term in distinct}
+        owners = {term: self._owner(term, factors) for term, factors in table.items()}
+        if late := [term[0] for term in table if term[1] == NONE and owners[term] is None]:
+            early = [term for term in table if term[1] == NONE and term[0] <= max(late)]
+            base, constants = self._constants(
+                np.sum([table.pop(term) for term in early], 0), max(late)
+            )
+            common.append((NONE, base))
+            for index in range(max(late) + 1):
+                for leaf in rounds[index].visits:
+                    by_round[index][leaf] += [(NONE, constants[leaf])] * bool(constants[leaf])
+        for term, factors in table.items():
+            places: Iterable[tuple[list[Scaled], float]] = zip(others, factors, strict=True)
+            if (owner := owners[term]) == EVERY_RUN:
+                places = [(common, factors[0])]
+            elif owner is not None:
+                pairs = dict(zip(rounds[owner].leaves, factors, strict=True))
+                places = [(by_round[owner][leaf], factor) for leaf, factor in pairs.items()]
             for listed, factor in places:
                 listed += [(term[1], factor)] * bool(factor)
         if len(set(map(len, others))) > 1:
-            raise _DependentError
+            raise DependentError
         parts = [self._tree(rounds[index], arms, ()) for index, arms in by_round.items()]
         parts += map(self._aligned, zip(*map(sorted, others), strict=True))
         return self._sum(common, *parts)
+
+    def _owner(self, term: Term, factors: list[float]) -> int | None:
+        """The round whose leaf decides a term's factor in each run, if there is one."""
+        if len(set(factors)) == 1:
+            return EVERY_RUN
+        for index in self._candidates(term):
+            tree = self._runs.rounds[index]
+            if len(set(zip(tree.leaves, factors, strict=True))) == len(tree.visits):
+                return index
+        return None
+
+    def _constants(self, totals: np.ndarray, last: int) -> tuple[float, dict[Leaf, float]]:
+        """Split each run's total among the rounds up to the `last`: a base, and so much by leaf.
+
+        Plain numbers that the function adds up leave no node, so only their sum is seen.
+        """
+        rounds = self._runs.rounds[: last + 1]
+        first, *leaves = sorted({leaf for tree in rounds for leaf in tree.visits})
+        runs = map(Counter, zip(*(tree.leaves for tree in rounds), strict=True))
+        counts = np.array([[1, *(run[leaf] for leaf in leaves)] for run in runs], float)
+        shares, _, rank, _ = np.linalg.lstsq(counts, totals, rcond=None)
+        fits = np.allclose(counts @ shares, totals, 0.0, FITTED * np.abs(totals).max())
+        if not fits or rank <= len(leaves):
+            raise DependentError
+        return shares[0], {first: 0.0} | dict(zip(leaves, shares[1:].tolist(), strict=True))
 
     def _aligned(self, terms: tuple[Scaled, ...]) -> int:
         """A term that each run makes by the same operation, as the root of a sum over the loop."""
@@ -236,7 +140,7 @@ class _Graph:
         operations, left, right = zip(*(self._nodes[node] for node in nodes), strict=True)
         is_leaf = NONE in nodes or operations[0] == ca.OP_INPUT
         if is_leaf or len(set(operations)) > 1 or len(set(factors)) > 1:
-            raise _DependentError
+            raise DependentError
         operands = [self._merge(side) for side in (left, right) if side[0] != NONE]
         return self._times(factors[0], self._apply(operations[0], *operands))
 
@@ -299,7 +203,7 @@ class _Graph:
         operation, a, b = self._nodes[node]
         return () if operation in (ca.OP_CONST, ca.OP_INPUT) else (a,) if b == NONE else (a, b)
 
-    def _tree(self, tree: _Round, arms: dict[Leaf, list[Scaled]], path: Leaf) -> int:
+    def _tree(self, tree: Round, arms: dict[Leaf, list[Scaled]], path: Leaf) -> int:
         """The `if_else` operators that choose among the leaves below a path."""
         below = [arms[leaf] for leaf in tree.visits if leaf[: len(path)] == path]
         if all(terms == below[0] for terms in below):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from branchinfo.base.arrays import Array
+from branchinfo.base.arrays import EPSILON, Array
 from branchinfo.frontends.tracing.refusals import UntraceableError
 
 #: A longer run is of whole arrays, for which differences are faster.
@@ -129,8 +129,8 @@ class Recording:
         self.decisions.append(Decision(site, operation, left, right, outcome, len(self.values)))
         return outcome
 
-    def gradient(self, output: int) -> Array:
-        """Of one node."""
+    def sweep(self, output: int) -> tuple[Array, float]:
+        """A node's gradient, and the most that one rounding in each operation can change it."""
         nodes, values, n = self.nodes, self.values, self.x.size
         adjoints = [0.0] * len(values)
         adjoints[output] = 1.0
@@ -149,4 +149,6 @@ class Recording:
                 slopes = RULES[operation].slopes(*operands, values[node])
                 for operand, slope in zip((a, b), slopes, strict=False):
                     adjoints[operand] += weight * float(slope)
-        return np.array(adjoints[:n])
+        return np.array(adjoints[:n]), EPSILON * float(
+            np.nansum(np.abs(np.multiply(adjoints, values)))
+        )

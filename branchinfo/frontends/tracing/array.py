@@ -208,6 +208,16 @@ def _number(convert: Callable[[Any], Any], complaint: str) -> Callable[..., Any]
     return method
 
 
+def _single(key: Any) -> Any:
+    """An index that is alone in a tuple, as np.nonzero gives it."""
+    return key[0] if type(key) is tuple and len(key) == 1 and _moves(key[0]) else key
+
+
+def _moves(key: Any) -> bool:
+    """Whether an index depends on x."""
+    return isinstance(key, Wrapper) or varies(key)
+
+
 def _rearranged(name: str) -> Callable[..., Any]:
     """A method that only moves entries, so that it can be applied to their numbers."""
 
@@ -324,13 +334,13 @@ class Traced:
         return map(self.__getitem__, range(len(self)))
 
     def __getitem__(self, key: Any) -> Any:
-        if type(key) is not int and (varies(key) or isinstance(key, Wrapper)):
+        if type(key) is not int and _moves(key := _single(key)):
             return self.tape.call(operator.getitem, self, key)
         part = self.like(self.numbers[plain(key)])
         return part.constants() if part.is_scalar and part.numbers < 0 else part
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        if not varies(key):
+        if not _moves(key := _single(key)):
             self.numbers[plain(key)] = self.numbers_for(value)
             return
         self.tape.call(operator.setitem, self, key, value)

@@ -72,6 +72,7 @@ class Calls:
         if not keywords and _is_scalar_arithmetic(function, arguments):
             result = HANDLERS[function].run(*arguments)
             return Traced(result.tape, result.numbers, _SCALAR_DTYPES[function])
+        function = np.nonzero if function is np.where and len(arguments) == 1 else function
         for value in (*arguments, *keywords.values()):
             if isinstance(value, Wrapper):
                 return value.call(function, arguments, keywords)

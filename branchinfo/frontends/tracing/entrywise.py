@@ -20,7 +20,7 @@ from branchinfo.frontends.tracing.array import (
     varies,
 )
 from branchinfo.frontends.tracing.handlers import Role, handles
-from branchinfo.frontends.tracing.refusals import INDEXING, UntraceableError, refusal
+from branchinfo.frontends.tracing.refusals import UntraceableError, refusal
 from branchinfo.frontends.tracing.tape import BOOLEAN, DEFINED, NONNEGATIVE, Column, shared_facts
 
 Rule = Callable[[list[Column]], Column]
@@ -202,8 +202,6 @@ def _power(base: Any, exponent: Any) -> Traced:
 
 @handles(np.where)
 def _where(condition: Any, *arms: Any) -> Traced:
-    if len(arms) != 2:
-        raise UntraceableError(INDEXING)
     if not varies(condition):
         tape = tape_of(arms)
         return Traced(tape, np.where(typed(condition), *(numbers_of(arm, tape) for arm in arms)))

@@ -50,10 +50,10 @@ class Places:
         for frame, _ in _outwards(error):
             parts = _module(frame).split(".")
             if self.is_users(parts[0]):
-                break
+                return called
             if parts[0] not in ("numpy", "branchinfo"):
                 called = ".".join(parts[: 2 if parts[0] == "scipy" else 1])
-        return called
+        return ""
 
 
 def package_of(value: Any) -> str:

@@ -66,6 +66,32 @@ class Selection(Wrapper):
         return super().call(function, arguments, keywords)
 
 
+class Chosen(Wrapper):
+    """The indices at which a 1-D mask holds. They can stand for it, and be counted."""
+
+    ndim = 1
+
+    def __init__(self, mask: Any) -> None:
+        if np.ndim(mask) != 1:
+            raise UntraceableError(INDEXING)
+        self._mask = cast(mask, bool)
+
+    size = property(lambda self: self._mask.sum())
+    shape = property(lambda self: (self.size,))
+
+    def call(self, function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        if function not in (operator.getitem, operator.setitem) or arguments[1] is not self:
+            return super().call(function, arguments, keywords)
+        return self._mask.tape.call(function, arguments[0], self._mask, *arguments[2:])
+
+    def __index__(self) -> int:
+        raise UntraceableError(INDEXING)
+
+
+handles(np.flatnonzero, role=Role.RESULT)(Chosen)
+handles(np.nonzero, role=Role.RESULT)(lambda mask: (Chosen(mask),))
+
+
 @handles(operator.getitem, role=Role.RESULT)
 def selected(array: Any, key: Any, ddof: int = 0) -> Any:
     """array[key], for a key that depends on x."""

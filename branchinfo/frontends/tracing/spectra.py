@@ -106,7 +106,7 @@ class Spectrum(Wrapper):
         self.real, self.imag, self.shape, self.ndim = real, imag, real.shape, 1
 
     def call(self, function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-        parts = {np.real: lambda: self.real, np.imag: lambda: self.imag}
+        parts: dict[Any, Any] = {np.real: lambda: self.real, np.imag: lambda: self.imag}
         parts[np.absolute] = partial(np.hypot, self.real, self.imag)
         if function not in parts:
             raise refusal("A complex eigenvalue")

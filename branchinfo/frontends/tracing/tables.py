@@ -58,6 +58,10 @@ def _classes() -> tuple[type, type]:
     class Series(_Data, pd.Series):
         _constructor = property(lambda self: Series)
         _constructor_expanddim = property(lambda self: Frame)
+        __getitem__ = _handing_over(
+            "__getitem__",
+            lambda data, mask: Labelled.of(mask.tape, data, data.values, data.notna())[mask],
+        )
 
     class Frame(_Data, pd.DataFrame):
         """A traced column is kept aside. The frame itself holds NaN in its place."""

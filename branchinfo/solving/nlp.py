@@ -1,0 +1,133 @@
+"""The numbers behind `nlpsol`: its options, its statistics and its multipliers' signs."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from time import perf_counter, process_time
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from branchinfo.base.arrays import Array, spread
+from branchinfo.base.errors import ModelError
+from branchinfo.encoding.buffers import Buffered
+from branchinfo.encoding.compiled import CompiledGraph
+from branchinfo.encoding.smooth_graph import reopened
+from branchinfo.frontends.casadi_models import negated
+from branchinfo.frontends.description import Description
+from branchinfo.frontends.ipopt_options import (
+    Reformulation,
+    check_names,
+    translated,
+    with_option_file,
+)
+from branchinfo.frontends.program import Program
+from branchinfo.result import Result, Status
+from branchinfo.solving.methods import resolve
+
+#: CasADi's own derivative is taken to be the right one if it makes x stationary to this share.
+SMOOTH = 1e-5
+#: Options of `casadi.nlpsol` that say how CasADi is to do work which is not done here.
+_WITHOUT_EFFECT = (
+    *("print_time", "record_time", "verbose", "expand", "jit", "jit_options", "compiler"),
+    *("detect_simple_bounds", "bound_consistency", "calc_f", "calc_g", "calc_lam_x"),
+    *("calc_multipliers", "no_nlp_grad", "show_eval_warnings", "warn_initial_bounds", "equality"),
+)
+_RETURN_STATUS = {
+    Status.CONVERGED: ("Solve_Succeeded", "SUCCESS"),
+    Status.ITERATION_LIMIT: ("Maximum_Iterations_Exceeded", "LIMITED"),
+    Status.TIME_LIMIT: ("Maximum_WallTime_Exceeded", "LIMITED"),
+    Status.UNBOUNDED: ("Diverging_Iterates", "UNKNOWN"),
+    Status.INFEASIBLE: ("Infeasible_Problem_Detected", "INFEASIBLE"),
+    Status.INTERRUPTED: ("User_Requested_Stop", "UNKNOWN"),
+}
+
+
+class Nlp:
+    """A model that is compiled once, with its method and options."""
+
+    def __init__(self, name: str, method: Any, graph: ca.Function, opts: Mapping[str, Any]) -> None:
+        options = {key: value for key, value in opts.items() if key not in _WITHOUT_EFFECT}
+        if (integer := np.flatnonzero(options.pop("discrete", []))).size:
+            raise ModelError(f"Integer variables are not supported: x[{integer[0]}] is discrete.")
+        self._error_on_fail = options.pop("error_on_fail", False)
+        self._calc_lam_p = options.pop("calc_lam_p", True)
+        ipopt = dict(options.pop("ipopt", {}))
+        for key in [key for key in options if key.startswith("ipopt.")]:
+            ipopt[key.removeprefix("ipopt.")] = options.pop(key)
+        check_names(ipopt)
+        ipopt = with_option_file(ipopt)
+        self._reformulation = Reformulation.of(ipopt)
+        self._name = name
+        self._solver, self._settings = resolve(method).with_options(translated(ipopt) | options)
+        self._graph = negated(graph) if self._reformulation.maximise else graph
+        self._compiled = CompiledGraph(self._graph)
+        #: How the last solve went.
+        self.stats: dict[str, Any] = {}
+
+    def solve(self, given: Mapping[str, Array]) -> dict[str, Array]:
+        """The outputs by name, from those inputs that are given. One number holds for all."""
+        began, used = perf_counter(), process_time()
+        n, n_p = self._compiled.n, self._compiled.n_parameters
+        x0, p = spread(given.get("x0", 0.0), "x0", n), spread(given.get("p", 0.0), "p", n_p)
+        maximise = self._reformulation.maximise
+        limits: list[Array] = []
+        for name, size in (("x", n), ("g", self._compiled.n_constraints)):
+            lower = spread(given.get(f"lb{name}", -np.inf), f"lb{name}", size)
+            upper = spread(given.get(f"ub{name}", np.inf), f"ub{name}", size)
+            limits += self._reformulation.limits(lower, upper)
+        lbx, ubx, lbg, ubg = limits
+        warm: dict[str, Any] = {
+            name: (-1 if maximise else 1) * given[f"{name}0"]
+            for name in ("lam_x", "lam_g")
+            if f"{name}0" in given and np.isfinite(given[f"{name}0"]).all()
+        }
+        description = Description(self._graph, x0, p, lbx, ubx, lbg, ubg, maximise, **warm)
+        program = Program.of(description, self._compiled)
+        result = self._solver.run(program, self._settings)
+        self.stats = _statistics(result, perf_counter() - began)
+        self.stats["t_proc_total"] = process_time() - used
+        if self._error_on_fail and not result.success:
+            raise RuntimeError(f"{self._name} failed: {result.message}")
+        g = program.graph.evaluate(result.x).constraints
+        lam_x, lam_g = result.get("lam_x", np.nan * x0), result.get("lam_g", np.nan * g)
+        lam_p = self._lam_p(result.x, p, lam_x, lam_g) if n_p and self._calc_lam_p else 0 * p
+        if maximise:  # CasADi's multipliers are those of f + lam' g, whatever the sense.
+            lam_x, lam_g, lam_p = -lam_x, -lam_g, -lam_p
+        f = np.array([result.fun])
+        return {"f": f, "g": g, "lam_g": lam_g, "lam_p": lam_p, "lam_x": lam_x, "x": result.x}
+
+    def _lam_p(self, x: Array, p: Array, lam_x: Array, lam_g: Array) -> Array:
+        """Minus the Lagrangian's derivative in p; NaN where a kink makes CasADi's one arbitrary."""
+        if self._lagrangian_gradient is not None:
+            slopes = self._lagrangian_gradient(x, p, lam_g)
+            scale = max(1.0, np.abs(lam_x).max(), np.abs(lam_g).max(initial=0.0))
+            if np.abs(slopes[: x.size] + lam_x).max() <= SMOOTH * scale:
+                return -slopes[x.size :]
+        return np.full(p.size, np.nan)
+
+    @cached_property
+    def _lagrangian_gradient(self) -> Buffered | None:
+        """(x, p, lam_g) -> that in x, and then that in p."""
+        inputs, (f, g) = reopened(self._graph)
+        lam_g = type(f).sym("lam_g", g.numel())
+        try:
+            slopes = ca.gradient(f + ca.dot(lam_g, g), ca.vertcat(*inputs))
+            return Buffered(ca.Function("gradient", [*inputs, lam_g], [ca.densify(slopes)]))
+        except RuntimeError:
+            return None
+
+
+def _statistics(result: Result, seconds: float) -> dict[str, Any]:
+    other = result.status.name.capitalize(), "UNKNOWN"
+    status, unified = _RETURN_STATUS.get(result.status, other)
+    return {
+        "success": result.success,
+        "proven": result.get("proven", False),
+        "return_status": status,
+        "unified_return_status": f"SOLVER_RET_{unified}",
+        "iter_count": result.nit,
+        "t_wall_total": seconds,
+        "message": result.message,
+        "result": result,
+    }
