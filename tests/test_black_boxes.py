@@ -104,7 +104,7 @@ SPECTRAL = {
     "singular value": lambda X: np.linalg.norm(X[:3], 2),
     "nuclear norm": lambda X: np.linalg.svd(X, compute_uv=False).sum(),
     "radius": lambda X: max(abs(np.linalg.eigvals(X))),
-    "abscissa": lambda X: np.linalg.eig(X + 2 * X.T)[0].real.max(),
+    "abscissa": lambda X: np.linalg.eig(X + np.diag([0, 3, 6, 9, 12]))[0].real.max(),
 }
 
 
@@ -206,5 +206,5 @@ def test_a_study_takes_every_level():
         "hides": lambda x: abs(np.frombuffer(x.tobytes()) - [1, 2, 3]).sum(),
     }
     problems = [bi.problems.Problem(name, f, np.zeros(3), optimum=0) for name, f in models.items()]
-    records = bi.compare(problems, ["auto"], workers=1).records
+    records = bi.compare(problems, ["auto"], workers=1).runs
     assert [record.fun for record in records] == approx([0, 0, 0], abs=1e-5)

@@ -295,3 +295,21 @@ def test_entries_with_no_kink_keep_their_values(formula):
     encoder, model = encoded(ca.MX, 2, formula)
     for x in ([1, 2], [-1, 2]):
         assert encoder.branch_value(encoder.evaluate(x).code, x) == float(model(x))
+
+
+@pytest.mark.parametrize("size", [3, 60])
+def test_the_gradient_of_a_call_under_an_entrywise_choice(size):
+    """CasADi 3.7's own reverse mode gets this wrong."""
+    matrix, s, x = (
+        np.random.default_rng(0).normal(size=(size, size)),
+        ca.SX.sym("s", size),
+        ca.MX.sym("x", size),
+    )
+    call, start = ca.Function("call", [s], [matrix @ s]), np.linspace(-1, 2, size)
+    for model in (
+        {"x": x, "f": ca.sum1(ca.fmax(call(x), 0))},
+        lambda v: np.fmax(matrix @ v, 0).sum(),
+    ):
+        encoder = bi.encode(model, size)
+        expected = (matrix @ start > 0) @ matrix
+        assert encoder.gradient(encoder.evaluate(start)) == pytest.approx(expected)

@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.encoding.shield import shielded
 
 
 class ArrayFunction(ca.Callback):
@@ -30,7 +31,7 @@ class ArrayFunction(ca.Callback):
 
     def of(self, column: ca.MX) -> ca.MX:
         """The function of a dense column."""
-        return self.call([column])[0]
+        return shielded(self.call([column])[0])
 
     # What follows is the interface of `casadi.Callback`.
 

@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.encoding.shield import shielded
 
 _BY_ADDRESS: "weakref.WeakValueDictionary[int, DataProduct]" = weakref.WeakValueDictionary()
 
@@ -35,7 +36,7 @@ class DataProduct(ca.Callback):
 
     def of(self, column: ca.MX) -> ca.MX:
         """The product with a dense column."""
-        return self.call([column])[0]
+        return shielded(self.call([column])[0])
 
     # What follows is the interface of `casadi.Callback`.
 

@@ -17,6 +17,7 @@ from branchinfo.encoding.running import running_kind
 from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.encoding.scalar_plan import Plan
 from branchinfo.encoding.scalar_walk import ScalarWalk
+from branchinfo.encoding.shield import shielded
 from branchinfo.encoding.smooth_part import FEW_VARIABLES, with_smooth_part_whole
 from branchinfo.encoding.tables import as_hinges
 
@@ -96,7 +97,7 @@ class Inliner:
         results = function.call(operands)
         if self._lifter.guarded:
             self._lifter.hazards += [(function.name(), [], result) for result in results]
-        return [Value(result, level) for result in results]
+        return [Value(shielded(result), level) for result in results]
 
     def _table(self, function: ca.Function) -> ca.Function | None:
         if hash(function) not in self._tables:

@@ -14,6 +14,7 @@ import numpy as np
 
 from branchinfo.base.arrays import Array
 from branchinfo.encoding.array_functions import ArrayFunction
+from branchinfo.encoding.shield import shielded
 
 _BY_ADDRESS: dict[int, "Order"] = {}
 
@@ -39,7 +40,7 @@ class Order:
 
     def of(self, column: ca.MX) -> list[ca.MX]:
         """The blocks' sums, and by entry and corner whether the entry lies above the corner."""
-        return _function(self).call([column], False, True)
+        return list(map(shielded, _function(self).call([column], False, True)))
 
     def terms(self, column: ca.MX, less: Callable[[ca.MX, ca.MX], ca.MX]) -> tuple[ca.MX, ca.MX]:
         """By entry and block, the entry or 0; and the second result of `of`."""

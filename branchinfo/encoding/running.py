@@ -10,6 +10,7 @@ from collections.abc import Callable
 import casadi as ca
 
 from branchinfo.encoding.operators import Kind
+from branchinfo.encoding.shield import shielded
 
 #: The operation that a chain repeats, by the kind of its operators.
 OPERATIONS = {Kind.MAX: ca.OP_FMAX, Kind.MIN: ca.OP_FMIN, Kind.LINK: ca.OP_ADD}
@@ -21,7 +22,7 @@ def running(kind: Kind, column: ca.MX, lanes: int) -> ca.MX:
     table = ca.MX.sym("table", lanes, column.numel() // lanes)
     name = next(name for name in _KINDS if _KINDS[name] == kind)
     function = ca.Function(name, [table], [scanned(kind, ca.vec(table), lanes)])
-    return function.call([ca.reshape(column, table.shape)])[0]
+    return shielded(function.call([ca.reshape(column, table.shape)])[0])
 
 
 def running_kind(function: ca.Function) -> Kind | None:
