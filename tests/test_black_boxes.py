@@ -104,7 +104,7 @@ SPECTRAL = {
     "singular value": lambda X: np.linalg.norm(X[:3], 2),
     "nuclear norm": lambda X: np.linalg.svd(X, compute_uv=False).sum(),
     "radius": lambda X: max(abs(np.linalg.eigvals(X))),
-    "abscissa": lambda X: np.linalg.eig(X + np.diag([0, 3, 6, 9, 12]))[0].real.max(),
+    "abscissa": lambda X: np.linalg.eig(X + np.diag([0, 9, 18, 27, 36]))[0].real.max() / 20,
 }
 
 

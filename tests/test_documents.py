@@ -1,11 +1,12 @@
 """Run the code of the README, the manual, the examples and the docstrings.
 
 A `python` block runs in its page's namespace and an `sh` block in a shell. A `console` block
-installs or benchmarks, and `.ci/run` runs those that install.
+installs or benchmarks, and `.ci/run` runs those that install. PyTorch is no dependency.
 """
 
 import doctest
 import importlib
+import importlib.util
 import os
 import re
 import subprocess
@@ -44,7 +45,9 @@ def test_code_blocks(page, scratch, monkeypatch):
     for language, code in BLOCK.findall(page.read_text()):
         assert language in ("python", "sh", "console", "text", "toml", "json")
         if language == "python":
-            exec(compile(code, page.name, "exec"), vars(main))
+            program = compile(code, page.name, "exec")
+            if "import torch" not in code or importlib.util.find_spec("torch"):
+                exec(program, vars(main))
         elif language == "sh":
             succeeds("bash", "-ec", code)
 

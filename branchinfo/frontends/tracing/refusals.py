@@ -64,7 +64,7 @@ def explanation(error: BaseException, places: Places) -> str:
             f"This use of {library} cannot be traced. Its formula in {_LISTED} would be faster."
         )
     elif cause is None:
-        advice = f"{type(error).__name__}: {error}\nThis line would be faster in {_LISTED}."
+        advice = f"{type(error).__name__}: {error}\nIt would be faster if written in {_LISTED}."
     else:
         advice = str(cause)
     return f"{places.of_error(error) or '.'}\n{advice}"
