@@ -5,15 +5,19 @@ residual is linear in their multipliers, and can be made small in every entry.
 """
 
 import numpy as np
+from scipy.linalg import lstsq
 from scipy.sparse.linalg import LinearOperator, lsmr
 
-from branchinfo.base.arrays import Array
 from branchinfo.certificate import relations
 from branchinfo.certificate.backward_error import UNRESOLVED
 from branchinfo.certificate.multipliers import Multipliers
 
 #: Each iteration costs a few products with the Jacobian.
 ITERATIONS = 100
+#: Up to this many entries, a dense factorisation costs less than they do, and is exact.
+DENSE = 100_000
+#: The relative size of a residual, or of a singular value, that counts as zero.
+ACCURACY = 1e-9
 
 
 def refined(multipliers: Multipliers) -> Multipliers:
@@ -38,13 +42,18 @@ def refined(multipliers: Multipliers) -> Multipliers:
     sizes, transposed = abs(slopes) @ sizes, slopes.T
     sizes = np.divide(1, sizes, out=np.zeros(rows.size), where=sizes > 0)
 
-    def effect(change: Array) -> Array:
-        return importance * branch.pull_back(transposed @ (sizes * change))
-
-    def adjoint(residual: Array) -> Array:
-        return sizes * (slopes @ branch.along(importance * residual))
-
-    operator = LinearOperator((form.n, rows.size), effect, adjoint, dtype=float)
     target, weights = -importance * multipliers.residual, multipliers.free.copy()
-    weights[rows] += sizes * lsmr(operator, target, atol=1e-9, btol=1e-9, maxiter=ITERATIONS)[0]
+    if form.n * rows.size <= DENSE and form.jacobian.nnz <= DENSE:
+        in_x = (slopes[:, : form.n] + slopes[:, form.n :] @ branch.tangent).toarray()
+        matrix = np.nan_to_num(importance[:, None] * in_x.T * sizes)
+        change = lstsq(matrix, np.nan_to_num(target), ACCURACY, lapack_driver="gelsy")[0]
+    else:
+        operator = LinearOperator(
+            (form.n, rows.size),
+            lambda change: importance * branch.pull_back(transposed @ (sizes * change)),
+            lambda residual: sizes * (slopes @ branch.along(importance * residual)),
+            dtype=float,
+        )
+        change = lsmr(operator, target, atol=ACCURACY, btol=ACCURACY, maxiter=ITERATIONS)[0]
+    weights[rows] += sizes * change
     return Multipliers(model, weights, multipliers.step)

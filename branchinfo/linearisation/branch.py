@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.patterns import transposed
 
 #: Up to this depth of nesting, sweeps cost less than a sparse triangular solve.
 SHALLOW = 6
@@ -49,7 +50,9 @@ class Branch:
         """A gradient in z as one in x."""
         if not gradient[self._n :].any():
             return gradient[: self._n]
-        return (gradient + self._jacobian.T @ self.weights(self.adjoints(gradient)))[: self._n]
+        return (gradient + transposed(self._jacobian) @ self.weights(self.adjoints(gradient)))[
+            : self._n
+        ]
 
     @cached_property
     def selection(self) -> sparse.csr_matrix:
@@ -64,7 +67,7 @@ class Branch:
         followed = self.selection @ self._jacobian
         return closure(followed[:, self._n :], followed[:, : self._n])
 
-    def _solve(self, direct: Array, target: Indices, source: Indices, transposed: str) -> Array:
+    def _solve(self, direct: Array, target: Indices, source: Indices, trans: str) -> Array:
         total = term = direct.astype(float)
         for _ in range(SHALLOW):
             flow = self._slope * term[source]
@@ -72,7 +75,7 @@ class Branch:
                 return total
             term = np.bincount(target, flow, self._m)
             total = total + term
-        return self._factors.solve(direct.astype(float), transposed)
+        return self._factors.solve(direct.astype(float), trans)
 
     @cached_property
     def _factors(self) -> SuperLU:
