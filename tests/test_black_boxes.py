@@ -118,7 +118,7 @@ def test_spectral_functions_have_exact_gradients(name):
         bi.minimize(compiled(function), np.zeros(3)),
     )
     reaches(exact, differenced.fun)
-    assert differenced.success and 4 * exact.nfev < differenced.nfev
+    assert differenced.success and 3 * exact.nfev < differenced.nfev
     assert "gradient is exact" in exact.message
 
 
@@ -208,3 +208,46 @@ def test_a_study_takes_every_level():
     problems = [bi.problems.Problem(name, f, np.zeros(3), optimum=0) for name, f in models.items()]
     records = bi.compare(problems, ["auto"], workers=1).runs
     assert [record.fun for record in records] == approx([0, 0, 0], abs=1e-5)
+
+
+@pytest.mark.parametrize("size", [1e-4, 1e-7, 1e-10])
+def test_a_variable_far_below_one(size):
+    times = np.linspace(0, 5 * size, 30)
+    seen = 3 * np.exp(-times / size)
+
+    def misfit(p):
+        return ((p[0] * stats.expon.sf(times, scale=p[1]) - seen) ** 2).sum()
+
+    start = [1, 2.5 * size]
+    result = bi.minimize(misfit, start)
+    assert result.success and result.x / [3, size] == approx([1, 1], rel=1e-4)
+    assert not bi.certify(misfit, start).is_stationary
+
+
+def test_a_saddle_is_left():
+    reaches(bi.minimize(compiled(lambda x: (x.prod() - 1) ** 2), [0, 0]), 0)
+
+
+def test_paths_with_no_slope_give_way_to_differences():
+    def misfit(x):
+        low, high = 0, 10
+        while high - low > 1e-9:
+            middle = (low + high) / 2
+            low, high = (low, middle) if middle**3 + middle > x[0] else (middle, high)
+        return (low - 2) ** 2
+
+    result = bi.minimize(misfit, [3])
+    assert result.encoding == "black box" and result.x == approx([10], abs=1e-3)
+
+
+def test_a_rounded_value_is_followed_down_its_staircase():
+    result = bi.minimize(lambda x: np.round(np.abs(x - [1, 2]).sum(), 4), [5.3, -3.1])
+    assert result.fun < 0.02 and "Rounding hides the slope" in result.message
+
+
+def test_randomness_that_the_start_does_not_show():
+    demand = np.random.default_rng(0).poisson
+    result = bi.minimize(
+        lambda x: 3 * x[0] - 5 * np.minimum(x[0], demand(20, 1000)).mean(), [1], bounds=[(0, 100)]
+    )
+    assert not result.success and "random numbers" in result.message

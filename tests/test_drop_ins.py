@@ -128,6 +128,32 @@ def test_every_form_of_complementarity(m, sides, least, transformation):
     assert transformation or (result.proven and result.fun == approx(least, abs=1e-6))
 
 
+@pytest.mark.parametrize("transformation", ["mpec.nl", "mpec.standard_form"])
+def test_a_complementarity_that_is_only_marked(m, transformation):
+    m.both = mpec.Complementarity(expr=mpec.complements(m.x >= 0, m.y >= 0))
+    m.cost = pyo.Objective(expr=(m.x - 1) ** 2 + (m.y - 2) ** 2)
+    pyo.TransformationFactory(transformation).apply_to(m)
+    assert bi.minimize(m).success and m.x.value * m.y.value == approx(0, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("points", "values", "sign", "best"),
+    [([0, 0, 5], [0, 5, 15], 1, 0), ([0, 5, 5], [0, 10, 15], -1, -15)],
+)
+def test_a_step_at_the_end_of_the_domain(m, points, values, sign, best):
+    m.f = pyo.Piecewise(m.y, m.x, pw_pts=points, f_rule=values, pw_constr_type="EQ", pw_repn="INC")
+    m.cost = pyo.Objective(expr=sign * m.y)
+    reaches(bi.minimize(m), best)
+
+
+def test_a_piece_chosen_by_a_fixed_binary_is_refused(m):
+    shape = {"pw_pts": [0, 1, 2, 5], "f_rule": [4, 3.5, 1, 2], "pw_repn": "DCC"}
+    m.f, m.cost = pyo.Piecewise(m.y, m.x, pw_constr_type="EQ", **shape), pyo.Objective(expr=m.y)
+    m.f.DCC_bin_y[1].fix(1)
+    with pytest.raises(bi.ModelError, match="Integer variables"):
+        bi.minimize(m)
+
+
 def test_a_bilevel_program_by_its_optimality_conditions():
     """Bard's example 1, whose least value is 17."""
     m = pyo.ConcreteModel()

@@ -34,8 +34,8 @@ x[x > x.min()].std(); np.log(x[x > 0]).sum(); np.count_nonzero(x > 0); x[np.wher
 x[x <= np.percentile(x, 30)].mean(); x[x > np.quantile(x, 2 / 7)].sum(); x[np.median(x) <= x].sum()
 math.lgamma(x[0]); math.gamma(x[0]); math.erfc(x[0]); math.prod(x); math.modf(x[0])
 math.frexp(x[0]); math.ldexp(x[0], 3); math.remainder(x[0], x[1])
-math.isclose(x[0], x[1], abs_tol=1); round(x[0]); math.fsum(v * v for v in x)
-math.copysign(x[0], x[1]); math.fmod(x[0], 0.7); np.round(x, 1); math.log(abs(x[0]), 3)
+math.isclose(x[0], x[1], abs_tol=1); math.fsum(v * v for v in x)
+math.copysign(x[0], x[1]); math.fmod(x[0], 0.7); math.log(abs(x[0]), 3)
 math.dist(x[:2], x[2:4]); math.cbrt(x[0]); math.exp2(x[0]); math.isfinite(x[0])
 """
 

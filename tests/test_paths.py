@@ -196,3 +196,30 @@ def test_a_count_of_the_outcomes_is_not_missed():
 
     result = bi.minimize(function, -np.linspace(2, 3, 12))
     assert result.fun == approx(function(result.x)) == approx(1, abs=1e-4)
+
+
+def test_a_lost_return_is_no_minimum():
+    def function(x):  # noqa: RET503
+        if x[0] < 3:
+            return (x[0] - 5) ** 2
+
+    result = bi.minimize(function, [0])
+    assert not result.success and "not None" in result.message
+
+
+def test_a_long_list_is_sorted_in_the_graph():
+    data = np.random.default_rng(0).normal(size=100)
+    result = bi.minimize(lambda x: sum(sorted(abs(data - x[0]))[-10:]), [1])
+    expected = bi.minimize(lambda x: np.sort(abs(data - x[0]))[-10:].sum(), [1])
+    assert result.encoding == "graph" and result.proven and np.isclose(result.fun, expected.fun)
+
+
+def test_the_value_at_a_jump_is_the_functions_own():
+    rng = np.random.default_rng(20)
+    A, b = rng.integers(-3, 4, (10, 4)), rng.integers(-2, 3, 10)
+
+    def function(x):
+        return (A @ x - b > 0).sum() / 10 + np.abs(A @ x - b).sum()
+
+    result = bi.minimize(function, np.zeros(4))
+    assert result.fun == function(result.x)

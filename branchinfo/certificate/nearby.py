@@ -1,7 +1,8 @@
 """Goldstein's test, for a model that does not show its kinks.
 
 Is 0 in the hull of the gradients within a relative distance `tol`? Each trial against the shortest
-combination either descends, or brings a gradient that shortens it. A concave kink can pass.
+combination either descends, or brings a gradient that shortens it. A concave kink can pass,
+unless one of a few probes finds its descent.
 """
 
 from __future__ import annotations
@@ -31,6 +32,8 @@ DESCENT = 0.1
 SECANT = 1e-3
 #: A slope counts in full if it lasts for this relative distance.
 LASTING = 1e-2
+#: A point that passes is compared with those a `SECANT` away along this many random directions.
+PROBES = 3
 #: A descent is doubled in length up to this many times, from `tol` to about a million units.
 EXTENSIONS = 40
 #: Exact penalties to try, as multiples of the objective's steepest slope.
@@ -50,6 +53,8 @@ def by_nearby_gradients(
         measure, lower = _goldstein(encoder, centre, tol, ledger, met)
         if lower is not None and tol < measure <= program.resolution:
             lower = _farthest(encoder, centre, lower, tol, ledger)
+        if lower is None and measure <= max(tol, program.resolution):
+            lower = _by_probes(encoder, centre, tol, ledger)
         return measure, lower
 
     if not program.is_constrained:
@@ -131,6 +136,16 @@ def _shorten(
     return float(measure), None
 
 
+def _by_probes(encoder: Encoder, point: Point, tol: float, ledger: Ledger) -> Array | None:
+    """A way down that no gradient shows, as at a saddle."""
+    units = SECANT * np.maximum(np.abs(point.x), 1.0)
+    for move in (units, *(units * generic(PROBES, units.size))):
+        for probe in (point.x + move, point.x - move):
+            if (lower := _farthest(encoder, point, probe, tol, ledger)) is not None:
+                return lower
+    return None
+
+
 def _lasting_share(encoder: Encoder, point: Point, slope: Array, ledger: Ledger) -> float:
     """How much of a slope counts: all of it, unless the secants along it are far less steep.
 
@@ -150,7 +165,7 @@ def _farthest(
     best = point
     for power in range(EXTENSIONS):
         trial = ledger.measure(encoder.evaluate, point.x + 2.0**power * (lower - point.x))
-        if not trial.value <= best.value:
+        if not trial.value < best.value:
             break
         best = trial
     return best.x if point.value - best.value > tol * max(abs(point.value), 1.0) else None

@@ -51,10 +51,10 @@ class Description:
         """With more Python functions, which are checked against each result."""
 
         def deliver(result: Result) -> None:
-            for reading in readings:
-                reading.deliver(result)
             if self.deliver:
                 self.deliver(result)
+            for reading in readings:
+                reading.deliver(result)
 
         levels = [self.encoding, *(reading.form.level for reading in readings)]
         encoding = max(levels, key=(*LEVELS, "encoder").index)

@@ -105,7 +105,9 @@ def _describe_function(reading: Reading) -> Description:
             "it, as with np.sum or np.max. If it returns its gradient too, pass jac=True."
         )
     graph = casadi_models.graph_of({"x": form.x, "f": form.expression})
-    return Description(graph, encoder=form.oracle).with_readings(reading)
+    return Description(graph, encoder=form.oracle, deliver=reading.deliver_value).with_readings(
+        reading
+    )
 
 
 def _parameters(p: Any, args: tuple[Any, ...]) -> Any:

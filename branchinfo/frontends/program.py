@@ -41,6 +41,8 @@ class Program:
     encoding: str = "graph"
     #: The Python functions that its graph only calls: paths and black boxes.
     oracles: tuple[BlackBox, ...] = ()
+    #: The graph's f is a call of the encoder's function.
+    calls_encoder: bool = False
     #: An answer -> the model at a lower level, if the answer shows that it was misread.
     reread: "Callable[[Array], Program | None] | None" = None
 
@@ -65,6 +67,7 @@ class Program:
             None if chosen is None else np.pad(chosen, (0, compiled.n_constraints - chosen.size)),
             description.encoding,
             tuple(each.form.oracle for each in description.readings if each.form.oracle),
+            isinstance(description.encoder, BlackBox),
         )
 
     @cached_property
@@ -82,9 +85,16 @@ class Program:
         """The relative slope that its derivatives cannot tell from zero beside a kink."""
         return max((oracle.resolution for oracle in self.oracles), default=0.0)
 
+    @property
+    def floors(self) -> Array:
+        """The least unit of each variable: 1, unless a black box shows that it is smaller."""
+        return np.min(
+            [np.ones(self.x0.size), *(o.differences.floors for o in self.oracles)], axis=0
+        )
+
     def as_graph(self) -> Self:
         """For a method that needs a graph. That of paths or of a black box is one call."""
-        return replace(self, encoder=self.graph) if isinstance(self.encoder, BlackBox) else self
+        return replace(self, encoder=self.graph) if self.calls_encoder else self
 
     def require_graph(self, who: str) -> GraphEncoder:
         """The encoder, which must be that of a graph."""

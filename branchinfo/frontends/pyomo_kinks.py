@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+import numpy as np
 from pyomo.core import SOSConstraint, Var, value
 from pyomo.core.base.piecewise import Bound, PiecewiseData
-from pyomo.core.expr import Expr_if, numeric_expr
+from pyomo.core.expr import numeric_expr
 from pyomo.core.expr.numvalue import is_constant, is_potentially_variable
 
 from branchinfo.base.errors import ModelError
@@ -25,10 +26,14 @@ class Row(NamedTuple):
 def is_kink(block: Any) -> bool:
     """Whether a block is a complementarity, or a `Piecewise` that Pyomo gave integers or an SOS."""
     if not isinstance(block, PiecewiseData):
-        return block.ctype.__name__ == "Complementarity"
+        # `mpec.nl` and `mpec.standard_form` leave the condition itself only as a mark.
+        marks = ("_complementarity", "_complementarity_type")
+        is_marked = any(hasattr(block.component("c"), mark) for mark in marks)
+        return block.ctype.__name__ == "Complementarity" or (is_marked and hasattr(block, "_args"))
+    variables = list(block.component_data_objects(Var))
     has_sos = any(True for _ in block.component_data_objects(SOSConstraint, active=True))
-    variables = block.component_data_objects(Var)
-    return has_sos or any(not (each.is_continuous() or each.fixed) for each in variables)
+    chooses = has_sos or not all(each.is_continuous() for each in variables)
+    return chooses and not any(each.fixed for each in variables)
 
 
 def rows_of(block: Any) -> Iterator[Row]:
@@ -63,23 +68,22 @@ def extremum(terms: Sequence[Any], greatest: bool) -> Any:
 
 
 def _piecewise(block: Any) -> Iterator[Row]:
-    """A breakpoint that is given twice is a step. There the function takes the better value."""
+    """A breakpoint that is given twice is a vertical piece, on which y may lie anywhere."""
     x, y = block.referenced_variables()
     knots, heights = ([value(v) for v in part] for part in (block._domain_pts, block._range_pts))
-    kept, levels, steps, risen = [knots[0]], [heights[0]], [], 0.0
-    for (left, low), (right, high) in pairwise(zip(knots, heights, strict=True)):
-        if right > left:
-            kept.append(right)
-            levels.append(high - risen)
-        elif high != low:
-            takes_low = (high > low) != (block._bound_type == Bound.Upper)
-            steps.append(Expr_if(x > left if takes_low else x >= left, high - low, 0))
-            risen += high - low
     limits = {Bound.Equal: (0, 0), Bound.Lower: (0, None), Bound.Upper: (None, 0)}
     lower, upper = limits[block._bound_type]
-    yield Row(lower, y - through(x, kept, levels) - sum(steps), upper)
-    if not (x.has_lb() and x.has_ub() and knots[0] <= x.lb and x.ub <= knots[-1]):
-        yield Row(knots[0], x, knots[-1])
+    if len(set(knots)) == len(knots):
+        yield Row(lower, y - through(x, knots, heights), upper)
+        if not (x.has_lb() and x.has_ub() and knots[0] <= x.lb and x.ub <= knots[-1]):
+            yield Row(knots[0], x, knots[-1])
+        return
+    # A new variable runs along the curve, and passes one point at each whole number.
+    places = list(range(len(knots)))
+    place = Var(bounds=(0, places[-1]), initialize=float(np.interp(x.value or 0, knots, places)))
+    place.construct()
+    yield Row(0, x - through(place, places, knots), 0)
+    yield Row(lower, y - through(place, places, heights), upper)
 
 
 def _complementarity(block: Any) -> Iterator[Row]:

@@ -44,6 +44,7 @@ class PyomoModel:
         owned += [(row, block) for block in kinks for row in rows_of(block)]
         rows, g = [row for row, _ in owned], [self._read(row.body, owner) for row, owner in owned]
         self.variables = self._ordered_variables()
+        _require_unused(kinks, self.variables)
         graph.outputs = [[graph.apply(ca.OP_NEG, f) if self.maximise else f], g]
         graph.input_sizes = [max(len(self.variables), 1), len(self._reader.parameters)]
         # If every variable is fixed, x is one number that nothing uses.
@@ -147,6 +148,16 @@ def _blocks_of(model: Any) -> tuple[list[Any], list[Any]]:
                 )
         stack += inner[::-1]
     return blocks, kinks
+
+
+def _require_unused(kinks: list[Any], variables: list[Any]) -> None:
+    """The variables inside such blocks are tied to nothing, as their constraints are not read."""
+    inner = {id(each): kink for kink in kinks for each in kink.component_data_objects(Var)}
+    for variable in (each for each in variables if id(each) in inner):
+        raise ModelError(
+            f"{variable.name} is used outside {inner[id(variable)].name}, which is read as a kink "
+            "with no variables of its own."
+        )
 
 
 def _other_components(block: Any) -> list[Any]:

@@ -191,11 +191,11 @@ def _solution(source: PyomoModel, result: Result, label: Callable[[Any], str]) -
     solution._cuid = False
     for objective in source.objectives:
         solution.objective[label(objective)] = {"Value": result.fun}
-    for variable, number in zip(source.variables, result.x.tolist(), strict=True):
-        solution.variable[label(variable)] = {"Value": number}
     prices = source.prices(result)
-    for variable, price in prices.get("rc", []):
-        solution.variable[label(variable)]["Rc"] = price
+    reduced = {id(variable): {"Rc": price} for variable, price in prices.get("rc", [])}
+    for variable, number in zip(source.variables, result.x.tolist(), strict=True):
+        if variable.parent_block() is not None:  # That of a step is not the model's.
+            solution.variable[label(variable)] = {"Value": number, **reduced.get(id(variable), {})}
     for constraint, price in prices.get("dual", []):
         solution.constraint[label(constraint)] = {"Dual": price}
     return solution

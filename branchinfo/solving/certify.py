@@ -13,6 +13,7 @@ from branchinfo.frontends.dispatch import compiled_for, describe
 from branchinfo.frontends.program import Program
 from branchinfo.solving.complementarity import Complementarity
 from branchinfo.solving.levels import Levels
+from branchinfo.solving.scaling import scaled
 from branchinfo.solving.stage import evaluate_start
 
 
@@ -46,11 +47,21 @@ def certify(
         return Certificate(False, 1.0, back / step, step, float(np.abs(back).max()))
     point, ledger = evaluate_start(replace(program, x0=inside)), Ledger(Settings())
     if program.is_feasible(point, Settings.feastol):
-        found = _examine(replace(program, x0=inside), tol, ledger)
+        found = _examine_scaled(replace(program, x0=inside), tol, ledger)
         doubt = next(filter(None, (reading.form.doubt for reading in description.readings)), "")
         return replace(found, proven=False, doubt=doubt) if found.proven and doubt else found
     nearer = examine_violation(program, point, tol, ledger).lower_point(inside)
     return Certificate(False, 1.0, maxcv=program.maxcv(point)).towards(inside, nearer)
+
+
+def _examine_scaled(program: Program, tol: float, ledger: Ledger) -> Certificate:
+    if not program.oracles or (scales := program.floors).min() == 1:
+        return _examine(program, tol, ledger)
+    found = _examine(scaled(program, scales), tol, ledger)
+    lower = found.lower_point(program.x0 / scales)
+    multipliers = {k: v / scales if k == "lam_x" else v for k, v in found.multipliers.items()}
+    found = replace(found, multipliers=multipliers)
+    return found.towards(program.x0, None if lower is None else lower * scales)
 
 
 def _examine(program: Program, tol: float, ledger: Ledger) -> Certificate:

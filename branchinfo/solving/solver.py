@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from branchinfo.solving.complementarity import Complementarity
 from branchinfo.solving.options import configure, option_names
 from branchinfo.solving.orders import run_on_orders
 from branchinfo.solving.pipeline import run_stages
+from branchinfo.solving.scaling import scaled, unscale
 from branchinfo.solving.stage import Stage
 
 _NO_OPTION = {"option": False}
@@ -43,8 +44,8 @@ class Solver:
     finish: bool = False
     #: The stages of that finish, which take neither options nor added plugins.
     finishing: tuple[Stage, ...] = field(default_factory=sequences.finish, metadata=_NO_OPTION)
-    #: Read p * q == 0 as min(p, q) == 0, and give sorted sums their levels. Both need a method
-    #: that sees the operators.
+    #: Read p * q == 0 as min(p, q) == 0, give sorted sums their levels, and scale the variables of
+    #: a black box.
     reformulates: bool = field(default=False, metadata=_NO_OPTION)
 
     @classmethod
@@ -152,8 +153,14 @@ class Solver:
     @interruptible()
     def run(self, program: Program, settings: Settings, callback: Callback | None = None) -> Result:
         """The same, once the options are set."""
-        n = program.x0.size  # The levels of sorted sums come after x.
-        listeners = [lambda result: callback(Result(result, x=result.x[:n]))] if callback else []
+        n, scales = program.x0.size, cast(Any, 1.0)
+
+        def report(result: Result) -> None:
+            """A reformulation may have scaled x, or put levels after it."""
+            assert callback is not None
+            callback(Result(result, x=result.x[:n] * scales))
+
+        listeners: list[Callback] = [report] if callback else []
         with ExitStack() as stack:
             if settings.disp:
                 from branchinfo.solving.progress import live_progress
@@ -162,11 +169,13 @@ class Solver:
             ledger = Ledger(settings, listeners)
             if program.maximise:
                 ledger.objective = lambda point: -point.value
-            result = self._solve(program, ledger)
-            while result.status != Status.INTERRUPTED and program.reread:
-                if (lower := program.reread(result.x)) is None:
+            while True:
+                scales = program.floors if self.reformulates and program.oracles else 1.0
+                result = self._solve(program, scales, ledger)
+                is_over = result.status == Status.INTERRUPTED or program.reread is None
+                if is_over or (lower := program.reread(result.x)) is None:  # type: ignore[misc]
                     break
-                program, result = lower, self._solve(lower, ledger)
+                program = lower
         result.encoding = program.encoding
         if len(self.stages) == 1:  # A sequence says which of its stages came last.
             result.method = self.name
@@ -176,8 +185,12 @@ class Solver:
             print(f"{result.message} f = {result.fun:.10g}", file=sys.stderr)
         return result
 
-    def _solve(self, program: Program, ledger: Ledger) -> Result:
+    def _solve(self, program: Program, scales: Any, ledger: Ledger) -> Result:
         """Run the stages, on the model's reformulation if it has one."""
+        if np.any(scales != 1):
+            result = self._solve(scaled(program, scales), 1.0, ledger)
+            unscale(result, scales)
+            return result
         stages = self.stages + self.finishing if self.finish else self.stages
         pairs = Complementarity.of(program) if self.reformulates else None
         program, feastol = (

@@ -53,7 +53,7 @@ def measure(
     random.seed(blank.seed)
     np.random.seed(blank.seed)  # noqa: NPY002 (for solvers that draw from the global generator)
     meter = Meter(program)
-    metered = replace(program, encoder=meter)  # type: ignore[arg-type]
+    metered = replace(program, encoder=meter, calls_encoder=False)  # type: ignore[arg-type]
     try:
         result = solver.solve(metered, {**options, "seed": blank.seed})
         seconds = meter.seconds

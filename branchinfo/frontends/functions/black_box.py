@@ -17,6 +17,8 @@ from branchinfo.frontends.functions.user_function import RaisedError, UserFuncti
 TRIALS = (1e-3, 1e-2, 1e-1)
 #: It is refused if it misses the difference quotient by this share at them all.
 WRONG = 0.25
+#: That of a recorded path is given up at this share.
+EXACT = 1e-3
 
 
 class BlackBox(Encoder):
@@ -69,27 +71,30 @@ class BlackBox(Encoder):
     def check_jacobian(self) -> None:
         """Refuse a derivative of the user's that is plainly not the function's."""
         self.function.jacobian(self._start, self._evaluated(self._start)[1])
+        if slopes := self.missed_slope(WRONG):
+            raise ModelError(
+                f"The jac of {self.function.name} is not its derivative. Along one direction near "
+                f"the start it gives the slope {slopes[0]:.6g}, but the values have the slope "
+                f"{slopes[1]:.6g}. Correct it, or leave it out."
+            )
+
+    def missed_slope(self, share: float) -> tuple[float, float] | None:
+        """The derivative's slope and the values', if they differ by this share at every trial."""
         differences, misses = self.differences, []
         for k, distance in enumerate(TRIALS):
             move = differences.inward(self._start, k)
             x, step = self._start + distance * move, min(differences.step, distance)
             quotients = (self.values(x + step * move) - self.values(x - step * move)) / (2 * step)
-            jacobian = self.jacobian(x)
-            sizes = np.maximum(
-                np.abs(jacobian) @ np.abs(move) / math.sqrt(x.size), np.abs(quotients)
-            )
-            resolution = max(differences.noise, 1e-14) * np.abs(self.values(x)) / step
-            misses.append(np.abs(jacobian @ move - quotients) > WRONG * sizes + 10 * resolution)
-        for row in np.flatnonzero(np.all(misses, axis=0)):
-            raise ModelError(
-                f"The jac of {self.function.name} is not its derivative. Along one direction near "
-                f"the start it gives the slope {jacobian[row] @ move:.6g}, but the values have the "
-                f"slope {quotients[row]:.6g}. Correct it, or leave it out."
-            )
+            slopes = (jacobian := self.jacobian(x)) @ move
+            sizes = np.maximum(np.abs(jacobian) @ np.abs(move) / math.sqrt(x.size), abs(quotients))
+            error = np.maximum(differences.error, 1e-14 * np.abs(self.values(x))) / step
+            misses.append(np.abs(slopes - quotients) > share * sizes + 3 * error)
+        rows = np.flatnonzero(np.all(misses, axis=0))
+        return (slopes[rows[0]], quotients[rows[0]]) if rows.size else None
 
     @cached_property
     def differences(self) -> Differences:
-        """Made at their first use, which measures the values' noise."""
+        """Made at their first use, which measures the variables' sizes and the values' noise."""
         with np.errstate(all="ignore"):
             return Differences(self._for_a_difference, self.function.bounds, self._start)
 

@@ -28,6 +28,9 @@ ROUNDING = 16
 SAMPLES, SPACINGS = 12, (1e-6, 1e-4, 1e-2)
 #: Values with a greater relative error than this are not double precision.
 NOISY = 1e-10
+#: A small variable's size is the least of these by which a move changes a value by this share.
+#: They are powers of 2, so that scaling by them is exact.
+SIZES, MATTERS = 8.0 ** -np.arange(3, 17), 1e-2
 
 Values = Callable[[Array], Array]
 
@@ -38,16 +41,19 @@ class Differences:
     def __init__(self, values: Values, bounds: tuple[Array, Array], start: Array) -> None:
         self._values = values
         self._lower, self._upper = (np.broadcast_to(side, start.shape) for side in bounds)
+        #: A variable is measured in its own size, or in this if that is more.
+        self.floors = self._measure_floors(start)
         self._moves = np.random.default_rng(0).uniform(0.5, 1, (len(ATTEMPTS), start.size))
         self._moves *= np.random.default_rng(1).choice([-1, 1], self._moves.shape)
-        #: The values' relative error if it is far above rounding, as in single precision; or 0.
-        self.noise, self._error = self._measure_noise(start)
+        #: The values' relative error if it is far above rounding, as in single precision, and
+        #: the error itself; or zeros.
+        self.noise, self.error = self._measure_noise(start)
         #: The relative length of the first step.
         self.step = max(float(np.sqrt(self.noise)), ATTEMPTS[0][0])
 
     def jacobian(self, x: Array, centre: Array) -> Array:
         """That of one branch at or right beside x, where the values are `centre`."""
-        units = np.maximum(np.abs(x), 1.0)
+        units = np.maximum(np.abs(x), self.floors)
         attempts = ((self.step, 0.0),) if self.noise else ATTEMPTS
         for k, (step, distance) in enumerate(attempts):
             point = np.clip(x + distance * units * self._moves[k], self._lower, self._upper)
@@ -64,7 +70,7 @@ class Differences:
     def inward(self, x: Array, k: int) -> Array:
         """The k-th of a few fixed unit moves, turned away from the nearer bounds and shortened."""
         move, below, above = (
-            self._moves[k] * np.maximum(np.abs(x), 1.0),
+            self._moves[k] * np.maximum(np.abs(x), self.floors),
             x - self._lower,
             self._upper - x,
         )
@@ -91,13 +97,30 @@ class Differences:
         if not np.isfinite(second).all():  # at the edge of the domain
             one_sided = np.where(np.isfinite(right), right - centre, centre - left)
             return None if is_wary else one_sided / step
-        error = ROUNDING * np.maximum(EPSILON * np.abs(centre), self._error)
+        error = ROUNDING * np.maximum(EPSILON * np.abs(centre), self.error)
         bends = np.abs(second) > STEADY * np.abs(first) + error
         if is_wary and bends.any():
             halved = at(middle - 0.5) - 2 * centre + at(middle + 0.5)
             if (bends & ~(np.abs(second - 4 * halved) <= QUARTERED * np.abs(second) + error)).any():
                 return None
         return (first - middle * second) / step
+
+    def _measure_floors(self, x: Array) -> Array:
+        """1, but for a variable that starts small and matters on its own scale, as a rate may."""
+        floors, centre = np.ones(x.size), self._values(x)
+        above, below = self._upper - x, x - self._lower
+        for i in np.flatnonzero(np.abs(x) < 8 * SIZES[0]):
+            # A start of zero tells nothing, so there it takes a greater change.
+            enough = np.where(centre == 0, np.inf, np.abs(centre) * (MATTERS if x[i] else 1.0))
+            for size in (size for size in SIZES if 8 * size > abs(x[i])):
+                moved = x.copy()
+                moved[i] += (
+                    min(size, above[i]) if above[i] >= min(size, below[i]) else -min(size, below[i])
+                )
+                if (np.abs(self._values(moved) - centre) <= enough).all():
+                    break
+                floors[i] = size
+        return floors
 
     def _measure_noise(self, x: Array) -> tuple[float, Array | float]:
         """By fourth differences, as in Moré and Wild, "Estimating computational noise" (2011).

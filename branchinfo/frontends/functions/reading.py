@@ -1,6 +1,7 @@
 """Choose a function's level, and hold it to the function at the start and at the answer."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,15 +12,15 @@ from branchinfo.base.arrays import Array
 from branchinfo.base.errors import ModelError
 from branchinfo.encoding.array_functions import ArrayFunction
 from branchinfo.encoding.buffers import Buffered
-from branchinfo.frontends.functions.black_box import BlackBox
-from branchinfo.frontends.functions.comparison import Comparison, points_around
-from branchinfo.frontends.functions.user_function import UserFunction
+from branchinfo.frontends.functions.black_box import EXACT, BlackBox
+from branchinfo.frontends.functions.comparison import NEGLIGIBLE, Comparison, points_around
+from branchinfo.frontends.functions.user_function import RaisedError, UserFunction
 from branchinfo.frontends.paths.encoder import PathEncoder
 from branchinfo.frontends.paths.merging import merged
 from branchinfo.frontends.paths.recorder import Recorder
 from branchinfo.frontends.tracing.refusals import BRANCHING, BranchingError, explanation
 from branchinfo.frontends.tracing.trace import Trace, traces
-from branchinfo.result import Result, Status
+from branchinfo.result import MESSAGES, Result, Status
 
 #: From the best to the worst.
 GRAPH, PATHS, BLACK_BOX = LEVELS = "graph", "paths", "black box"
@@ -30,6 +31,10 @@ _READ_AS = {PATHS: "by its recorded paths", BLACK_BOX: "as a black box"}
 _SPECTRAL = (
     "No operator shows where eigenvalues or singular values meet. Their gradient is exact, so this "
     "spelling is the fastest, unless a 1-, inf- or Frobenius norm will do."
+)
+_STEPPED = (
+    "Its paths lack some of its slope, as those of a bisection or of rounding do. A formula for "
+    "what that step computes would be faster."
 )
 _DIFFERS = "It may treat a traced array differently, as by catching an error or testing a type."
 
@@ -69,6 +74,8 @@ class Reading:
         self._start = np.clip(point, *function.bounds)
         #: The line that kept it from a better level, and a faster spelling.
         self.reason, self._checked = "", (b"", "")
+        #: The function's value at the last point that was checked, and an error right beside it.
+        self._value, self._beside = np.zeros(0), list[ModelError]()
         try:  # The plain call comes first, so that whatever the function caches is plain too.
             self._first: Array | None = function(self._start)
         except ModelError:
@@ -76,7 +83,7 @@ class Reading:
                 raise
             self._first = None
         self.shape = function.shape
-        if self._first is not None and (change := self._change()):
+        if self._first is not None and (change := self._change(self._start)):
             raise ModelError(change)
         centres = [] if self._first is None else [self._start, *doubted]
         for self.form in self._forms():  # noqa: B020
@@ -87,14 +94,18 @@ class Reading:
 
     def is_misread(self, answer: Array) -> bool:
         """Whether a lower level should be tried, as this one fails at or around the answer."""
-        return bool(self._difference_at(answer)) and not self._change()
+        return bool(self._difference_at(answer)) and not self._change(answer)
 
     def deliver(self, result: Result) -> None:
         """Take back a verdict that is not about this function, and say how it was read."""
         oracle, name = self.form.oracle, self.function.name
         difference = self._difference_at(result.x)
-        if complaint := ((difference or oracle) and self._change()) or difference:
+        if complaint := ((difference or oracle) and self._change(result.x)) or difference:
             result.update(success=False, proven=False, status=Status.FAILED, message=complaint)
+        for error in self._beside[:1] if self.form.compared is not None else ():
+            if result.success and not isinstance(error, RaisedError):  # as for a lost `return`
+                result.update(success=False, proven=False, status=Status.FAILED, message="")
+            result.message += f"\nThe answer is at the edge of the function's domain. {error}"
         if result.proven and self.form.doubt:
             result.proven = False
             result.message += f" This is not proven: {self.form.doubt}."
@@ -110,6 +121,18 @@ class Reading:
         if self.form.level != GRAPH:
             result.message += f"\n{name.capitalize()} was read {_READ_AS[self.form.level]}"
             result.message += self.reason
+
+    def deliver_value(self, result: Result) -> None:
+        """For an objective: its own value, which at a jump may round to the other side."""
+        if self.form.compared is None or self._difference_at(result.x):
+            return
+        value, found = self._value.item(), result.fun
+        result.fun = value
+        is_higher = result.success and value - found > NEGLIGIBLE * max(abs(found), 1.0)
+        operators = (kink.operator for kink in result.active_kinks) if is_higher else ()
+        if any(operator[0] in "<=!" or "sign" in operator for operator in operators):
+            status = Status.DISCONTINUOUS
+            result.update(success=False, proven=False, status=status, message=MESSAGES[status])
 
     def _forms(self) -> Iterator[Form]:
         """The best first."""
@@ -163,26 +186,36 @@ class Reading:
                 level, self._x, expression, expression, doubt=doubt if first.decisions else ""
             )
         paths = PathEncoder(recorder, self._start, size)
-        if paths.is_faithful(points_around(self._start, *self.function.bounds)):
+        if not paths.is_faithful(points_around(self._start, *self.function.bounds)):
+            return
+        if self.function.jac or paths.missed_slope(EXACT) is None:
             yield _calling(PATHS, self._x, paths)
+        else:
+            self.reason = f"{self.reason.rpartition(chr(10))[0]}\n{_STEPPED}"
 
-    def _change(self) -> str:
-        """How the value at the start has changed since the first call, if it has."""
-        if self._first is None:
-            return ""
-        name, first = self.function.name, self._first
+    def _change(self, x: Array) -> str:
+        """How two calls at the start, or at another point, have differed, if they have."""
+        name = self.function.name
         try:
-            now = self.function(self._start)
+            pairs = (
+                []
+                if self._first is None
+                else [("the start", self._first, self.function(self._start))]
+            )
         except ModelError as error:
             return f"At the start, {name} gave a value at first, but it no longer does. {error}"
-        if now.size != first.size:
-            first, now = np.array([first.size]), np.array([now.size])
-        for i in np.flatnonzero(~np.isclose(now, first, REPEATABLE, 0.0, equal_nan=True)):
-            return (
-                f"At the start, {name} gave {first[i]:.16g} and later {now[i]:.16g}. It uses "
-                "random numbers or state that changes, so it has no minimum to find. Draw the "
-                "numbers once, outside it, or seed the generator within each call."
-            )
+        if x is not self._start:
+            with suppress(ModelError):
+                pairs.append(("the answer", self.function(x), self.function(x)))
+        for where, first, now in pairs:
+            if now.size != first.size:
+                first, now = np.array([first.size]), np.array([now.size])
+            for i in np.flatnonzero(~np.isclose(now, first, REPEATABLE, 0.0, equal_nan=True)):
+                return (
+                    f"At {where}, {name} gave {first[i]:.16g} and later {now[i]:.16g}. It uses "
+                    "random numbers or state that changes, so it has no minimum to find. Draw the "
+                    "numbers once, outside it, or seed the generator within each call."
+                )
         return ""
 
     def _difference_at(self, answer: Array) -> str:
@@ -197,12 +230,15 @@ class Reading:
         where, name = "the start" if centre is self._start else "the answer", self.function.name
         points, size = points_around(centre, *self.function.bounds), self.form.expression.numel()
 
+        self._beside = []
+
         def values(point: Array) -> Array | None:
             try:
-                expected = self.function(point)
-            except ModelError:
+                self._value = expected = self.function(point)  # The centre comes last.
+            except ModelError as error:
                 if point is points[0]:
                     raise
+                self._beside += [error] * any(point is near for near in points[1:3])
                 return None
             if expected.size != size:
                 raise ModelError(f"Near {where}, {name} has {expected.size} entries, not {size}.")

@@ -308,9 +308,6 @@ class Traced:
             return bool(self.constants() if self.is_constant else self.numbers)
         return self.tape.decide(column_of(cast(self, bool)).expression)
 
-    def __round__(self, digits: int | None = None) -> Any:
-        return as_python(cast(np.rint(self), int)) if digits is None else np.round(self, digits)
-
     def __rmul__(self, other: Any) -> Any:
         is_product = isinstance(other, (sparse.spmatrix, np.matrix)) and self.ndim
         return self.__rmatmul__(other) if is_product else self._times(other)

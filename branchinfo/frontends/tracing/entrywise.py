@@ -154,7 +154,8 @@ def _log(u: Any) -> Traced:
 
 @handles(np.round, np.around)
 def _round(a: Any, decimals: int = 0) -> Any:
-    return np.rint(operand(a) * 10.0**decimals) / 10.0**decimals
+    """A graph would see only the flat steps. Differences see the slope of the staircase."""
+    raise UntraceableError("Rounding hides the slope. Round the answer, not what leads to it.")
 
 
 @handles(np.invert)

@@ -16,7 +16,15 @@ import functools
 from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping
 from inspect import isroutine
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from types import (
+    BuiltinMethodType,
+    CellType,
+    CodeType,
+    FunctionType,
+    MethodType,
+    ModuleType,
+    SimpleNamespace,
+)
 from typing import Any
 
 import numpy as np
@@ -26,6 +34,7 @@ from branchinfo.frontends.tracing.snapshot import Snapshot, attributes_of
 
 #: Values of these types hold nothing that needs a stand-in.
 _ATOMS = frozenset({float, int, bool, str, type(None), np.float64, np.int64})
+_CONTAINERS = (list, deque, dict, defaultdict, OrderedDict)
 
 
 class Proxy:
@@ -93,7 +102,7 @@ class Namespace:
             if value.dtype == object:
                 self.snapshot.watch_items(value)
             return self.array(value)
-        if type(value) in (list, deque, dict, defaultdict, OrderedDict):
+        if type(value) in _CONTAINERS:
             return self._container(value)
         if type(value) in (set, frozenset):
             return type(value)(map(self._key, value))
@@ -109,6 +118,8 @@ class Namespace:
             return functools.partial(*parts, **self.stand_in(value.keywords))
         if isinstance(value, MethodType) and self._is_users(value):
             return MethodType(self.stand_in(value.__func__), self.stand_in(value.__self__))
+        if isinstance(value, BuiltinMethodType) and type(value.__self__) in _CONTAINERS:
+            return getattr(self.stand_in(value.__self__), value.__name__)
         if isinstance(value, np.ufunc) or (isroutine(value) and package_of(value) in NUMERIC):
             return self.numeric_function(value)
         if self._is_users(value) or type(value) is SimpleNamespace:

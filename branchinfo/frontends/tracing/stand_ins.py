@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 from scipy import special
 
+from branchinfo.encoding.lifting import LONG_SUM
 from branchinfo.frontends.tracing.array import (
     Traced,
     Wrapper,
@@ -192,6 +193,14 @@ def _sum(items: Any, /, start: Any = 0) -> Any:
     return start + values.sum(0)
 
 
+def _sorted(items: Any, /, *, key: Any = None, reverse: bool = False) -> Any:
+    """A long list takes too many comparisons to record, so it is sorted as an array."""
+    items = items if isinstance(items, Traced) else list(items)
+    if key or len(items) <= LONG_SUM or not varies(items) or np.ndim(items[0]):
+        return sorted(items, key=key, reverse=reverse)
+    return list(np.sort(typed(items))[:: -1 if reverse else 1])
+
+
 def _isinstance(value: Any, kinds: Any) -> bool:
     is_array = isinstance(value, Traced) and not value.is_scalar
     return isinstance(value, kinds) or (is_array and isinstance(np.empty(0), kinds))
@@ -202,6 +211,7 @@ BUILTINS = {
     "max": partial(_extremum, builtins.max, np.fmax),
     "min": partial(_extremum, builtins.min, np.fmin),
     "sum": _sum,
+    "sorted": _sorted,
     "float": Float,
     "len": lambda items: items.shape[0] if isinstance(items, Wrapper) else len(items),
 }
