@@ -11,7 +11,7 @@ from collections import Counter
 
 import branchinfo as bi
 import common
-from branchinfo.problems.catalogue import NINE
+from branchinfo.problems.standard import NINE
 
 
 def compare(name: str, n: int, maxtime: float) -> list:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import branchinfo as bi
 import common
-from branchinfo.problems.catalogue import NINE
+from branchinfo.problems.standard import NINE
 
 HOSTS = ("gs", "bundle", "trust-bundle", "qn")
 LEAST_GAP = 1e-6

@@ -23,7 +23,7 @@ from pygranso.pygranso import pygranso
 from pygranso.pygransoStruct import pygransoStruct
 
 import branchinfo as bi
-from branchinfo.problems.catalogue import NINE
+from branchinfo.problems.standard import NINE
 
 
 def run_pygranso(fun, x0, seconds):

@@ -20,7 +20,7 @@ import scipy.optimize
 
 import branchinfo as bi
 import formulations
-from branchinfo.problems.catalogue import NINE
+from branchinfo.problems.standard import NINE
 
 #: A gap within this, relative to max(1, |optimum|), counts as solved. It is lenient to the peers.
 SOLVED = 1e-4

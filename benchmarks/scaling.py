@@ -15,7 +15,7 @@ import numpy as np
 
 import branchinfo as bi
 
-CHAINED = [name for name in bi.problems.names() if name.startswith(("chained", "brown"))]
+CHAINED = [name for name in bi.problems.sets["standard"] if name.startswith(("chained", "brown"))]
 
 
 def l1_regression(rows):

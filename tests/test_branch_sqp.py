@@ -24,7 +24,7 @@ def residuals(x):
 
 @pytest.mark.parametrize("start", ["published", "random"])
 @pytest.mark.parametrize("n", [200, 1000])
-@pytest.mark.parametrize("name", bi.problems.names())
+@pytest.mark.parametrize("name", bi.problems.sets["standard"])
 def test_auto_solves_the_catalogue(name, n, start):
     problem = bi.problems.get(name, n)
     result = bi.minimize(

@@ -58,7 +58,7 @@ def test_verdict_and_direction(formula, x, stationary, factor):
             assert float(model(x + step * certificate.descent_direction)) < float(model(x))
 
 
-@pytest.mark.parametrize("name", bi.problems.names())
+@pytest.mark.parametrize("name", bi.problems.sets["standard"])
 def test_the_solver_and_the_certificate_agree(name):
     problem = bi.problems.get(name, 30)
     assert not bi.certify(problem.model, problem.x0).is_stationary

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import branchinfo as bi
-from branchinfo.problems.catalogue import NINE
+from branchinfo.problems.standard import NINE
 from branchinfo_adapters.metrics import DenseMetric, LimitedMetric
 from small_problems import AUGMENTED, CLASSICS, PLAIN, model, rosenbrock, solve
 

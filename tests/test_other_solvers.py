@@ -8,7 +8,7 @@ import pytest
 import scipy.optimize
 
 import branchinfo as bi
-from branchinfo.problems.catalogue import NINE
+from branchinfo.problems.standard import NINE
 from models import function, has_no_descent, solve, solve_nlp
 
 VALLEY = function(2, lambda x: ca.fabs(x[0] - 1) + 5 * ca.fabs(x[1] - x[0] ** 2))

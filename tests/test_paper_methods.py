@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import branchinfo as bi
-from branchinfo.problems.catalogue import NINE
+from branchinfo.problems.standard import NINE
 from small_problems import CLASSICS, largest, model, solve
 
 

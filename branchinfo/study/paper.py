@@ -4,7 +4,7 @@ import csv
 from importlib import resources
 from typing import Any
 
-from branchinfo.problems.catalogue import NINE
+from branchinfo.problems.standard import NINE
 from branchinfo.study.record import Record
 from branchinfo.study.results import Study
 from branchinfo.study.tables import Table, cell, mean_ratio
