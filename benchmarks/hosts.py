@@ -1,85 +1,98 @@
-"""Each host, plain and augmented, with no finishing stage.
+"""Each host, and each textbook class of the examples, plain and with branch information.
 
-Gradients and seconds are counted up to the same gap: the larger of the two final gaps, or 1e-6
-if both are smaller. The QP size is the mean number of gradients per iteration up to there.
+    python benchmarks/hosts.py [--sets small large] [-n 50] [--rows]
+
+No finish runs. A run has solved its problem within 1e-5 max(1, |f*|) of the best known value f*.
+The gains are plain over augmented in the cost of getting there, in geometric mean over the problems
+that both solved. Evaluations are values plus derivative calls, of which a Jacobian is one.
 """
 
 import argparse
-import statistics
-from typing import NamedTuple
+import math
+import runpy
+from dataclasses import replace
+from pathlib import Path
+
+import common  # isort: skip (it must set the BLAS threads before NumPy loads)
 
 import branchinfo as bi
-import common
-from branchinfo.problems.standard import NINE
 
+ACCURACY = 1e-5
 HOSTS = ("gs", "bundle", "trust-bundle", "qn")
-LEAST_GAP = 1e-6
+TEXTBOOK = {
+    "textbook sampling": ("subclass_solver.py", "GradientSampling"),
+    "textbook bundle": ("subclass_bundle.py", "ProximalBundle"),
+}
 
 
-class Effort(NamedTuple):
-    gradients: int
-    values: int
-    qp_size: float
-    seconds: float
+def pair(name):
+    """The plain method and the augmented one."""
+    if name in HOSTS:
+        return {"plain": name, "augmented": f"{name}+branch"}
+    file, plain = TEXTBOOK[name]
+    classes = runpy.run_path(str(Path(__file__).parents[1] / "examples" / file))
+    return {
+        label: lambda fun, x0, solver=classes[own]: solver(fun).minimise(x0)
+        for label, own in (("plain", plain), ("augmented", "Augmented"))
+    }
 
 
-def effort(problem, result, gap: float) -> Effort:
-    """The work that a solve had done when its iterate first came within a gap."""
-    history = result.history
-    gaps = [abs(row.fun - result.fun) + common.gap(problem, result.fun) for row in history]
-    last = next((i for i, own in enumerate(gaps) if own <= gap), len(history) - 1)
-    size = statistics.fmean(row.bundle_size for row in history[: last + 1])
-    return Effort(history[last].njev, history[last].nfev, size, history[last].seconds)
+def problems(name, n):
+    """A set's problems. Where no value is known, the default method's stands in."""
+    for problem in (bi.problems.get(member, n) for member in bi.problems.sets[name]):
+        known = problem.optimum is not None
+        yield (
+            problem
+            if known
+            else replace(problem, optimum=bi.minimize(problem.model, problem.x0).fun)
+        )
 
 
-def compare(host: str, name: str, n: int, maxtime: float) -> list:
-    problem = bi.problems.get(name, n)
-    options = {"maxtime": maxtime, "finish": False}
-    results = [
-        bi.minimize(problem.model, problem.x0, method=method, options=options)
-        for method in (host, f"{host}+branch")
+def compare(method, name, arguments):
+    """The summary's row, and one for each problem."""
+    listed = list(problems(name, arguments.n))
+    study = bi.compare(
+        listed, pair(method), maxtime=arguments.maxtime, accuracy=ACCURACY, workers=1, out=None
+    )
+    evaluations, seconds = study.costs("evaluations"), study.costs("seconds")
+    rows = [
+        [
+            method,
+            each.problem,
+            *(cost[label][each] for cost in (evaluations, seconds) for label in cost),
+        ]
+        for each in evaluations["plain"]
     ]
-    gaps = [common.gap(problem, result.fun) for result in results]
-    plain, branch = (effort(problem, result, max(*gaps, LEAST_GAP)) for result in results)
-    ends = [
-        f"{gap:.0e}" + ("" if result.success else f" ({result.status.name.lower()})")
-        for gap, result in zip(gaps, results, strict=True)
-    ]
-    pairs = [figure for pair in zip(plain, branch, strict=True) for figure in pair]
-    ratios = [plain.gradients / branch.gradients, plain.seconds / branch.seconds]
-    return [host, name, n, *ends, *pairs, *ratios]
+    shared = [row for row in rows if max(row[2:]) < math.inf]
+    gains = [common.geometric_mean(row[i] / row[i + 1] for row in shared) for i in (2, 4)]
+    solved = [sum(row[i] < math.inf for row in rows) for i in (2, 3)]
+    lost = [row[1] for row in rows if row[2] < row[3]]
+    return [method, f"{name} ({len(rows)})", *gains, *solved, ", ".join(lost)], rows
 
 
-def main() -> None:
+def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--maxtime", type=float, default=10, help="seconds per solve")
-    parser.add_argument("--hosts", nargs="+", default=HOSTS)
-    parser.add_argument("--sizes", nargs="+", type=int, default=[50, 200])
+    parser.add_argument("--sets", nargs="+", default=["small", "large"], choices=bi.problems.sets)
+    parser.add_argument("-n", type=int, default=50, help="for problems that come in any size")
+    parser.add_argument("--methods", nargs="+", default=[*HOSTS, *TEXTBOOK])
+    parser.add_argument("--maxtime", type=float, default=3, help="seconds per solve")
+    parser.add_argument("--rows", action="store_true", help="print every problem too")
     arguments = parser.parse_args()
     print(f"{common.hardware()} At most {arguments.maxtime:g} s per solve.\n")
-    compare("qn", "maxq", 5, 1)  # Loads what a first solve loads.
+    details = []
 
-    keys, ratios = ["Host", "Problem", "n"], ["Gradient ratio", "Time ratio"]
-    figures = ("Final gap", "Gradients", "Values", "QP size", "Seconds")
-    header = [*keys, *(label for figure in figures for label in (figure, "+branch")), *ratios]
-    cases = [(host, n) for host in arguments.hosts for n in arguments.sizes]
-    rows = common.print_table(
-        header,
-        (compare(host, name, n, arguments.maxtime) for host, n in cases for name in NINE),
-    )
+    def summaries():
+        for method in arguments.methods:
+            for name in arguments.sets:
+                summary, rows = compare(method, name, arguments)
+                details.extend(rows)
+                yield summary
 
-    def means(host: str, *sizes: int) -> list:
-        own = [row for row in rows if row[0] == host and row[2] in sizes]
-        return [common.geometric_mean(row[column] for row in own) for column in (-2, -1)]
-
-    print("Plain over augmented, geometric means:\n")
-    common.print_table(
-        ["Host", "n", *ratios],
-        [[host, n, *means(host, n)] for host, n in cases]
-        + [[host, "all", *means(host, *arguments.sizes)] for host in arguments.hosts],
-    )
-    print("Where branch information does not help:\n")
-    common.print_table([*keys, *ratios], [row[:3] + row[-2:] for row in rows if min(row[-2:]) <= 1])
+    header = ["method", "set", "gain in evaluations", "gain in time", "solved, plain"]
+    common.print_table([*header, "augmented", "plain needs fewer evaluations on"], summaries())
+    if arguments.rows:
+        costs = ["evaluations, plain", "augmented", "seconds, plain", "augmented"]
+        common.print_table(["method", "problem", *costs], details)
 
 
 if __name__ == "__main__":

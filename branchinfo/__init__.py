@@ -4,15 +4,19 @@ from typing import TYPE_CHECKING
 
 from branchinfo import problems
 from branchinfo.base.errors import ModelError, PluginError
+from branchinfo.cuts import Cuts
 from branchinfo.encoding.interface import Encoder, Point
 from branchinfo.hookspecs import hookimpl
-from branchinfo.host import Host, Outcome
+from branchinfo.host import Bundle, Host, Line, Outcome
 from branchinfo.plugins.branch_bundle import BranchBundle
 from branchinfo.plugins.line_search import BranchAwareLineSearch
+from branchinfo.plugins.operator_arms import OperatorArms
 from branchinfo.result import Result, Status
+from branchinfo.run import Run
 from branchinfo.solving.certify import certify
 from branchinfo.solving.encode import encode
 from branchinfo.solving.methods import augment, minimize
+from branchinfo.solving.mixin import BranchMixin
 from branchinfo.solving.nlpsol import nlpsol
 
 if TYPE_CHECKING:
@@ -21,13 +25,19 @@ if TYPE_CHECKING:
 __all__ = [
     "BranchAwareLineSearch",
     "BranchBundle",
+    "BranchMixin",
+    "Bundle",
+    "Cuts",
     "Encoder",
     "Host",
+    "Line",
     "ModelError",
+    "OperatorArms",
     "Outcome",
     "PluginError",
     "Point",
     "Result",
+    "Run",
     "Status",
     "augment",
     "certify",

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from branchinfo.cuts import Cuts
     from branchinfo.encoding.interface import Encoder, Point
     from branchinfo.host import Bundle, Host, Line
+    from branchinfo.linear_model import LinearModel
     from branchinfo.problems import Problem
     from branchinfo.proximal import ProximalModel
     from branchinfo.result import Result
@@ -41,14 +42,22 @@ class SolveHooks:
         """The model was evaluated, and its value is finite. `run.centre` is the iterate."""
 
     @hookspec(firstresult=True)
+    def linearise(self, run: Run, point: Point) -> LinearModel | None:
+        """A piecewise-linear model at an evaluated point, in place of its gradient. First answer.
+
+        The host steps by such models for as long as they pay, and then goes on without them.
+        """
+
+    @hookspec(firstresult=True)
     def collect_bundle(
         self, run: Run, centre: Point, radius: float, stalled: bool
     ) -> Bundle | None:
         """Gradients from within `radius` of the centre, in place of samples. First answer.
 
         The host may claim convergence from them, so each must be a gradient of a branch that is
-        active somewhere in that ball. `stalled` says that the last answer gave no descent even
-        at the least radius: answer differently, or pass, and the host samples.
+        active somewhere in that ball, or a convex combination of such. `stalled` says that the
+        last answer gave no descent even at the least radius: answer differently, or pass, and the
+        host samples.
         """
 
     @hookspec(firstresult=True)

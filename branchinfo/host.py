@@ -58,6 +58,8 @@ class Bundle:
     points: Sequence[Point]
     #: The branches that need no further point. None if a trial point would not join the bundle.
     codes: Container[Code] | None = None
+    #: How far below the centre each gradient's plane passes, if its point does not tell.
+    errors: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,8 @@ class Line:
     #: The radius of the ball that the direction's bundle came from, and that bundle's `codes`.
     radius: float = 0.0
     codes: Container[Code] | None = None
+    #: True if `first` minimises a model that has the kinks along the line.
+    is_modelled: bool = False
 
     def at(self, step: float) -> Array:
         """The point that a step leads to."""

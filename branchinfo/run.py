@@ -53,6 +53,7 @@ class Run:
         self.stationarity = math.nan
         #: A plugin that tracks branches keeps this up to date for the history.
         self.branches_seen = 0
+        self._seen_before = ledger.history[-1].branches_seen if ledger.history else 0
         self._best_rank = (math.inf, math.inf)
         self._constrained = program.is_constrained
         self._watched = bool(self.hook.point_evaluated.get_hookimpls())
@@ -77,7 +78,7 @@ class Run:
         The point keeps `x`, so do not change the array afterwards.
         """
         ledger = self.ledger
-        began = ledger.check_time()
+        began = ledger.check_budget()
         point = self.encoder.evaluate(x)
         ledger.nfev += 1
         ledger.evaluation_seconds += perf_counter() - began
@@ -148,7 +149,9 @@ class Run:
         """Report an iteration, null steps included: history, hook, callback and limits."""
         self.centre, self.stationarity = centre, stationarity
         self.hook.iteration_ended(run=self, centre=centre)
-        self.ledger.record(centre, bundle_size, self.branches_seen, stationarity)
+        self.ledger.record(
+            centre, bundle_size, self._seen_before + self.branches_seen, stationarity
+        )
         running = np.abs(centre.x).max() > self._horizon and (
             self._constrained or centre.value <= self.best.value
         )

@@ -35,26 +35,22 @@ RESTARTS = 2
 CONFIRMATIONS = 8
 
 
-class CuttingPlanes(ProximalModel):
-    """Cuts and a proximal weight (u). A subclass says how the weight is chosen."""
+class ControlledModel(ProximalModel):
+    """A model with a proximal weight (u). A mixin says how the weight is chosen."""
 
     weight: float
-    #: The length of the last step proposed.
+    #: Of the last step proposed: its length, and the aggregate gradient's length and error.
     length: float
-    _idle_steps: int
-    _has_estimates: bool
+    slope: float
+    error: float
+    tolerance: float
+    #: The curvature that the last step met, if the model can tell it from kinks. A lower weight
+    #: would overshoot.
+    curvature = 0.0
 
-    def __init__(self, run: Run, tol: float, max_cuts: int, locality: float) -> None:
-        capacity = max(max_cuts, 3) if max_cuts else min(2 * run.n + 20, 1000)
-        run.require_memory(4 * capacity * run.n, "the bundle of cuts")
-        self.run, self.tol, self.locality = run, tol, locality
-        self.cuts, self.qp = Cuts(run.centre, capacity), SimplexQP()
-        self.unit = unit_slope(run)
-        self.tolerance = tol * self.unit
-        self._concavity = self._least_shift = 0.0
-        self._restarts = self._confirmations = 0
-        self._restarted_at = self._confirmed_at = math.inf
-        self._begin(self._long_step())
+    @abstractmethod
+    def solve_subproblem(self) -> Combination:
+        """The aggregate gradient for the present weight. It sets the aggregate `error` too."""
 
     @abstractmethod
     def reset_control(self) -> None:
@@ -72,8 +68,31 @@ class CuttingPlanes(ProximalModel):
     def scale_step(self, factor: float) -> None:
         """Make the next step about this many times as long."""
 
+    @staticmethod
+    def long_step(centre: Point) -> float:
+        """The length of a first step."""
+        return max(1.0, 1e-3 * float(np.abs(centre.x).max()))
+
+
+class CuttingPlanes(ControlledModel):
+    """The greatest of the cuts."""
+
+    _idle_steps: int
+    _has_estimates: bool
+
+    def __init__(self, run: Run, tol: float, max_cuts: int, locality: float) -> None:
+        capacity = max(max_cuts, 3) if max_cuts else min(2 * run.n + 20, 1000)
+        run.require_memory(4 * capacity * run.n, "the bundle of cuts")
+        self.run, self.tol, self.locality = run, tol, locality
+        self.cuts, self.qp = Cuts(run.centre, capacity), SimplexQP()
+        self.unit = unit_slope(run)
+        self.tolerance = tol * self.unit
+        self._concavity = self._least_shift = 0.0
+        self._restarts = self._confirmations = 0
+        self._restarted_at = self._confirmed_at = math.inf
+        self._begin(self.long_step(self.cuts.centre))
+
     def solve_subproblem(self) -> Combination:
-        """The aggregate gradient for the present weight. It sets the aggregate `error` too."""
         errors = self._shifted_errors()
         with self.run.solving_qp():
             aggregate = self.qp.solve(self.cuts.gradients, self.weight * errors)
@@ -194,10 +213,7 @@ class CuttingPlanes(ProximalModel):
         elif self._restarts >= RESTARTS:
             return Outcome(Status.STALLED, centre, self.stationarity)
         self._restarts += 1
-        return self._restart(self._long_step())
-
-    def _long_step(self) -> float:
-        return max(1.0, 1e-3 * float(np.abs(self.cuts.centre.x).max()))
+        return self._restart(self.long_step(self.cuts.centre))
 
     def _restart(self, length: float) -> Proposal | Outcome:
         """Forget the cuts, and ask no plugin for more until the value has clearly fallen."""

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg.blas import dger
 
 from branchinfo.base.arrays import Array
+from branchinfo.linear_model import Factor
 
 
 def _correction(unscaled_step: Array, scaled_change: Array, curvature: float) -> Array:
@@ -24,6 +25,15 @@ class DenseMetric:
 
     def __init__(self, n: int, scale: float) -> None:
         self._factor = np.eye(n, order="F")
+        self.rescale(scale)
+
+    @property
+    def factor(self) -> Factor:
+        """F."""
+        return Factor(0.0, self._factor.T)
+
+    def rescale(self, scale: float) -> None:
+        """Multiply W."""
         self._factor *= math.sqrt(scale)
 
     def scale(self, gradients: Array) -> Array:
@@ -43,10 +53,25 @@ class DenseMetric:
 class LimitedMetric:
     """The factor that the last few steps give, as a multiple of the identity plus S' V."""
 
-    def __init__(self, n: int, scale: float, memory: int) -> None:
+    def __init__(self, n: int, scale: float, memory: int, drift: float = 0.03) -> None:
+        """Each update moves the multiple by the power `drift` towards the step's own scaling.
+
+        Across a kink that scaling collapses, so it is followed only slowly.
+        """
+        self._drift = drift
         self._pairs: deque[tuple[Array, Array]] = deque(maxlen=memory)
         self._root = math.sqrt(scale)
         self._steps = self._corrections = np.empty((0, n))
+
+    @property
+    def factor(self) -> Factor:
+        """F."""
+        return Factor(self._root, self._steps, self._corrections)
+
+    def rescale(self, scale: float) -> None:
+        """Multiply W, until the next update restores what the steps have taught."""
+        self._root *= math.sqrt(scale)
+        self._corrections = self._corrections * math.sqrt(scale)
 
     def scale(self, gradients: Array) -> Array:
         """gradients @ F."""
@@ -59,9 +84,8 @@ class LimitedMetric:
     def update(self, step: Array, unscaled_step: Array, change: Array) -> None:
         """Learn a step and forget the oldest, which means building the factor again."""
         self._pairs.append((step, change))
-        # Across a kink the usual scaling collapses, so it is followed only slowly.
         scaling = math.sqrt((step @ step) / (change @ change))
-        self._root *= (math.sqrt(scaling) / self._root) ** 0.03
+        self._root *= (math.sqrt(scaling) / self._root) ** self._drift
         steps, changes = map(np.array, zip(*self._pairs, strict=True))
         # Rows i of these hold inv(F) s_i and F' y_i, for the F of the updates made so far.
         unscaled, scaled = steps / self._root, changes * self._root

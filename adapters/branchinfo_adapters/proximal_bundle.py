@@ -7,6 +7,7 @@ Mathematical Programming 46 (1990).
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -14,11 +15,16 @@ from branchinfo.host import Host, Outcome
 from branchinfo.proximal import Proposal, ProximalModel
 from branchinfo.subproblems.simplex import Combination
 from branchinfo_adapters.cutting_planes import CuttingPlanes
+from branchinfo_adapters.linearised_planes import LinearisedPlanes, Spent
 from branchinfo_adapters.options import require_fractions
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
     from branchinfo.run import Run
+
+#: On a piecewise-linear model, a serious step lengthens the next by at most this factor, and a null
+#: step shortens it by this one.
+LONGER, SHORTER = 10.0, 1.5
 
 
 @dataclass(frozen=True)
@@ -28,7 +34,8 @@ class ProximalBundle(Host):
     tol: float = 1e-6
     #: The share of the predicted decrease that makes a step serious (m_L).
     acceptance: float = 0.01
-    #: The most cuts kept; 0 stands for 2n + 20, up to 1000.
+    #: The most cuts kept; 0 stands for 2n + 20, up to 1000. A piecewise-linear model with more
+    #: arms than this is not used.
     max_cuts: int = 0
     #: The most that a cut is shifted down, per squared distance and unit of weight.
     locality: float = 0.5
@@ -37,9 +44,25 @@ class ProximalBundle(Host):
         require_fractions(self, "acceptance")
 
     def solve(self, run: Run, start: Point) -> Outcome:
-        model = run.hook.build_model(run=run, tol=self.tol) or _WeightedCuts(
-            run, self.tol, self.max_cuts, self.locality
-        )
+        if model := run.hook.build_model(run=run, tol=self.tol):
+            return take_steps(run, start, model, self.acceptance)
+        return self.solve_with(run, start, _WeightedPlanes, _WeightedCuts)
+
+    def solve_with(
+        self,
+        run: Run,
+        start: Point,
+        planes: Callable[..., LinearisedPlanes],
+        cuts: Callable[..., CuttingPlanes],
+    ) -> Outcome:
+        """Step on a plugin's piecewise-linear models while they pay, and then on cuts alone."""
+        linear = run.hook.linearise(run=run, point=start)
+        if linear and not 0 < self.max_cuts < linear.size:
+            try:
+                return take_steps(run, start, planes(run, linear, self.tol), self.acceptance)
+            except Spent:
+                start = run.centre
+        model = cuts(run, self.tol, self.max_cuts, self.locality)
         return take_steps(run, start, model, self.acceptance)
 
 
@@ -94,3 +117,21 @@ class _WeightedCuts(CuttingPlanes):
                 weight = min(interpolated, 10 * weight)
             self._streak = min(self._streak - 1, -1) if weight == self.weight else -1
         self.weight = weight
+
+
+class _WeightedPlanes(LinearisedPlanes):
+    """The weight of Barzilai and Borwein: no null step is needed to find a kink, so it is free."""
+
+    def reset_control(self) -> None:
+        pass
+
+    def minimise(self) -> Combination:
+        return self.solve_subproblem()
+
+    def scale_step(self, factor: float) -> None:
+        self.weight /= factor
+
+    def adapt(self, proposal: Proposal, ratio: float, serious: bool, error: float) -> None:
+        self.weight = (
+            max(self.curvature, self.weight / LONGER) if serious else self.weight * SHORTER
+        )

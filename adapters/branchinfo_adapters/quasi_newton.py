@@ -21,6 +21,7 @@ from branchinfo.host import Bundle, Host, Line, Outcome
 from branchinfo.subproblems.simplex import Combination, SimplexQP
 from branchinfo_adapters.gradient_sampling import GradientSampling
 from branchinfo_adapters.line_searches import search_along, weak_wolfe
+from branchinfo_adapters.linearised_bfgs import descend_on_models
 from branchinfo_adapters.metrics import DenseMetric, LimitedMetric
 from branchinfo_adapters.options import require_fractions, require_positive
 from branchinfo_adapters.sampling import Ball, bundle_of
@@ -54,7 +55,10 @@ class QuasiNewton(Host):
         require_positive(self, "radius", "samples")
 
     def solve(self, run: Run, start: Point) -> Outcome:
-        search = _Search(self, run, start)
+        run.centre = start
+        if outcome := descend_on_models(run, self.tol, self.memory, self.decrease):
+            return outcome
+        search = _Search(self, run, run.centre)
         while not search.is_spent:
             bundle = search.collect()
             if bundle is None:

@@ -64,12 +64,14 @@ class Ball:
             )
         elif shortest.norm > tolerance:
             return None
-        offsets = np.array([point.x for point in bundle.points]) - centre.x
-        rises = np.array([point.value for point in bundle.points]) - centre.value
-        errors = np.abs(np.einsum("ij,ij->i", bundle.gradients, offsets) - rises)
-        radius, steepest = self.least(centre), np.linalg.norm(bundle.gradients, axis=1).max()
-        if jumps(centre, errors[shortest.weights > 0].max(), radius, steepest):
-            return Outcome(Status.DISCONTINUOUS)
+        radius, errors = self.least(centre), bundle.errors
+        if errors is None:
+            offsets = np.array([point.x for point in bundle.points]) - centre.x
+            rises = np.array([point.value for point in bundle.points]) - centre.value
+            errors = np.abs(np.einsum("ij,ij->i", bundle.gradients, offsets) - rises)
+            steepest = np.linalg.norm(bundle.gradients, axis=1).max()
+            if jumps(centre, errors[shortest.weights > 0].max(), radius, steepest):
+                return Outcome(Status.DISCONTINUOUS)
         if shortest.norm > tolerance:
             return self._passed or Outcome(Status.STALLED, centre, shortest.norm)
         self._passed = Outcome(Status.CONVERGED, centre, shortest.norm)

@@ -9,14 +9,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
 
 from branchinfo.host import Outcome
 from branchinfo.proximal import Proposal
 from branchinfo.subproblems.simplex import Combination
-from branchinfo_adapters.cutting_planes import CuttingPlanes
+from branchinfo_adapters.cutting_planes import ControlledModel, CuttingPlanes
+from branchinfo_adapters.linearised_planes import LinearisedPlanes
 from branchinfo_adapters.options import require_fractions
-from branchinfo_adapters.proximal_bundle import ProximalBundle, take_steps
+from branchinfo_adapters.proximal_bundle import LONGER, ProximalBundle
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
@@ -39,32 +41,30 @@ class TrustBundle(ProximalBundle):
         return replace(self, contraction=0.85)
 
     def solve(self, run: Run, start: Point) -> Outcome:
-        model = _CutsInBall(run, self.tol, self.max_cuts, self.locality)
-        model.contraction = self.contraction
-        return take_steps(run, start, model, self.acceptance)
+        return self.solve_with(run, start, _PlanesInBall, partial(_CutsInBall, self.contraction))
 
 
-class _CutsInBall(CuttingPlanes):
-    """Cuts with a trust radius (Delta), which a step may miss by a factor of 1.5."""
-
-    contraction: float
+class _InBall(ControlledModel):
+    """A trust radius (Delta), which a step may miss by a factor of 1.5."""
 
     def reset_control(self) -> None:
         self._radius = self.length
 
     def minimise(self) -> Combination:
-        low, high = 0.0, math.inf
+        low, high, least = 0.0, math.inf, self.curvature
+        self.weight = max(self.weight, least)
         for _ in range(20):
             aggregate = self.solve_subproblem()
             excess = aggregate.norm / self.weight / self._radius
             if excess > 1.5:
                 low = self.weight
-            elif excess < 1 / 1.5 and not self._is_interior(aggregate):
+            elif excess < 1 / 1.5 and self.weight > least and not self._is_interior(aggregate):
                 high = self.weight
             else:
                 break
             bracketed = low > 0 and high < math.inf
             self.weight = math.sqrt(low * high) if bracketed else self.weight * max(excess, 0.1)
+            self.weight = max(self.weight, least)
         else:
             return self.solve_subproblem()
         return aggregate
@@ -76,8 +76,24 @@ class _CutsInBall(CuttingPlanes):
     def scale_step(self, factor: float) -> None:
         self._radius = factor * min(self._radius, self.length)
 
+
+class _CutsInBall(_InBall, CuttingPlanes):
+    def __init__(self, contraction: float, *arguments: Any) -> None:
+        self.contraction = contraction
+        super().__init__(*arguments)
+
     def adapt(self, proposal: Proposal, ratio: float, serious: bool, error: float) -> None:
         if serious and ratio > 0.5:
             self._radius = max(self._radius, 2 * self.length)
         elif not serious and error > proposal.decrease:
             self.scale_step(self.contraction)
+
+
+class _PlanesInBall(_InBall, LinearisedPlanes):
+    def adapt(self, proposal: Proposal, ratio: float, serious: bool, error: float) -> None:
+        """Follow the minimiser of the parabola that the trial gives."""
+        if ratio > 0.5:
+            factor = max(1 / max(2 * (1 - ratio), 1 / LONGER), 2)
+            self._radius = max(self._radius, factor * self.length)
+        elif not serious:
+            self.scale_step(0.5)

@@ -30,6 +30,8 @@ class Settings:
     disp: bool = False
     #: The largest violation of a bound or constraint that counts as feasible.
     feastol: float = 1e-6
+    #: The most values and derivative calls, together.
+    maxeval: float = math.inf
 
 
 class Stop(BaseException):
@@ -37,6 +39,14 @@ class Stop(BaseException):
 
     def __init__(self, status: Status, message: str = "") -> None:
         self.status, self.message = status, message
+
+
+class OutOfEvaluations(Stop):
+    """The limit `maxeval` is reached."""
+
+    def __init__(self) -> None:
+        message = "Stopped at the evaluation limit. Raise maxeval, or restart from x."
+        super().__init__(Status.ITERATION_LIMIT, message)
 
 
 class Ledger:
@@ -63,13 +73,19 @@ class Ledger:
             raise Stop(Status.TIME_LIMIT)
         return now
 
+    def check_budget(self) -> float:
+        """The same, unless no further evaluation is allowed."""
+        if self.nfev + self.njev >= self.settings.maxeval:
+            raise OutOfEvaluations
+        return self.check_time()
+
     def seconds_left(self) -> float:
         """Until the time limit."""
         return self._deadline - self.check_time()
 
     def measure(self, function: Callable[..., T], *arguments: Any) -> T:
         """Call a function of the model's values, counted in `nfev` and timed."""
-        began = self.check_time()
+        began = self.check_budget()
         value = function(*arguments)
         self.nfev += 1
         self.evaluation_seconds += perf_counter() - began
@@ -77,7 +93,7 @@ class Ledger:
 
     def differentiate(self, derivative: Callable[..., T], *arguments: Any) -> T:
         """Call one of the model's derivatives, counted in `njev` and timed."""
-        began = self.check_time()
+        began = self.check_budget()
         value = derivative(*arguments)
         self.njev += 1
         self.evaluation_seconds += perf_counter() - began
@@ -105,6 +121,8 @@ class Ledger:
     def record(self, centre: Point, size: int, branches: int, stationarity: float) -> None:
         """Add an iteration to the history."""
         fun = self.objective(centre)
+        if self.history:  # Two plugins may each keep a count.
+            branches = max(branches, self.history[-1].branches_seen)
         seconds = (perf_counter() - self._began, self.evaluation_seconds, self.qp_seconds)
         self.history.append(Iteration(fun, *seconds, size, branches, self.nfev, self.njev))
         for listener in self._listeners:

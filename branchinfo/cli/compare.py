@@ -11,21 +11,33 @@ import numpy as np
 
 from branchinfo.base.errors import import_extra
 from branchinfo.cli import models, solve
-from branchinfo.problems import Problem
+from branchinfo.cli.vectors import read_vector
+from branchinfo.problems import Problem, members
 from branchinfo.solving.methods import augment
 from branchinfo.study import compare, paper, tables
+from branchinfo.study.entrants import FINISH
 from branchinfo.study.running import write_report_if_possible
+from branchinfo.study.starts import NAMED
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     add = parser.add_argument
-    add("--problems", type=_words, help="test problems, model.py:name or model.casadi, with commas")
+    add(
+        "--problems",
+        type=_words,
+        help="problems or sets, model.py:name or model.casadi, with commas",
+    )
     add("--methods", type=_words, help="names from `branchinfo list`, or solver.py:name[+branch]")
     add("-n", dest="sizes", type=_numbers, help="the numbers of variables (default: 50)")
-    add("--starts", type=_words, help="published, random or both (default: published)")
+    add(
+        "--starts",
+        type=_words,
+        help="published, random, or files as for solve --x0 (default: published)",
+    )
     add("--seeds", type=_numbers, help="a run is made with each, such as 0,1,2 (default: 0)")
     add("--maxtime", type=float, metavar="SECONDS", help="the limit of each run (default: 60)")
+    add("--maxeval", type=int, help="the most values plus derivative calls of each run")
     add(
         "--option",
         action="append",
@@ -33,7 +45,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="[METHOD:]NAME=VALUE",
         help="an option for every method, or for one",
     )
-    add("--accuracy", type=float, help="the relative gap that counts as solved (default: 1e-4)")
+    add(
+        "--accuracy",
+        type=_accuracies,
+        help="the relative gaps that count as solved (default: 1e-4)",
+    )
     add("--preset", choices=paper.PRESETS, help="the paper's study; other arguments override it")
     add("--out", type=Path, default="study", metavar="FOLDER", help="(default: study)")
     where = parser.add_mutually_exclusive_group().add_argument
@@ -57,7 +73,7 @@ def run(arguments: argparse.Namespace) -> int:
             print(f"Finished runs are kept in {out}. The same command resumes.", file=sys.stderr)
             raise
     beside = paper.beside_the_paper(study) if arguments.preset else []
-    shown = [tables.failures(study), *(beside or [tables.runs(study), tables.summary(study)])]
+    shown = [tables.failures(study), *(beside or tables.every(study))]
     shown = [table for table in shown if table.rows]
     (out / "tables.md").write_text("\n".join(table.markdown() for table in shown), "utf-8")
     if not arguments.no_report:
@@ -71,7 +87,17 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _request(arguments: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `compare`: the preset's, and over them the user's."""
-    names = ("problems", "methods", "sizes", "starts", "seeds", "maxtime", "accuracy", "workers")
+    names = (
+        "problems",
+        "methods",
+        "sizes",
+        "starts",
+        "seeds",
+        "maxtime",
+        "maxeval",
+        "accuracy",
+        "workers",
+    )
     given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     request = paper.PRESETS.get(arguments.preset, {}) | given
     if "problems" not in request or "methods" not in request:
@@ -85,19 +111,26 @@ def _request(arguments: argparse.Namespace) -> dict[str, Any]:
     request["options"] = options.pop("")
     request["methods"] = {spec: (_method(spec), own) for spec, own in options.items()}
     request["problems"] = list(_problems(request["problems"], request.pop("sizes", [None])))
+    if arguments.starts:
+        request["starts"] = {word: _start(word) for word in arguments.starts}
     return request
+
+
+def _start(word: str) -> Any:
+    return read_vector(word) if word not in NAMED and Path(word).expanduser().is_file() else word
 
 
 def _method(spec: str) -> Any:
     if ":" not in spec:
         return spec
-    solver = models.look_up(spec.removesuffix("+branch"))
-    return augment(solver) if spec.endswith("+branch") else solver
+    stem = spec.removesuffix(FINISH)
+    solver = models.look_up(stem.removesuffix("+branch"))
+    return augment(solver, finish=stem != spec) if spec.endswith(("+branch", FINISH)) else solver
 
 
 def _problems(specs: list[str], sizes: list[int | None]) -> Iterator[Problem]:
     """Each problem in each size; a model whose size is fixed comes once."""
-    for spec in dict.fromkeys(specs):
+    for spec in dict.fromkeys(name for entry in specs for name in members(entry)):
         loaded = (models.load(spec, n) for n in sizes)
         yield from {np.size(problem.x0): problem for problem in loaded}.values()
 
@@ -111,3 +144,12 @@ def _numbers(text: str) -> list[int]:
     if not words or not all(word.isdecimal() for word in words):
         raise argparse.ArgumentTypeError(f"expected whole numbers such as 25,50, not {text!r}")
     return [int(word) for word in words]
+
+
+def _accuracies(text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected numbers such as 1e-3,1e-6, not {text!r}"
+        ) from None

@@ -4,6 +4,7 @@ import argparse
 import inspect
 from collections.abc import Iterable
 
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -44,9 +45,13 @@ def _plugins() -> Table:
 
 
 def _problems() -> Table:
-    optima = {name: problems.get(name, 50).optimum for name in problems.names()}
-    rows = [(name, "unknown" if f is None else f"{f:.10g}") for name, f in optima.items()]
-    return _table(["Problem", "Least value at n = 50"], rows)
+    rows = []
+    for name in problems.names():
+        problem = problems.get(name, 50)
+        least = "unknown" if problem.optimum is None else f"{problem.optimum:.10g}"
+        sets = ", ".join(label for label, members in problems.sets.items() if name in members)
+        rows.append((name, sets, str(np.size(problem.x0)), least))
+    return _table(["Problem", "Sets", "n", "Best known value"], rows)
 
 
 def _summary(thing: object) -> str:

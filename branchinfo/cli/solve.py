@@ -62,6 +62,7 @@ def run(arguments: argparse.Namespace) -> int:
     problem = load(arguments.model, n)
     if arguments.n not in (None, np.size(problem.x0)):
         raise ValueError(f"-n is {n}, but {problem.name} has {np.size(problem.x0)} variables.")
+    is_bounded = (arguments.lower, arguments.upper) != ("-inf", "inf")
     limits = {name: getattr(arguments, name) for name in ("tol", "maxiter", "maxtime", "seed")}
     options = {name: value for name, value in limits.items() if value is not None}
     with redirect_stdout(sys.stderr):
@@ -69,7 +70,8 @@ def run(arguments: argparse.Namespace) -> int:
             problem.model,
             problem.x0 if x0 is None else x0,
             method=arguments.method,
-            bounds=Bounds(lower, upper),
+            bounds=Bounds(lower, upper) if is_bounded or problem.bounds is None else problem.bounds,
+            constraints=problem.constraints,
             p=p,
             plugins=arguments.plugin,
             options={

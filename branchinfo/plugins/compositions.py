@@ -11,6 +11,7 @@ from branchinfo.plugins.enhanced import JointAndGapReduction
 from branchinfo.plugins.epigraphs import Epigraphs
 from branchinfo.plugins.line_search import BranchAwareLineSearch
 from branchinfo.plugins.nearest import NearestBranches
+from branchinfo.plugins.operator_arms import OperatorArms
 from branchinfo.plugins.operator_model import OperatorModel
 from branchinfo.plugins.smooth_form import SmoothForm
 
@@ -30,6 +31,7 @@ PAPER = {
 def plugins_by_name() -> dict[str, Callable[[], object]]:
     """Our plugin classes, and those of installed packages."""
     ours = (
+        OperatorArms,
         BranchBundle,
         BranchAwareLineSearch,
         NearestBranches,
@@ -43,7 +45,12 @@ def plugins_by_name() -> dict[str, Callable[[], object]]:
 
 def branch_plugins() -> tuple[object, ...]:
     """The plugins that `augment` gives every host. Each acts only where its hooks are called."""
-    return BranchBundle(), BranchAwareLineSearch(), SmoothForm(), Epigraphs()
+    return *whole_code_plugins(), OperatorArms(), SmoothForm(), Epigraphs()
+
+
+def whole_code_plugins() -> tuple[object, ...]:
+    """Those that need only branch codes, which every encoder has."""
+    return BranchBundle(), BranchAwareLineSearch()
 
 
 def paper_methods(hosts: Mapping[str, Any]) -> dict[str, tuple[Host, tuple[object, ...]]]:

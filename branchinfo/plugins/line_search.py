@@ -9,12 +9,12 @@ the centre's own branch is due to curvature, which a parabola estimates. No grad
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from branchinfo.base.arrays import as_vector
-from branchinfo.encoding.interface import Point
+from branchinfo.base.arrays import Array, as_vector
+from branchinfo.encoding.interface import Code, Point
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Line
 
@@ -26,6 +26,14 @@ if TYPE_CHECKING:
 OVERSHOOT = 0.3
 
 
+class Values(Protocol):
+    """What the search asks of a `Run`, or of anything else that evaluates the model."""
+
+    def evaluate(self, x: Array) -> Point: ...
+
+    def branch_value(self, code: Code, x: Array) -> float: ...
+
+
 class BranchAwareLineSearch:
     """A plugin for any host that searches a line, and a mixin for any solver class.
 
@@ -33,9 +41,9 @@ class BranchAwareLineSearch:
     """
 
     @hookimpl
-    def search_line(self, run: Run, line: Line) -> Point:
-        """Search the host's line."""
-        return search(run, line)
+    def search_line(self, run: Run, line: Line) -> Point | None:
+        """Search the host's line, unless its kinks are known already."""
+        return None if line.is_modelled else search(run, line)
 
     def branch_step(
         self, branches: Representatives, x: Any, direction: Any, radius: float
@@ -53,7 +61,7 @@ class BranchAwareLineSearch:
         return float(np.linalg.norm(search(branches, line).x - centre.x)) / rate
 
 
-def search(oracle: Run | Representatives, line: Line) -> Point:
+def search(oracle: Values, line: Line) -> Point:
     """Shorten the step until it is accepted or meets a new branch; lengthen a first success."""
     step, trial = line.first, oracle.evaluate(line.at(line.first))
     if line.accepts(step, trial.value):
@@ -75,7 +83,7 @@ def _is_news(line: Line, step: float, trial: Point) -> bool:
     return trial.code not in line.codes
 
 
-def _share(oracle: Run | Representatives, line: Line, step: float, trial: Point) -> float:
+def _share(oracle: Values, line: Line, step: float, trial: Point) -> float:
     """The share of a refused step to try next."""
     if trial.value == math.inf:
         return line.backtrack
@@ -91,7 +99,7 @@ def _share(oracle: Run | Representatives, line: Line, step: float, trial: Point)
     return min(max(kink * (1 + OVERSHOOT * promised / climb), 0.01), 0.7)
 
 
-def _lengthen(oracle: Run | Representatives, line: Line, best: Point) -> Point:
+def _lengthen(oracle: Values, line: Line, best: Point) -> Point:
     """Double the step while it keeps half of the predicted decrease and the value falls."""
     step = line.first
     while line.centre.value - best.value > line.rate * step / 2 and step < 1e15 * line.first:

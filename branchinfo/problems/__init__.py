@@ -49,6 +49,11 @@ def names() -> list[str]:
     return list(_OURS | registry.installed().problems)
 
 
+def members(name: str) -> tuple[str, ...]:
+    """The names in a set, or a problem's own name alone."""
+    return sets[name] if name in sets and name not in names() else (name,)
+
+
 def get(name: str, n: int = 50) -> Problem:
     """A test problem.
 
@@ -68,6 +73,8 @@ def get(name: str, n: int = 50) -> Problem:
     """
     # A package keeps a name that it gave, unless that is one of the standard ten.
     known = _OURS | registry.installed().problems | standard.PROBLEMS
+    if name in sets and name not in known:
+        raise ValueError(f"{name!r} is a set of problems: {', '.join(sets[name])}. Choose one.")
     build = registry.look_up("problem", name, known)
     if not isinstance(n, Integral) or n < 2:
         raise ValueError(f"A test problem needs a whole number n of at least 2, not {n!r}.")

@@ -6,6 +6,7 @@ another set has too ends in `_general`.
 """
 
 import math
+from itertools import pairwise
 
 import casadi as ca
 import numpy as np
@@ -133,7 +134,7 @@ def _steiner_start() -> Array:
     """Each junction is the mean of the one before it and of its two nearest sites."""
     sites = np.vstack([table("steiner2")[:, :2], [5.5, -1]])
     junctions = [np.zeros(2)]
-    for own, following in zip(sites[:-1], sites[1:], strict=True):
+    for own, following in pairwise(sites):
         junctions.append((junctions[-1] + own + following) / 3)
     return np.array(junctions[1:]).ravel("F")
 
@@ -168,7 +169,7 @@ def tr48(x: ca.MX) -> ca.MX:
     return ca.dot(ca.DM(demands), prices) - ca.dot(ca.DM(supplies), x)
 
 
-@PROBLEMS.fixed(np.arange(50) - 24.5, 0.0)
+@PROBLEMS.fixed(np.linspace(-24.5, 24.5, 50), 0.0)
 def goffin(x: ca.MX) -> ca.MX:
     return 50 * ca.mmax(x) - ca.sum1(x)
 

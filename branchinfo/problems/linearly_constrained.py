@@ -46,7 +46,9 @@ def mad4(x: ca.MX) -> ca.MX:
     return greatest(-ca.exp(a - b), ca.sinh(a - 1) - 1, -ca.log(b) - 1)
 
 
-@PROBLEMS.fixed([-1, 3], -0.42928061, bounds=_POSITIVE, constraints=LinearConstraint([[-0.9, 1]], 1))
+@PROBLEMS.fixed(
+    [-1, 3], -0.42928061, bounds=_POSITIVE, constraints=LinearConstraint([[-0.9, 1]], 1)
+)
 def mad5(x: ca.MX) -> ca.MX:
     return mad4(x)
 

@@ -187,7 +187,9 @@ def wong_curved(x: ca.MX) -> tuple[ca.MX, list[ca.MX]]:
     """The objective and the nonlinear constraints of Wong 2 (n = 10) or Wong 3 (n = 20)."""
     a, b, c, d, e, f, _, _, i, j = ca.vertsplit(x[:10])
     objective = a**2 + b**2 + a * b - 14 * a - 16 * b + 45
-    objective += ca.dot(ca.DM([1, 4, 1, 2, 5, 7, 2, 1]), (x[2:10] - [10, 5, 3, 1, 0, 11, 10, 7]) ** 2)
+    objective += ca.dot(
+        ca.DM([1, 4, 1, 2, 5, 7, 2, 1]), (x[2:10] - [10, 5, 3, 1, 0, 11, 10, 7]) ** 2
+    )
     constraints = [
         3 * (a - 2) ** 2 + 4 * (b - 3) ** 2 + 2 * c**2 - 7 * d - 120,
         5 * a**2 + 8 * b + (c - 6) ** 2 - 2 * d - 40,

@@ -34,14 +34,20 @@ def test29_6(x: ca.MX) -> ca.MX:
     return greatest_size((3 - 2 * x) * x + 1 - sum(_neighbours(x)))
 
 
-@PROBLEMS.scalable(lambda i: np.where(i < i.size, 0.5, -2), {}.get)
+@PROBLEMS.scalable(
+    lambda i: np.where(i < i.size, 0.5, -2),
+    lambda n: 12.0484660777 * n - 14.425542 if n > 5 else None,
+)
 def test29_11(x: ca.MX) -> ca.MX:
+    """The value is that of the minimum that comparisons quote. There are lower ones."""
     a, b = x[:-1], x[1:]
     errors = ca.vertcat(a + b * ((5 - b) * b - 2) - 13, a + b * ((1 + b) * b - 14) - 29)
     return ca.sum1(ca.fabs(errors))
 
 
-@PROBLEMS.scalable(lambda i: np.resize([-0.8, 1.2, -1.2, 0.8], i.size), {}.get)
+@PROBLEMS.scalable(
+    lambda i: np.resize([-0.8, 1.2, -1.2, 0.8], i.size), lambda n: 1.1344944843 * (n // 2 - 1)
+)
 def test29_13(x: ca.MX) -> ca.MX:
     """A sum over the windows of four variables that begin at an odd index."""
     windows = np.arange(0, x.numel() - 3, 2)

@@ -5,6 +5,7 @@ from typing import Any
 from branchinfo.encoding.interface import Encoder
 from branchinfo.frontends.dispatch import describe
 from branchinfo.frontends.program import Program
+from branchinfo.solving.oracle import Oracle
 
 
 def encode(model: Any, n: int | None = None, *, p: Any = None) -> Encoder:
@@ -18,4 +19,6 @@ def encode(model: Any, n: int | None = None, *, p: Any = None) -> Encoder:
     """
     if isinstance(model, Encoder):
         return model
+    if isinstance(model, Oracle):
+        return model.encoder
     return Program.of(describe(model, p=p, n=n)).encoder

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
-
-import numpy as np
 
 from branchinfo.base.arrays import Array, as_vector
 from branchinfo.base.errors import ModelError, PluginError
 from branchinfo.host import Host, Outcome
 from branchinfo.result import Status
+from branchinfo.solving.oracle import Oracle
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
@@ -21,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class ForeignSolver(Host):
-    """Calls `solver(fun, x0)` with an oracle that records. Each new best point is an iteration."""
+    """Calls `solver(fun, x0)` with an oracle that records."""
 
     solver: Callable[..., Any] = field(metadata={"option": False})
     #: The tolerance of the test that its answer gets.
@@ -34,25 +32,12 @@ class ForeignSolver(Host):
         return getattr(self.solver, "__name__", type(self.solver).__name__).strip("<>")
 
     def solve(self, run: Run, start: Point) -> Outcome:
-        ours: list[Exception] = []
-
-        def oracle(x: Any) -> tuple[float, Array]:
-            vector = as_vector(x, "x", run.n, finite=False)
-            try:
-                point = run.evaluate(vector)
-                gradient = run.gradient(point) if math.isfinite(point.value) else np.zeros(run.n)
-                if point.value < run.centre.value:
-                    run.end_iteration(point)
-            except Exception as error:
-                ours.append(error)
-                raise
-            return point.value, gradient.copy()
-
+        oracle = Oracle(run)
         try:
             answer = self.solver(oracle, start.x.copy())
         except (Exception, SystemExit) as error:  # Some solvers exit where others raise.
-            if ours:  # From the model, a plugin or the callback: not the solver's to answer for.
-                raise ours[0] from None
+            if oracle.errors:
+                raise oracle.errors[0] from None
             message = f"{self.name} raised {type(error).__name__}: {error}".rstrip(".")
             return Outcome(Status.FAILED, message=f"{message}. Its best point was kept.")
         point = run.evaluate(self._read(answer, run.n))

@@ -14,7 +14,9 @@ from branchinfo.solving.foreign import ForeignSolver
 from branchinfo.solving.solver import Callback, Solver
 
 
-def augment(solver: Any, *, plugins: Sequence[object] | None = None, finish: bool = True) -> Solver:
+def augment(
+    solver: Any, *, plugins: Sequence[object] | None = None, finish: bool | None = None
+) -> Solver:
     """Give a solver branch information.
 
     `solver` is a host's name, a `Host`, or any function `solver(fun, x0)` that returns `x` or an
@@ -27,6 +29,7 @@ def augment(solver: Any, *, plugins: Sequence[object] | None = None, finish: boo
     >>> result.success, result.x.round(6)
     (True, array([1., 1.]))
     """
+    insists, finish = bool(finish), finish is None or bool(finish)
     if isinstance(solver, str) and solver == "auto":
         return replace(methods()[solver], finish=finish).with_plugins(plugins or ())
     if isinstance(solver, str):
@@ -42,8 +45,10 @@ def augment(solver: Any, *, plugins: Sequence[object] | None = None, finish: boo
             "or a function solver(fun, x0)."
         )
     if plugins is None:
-        return _augmented(name, host, finish)
-    return Solver.of(f"{name}+branch", host, finish=finish).with_plugins(plugins)
+        augmented = _augmented(name, host, finish)
+    else:
+        augmented = Solver.of(f"{name}+branch", host, finish=finish).with_plugins(plugins)
+    return replace(augmented, insists_on_finish=insists)
 
 
 def minimize(

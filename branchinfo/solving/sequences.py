@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from branchinfo import registry
 from branchinfo.base.ledger import Stop
 from branchinfo.hookspecs import hookimpl
-from branchinfo.plugins.compositions import branch_plugins
+from branchinfo.plugins.compositions import whole_code_plugins
 from branchinfo.plugins.epigraphs import Epigraphs
 from branchinfo.plugins.operator_model import OperatorModel
 from branchinfo.result import Status
@@ -59,7 +59,7 @@ def branch_sqp() -> Stage:
 
 def _quasi_newton() -> Stage:
     host = registry.installed().hosts["qn"].for_branches()
-    return Stage("qn+branch", host, branch_plugins(), always_certified=True)
+    return Stage("qn+branch", host, whole_code_plugins(), always_certified=True)
 
 
 class _HandOver:

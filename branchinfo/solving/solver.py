@@ -42,6 +42,8 @@ class Solver:
     stages: tuple[Stage, ...] = field(metadata=_NO_OPTION)
     #: Go on with another method if this one ends short of a certified point.
     finish: bool = False
+    #: The user asked for the finish in so many words, so a study runs it too.
+    insists_on_finish: bool = field(default=False, kw_only=True, metadata=_NO_OPTION)
     #: The stages of that finish, which take neither options nor added plugins.
     finishing: tuple[Stage, ...] = field(default_factory=sequences.finish, metadata=_NO_OPTION)
     #: Read p * q == 0 as min(p, q) == 0, give sorted sums their levels, and scale the variables of

@@ -13,19 +13,22 @@ from typing import Any
 import numpy as np
 
 from branchinfo.base.arrays import Array
-from branchinfo.base.ledger import Ledger
+from branchinfo.base.ledger import Ledger, OutOfEvaluations
+from branchinfo.encoding.interface import Point
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.program import Program
 from branchinfo.hookspecs import hookimpl
 from branchinfo.result import Iteration, Result
 from branchinfo.run import Run
+from branchinfo.solving.foreign import ForeignSolver
 from branchinfo.solving.methods import minimize
 from branchinfo.solving.solver import Solver
 from branchinfo.study.meter import Meter, evenly
 from branchinfo.study.record import Record, Series
 
-_PACKAGES = ("branchinfo", "casadi", "numpy", "scipy", "piqp", "clarabel", "cyipopt")
+_PACKAGES = ("branchinfo", "casadi", "numpy", "scipy", "piqp", "daqp", "clarabel", "cyipopt")
 _HISTORY_ROWS = 400
+_UNSEEN = " The solver never called fun, so its work is not counted. Use branchinfo.encode(fun)."
 
 
 class _Auditor:
@@ -52,29 +55,55 @@ def measure(
     _warm_up()
     random.seed(blank.seed)
     np.random.seed(blank.seed)  # noqa: NPY002 (for solvers that draw from the global generator)
-    meter = Meter(program)
+    # The meter keeps the budget, as it alone knows whose work a call is.
+    options = {**options, "seed": blank.seed}
+    meter = Meter(program, options.pop("maxeval", None) or math.inf)
     metered = replace(program, encoder=meter, calls_encoder=False)  # type: ignore[arg-type]
+    if isinstance(solver.host, ForeignSolver) and not options.get("finish", solver.finish):
+        solver = _charged_alone(solver, solver.host, meter)
+    point: Point | None
     try:
-        result = solver.solve(metered, {**options, "seed": blank.seed})
+        result = solver.solve(metered, options)
         seconds = meter.seconds
         point, claims = program.encoder.evaluate(result.x), _claims(result, auditor.ledger)
         meter.end_at(point, seconds)
+    except OutOfEvaluations as stop:  # Between two stages.
+        seconds, point = meter.seconds, meter.best
+        claims = {"status": stop.status.name.lower(), "message": stop.message}
     except BaseException as error:
-        seconds = meter.seconds
-        point, claims = meter.best, {"message": f"{type(error).__name__}: {error}"}  # type: ignore[assignment]
+        seconds, point = meter.seconds, meter.best
+        claims = {"message": f"{type(error).__name__}: {error}"}
     if point is not None:
         claims["fun"] = _finite(-point.value if program.maximise else point.value)
         claims["maxcv"] = _finite(program.maxcv(point))
+        has_stayed = np.array_equal(point.x, np.clip(x0, program.lbx, program.ubx))
+        claims["is_idle"] = has_stayed and not claims.get("success")
+        if not (has_stayed or meter.counts["nfev"]):
+            claims["message"] += _UNSEEN
     return replace(
         blank,
         **claims,
-        nfev=meter.nfev,
-        njev=meter.njev,
+        **meter.counts,  # type: ignore[arg-type]
         seconds=round(seconds, 6),
         evaluation_seconds=round(meter.evaluation_seconds, 6),
         progress=meter.progress(blank.optimum),
         versions=versions(),
     )
+
+
+def _charged_alone(solver: Solver, host: ForeignSolver, meter: Meter) -> Solver:
+    """Somebody's solver, charged for its own calls and not for our test of its answer."""
+
+    def solve(fun: Any, x0: Array) -> Any:
+        meter.resume()
+        try:
+            return host.solver(fun, x0)
+        finally:
+            meter.pause()
+
+    solve.__name__, (stage,) = host.name, solver.stages
+    meter.pause()
+    return replace(solver, stages=(replace(stage, host=replace(host, solver=solve)),))
 
 
 def branch_history(history: Sequence[Iteration]) -> Series:
@@ -101,7 +130,7 @@ def versions() -> dict[str, str]:
 @functools.cache
 def _warm_up() -> None:
     """Load what a first solve loads, so that a worker's first run is not charged for it."""
-    for method in ("auto", "gs+branch"):
+    for method in ("auto", "gs+branch", "qn+branch"):
         minimize(lambda x: np.abs(x).sum(), [1.0, 2.0], method=method, options={"maxiter": 2})
 
 

@@ -9,21 +9,19 @@ from typing import Any
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.ledger import OutOfEvaluations
 from branchinfo.base.smooth import Functions
 from branchinfo.encoding.interface import Code, Encoder, Point
 from branchinfo.frontends.program import Program
 from branchinfo.study.record import FEASIBLE, Series
 
-_VALUES = ("branch_value", "is_defined", "evaluate_branch", "rows_at")
-_DERIVATIVES = (
-    "gradient",
-    "branch_gradient",
-    "linearise",
-    "hessian",
-    "hessian_times",
-    "first_order",
-    "second_order",
-)
+#: The encoder's methods, and the count that a call of each adds to.
+_COUNTED = {
+    **dict.fromkeys(("branch_value", "is_defined", "evaluate_branch", "rows_at"), "nfev"),
+    **dict.fromkeys(("gradient", "branch_gradient"), "ngrad"),
+    **dict.fromkeys(("linearise", "first_order"), "njac"),
+    **dict.fromkeys(("hessian", "hessian_times", "second_order"), "nhess"),
+}
 
 #: A thinned series keeps this many evenly spaced rows.
 _EVEN_ROWS = 100
@@ -33,58 +31,64 @@ _EVEN_ROWS = 100
 class Meter:
     """Stands in for a program's encoder. Calls that the encoder makes on itself count once."""
 
-    def __init__(self, program: Program) -> None:
-        self._program, self._encoder = program, program.encoder
+    def __init__(self, program: Program, budget: float) -> None:
+        self._program, self._encoder, self._budget = program, program.encoder, budget
         self._constrained = program.is_constrained
-        self.nfev = self.njev = 0
+        self.counts = dict.fromkeys(("nfev", "njev", "ngrad", "njac", "nhess"), 0)
         self.evaluation_seconds = 0.0
-        #: The best feasible point so far, and (value, seconds, nfev, njev) for each such point.
+        #: The best feasible point so far, and the value, seconds and counts for each such point.
         self.best: Point | None = None
-        self._trail: list[tuple[float, float, int, int]] = []
-        for name in (*_VALUES, *_DERIVATIVES):
+        self._trail: list[tuple[float, ...]] = []
+        for name, count in _COUNTED.items():
             if hasattr(self._encoder, name):
-                setattr(self, name, self._metered(getattr(self._encoder, name), name in _VALUES))
-        self._evaluate = self._metered(self._encoder.evaluate, is_value=True)
+                setattr(self, name, self._metered(getattr(self._encoder, name), count))
+        self._evaluate = self._metered(self._encoder.evaluate, "nfev")
         self._began = perf_counter()
+        self._paused_at: float | None = None
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._encoder, name)
 
     @property
     def seconds(self) -> float:
-        """The time since the run began."""
-        return perf_counter() - self._began
+        """The time that has been charged."""
+        return (self._paused_at or perf_counter()) - self._began
+
+    def pause(self) -> None:
+        """Charge neither time nor calls, as the work is not the method's."""
+        self._paused_at = perf_counter()
+
+    def resume(self) -> None:
+        """Charge them again."""
+        self._began, self._paused_at = perf_counter() - self.seconds, None
 
     def evaluate(self, x: Any) -> Point:
         """Evaluate, and note the point if it is the best so far."""
         point = self._evaluate(x)
-        if (not self._trail or point.value < self._trail[-1][0]) and self._counts(point):
+        if (not self._trail or point.value < self._trail[-1][0]) and self._is_valid(point):
             self.best = point
-            self._trail.append((point.value, self.seconds, self.nfev, self.njev))
+            self._trail.append((point.value, self.seconds, *self.counts.values()))
         return point
 
     def branch_values(self, codes: Sequence[Code], point: Point) -> Array:
         """Each branch counts as a value."""
-        self.nfev += len(codes) - 1
-        return self._metered(self._encoder.branch_values, is_value=True)(codes, point)
+        return self._metered(self._encoder.branch_values, "nfev", len(codes))(codes, point)
 
     def smooth_functions(self, free_outputs: bool) -> Functions:
         """The functions that a smooth host calls, metered like the rest."""
         functions = self._encoder.smooth_functions(free_outputs)  # type: ignore[attr-defined]
         jacobian, hessian = (
-            matrix and replace(matrix, entries=self._metered(matrix.entries, is_value=False))
-            for matrix in (functions.jacobian, functions.hessian)
+            matrix and replace(matrix, entries=self._metered(matrix.entries, count))
+            for matrix, count in ((functions.jacobian, "njac"), (functions.hessian, "nhess"))
         )
-        values = self._metered(functions.values, is_value=True)
-        return Functions(
-            values, self._metered(functions.gradient, is_value=False), jacobian, hessian
-        )
+        values = self._metered(functions.values, "nfev")
+        return Functions(values, self._metered(functions.gradient, "ngrad"), jacobian, hessian)
 
     def end_at(self, answer: Point, seconds: float) -> None:
         """End the trail at the answer's value: a better point left behind earns nothing."""
-        if self._counts(answer):
+        if self._is_valid(answer):
             worse = [row for row in self._trail if row[0] > answer.value]
-            rest = [*self._trail[len(worse) :], (answer.value, seconds, self.nfev, self.njev)]
+            rest = [*self._trail[len(worse) :], (answer.value, seconds, *self.counts.values())]
             self._trail = [*worse, (answer.value, *rest[0][1:])]
 
     def progress(self, optimum: float | None) -> Series:
@@ -104,21 +108,26 @@ class Meter:
         return {
             "fun": [sign * float(row[0]) for row in kept],
             "seconds": [round(row[1], 6) for row in kept],
-            "nfev": [row[2] for row in kept],
-            "njev": [row[3] for row in kept],
+            **{name: [row[i] for row in kept] for i, name in enumerate(self.counts, 2)},
         }
 
-    def _counts(self, point: Point) -> bool:
+    def _is_valid(self, point: Point) -> bool:
         return math.isfinite(point.value) and (
             not self._constrained or self._program.maxcv(point) <= FEASIBLE
         )
 
-    def _metered(self, function: Callable[..., Any], is_value: bool) -> Callable[..., Any]:
+    def _metered(
+        self, function: Callable[..., Any], count: str, worth: int = 1
+    ) -> Callable[..., Any]:
+        counts = self.counts
+
         def call(*arguments: Any, **keywords: Any) -> Any:
-            if is_value:
-                self.nfev += 1
-            else:
-                self.njev += 1
+            if self._paused_at is not None:
+                return function(*arguments, **keywords)
+            if counts["nfev"] + counts["njev"] + worth > self._budget:
+                raise OutOfEvaluations
+            counts[count] += worth
+            counts["njev"] += count != "nfev"
             began = perf_counter()
             answer = function(*arguments, **keywords)
             self.evaluation_seconds += perf_counter() - began

@@ -16,7 +16,7 @@ from branchinfo.base.errors import import_extra
 from branchinfo.result import Result
 from branchinfo.study.measure import branch_history
 from branchinfo.study.record import COSTS, Instance, Record
-from branchinfo.study.tables import printable
+from branchinfo.study.table import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,8 +26,11 @@ if TYPE_CHECKING:
 
 __all__ = ["branches", "data_profile", "gap", "performance_profile", "time_split"]
 
-#: Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+#: Okabe and Ito's colours, which colour-blind readers can tell apart, and three of Paul Tol's.
+_COLOURS = (
+    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"),
+    *("#882255", "#999933", "#888888"),
+)
 _DASHES = ("-", "--", "-.", ":")
 
 
@@ -54,7 +57,9 @@ def data_profile(study: Study, *, figure: Figure | None = None) -> Figure:
         for method, own in study.costs("evaluations").items()
     }
     count = len({run.instance for run in study.runs})
-    return _profile(figure, budgets, count, "Data profile", "values and gradients, per n + 1")
+    return _profile(
+        figure, budgets, count, "Data profile", "values and derivative calls, per n + 1"
+    )
 
 
 def gap(
@@ -114,6 +119,8 @@ def branches(source: Study | Result, *, figure: Figure | None = None) -> Figure:
         sides = ((axes, "bundle_size", "effective"), (axes.twinx(), "branches_seen", "visited"))
         for (side, column, name), colour in zip(sides, _COLOURS, strict=False):
             counts = run.history[column]
+            if column == "branches_seen":  # A stored count may have begun again at a later stage.
+                counts = np.maximum.accumulate(counts).tolist()
             marker = "o" if len(counts) < 20 else ""
             side.plot(run.history["iteration"], counts, color=colour, lw=1.2, marker=marker, ms=3)
             side.set_ylabel(f"{name} branches", color=colour)
@@ -239,11 +246,14 @@ def _legend(figure: Figure, methods: list[str]) -> None:
     figure.set_size_inches(width, height + 0.22 * (math.ceil(len(methods) / columns) - 1))
     lines = [Line2D([], [], **_style(position)) for position in range(len(methods))]
     names = [f" {_literal(name)}" for name in methods]  # The space keeps "_name" from hiding.
-    figure.legend(lines, names, loc="outside lower center", ncols=columns, frameon=False)
+    figure.legend(
+        lines, names, loc="outside lower center", ncols=columns, frameon=False, handlelength=3
+    )
 
 
 def _style(position: int) -> dict[str, Any]:
-    colour, dashes = _COLOURS[position % len(_COLOURS)], _DASHES[position % len(_DASHES)]
+    turn, place = divmod(position, len(_COLOURS))
+    colour, dashes = _COLOURS[place], _DASHES[(place + turn) % len(_DASHES)]
     return {"color": colour, "linestyle": dashes, "linewidth": 1.6}
 
 

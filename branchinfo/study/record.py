@@ -11,7 +11,15 @@ from typing import Any, NamedTuple
 FEASIBLE = 1e-6
 
 #: What a run may be charged for, and the word for it. "evaluations" is nfev + njev.
-COSTS = {"seconds": "time", "nfev": "values", "njev": "gradients", "evaluations": "evaluations"}
+COSTS = {
+    "seconds": "time",
+    "nfev": "values",
+    "njev": "derivative calls",
+    "evaluations": "evaluations",
+    "ngrad": "gradients",
+    "njac": "Jacobians",
+    "nhess": "Hessians",
+}
 
 #: Columns of equal length, by name.
 Series = dict[str, list[Any]]
@@ -56,12 +64,19 @@ class Record:
     local_minima: list[float] = field(default_factory=list, metadata=_NESTED)
     options: dict[str, Any] = field(default_factory=dict, metadata=_NESTED)
     #: Digests of the "problem", the "method" with its options, and the whole "study"'s settings.
+    #: A "start" that the user gave has one too.
     settings: dict[str, str] = field(default_factory=dict, metadata=_NESTED)
     versions: dict[str, str] = field(default_factory=dict, metadata=_NESTED)
-    #: The best feasible "fun" so far, with the "seconds", "nfev" and "njev" spent. Thinned.
+    #: The best feasible "fun" so far, with the "seconds" and each count spent. Thinned.
     progress: Series = field(default_factory=dict, metadata=_NESTED)
     #: The solver's "iteration", "bundle_size" and "branches_seen". Thinned.
     history: Series = field(default_factory=dict, metadata=_NESTED)
+    #: What `njev` is made of: gradients, Jacobians of all arms or constraints, and Hessians.
+    ngrad: int | None = None
+    njac: int | None = None
+    nhess: int | None = None
+    #: It ended at its start, and that is not stationary.
+    is_idle: bool = field(default=False, metadata=_NESTED)
 
     @property
     def instance(self) -> Instance:

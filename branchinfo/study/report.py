@@ -23,17 +23,18 @@ _HEAD = """<!doctype html>
 <title>branchinfo study</title>
 <style>
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
-       max-width: 1100px; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
+       max-width: 1150px; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd }
 .note { color: #555; max-width: 52rem }
 svg { max-width: 100%; height: auto; vertical-align: top; margin-bottom: 1rem }
 .scroll { overflow: auto; max-height: 38rem }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
-th, td { padding: .15rem .6rem; text-align: right; white-space: nowrap }
+th, td { padding: .15rem .4rem; text-align: right; white-space: nowrap }
 th { position: sticky; top: 0; background: #e8edf2 }
 tbody tr:nth-child(even) { background: #f6f8fa }
 .words { text-align: left }
 .words:last-child { white-space: normal }
+.long { white-space: normal; overflow-wrap: anywhere; min-width: 7rem }
 </style>
 <h1>branchinfo study</h1>
 """
@@ -53,15 +54,19 @@ def render_report(study: Study, more: Sequence[tables.Table] = ()) -> str:
 def _sections(study: Study, more: Sequence[tables.Table]) -> Iterator[str]:
     instances = {run.instance for run in study.runs}
     yield f"<p>Runs: {len(study.runs)}. Methods: {len(study.methods)}. Instances: {len(instances)}."
-    yield _table(tables.summary(study))
-    yield _section(
-        "Profiles",
-        "How many instances each method solved, and at what cost. Higher is better. The height at "
-        "the right is the share solved at all; in a performance profile, the height at 1 is the "
-        "share on which the method was the cheapest.",
-        *(plots.performance_profile(study, cost) for cost in ("seconds", "njev", "nfev")),
-        plots.data_profile(study),
-    )
+    for scored in study.by_accuracy():
+        yield _table(tables.summary(scored))
+        yield _section(
+            f"Profiles at {scored.accuracy:g}",
+            "How many instances each method solved, and at what cost. Higher is better. The height "
+            "at the right is the share solved at all; in a performance profile, the height at 1 is "
+            "the share on which the method was the cheapest.",
+            *(
+                plots.performance_profile(scored, cost)
+                for cost in ("seconds", "evaluations", "njev")
+            ),
+            plots.data_profile(scored),
+        )
     yield _section(
         "Gap against time",
         "The best feasible value so far, on the largest instance of each problem. A dot marks the "
@@ -82,7 +87,7 @@ def _sections(study: Study, more: Sequence[tables.Table]) -> Iterator[str]:
         "Summed over each method's runs. The study times the evaluations, the solver its QPs.",
         plots.time_split(study),
     )
-    for table in (*more, tables.failures(study), tables.runs(study)):
+    for table in (*more, tables.failures(study), tables.spread(study), tables.runs(study)):
         if table.rows:
             yield _table(table)
     yield "<h2>Settings</h2><ul>"

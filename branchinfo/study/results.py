@@ -11,6 +11,8 @@ from numbers import Real
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from branchinfo.registry import unknown
 from branchinfo.study import journal, tables
 from branchinfo.study.record import COLUMNS, COSTS, Instance, Record
@@ -24,13 +26,19 @@ class Study:
     runs: tuple[Record, ...]
     #: A run has solved its problem at a gap of `accuracy * max(1, |reference|)`.
     accuracy: float = 1e-4
+    #: The tables and the report are repeated for each of these.
+    more_accuracies: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        if not isinstance(self.accuracy, Real) or not 0 < self.accuracy < math.inf:
-            raise ValueError(f"The accuracy must be a positive number, not {self.accuracy!r}.")
+        if isinstance(self.accuracy, list | tuple | np.ndarray) and len(self.accuracy):
+            object.__setattr__(self, "more_accuracies", tuple(self.accuracy[1:]))
+            object.__setattr__(self, "accuracy", self.accuracy[0])
+        for accuracy in (self.accuracy, *self.more_accuracies):
+            if not isinstance(accuracy, Real) or not 0 < accuracy < math.inf:
+                raise ValueError(f"The accuracy must be a positive number, not {accuracy!r}.")
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], accuracy: float = 1e-4) -> Self:
+    def load(cls, path: str | os.PathLike[str], accuracy: Any = 1e-4) -> Self:
         """Read a study's folder or its `.jsonl` file. Where settings differ, the newest count."""
         file = Path(path).expanduser()
         records = journal.read(file / journal.FILE_NAME if file.is_dir() else file)
@@ -48,6 +56,14 @@ class Study:
     def methods(self) -> list[str]:
         """The methods' names."""
         return list(dict.fromkeys(run.method for run in self.runs))
+
+    def at(self, accuracy: float) -> Self:
+        """The same runs, scored at this accuracy alone."""
+        return replace(self, accuracy=accuracy, more_accuracies=())
+
+    def by_accuracy(self) -> list[Self]:
+        """The study at each of its accuracies."""
+        return [self.at(accuracy) for accuracy in (self.accuracy, *self.more_accuracies)]
 
     def select(self, **columns: Any) -> Self:
         """The runs with these values, such as `select(n=50, start="random")`."""
@@ -72,6 +88,8 @@ class Study:
         reference = self.reference(run)
         if reference is None or run.fun is None or not run.is_feasible or run.status == "failed":
             return math.inf
+        if run.is_idle:
+            return math.inf
         allowed = self.accuracy * max(1.0, abs(reference))
         if run.excess(run.fun, reference) > allowed:
             return math.inf
@@ -80,10 +98,12 @@ class Study:
             if run.excess(fun, reference) <= allowed:
                 spent = {name: column[i] for name, column in run.progress.items()}
                 break
-        total = sum(
-            spent[part] for part in (("nfev", "njev") if unit == "evaluations" else (unit,))
-        )
-        return max(total, 1e-6 if unit == "seconds" else 1)
+        parts = [
+            spent.get(part) for part in (("nfev", "njev") if unit == "evaluations" else (unit,))
+        ]
+        if None in parts:
+            raise ValueError(f"This study was stored without a count of {COSTS[unit]}. Use njev.")
+        return max(sum(filter(None, parts)), 1e-6 if unit == "seconds" else 1)
 
     def costs(self, unit: str = "seconds") -> dict[str, dict[Instance, float]]:
         """Each method's cost on each instance that it was run on."""
@@ -103,8 +123,13 @@ class Study:
         """Write a page that holds all its plots, and any further tables. Needs the `plot` extra."""
         Path(path).write_text(render_report(self, more), "utf-8", errors="backslashreplace")
 
+    def write_latex(self, path: str | os.PathLike[str]) -> None:
+        """Write the tables for `\\input`. They need the packages `booktabs` and `longtable`."""
+        text = "\n".join(table.latex() for table in tables.every(self))
+        Path(path).write_text(text, "utf-8", errors="backslashreplace")
+
     def __str__(self) -> str:
-        return f"{tables.runs(self).text()}\n{tables.summary(self).text()}"
+        return "\n".join(table.text() for table in tables.every(self))
 
     def __repr__(self) -> str:
         return f"<Study of {len(self.runs)} runs: {', '.join(self.methods)}>"
@@ -125,6 +150,7 @@ def _settings(run: Record) -> dict[object, str | None]:
         (): run.settings.get("study"),
         (run.method,): run.settings.get("method"),
         (run.problem, run.n): run.settings.get("problem"),
+        run.instance: run.settings.get("start"),
     }
 
 

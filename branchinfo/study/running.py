@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from branchinfo.study import journal
 from branchinfo.study.plan import Job, plan
@@ -25,11 +25,12 @@ def compare(
     methods: Any,
     *,
     sizes: int | Sequence[int] = 50,
-    starts: str | Sequence[str] = "published",
+    starts: Any = "published",
     seeds: int | Sequence[int] = 0,
     maxtime: float | None = 60,
     options: Mapping[str, Any] | None = None,
-    accuracy: float = 1e-4,
+    maxeval: int | None = None,
+    accuracy: float | Sequence[float] = 1e-4,
     executor: Executor | None = None,
     workers: int | None = None,
     out: str | os.PathLike[str] | None = "study",
@@ -41,26 +42,30 @@ def compare(
     Parameters
     ----------
     problems
-        Catalogue names, `Problem`s, or functions that build a `Problem` from n.
+        Names of problems or of `problems.sets`, `Problem`s, or functions of n that give one.
     methods
         A list, or a dict by label. Each is what `minimize` takes as `method`, or a plain function
-        `solver(fun, x0)`, or a pair of one of these and its own options.
+        `solver(fun, x0)`, or a pair of one of these and its own options. No finish follows a
+        method unless its name ends in "+finish" or `finish=True` is given; its label then says so.
     sizes
         The values of n, for problems given by name or as functions.
     starts
-        "published" is the problem's own x0; "random" is drawn from the seed.
+        "published" is the problem's own x0; "random" is drawn from the seed. A start may also be a
+        vector, or a function of the problem and the seed. A dict gives them labels.
     seeds
         Each repeats every run. It seeds the random start and the solver.
-    maxtime, options
-        The seconds allowed for each run, and options for every method.
+    maxtime, maxeval, options
+        The seconds, and the values plus derivative calls, that each run may spend, and options for
+        every method.
     accuracy
-        A run has solved its problem at a gap of `accuracy * max(1, |optimum|)`.
+        A run has solved its problem at a gap of `accuracy * max(1, |optimum|)`. Given several,
+        the tables and the report score the same runs at each.
     executor, workers
         Any `concurrent.futures` executor, or else the number of local processes: by default half
         of the processors.
     out
-        The folder for `runs.jsonl`, `results.csv` and, if `report`, `report.html`. Runs that it
-        holds with the same settings are not repeated. None writes nothing.
+        The folder for `runs.jsonl`, `results.csv`, `tables.tex` and, if `report`, `report.html`.
+        Runs that it holds with the same settings are not repeated. None writes nothing.
     disp
         Show progress on standard error.
 
@@ -79,8 +84,9 @@ def compare(
         )
     if workers is not None and (not isinstance(workers, Integral) or workers < 1):
         raise ValueError(f"workers must be a whole number of at least 1, not {workers!r}.")
-    study = Study((), accuracy)
-    jobs = plan(problems, methods, sizes, starts, seeds, {"maxtime": maxtime, **(options or {})})
+    study = Study((), cast(float, accuracy))
+    limits = {"maxtime": maxtime} | ({} if maxeval is None else {"maxeval": maxeval})
+    jobs = plan(problems, methods, sizes, starts, seeds, {**limits, **(options or {})})
 
     path = None if out is None else Path(out).expanduser() / journal.FILE_NAME
     stored = {record.key: record for record in journal.reopen(path)} if path else {}
@@ -101,6 +107,7 @@ def compare(
     study = replace(study, runs=tuple(stored[job.blank.key] for job in jobs))
     if path:
         study.write_csv(path.with_name("results.csv"))
+        study.write_latex(path.with_name("tables.tex"))
         path.with_name("report.html").unlink(missing_ok=True)  # It shows an earlier study.
         if report:
             write_report_if_possible(study, path.with_name("report.html"))

@@ -1,0 +1,86 @@
+"""The piecewise-linear model, and what goes in and out of it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from branchinfo.base.arrays import Array
+from branchinfo.base.factor import Factor
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+    from branchinfo.host import Bundle
+
+
+class Planes(NamedTuple):
+    """The function max(0, max_i gradients[i] @ d - errors[i]), where no error is negative."""
+
+    gradients: Array
+    errors: Array
+
+
+@dataclass(frozen=True)
+class Step:
+    """The minimiser of a model plus the host's quadratic term."""
+
+    direction: Array
+    #: inv(F) @ direction. Its length is that of the aggregate gradient in the metric.
+    scaled: Array
+    #: What the model predicts, without the quadratic term: |scaled|^2 plus the aggregate error.
+    decrease: float
+    #: Each arm's share of its operator. Together they define a joint branch.
+    shares: Array
+    #: The multipliers of the `Planes` that were added.
+    plane_weights: Array
+
+    @property
+    def length(self) -> float:
+        """Of the direction."""
+        return float(np.sqrt(self.direction @ self.direction))
+
+    @property
+    def error(self) -> float:
+        """How far below the centre the combination of tangents passes."""
+        return max(self.decrease - float(self.scaled @ self.scaled), 0.0)
+
+
+class LinearModel(ABC):
+    """The model at one point. None of its methods evaluates anything."""
+
+    centre: Point
+    #: The gradient of the branch that is active there.
+    gradient: Array
+    #: The number of arms.
+    size: int
+    #: False if the function may have a kink or a jump that the model lacks or overstates.
+    has_all_kinks: bool
+
+    @abstractmethod
+    def minimise(
+        self, factor: Factor, planes: Planes | None = None, trial: Point | None = None
+    ) -> Step | None:
+        """The step for this factor F, with `planes` added to the model. None if the QP fails.
+
+        With a `trial`, each tangent is first shifted to be exact there. That is the second-order
+        correction, which bends a step back onto the curved kinks that it has left.
+        """
+
+    @abstractmethod
+    def joint_branch(self, shares: Array) -> tuple[float, Array]:
+        """The value and the gradient here of the smooth function that mixes the arms so.
+
+        It is the Lagrangian of a step, and the change in its gradient is the curvature that the
+        model lacks. Shares from the model at another point may be used.
+        """
+
+    @abstractmethod
+    def bundle(self, radius: float) -> Bundle | None:
+        """The shortest combination of the gradients of the branches that meet within `radius`."""
+
+    @abstractmethod
+    def is_regular(self, radius: float) -> bool:
+        """Whether every kink within `radius` is convex. If not, claim nothing from the model."""

@@ -1,0 +1,260 @@
+"""The `LinearModel` of a graph: one Jacobian gives the tangent of every arm of every operator."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from branchinfo.base.arrays import Array, Mask
+from branchinfo.base.factor import Factor
+from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint
+from branchinfo.encoding.operators import Kind
+from branchinfo.host import Bundle
+from branchinfo.linear_model import LinearModel, Planes, Step
+from branchinfo.linearisation.entries import DEEP, Entries, Pattern
+from branchinfo.linearisation.majorant import Majorant
+from branchinfo.linearisation.majorant_program import MajorantProgram
+from branchinfo.linearisation.piecewise import Piecewise
+from branchinfo.subproblems.proximal_qp import ProximalQP
+
+if TYPE_CHECKING:
+    from branchinfo.base.ledger import Ledger
+    from branchinfo.encoding.interface import Point
+
+
+class Arms:
+    """What the models of one solve share: the pattern, the majorant and the QP solvers."""
+
+    def __init__(self, encoder: GraphEncoder, ledger: Ledger) -> None:
+        self.encoder, self.ledger, self.operators = encoder, ledger, encoder.operators
+        self.step_qp, self.bundle_qp = ProximalQP(ledger), ProximalQP(ledger)
+        kind = self.operators.kind
+        self.has_switches = bool((kind == Kind.SWITCH).any())
+        self.norm_rows = np.flatnonzero(kind[self.operators.owner] == Kind.NORM)
+        self._pattern: Pattern | None = None
+        self._signs: tuple[object, ...] = ()
+
+    def pattern(self, jacobian: sparse.csr_matrix) -> Pattern:
+        """The last one, if that fits."""
+        if self._pattern is None or not self._pattern.fits(jacobian):
+            self._pattern = Pattern(self.operators, jacobian)
+        return self._pattern
+
+    def majorant(self, pattern: Pattern, entries: Array, slopes: Array) -> Majorant:
+        """For these entries of the Jacobian and slopes of the objective in y."""
+        row_signs, objective_signs = np.sign(entries[pattern.in_y.source]), np.sign(slopes)
+        signs = pattern, row_signs.tobytes(), objective_signs.tobytes()
+        if signs != self._signs:
+            self._signs = signs
+            self._majorant = Majorant(
+                self.operators, pattern.in_x, pattern.in_y, row_signs, objective_signs
+            )
+        return self._majorant
+
+
+class ArmsModel(LinearModel):
+    """A 2-norm counts as smooth, and a switch keeps its side unless it makes a hinge."""
+
+    centre: GraphPoint
+
+    def __init__(self, arms: Arms, point: Point) -> None:
+        self._arms, self.centre = arms, cast(GraphPoint, point)
+        self._operators = operators = arms.operators
+        self._n, self.size = point.x.size, operators.row_count
+        #: +1 for a maximum and -1 for a minimum, which an if_else whose arms meet is too.
+        self._orientation, self._hinges = operators.orientation, None
+        if arms.encoder.compiled.has_selects:
+            form = Piecewise(arms.ledger, arms.encoder, point)
+            first, self._orientation, self._hinges = form.raw, form.orientation, form.hinges
+        else:
+            first = arms.ledger.differentiate(arms.encoder.linearise, point)
+        self._pattern = pattern = arms.pattern(first.jacobian)
+        self._in_x, self._in_y = pattern.in_x, pattern.in_y
+        self._slopes, self._entries = pattern.values(first)
+        chosen = self.centre.arms.astype(np.intp)
+        if arms.has_switches:
+            chosen = np.minimum(chosen, operators.width - 1)
+        #: The shares of the active branch.
+        self._active = np.zeros(self.size)
+        self._active[operators.row(np.arange(operators.count), chosen)] = 1.0
+        self._active[arms.norm_rows] = 1.0
+        #: Each row less its operator's output. An arm that is not defined here is left out.
+        self._offsets = self.centre.rows[: self.size] - self.centre.y[operators.owner]
+        self._is_defined: Mask | None = None
+        if not math.isfinite(self._offsets.sum() + self._entries.sum()):
+            self._leave_out_undefined()
+        if arms.norm_rows.size:
+            self._take_tangents_of_norms()
+
+    @cached_property
+    def gradient(self) -> Array:  # type: ignore[override]
+        return self.joint_branch(self._active)[1]
+
+    @property
+    def has_all_kinks(self) -> bool:  # type: ignore[override]
+        encoder, operators = self._arms.encoder, self._majorant.operator
+        is_mixed = (operators[1:] == operators[:-1]) & (self._orientation[operators[1:]] != 0)
+        hides_some = encoder.hides_kinks or encoder.has_roots or self._arms.has_switches
+        return not (hides_some or is_mixed.any())
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether the objective and the active arms have finite derivatives."""
+        if self._is_defined is not None:
+            is_lost = ~self._is_defined & (self._active > 0)
+            if is_lost.any() and self._weights(self._active)[is_lost].any():
+                return False
+        return math.isfinite(self._slopes.sum())
+
+    def minimise(
+        self, factor: Factor, planes: Planes | None = None, trial: Point | None = None
+    ) -> Step | None:
+        gaps = self._gaps if trial is None else self._corrected_gaps(cast(GraphPoint, trial))
+        found = self._program.solve(self._arms.step_qp, gaps, factor, planes)
+        if found is None:
+            return None
+        scaled, multipliers, plane_weights, error = found
+        decrease, shares = float(scaled @ scaled) + error, self._shares(multipliers)
+        return Step(factor.times(scaled), scaled, decrease, shares, plane_weights)
+
+    def joint_branch(self, shares: Array) -> tuple[float, Array]:
+        weights, (row, column, source) = self._weights(shares), self._in_x
+        gradient = np.bincount(column, self._entries[source] * weights[row], self._n)
+        return self.centre.value + float(weights @ self._offsets), gradient + self._slopes[
+            : self._n
+        ]
+
+    def bundle(self, radius: float) -> Bundle | None:
+        gaps = np.where(self._gaps <= radius * self._steepness, 0.0, math.inf)
+        if np.count_nonzero(gaps == 0) <= self._majorant.side.size:
+            return Bundle(self.gradient[None], [self.centre], errors=np.zeros(1))
+        found = self._program.solve(self._arms.bundle_qp, gaps, Factor(1.0))
+        if found is None:
+            return None
+        value, gradient = self.joint_branch(self._shares(found.multipliers))
+        return Bundle(
+            gradient[None], [self.centre], errors=np.array([abs(self.centre.value - value)])
+        )
+
+    def is_regular(self, radius: float) -> bool:
+        majorant, operators = self._majorant, self._operators
+        is_concave = majorant.row_side * self._orientation[majorant.row_owner] < 0
+        if not (is_concave.any() or self._arms.has_switches):
+            return True
+        reach = radius * self._row_reaches
+        rows = majorant.row[is_concave & (self._active[majorant.row] == 0)]
+        own = np.bincount(operators.owner, reach * self._active, operators.count)
+        if (np.abs(self._offsets[rows]) <= reach[rows] + own[operators.owner[rows]]).any():
+            return False
+        rows = operators.row(np.flatnonzero(self._can_jump), 0)
+        return not (np.abs(self.centre.rows[rows]) <= reach[rows]).any()
+
+    @cached_property
+    def _majorant(self) -> Majorant:
+        return self._arms.majorant(self._pattern, self._entries, self._slopes[self._n :])
+
+    @cached_property
+    def _program(self) -> MajorantProgram:
+        return MajorantProgram(self._majorant, self._slopes, self._entries, self._n)
+
+    @cached_property
+    def _gaps(self) -> Array:
+        """How far each inequality is from holding with equality; infinite if it is left out."""
+        majorant = self._majorant
+        is_present = majorant.row_side * self._orientation[majorant.row_owner] > 0
+        if self._is_defined is not None:
+            is_present &= self._is_defined[majorant.row]
+        is_present |= self._active[majorant.row] > 0
+        return np.where(is_present, np.abs(self._offsets[majorant.row]), math.inf)
+
+    def _corrected_gaps(self, trial: GraphPoint) -> Array:
+        """The gaps once each row's tangent is shifted by its error at the trial point."""
+        majorant, centre = self._majorant, self.centre
+        errors = trial.rows[: self.size] - centre.rows[: self.size]
+        errors -= self._product(self._in_x, trial.x - centre.x)
+        errors -= self._product(self._in_y, trial.y - centre.y)
+        errors[self._arms.norm_rows] = 0.0
+        errors = errors[majorant.row]
+        return self._gaps - np.where(np.isfinite(errors), majorant.row_side * errors, 0.0)
+
+    @cached_property
+    def _steepness(self) -> Array:
+        """By inequality: a bound on the rate at which its gap can close."""
+        majorant, reach = self._majorant, self._row_reaches
+        own = np.bincount(self._operators.owner, reach * self._active, self._operators.count)
+        return reach[majorant.row] + own[majorant.row_owner]
+
+    @cached_property
+    def _row_reaches(self) -> Array:
+        """By row: a bound on the length of its gradient in x, on any branch."""
+        operators, (row, _, source) = self._operators, self._in_x
+        reach = direct = np.sqrt(np.bincount(row, self._entries[source] ** 2, self.size))
+        row, column, source = self._in_y
+        for _ in range(self._pattern.depth):
+            outputs = np.zeros(operators.count)
+            np.maximum.at(outputs, operators.owner, reach)
+            outputs[operators.kind == Kind.SWITCH] = 0.0
+            reach = direct + np.bincount(
+                row, np.abs(self._entries[source]) * outputs[column], self.size
+            )
+        return reach
+
+    @cached_property
+    def _can_jump(self) -> Mask:
+        """The switches that do more than choose between the arms of hinges."""
+        operators, (row, column, _) = self._operators, self._in_y
+        is_harmless = np.zeros(self.size, bool)
+        if self._hinges is not None:
+            is_harmless[operators.row(self._hinges.selects[self._hinges.exact], 2)] = True
+        is_used = self._slopes[self._n :] != 0
+        is_used[column[~is_harmless[row]]] = True
+        is_used[np.setdiff1d(np.arange(operators.count), column)] = True
+        return is_used & (operators.kind == Kind.SWITCH)
+
+    def _shares(self, multipliers: Array) -> Array:
+        """Each row's share of its operator's multipliers; the active arm's if that has none."""
+        owner = self._operators.owner
+        own = np.bincount(self._majorant.row, multipliers, self.size)
+        totals = np.bincount(owner, own, self._operators.count)[owner]
+        shares = np.divide(own, totals, out=self._active.copy(), where=totals > 0)
+        shares[self._arms.norm_rows] = 1.0
+        return shares
+
+    def _weights(self, shares: Array) -> Array:
+        """The objective's derivative in each row, on the joint branch: a reverse sweep."""
+        operators, (row, column, source) = self._operators, self._in_y
+        if self._arms.has_switches:
+            shares = shares * (operators.kind != Kind.SWITCH)[operators.owner]
+        adjoint = direct = self._slopes[self._n :]
+        if self._pattern.depth:
+            entries, outer = self._entries[source] * shares[row], operators.owner[row]
+            if self._pattern.depth == DEEP:
+                nesting = sparse.csc_matrix((entries, (column, outer)), (direct.size,) * 2)
+                adjoint = spsolve(sparse.identity(direct.size, format="csc") - nesting, direct)
+            else:
+                for _ in range(self._pattern.depth):
+                    adjoint = direct + np.bincount(column, entries * adjoint[outer], direct.size)
+        return shares * adjoint[operators.owner]
+
+    def _product(self, entries: Entries, vector: Array) -> Array:
+        terms = self._entries[entries.source] * vector[entries.column]
+        return np.bincount(entries.row, terms, self.size).astype(float, copy=False)
+
+    def _leave_out_undefined(self) -> None:
+        rows = self._pattern.rows
+        self._is_defined = np.isfinite(self._offsets + np.bincount(rows, self._entries, self.size))
+        self._offsets = np.where(self._is_defined, self._offsets, 0.0)
+        self._entries = np.where(self._is_defined[rows], self._entries, 0.0)
+
+    def _take_tangents_of_norms(self) -> None:
+        """Multiply a norm's rows by its unit vector, so that they add up to its gradient."""
+        rows, tilts = self._arms.norm_rows, np.ones(self.size)
+        lengths = self.centre.y[self._operators.owner[rows]]
+        tilts[rows] = np.nan_to_num(self.centre.rows[rows] / np.where(lengths > 0, lengths, 1.0))
+        self._entries = self._entries * tilts[self._pattern.rows]
+        self._offsets[rows] = 0.0

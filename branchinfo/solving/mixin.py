@@ -1,0 +1,163 @@
+"""Branch information for somebody else's solver class, whose main loop stays as it is."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+
+from branchinfo.base.arrays import EPSILON, Array, as_vector
+from branchinfo.base.errors import ModelError
+from branchinfo.base.ledger import Ledger, Settings
+from branchinfo.encoding.graph_encoder import GraphEncoder, shows_operators
+from branchinfo.frontends.dispatch import is_numpy_function
+from branchinfo.host import Line
+from branchinfo.plugins.arms_model import Arms, ArmsModel
+from branchinfo.plugins.branch_bundle import BranchBundle
+from branchinfo.plugins.line_search import search
+from branchinfo.plugins.proposals import Proposals
+from branchinfo.solving.encode import encode
+from branchinfo.subproblems.simplex import SimplexQP
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+
+#: This many of the latest points are remembered, so that asking for one again costs nothing.
+REMEMBERED = 4
+#: A probe at the edge of the ball must achieve this share of the predicted decrease.
+PROBE_DECREASE = 0.1
+
+
+class BranchMixin:
+    """Replacements for the methods of a sampling solver or a proximal bundle solver.
+
+    It has no constructor, so it mixes in freely. Call `use_branches` once before each solve. Your
+    class keeps its radius or weight and its stopping test.
+
+    Examples
+    --------
+    >>> solver = BranchMixin()
+    >>> solver.use_branches(lambda x: abs(x[0]) + abs(x[1] - 1), [0.0, 3.0])
+    >>> solver.branch_gradients([0.0, 3.0], radius=0.1).round(6) + 0.0
+    array([[0., 1.]])
+    >>> step, decrease = solver.branch_proposal([0.0, 3.0], weight=0.1)
+    >>> step.round(6) + 0.0
+    array([ 0., -2.])
+    """
+
+    def use_branches(self, model: Any, x0: Any) -> None:
+        """Begin a solve.
+
+        Parameters
+        ----------
+        model
+            Anything that `encode` takes. That includes the `fun` which `augment` and `compare`
+            hand to a solver, and then they count the work.
+        x0 : array_like
+            The start.
+        """
+        self.__tracker = _Tracker(model, x0)
+
+    def branch_objective(self, x: Any) -> float:
+        """The value at `x`, without a gradient. It is infinite outside the model's domain."""
+        return self.__started().evaluate(x).value
+
+    def branch_gradients(self, x: Any, radius: float) -> Array:
+        """Rows to use in place of the gradients at samples within `radius` of `x`.
+
+        Minus their shortest combination leads down at least to the edge of the ball, curvature
+        aside. So a search along it fails only where the ball should shrink.
+        """
+        return self.__started().gradients(x, radius)
+
+    def branch_step_size(self, x: Any, direction: Any, radius: float) -> float:
+        """A step size t for `x + t * direction`, which is 0.0 if no step descends.
+
+        `direction` is minus the shortest combination of `branch_gradients(x, radius)`.
+        """
+        return self.__started().step_size(x, direction, radius)
+
+    def branch_proposal(self, x: Any, weight: float) -> tuple[Array, float]:
+        """The step d from the centre `x` of a bundle method, and the decrease that it predicts.
+
+        It minimises a model plus `weight * |d|^2 / 2`. Evaluate `x + d` by `branch_objective`. The
+        next call learns from that trial, and sees from its `x` whether the step was serious.
+        """
+        tracker = self.__started()
+        return tracker.proposals.propose(tracker.evaluate(x), weight)
+
+    def __started(self) -> _Tracker:
+        try:
+            return self.__tracker
+        except AttributeError:
+            raise ModelError("Call use_branches(model, x0) before the solve begins.") from None
+
+
+class _Tracker:
+    """The points, branches and models of one solve."""
+
+    def __init__(self, model: Any, x0: Any) -> None:
+        self._encoder = encoder = encode(model, np.size(x0) if is_numpy_function(model) else None)
+        self._store = BranchBundle().track(encoder, x0)
+        self._recent = deque([self._store.centre], maxlen=REMEMBERED)
+        is_graph = shows_operators(encoder)
+        self._arms = Arms(cast(GraphEncoder, encoder), Ledger(Settings())) if is_graph else None
+        self._model: ArmsModel | None = None
+        self._qp, self._stride = SimplexQP(), 0.0
+        self.proposals = Proposals(self.evaluate, encoder.gradient, self._linearise)
+
+    def evaluate(self, x: Any) -> Point:
+        """The point at `x`, or a recent one that differs from it by rounding alone."""
+        x = as_vector(x, "x", self._store.centre.x.size, finite=False)
+        blur = 2 * EPSILON * np.abs(x).max()
+        point = next((seen for seen in self._recent if np.abs(seen.x - x).max() <= blur), None)
+        if point is None:
+            point = self._store.evaluate(x)
+        else:
+            self._recent.remove(point)
+        self._recent.appendleft(point)
+        return point
+
+    def branch_value(self, code: Any, x: Array) -> float:
+        return self._encoder.branch_value(code, x)
+
+    def gradients(self, x: Any, radius: float) -> Array:
+        """The model's answer. If that may lack kinks, probes add the branches in the way."""
+        centre = self.evaluate(x)
+        model = self._linearise(centre)
+        bundle = model.bundle(radius) if model and model.is_regular(radius) else None
+        if model and bundle and model.has_all_kinks:
+            return bundle.gradients
+        own = [bundle.gradients] if bundle else []
+        rows, last = own[0] if own else self._stored(centre, radius), math.inf
+        for _ in range(2 * centre.x.size):
+            if not len(rows) or not 0 < (shortest := self._qp.solve(rows)).norm < last:
+                break
+            reach, last = 0.99 * radius, shortest.norm
+            probe = self.evaluate(centre.x - reach / last * shortest.gradient)
+            if centre.value - probe.value > PROBE_DECREASE * reach * last:
+                break
+            rows = np.concatenate([*own, self._stored(centre, radius)])
+        return rows
+
+    def step_size(self, x: Any, direction: Any, radius: float) -> float:
+        centre = self.evaluate(x)
+        direction = as_vector(direction, "direction", centre.x.size)
+        if not (rate := float(np.linalg.norm(direction))):
+            return 0.0
+        line = Line(centre, direction / rate, rate, max(0.99 * radius, self._stride))
+        self._stride = float(np.linalg.norm(search(self, line).x - centre.x))
+        return self._stride / rate
+
+    def _stored(self, centre: Point, radius: float) -> Array:
+        bundle = self._store.bundle(centre, radius)
+        return np.empty((0, centre.x.size)) if bundle is None else bundle.gradients
+
+    def _linearise(self, point: Point) -> ArmsModel | None:
+        if self._arms is None:
+            return None
+        if self._model is None or self._model.centre is not point:
+            self._model = ArmsModel(self._arms, point)
+        return self._model if self._model.is_finite else None

@@ -1,0 +1,92 @@
+"""The `fun` that somebody else's solver is given. Whatever it asks for is counted and timed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from branchinfo.base.arrays import Array, as_vector
+from branchinfo.encoding.interface import Code, Encoder, Point
+
+if TYPE_CHECKING:
+    from branchinfo.run import Run
+
+#: What a graph's encoder computes besides the methods of `Encoder`.
+_VALUES = ("evaluate_branch", "rows_at")
+_DERIVATIVES = ("linearise", "hessian", "hessian_times")
+
+
+class Oracle:
+    """`fun(x)` is the value and a gradient. Each new best point counts as an iteration."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        #: The errors that came from the model, a plugin or the callback, and not from the solver.
+        self.errors: list[Exception] = []
+        #: The model's branches, for a solver that can use them. `encode(fun)` returns this too.
+        self.encoder: Encoder = _CountedEncoder(run, self)
+
+    def __call__(self, x: Any) -> tuple[float, Array]:
+        point = self.evaluate(x)
+        if not math.isfinite(point.value):
+            return point.value, np.zeros(self._run.n)
+        return point.value, self.watched(self._run.gradient, point).copy()
+
+    def value(self, x: Any) -> float:
+        """The value alone."""
+        return self.evaluate(x).value
+
+    def evaluate(self, x: Any) -> Point:
+        """The value and the branch code."""
+        run = self._run
+        point = self.watched(run.evaluate, as_vector(x, "x", run.n, finite=False))
+        if point.value < run.centre.value:
+            self.watched(run.end_iteration, point)
+        return point
+
+    def watched(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call one of our functions, and remember an error that it raises."""
+        try:
+            return function(*arguments)
+        except Exception as error:
+            self.errors.append(error)
+            raise
+
+
+class _CountedEncoder(Encoder):
+    def __init__(self, run: Run, oracle: Oracle) -> None:
+        self._run, self._oracle = run, oracle
+        self.n, self.hides_kinks = run.n, run.encoder.hides_kinks
+
+    def __getattr__(self, name: str) -> Any:
+        member = getattr(self._run.encoder, name)
+        if name in _VALUES or name in _DERIVATIVES:
+            count = self._run.measure if name in _VALUES else self._run.differentiate
+            return partial(self._oracle.watched, count, member)
+        return member
+
+    def evaluate(self, x: Array) -> Point:
+        return self._oracle.evaluate(x)
+
+    def gradient(self, point: Point) -> Array:
+        return self._oracle.watched(self._run.gradient, point)
+
+    def branch_value(self, code: Code, x: Array) -> float:
+        return self._oracle.watched(self._run.branch_value, code, x)
+
+    def branch_values(self, codes: Sequence[Code], point: Point) -> Array:
+        return self._oracle.watched(self._run.branch_values, codes, point)
+
+    def branch_gradient(self, code: Code, x: Array) -> Array:
+        return self._oracle.watched(self._run.branch_gradient, code, x)
+
+    def active_codes(self, x: Array, tol: float = 0.0) -> Any:
+        for code in self._run.encoder.active_codes(x, tol):
+            yield self._run.measure(lambda found: found, code)
+
+    def describe(self, code: Code) -> str:
+        return self._run.encoder.describe(code)
