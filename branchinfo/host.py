@@ -82,7 +82,7 @@ class Line:
     #: The radius of the ball that the direction's bundle came from, and that bundle's `codes`.
     radius: float = 0.0
     codes: Container[Code] | None = None
-    #: True if `first` minimises a model that has the kinks along the line.
+    #: True if the host has had a piecewise-linear model, to which whole branch codes add nothing.
     is_modelled: bool = False
 
     def at(self, step: float) -> Array:

@@ -22,7 +22,7 @@ class ProximalBundle:
         """The step that minimises the cutting-plane model plus weight |step|^2 / 2."""
         points, values, gradients = map(np.array, zip(*self.cuts, strict=True))
         errors = np.abs(value - values - np.sum(gradients * (x - points), axis=1))
-        errors = np.maximum(errors, 0.01 * weight * np.sum((x - points) ** 2, axis=1))
+        errors = np.maximum(errors, 0.1 * np.sum((x - points) ** 2, axis=1))
         shares, aggregate, length = self.qp.solve(gradients, weight * errors)
         self.cuts.sort(key=lambda cut, used=points[shares > 0]: (used == cut[0]).all(1).any())
         return -aggregate / weight, length**2 / weight + shares @ errors
@@ -39,8 +39,8 @@ class ProximalBundle:
                 x, value = x + step, trial
             if ratio > 0.5:
                 weight *= max(2 * (1 - ratio), 0.1)
-            elif ratio < -3:
-                weight *= 2
+            elif ratio < 0:
+                weight *= 1.2
         return x
 
 

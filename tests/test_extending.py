@@ -19,20 +19,20 @@ from small_problems import AUGMENTED, model, solve
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
-def test_a_subclass_of_under_twenty_lines_gains_branch_information():
-    path = EXAMPLES / "subclass_solver.py"
-    source = path.read_text()
-    assert (
-        len(
-            source[source.index("class Augmented") : source.index("if __name__")]
-            .strip()
-            .splitlines()
-        )
-        < 20
-    )
+def test_a_subclass_may_use_the_store_and_the_search_directly():
+    theirs = runpy.run_path(str(EXAMPLES / "subclass_solver.py"))["GradientSampling"]
     problem = bi.problems.get("chained_cb3_1", 10)
     encoder = bi.encode(problem.model)
-    x = runpy.run_path(str(path))["Augmented"](encoder).minimise(problem.x0)
+    store = bi.BranchBundle().track(encoder, problem.x0)
+
+    class Augmented(bi.BranchAwareLineSearch, theirs):
+        def sample(self, x, radius):
+            return store.gradients(x, radius)
+
+        def step_size(self, x, direction, radius):
+            return self.branch_step(store, x, direction, radius) or 1e-300  # A null step goes on.
+
+    x = Augmented(None).minimise(problem.x0)
     assert encoder.evaluate(x).value == pytest.approx(problem.optimum, abs=1e-4)
 
 

@@ -45,7 +45,9 @@ def test_the_study_counts_and_recomputes_for_itself():
             return type("Answer", (), {"x": x0 + 0.5, "fun": -1.0, "nfev": 0, "success": True})
 
     study = bi.compare(
-        kinked(), [Liar(), "gs", "bigd", subgradient, bi.augment(subgradient)], out=None
+        kinked(),
+        [Liar(), "gs", "bigd", subgradient, bi.augment(subgradient, finish=True)],
+        out=None,
     )
     liar, gs, bigd, plain, helped = study.runs
     assert (liar.fun, liar.status, liar.success) == (1.5, "stalled", False)
@@ -248,7 +250,7 @@ def test_a_run_is_known_by_its_content_and_not_by_its_name():
         key(maxtime=5),
         key(method=("gs", {"tol": 1e-3})),
         key(method=bi.augment("gs")),
-        key(method=bi.augment("gs", finish=False)),
+        key(method=bi.augment("gs", finish=True)),
         key(method=bi.augment("gs", plugins=[bi.BranchBundle()])),
         key(method=defined(source)),
         key(method=bi.augment(defined(source))),

@@ -228,7 +228,7 @@ def test_the_command_takes_a_users_files(tmp_path, monkeypatch, capsys):
         "def lazy(fun, x0): return x0\n"
     )
     command = (
-        "compare --problems mine.py:model -n 2,3 --methods mine.py:lazy,mine.py:lazy+branch,gs "
+        "compare --problems mine.py:model -n 2,3 --methods mine.py:lazy,mine.py:lazy+finish,gs "
         "--option gs:maxiter=1 --quiet"
     )
     assert main(command.split()) == 0

@@ -38,11 +38,10 @@ PATIENCE = 8
 ROUNDING, FLAT = 1e-14, 1e-8
 
 
-def descend_on_models(run: Run, tol: float, memory: int, decrease: float) -> Outcome | None:
-    """Iterate from the run's centre. None if there is no model, or once it has stopped paying."""
-    model = run.hook.linearise(run=run, point=run.centre)
-    if model is None:
-        return None
+def descend_on_models(
+    run: Run, model: LinearModel, tol: float, memory: int, decrease: float
+) -> Outcome | None:
+    """Iterate from the model's centre. None once the models have stopped paying."""
     search = _Search(run, model, tol, memory)
     while not search.is_spent and search.find_step():
         if outcome := search.test():

@@ -63,6 +63,7 @@ class ProximalBundle(Host):
             except Spent:
                 start = run.centre
         model = cuts(run, self.tol, self.max_cuts, self.locality)
+        model.takes_plugin_cuts = linear is None
         return take_steps(run, start, model, self.acceptance)
 
 

@@ -55,10 +55,11 @@ class QuasiNewton(Host):
         require_positive(self, "radius", "samples")
 
     def solve(self, run: Run, start: Point) -> Outcome:
-        run.centre = start
-        if outcome := descend_on_models(run, self.tol, self.memory, self.decrease):
-            return outcome
-        search = _Search(self, run, run.centre)
+        if model := run.hook.linearise(run=run, point=start):
+            if outcome := descend_on_models(run, model, self.tol, self.memory, self.decrease):
+                return outcome
+            start = run.centre
+        search = _Search(self, run, start, is_modelled=model is not None)
         while not search.is_spent:
             bundle = search.collect()
             if bundle is None:
@@ -76,8 +77,8 @@ class QuasiNewton(Host):
 class _Search:
     """The state of one solve."""
 
-    def __init__(self, options: QuasiNewton, run: Run, start: Point) -> None:
-        self.options, self.run, self.centre = options, run, start
+    def __init__(self, options: QuasiNewton, run: Run, start: Point, is_modelled: bool) -> None:
+        self.options, self.run, self.centre, self.is_modelled = options, run, start, is_modelled
         room = min(2 * run.n + 20, 1000)
         width = 4 * options.memory or run.n
         run.require_memory(run.n * (width + 4 * room), "qn (its option memory sets a limit)")
@@ -152,6 +153,7 @@ class _Search:
                 decrease=options.decrease,
                 radius=ball.radius,
                 codes=bundle.codes,
+                is_modelled=self.is_modelled,
             )
             self.centre = search_along(run, line, partial(weak_wolfe, curvature=options.curvature))
             self.learn(line, shortest)

@@ -90,6 +90,9 @@ class _CutsInBall(_InBall, CuttingPlanes):
 
 
 class _PlanesInBall(_InBall, LinearisedPlanes):
+    def _is_interior(self, aggregate: Combination) -> bool:
+        return aggregate.norm <= self.tolerance or super()._is_interior(aggregate)
+
     def adapt(self, proposal: Proposal, ratio: float, serious: bool, error: float) -> None:
         """Follow the minimiser of the parabola that the trial gives."""
         if ratio > 0.5:

@@ -76,6 +76,7 @@ def run(arguments: argparse.Namespace) -> int:
     shown = [tables.failures(study), *(beside or tables.every(study))]
     shown = [table for table in shown if table.rows]
     (out / "tables.md").write_text("\n".join(table.markdown() for table in shown), "utf-8")
+    study.write_latex(out / "tables.tex")
     if not arguments.no_report:
         write_report_if_possible(study, out / "report.html", beside)
     if not arguments.quiet:

@@ -63,7 +63,7 @@ class LinearModel(ABC):
     def minimise(
         self, factor: Factor, planes: Planes | None = None, trial: Point | None = None
     ) -> Step | None:
-        """The step for this factor F, with `planes` added to the model. None if the QP fails.
+        """The step for this factor F, with `planes` added. None if there is none to be had.
 
         With a `trial`, each tangent is first shifted to be exact there. That is the second-order
         correction, which bends a step back onto the curved kinks that it has left.

@@ -11,7 +11,7 @@ from branchinfo.base.arrays import Array
 from branchinfo.base.factor import Factor
 from branchinfo.linearisation.entries import Entries
 from branchinfo.linearisation.majorant import Majorant
-from branchinfo.subproblems.proximal_qp import Epigraph, ProximalQP, is_dense
+from branchinfo.subproblems.proximal import Epigraph, ProximalQP, is_dense
 
 
 class Solution(NamedTuple):

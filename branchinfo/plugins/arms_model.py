@@ -20,11 +20,15 @@ from branchinfo.linearisation.entries import DEEP, Entries, Pattern
 from branchinfo.linearisation.majorant import Majorant
 from branchinfo.linearisation.majorant_program import MajorantProgram
 from branchinfo.linearisation.piecewise import Piecewise
-from branchinfo.subproblems.proximal_qp import ProximalQP
+from branchinfo.subproblems.proximal import ProximalQP
 
 if TYPE_CHECKING:
     from branchinfo.base.ledger import Ledger
     from branchinfo.encoding.interface import Point
+
+#: The most nested operators per variable for which a model is worth its QP, and the number
+#: that is always worth it.
+NESTED_PER_VARIABLE, FEW_NESTED = 10, 1000
 
 
 class Arms:
@@ -36,8 +40,22 @@ class Arms:
         kind = self.operators.kind
         self.has_switches = bool((kind == Kind.SWITCH).any())
         self.norm_rows = np.flatnonzero(kind[self.operators.owner] == Kind.NORM)
+        self.is_off = False
+        self.last: ArmsModel | None = None
+        #: Digests of the branches at which a model was made.
+        self.branches: set[int] = set()
         self._pattern: Pattern | None = None
         self._signs: tuple[object, ...] = ()
+
+    def model(self, point: Point) -> ArmsModel | None:
+        """The model at a point, if it is finite."""
+        if self.is_off:
+            return None
+        if self.last is None or self.last.centre is not point:
+            self.last = ArmsModel(self, point)
+            self._is_finite = self.last.is_finite
+            self.branches.add(hash(self.last.centre.arms.tobytes()))
+        return self.last if self._is_finite else None
 
     def pattern(self, jacobian: sparse.csr_matrix) -> Pattern:
         """The last one, if that fits."""
@@ -103,6 +121,16 @@ class ArmsModel(LinearModel):
         return not (hides_some or is_mixed.any())
 
     @property
+    def _is_affordable(self) -> bool:
+        """False if many nested operators share few variables, as in a neural network's loss.
+
+        The QP then costs far more than the evaluations that it could save.
+        """
+        majorant = self._majorant
+        is_nested = majorant.merger is None and majorant.in_bounds.row.size > 0
+        return not is_nested or majorant.side.size <= max(FEW_NESTED, NESTED_PER_VARIABLE * self._n)
+
+    @property
     def is_finite(self) -> bool:
         """Whether the objective and the active arms have finite derivatives."""
         if self._is_defined is not None:
@@ -114,6 +142,8 @@ class ArmsModel(LinearModel):
     def minimise(
         self, factor: Factor, planes: Planes | None = None, trial: Point | None = None
     ) -> Step | None:
+        if not self._is_affordable:
+            return None
         gaps = self._gaps if trial is None else self._corrected_gaps(cast(GraphPoint, trial))
         found = self._program.solve(self._arms.step_qp, gaps, factor, planes)
         if found is None:
@@ -130,6 +160,9 @@ class ArmsModel(LinearModel):
         ]
 
     def bundle(self, radius: float) -> Bundle | None:
+        if not self._is_affordable:
+            self._arms.is_off = True
+            return None
         gaps = np.where(self._gaps <= radius * self._steepness, 0.0, math.inf)
         if np.count_nonzero(gaps == 0) <= self._majorant.side.size:
             return Bundle(self.gradient[None], [self.centre], errors=np.zeros(1))

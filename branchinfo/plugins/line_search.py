@@ -42,7 +42,7 @@ class BranchAwareLineSearch:
 
     @hookimpl
     def search_line(self, run: Run, line: Line) -> Point | None:
-        """Search the host's line, unless its kinks are known already."""
+        """Search the host's line, unless the host knows the operators one by one."""
         return None if line.is_modelled else search(run, line)
 
     def branch_step(

@@ -31,40 +31,29 @@ class OperatorArms:
     @hookimpl
     def linearise(self, run: Run, point: Point) -> ArmsModel | None:
         """The model at a point, if the encoder shows its operators."""
-        state = run.state(OperatorArms, lambda: _State(run, self.per_operator))
-        if state.arms is None:
+        if (arms := self._arms(run)) is None:
             return None
-        if state.last is None or state.last.centre is not point:
-            state.last = ArmsModel(state.arms, point)
-            run.branches_seen += state.is_new(hash(state.last.centre.arms.tobytes()))
-        return state.last if state.last.is_finite else None
+        seen, model = len(arms.branches), arms.model(point)
+        run.branches_seen += len(arms.branches) - seen
+        return model
 
     @hookimpl
     def collect_bundle(
         self, run: Run, centre: Point, radius: float, stalled: bool
     ) -> Bundle | None:
         """The shortest combination of the branches within the radius, until that has stalled."""
-        state = run.state(OperatorArms, lambda: _State(run, self.per_operator))
-        if stalled:
-            state.arms = None
+        if stalled and (arms := self._arms(run)):
+            arms.is_off = True
         model = self.linearise(run, centre)
-        bundle = model and model.bundle(radius)
-        return bundle if model and bundle and model.is_regular(radius) else None
+        return model.bundle(radius) if model and model.is_regular(radius) else None
 
+    def _arms(self, run: Run) -> Arms | None:
+        def create() -> Arms | None:
+            # A plugin that edits the cuts would never be asked, were there a model in their place.
+            editors = [each.plugin for each in run.hook.collect_cuts.get_hookimpls()]
+            is_wanted = self.per_operator and all(type(each) is BranchBundle for each in editors)
+            if not (is_wanted and shows_operators(run.encoder)):
+                return None
+            return Arms(cast(GraphEncoder, run.encoder), run.ledger)
 
-class _State:
-    def __init__(self, run: Run, is_wanted: bool) -> None:
-        # A plugin that edits the cuts would never be asked, were there a model in their place.
-        editors = [each.plugin for each in run.hook.collect_cuts.get_hookimpls()]
-        is_wanted &= all(type(plugin) is BranchBundle for plugin in editors)
-        is_possible = shows_operators(run.encoder)
-        encoder = cast(GraphEncoder, run.encoder)
-        self.arms = Arms(encoder, run.ledger) if is_wanted and is_possible else None
-        self.last: ArmsModel | None = None
-        self._seen: set[int] = set()
-
-    def is_new(self, branch: int) -> bool:
-        """Whether a branch, given by a digest, is met for the first time."""
-        is_new = branch not in self._seen
-        self._seen.add(branch)
-        return is_new
+        return run.state(OperatorArms, create)

@@ -104,7 +104,6 @@ class _Tracker:
         self._recent = deque([self._store.centre], maxlen=REMEMBERED)
         is_graph = shows_operators(encoder)
         self._arms = Arms(cast(GraphEncoder, encoder), Ledger(Settings())) if is_graph else None
-        self._model: ArmsModel | None = None
         self._qp, self._stride = SimplexQP(), 0.0
         self.proposals = Proposals(self.evaluate, encoder.gradient, self._linearise)
 
@@ -156,8 +155,4 @@ class _Tracker:
         return np.empty((0, centre.x.size)) if bundle is None else bundle.gradients
 
     def _linearise(self, point: Point) -> ArmsModel | None:
-        if self._arms is None:
-            return None
-        if self._model is None or self._model.centre is not point:
-            self._model = ArmsModel(self._arms, point)
-        return self._model if self._model.is_finite else None
+        return self._arms.model(point) if self._arms else None

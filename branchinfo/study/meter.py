@@ -31,7 +31,7 @@ _EVEN_ROWS = 100
 class Meter:
     """Stands in for a program's encoder. Calls that the encoder makes on itself count once."""
 
-    def __init__(self, program: Program, budget: float) -> None:
+    def __init__(self, program: Program, budget: float = math.inf) -> None:
         self._program, self._encoder, self._budget = program, program.encoder, budget
         self._constrained = program.is_constrained
         self.counts = dict.fromkeys(("nfev", "njev", "ngrad", "njac", "nhess"), 0)

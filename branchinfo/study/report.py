@@ -55,7 +55,7 @@ def _sections(study: Study, more: Sequence[tables.Table]) -> Iterator[str]:
     instances = {run.instance for run in study.runs}
     yield f"<p>Runs: {len(study.runs)}. Methods: {len(study.methods)}. Instances: {len(instances)}."
     for scored in study.by_accuracy():
-        yield _table(tables.summary(scored))
+        yield from map(_table, reversed(tables.scores(study, scored)))
         yield _section(
             f"Profiles at {scored.accuracy:g}",
             "How many instances each method solved, and at what cost. Higher is better. The height "

@@ -64,7 +64,7 @@ def compare(
         Any `concurrent.futures` executor, or else the number of local processes: by default half
         of the processors.
     out
-        The folder for `runs.jsonl`, `results.csv`, `tables.tex` and, if `report`, `report.html`.
+        The folder for `runs.jsonl`, `results.csv` and, if `report`, `report.html`.
         Runs that it holds with the same settings are not repeated. None writes nothing.
     disp
         Show progress on standard error.
@@ -107,7 +107,6 @@ def compare(
     study = replace(study, runs=tuple(stored[job.blank.key] for job in jobs))
     if path:
         study.write_csv(path.with_name("results.csv"))
-        study.write_latex(path.with_name("tables.tex"))
         path.with_name("report.html").unlink(missing_ok=True)  # It shows an earlier study.
         if report:
             write_report_if_possible(study, path.with_name("report.html"))

@@ -5,22 +5,27 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from statistics import geometric_mean, median
 from typing import TYPE_CHECKING
 
-from branchinfo.study.record import Instance, Record
+from branchinfo.study.record import COSTS, Instance, Record
 from branchinfo.study.table import Table
 
 if TYPE_CHECKING:
     from branchinfo.study.results import Study
 
-_SPREAD = "Spread over seeds"
-
 
 def every(study: Study) -> list[Table]:
-    """The runs, the spread if there are several seeds, and a summary for each accuracy."""
-    tables = [runs(study), spread(study), *map(summary, study.by_accuracy())]
-    return [table for table in tables if table.rows or table.title != _SPREAD]
+    """The runs, the spread if there are several seeds, and the scores at each accuracy."""
+    seeds = [table for table in [spread(study)] if table.rows]
+    return [runs(study), *seeds, *(t for each in study.by_accuracy() for t in scores(study, each))]
+
+
+def scores(study: Study, scored: Study) -> list[Table]:
+    """The effort and the summary at one of a study's accuracies."""
+    at = f" at {scored.accuracy:g}" if study.more_accuracies else ""
+    return [replace(table, title=table.title + at) for table in (effort(scored), summary(scored))]
 
 
 def runs(study: Study) -> Table:
@@ -46,24 +51,56 @@ def runs(study: Study) -> Table:
 def summary(study: Study) -> Table:
     """One row per method: what it solved, and at what cost beside the first method."""
     outcomes = Counter((run.method, run.status) for run in study.runs)
-    costs = [study.costs(unit) for unit in ("njev", "nfev", "evaluations", "seconds")]
-    baseline, rows = "".join(study.methods[:1]), []
-    for method in study.methods:
-        own = costs[0][method]
-        solved = [instance for instance, cost in own.items() if cost < math.inf]
-        shared = [each for each in solved if costs[0][baseline].get(each, math.inf) < math.inf]
-        counts = (len(own), len(solved), *(outcomes[method, s] for s in ("converged", "failed")))
-        ratios = [[cost[method][each] / cost[baseline][each] for each in shared] for cost in costs]
-        rows.append([method, *map(str, (*counts, len(shared))), *map(mean_ratio, ratios)])
+    ratios = [_ratios(study, unit) for unit in ("njev", "nfev", "seconds")]
+    rows = []
+    for method, own in study.costs().items():
+        solved, shared = sum(cost < math.inf for cost in own.values()), len(ratios[0][method])
+        counts = (
+            len(own),
+            solved,
+            outcomes[method, "converged"],
+            outcomes[method, "failed"],
+            shared,
+        )
+        rows.append([method, *map(str, counts), *(mean_ratio(each[method]) for each in ratios)])
     header = ["method", "runs", "solved", "converged", "failed"]
-    header += ["shared", "derivatives", "values", "evaluations", "time"]
+    header += ["shared", "gradients", "values", "time"]
     note = (
         f"Solved: ended within {study.accuracy:g} x max(1, |f*|) of f*, the optimum or else the "
-        "best value of any run. Converged: passed a stationarity test. The last four columns are "
-        f"the cost of reaching that accuracy as a multiple of {baseline}'s, in geometric mean over "
-        "the shared instances that both solved. Evaluations are values plus derivative calls."
+        "best value of any run. Converged: passed a stationarity test. Gradients (all derivative "
+        "calls), values and time are the cost of reaching that accuracy as a multiple of "
+        f"{''.join(study.methods[:1])}'s, in geometric mean over the shared instances that both solved."
     )
-    return Table(f"Summary at {study.accuracy:g}", header, rows, note)
+    return Table("Summary", header, rows, note)
+
+
+def effort(study: Study) -> Table:
+    """One row per method: its evaluations beside the first method's, and its calls by kind."""
+    kinds, rows = ("nfev", "ngrad", "njac", "nhess"), []
+    for method, ratios in _ratios(study, "evaluations").items():
+        own = [run for run in study.runs if run.method == method]
+        known = ([n for run in own if (n := getattr(run, kind)) is not None] for kind in kinds)
+        totals = [cell(sum(counts) if counts else None) for counts in known]
+        rows.append([method, mean_ratio(ratios), *totals])
+    note = (
+        "Evaluations are values plus derivative calls, as a multiple like those of the summary. The "
+        "other columns are totals over all runs, to their ends."
+    )
+    return Table("Effort", ["method", "evaluations", *(COSTS[kind] for kind in kinds)], rows, note)
+
+
+def _ratios(study: Study, unit: str) -> dict[str, list[float]]:
+    """Each method's costs over the first method's, on the instances that both solved."""
+    costs = study.costs(unit)
+    first = next(iter(costs.values()), {})
+    return {
+        method: [
+            cost / first[each]
+            for each, cost in own.items()
+            if cost + first.get(each, math.inf) < math.inf
+        ]
+        for method, own in costs.items()
+    }
 
 
 def spread(study: Study) -> Table:
@@ -82,7 +119,7 @@ def spread(study: Study) -> Table:
             rows.append([*key, f"{len(solved)}/{len(repeats)}", *figures])
     header = ["problem", "n", "start", "method", "solved", "evaluations", "least", "most"]
     note = f"The median, least and greatest cost of reaching {study.accuracy:g}, where a run did."
-    return Table(_SPREAD, [*header, "seconds", "least", "most"], rows, note)
+    return Table("Spread over seeds", [*header, "seconds", "least", "most"], rows, note)
 
 
 def failures(study: Study) -> Table:

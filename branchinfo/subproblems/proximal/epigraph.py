@@ -1,0 +1,68 @@
+"""The data of a proximal QP, and its solution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from branchinfo.base.arrays import Array, Indices
+
+#: The sizes of the bounds are carried through this many levels of nesting.
+LEVELS = 3
+
+
+@dataclass(frozen=True)
+class Epigraph:
+    """The data but for the gaps. The matrices are both dense or both sparse."""
+
+    g: Array
+    c: Array
+    X: Array | sparse.csr_matrix
+    #: None if there is no nesting.
+    C: Array | sparse.csr_matrix | None
+    #: The bound of each inequality, in rising order, and where each bound's inequalities begin.
+    bound: Indices
+    starts: Indices
+
+    def with_maximum(self, slopes: Array) -> Epigraph:
+        """With one more term in the objective: the maximum of these slopes, in further rows."""
+        count, (rows, bounds) = len(slopes), (self.bound.size, self.c.size)
+        nested = self.C
+        if isinstance(self.X, np.ndarray):
+            stacked = np.concatenate([self.X, slopes])
+            if nested is not None:
+                nested = np.zeros((rows + count, bounds + 1))
+                nested[:rows, :bounds] = self.C
+        else:
+            stacked = sparse.vstack([self.X, sparse.csr_matrix(slopes)], "csr")
+            if nested is not None:
+                nested = sparse.block_diag([nested, sparse.csr_matrix((count, 1))], "csr")
+        bound = np.concatenate([self.bound, np.full(count, bounds)])
+        c, starts = np.concatenate([self.c, [1.0]]), np.concatenate([self.starts, [rows]])
+        return Epigraph(self.g, c, stacked, nested, bound, starts)
+
+    def reaches(self, direct: Array) -> tuple[Array, Array]:
+        """The most that a unit step changes each inequality and each bound by.
+
+        `direct` has the lengths of the rows of X, in the metric of that step.
+        """
+        rows, bounds = direct, np.maximum.reduceat(direct, self.starts)
+        for _ in range(0 if self.C is None else LEVELS):
+            rows = direct + self.C @ bounds
+            bounds = np.maximum.reduceat(rows, self.starts)
+        return rows, bounds
+
+
+class Minimiser(NamedTuple):
+    """u, and the inequalities' multipliers."""
+
+    scaled: Array
+    multipliers: Array
+
+
+def positive(sizes: Array) -> Array:
+    """What does not move may be measured in any unit."""
+    return sizes if sizes.all() else np.where(sizes > 0, sizes, sizes.max() or 1.0)
