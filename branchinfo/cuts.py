@@ -16,9 +16,38 @@ from branchinfo.base.arrays import Array, Mask, is_usable
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
 
+#: A stationary point needs up to n + 1 gradients. A bundle has room for 2n and this many more, up
+#: to the second number, beyond which its QP costs too much.
+SPARE, MOST = 20, 1000
+#: Aggregation needs room for the aggregate, the centre's cut and a new one.
+LEAST_CUTS = 3
+
+
+def bundle_size(n: int) -> int:
+    """The usual capacity of a bundle, for n variables."""
+    return min(2 * n + SPARE, MOST)
+
 
 class Cuts:
-    """At most `capacity` cuts. When full, the longest unused gives way, or two are aggregated."""
+    """At most `capacity` cuts. When full, the longest unused gives way, or two are aggregated.
+
+    Parameters
+    ----------
+    centre : Point
+        The iterate, about which the planes are expressed.
+    capacity : int
+        At least 3.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> import numpy as np
+    >>> cuts = Cuts(bi.Point(np.array([1.0]), 1.0, code=0), capacity=5)  # of abs(x), at 1
+    >>> cuts.put_tangent(bi.Point(np.array([-3.0]), 3.0, code=1), gradient=np.array([-1.0]))
+    True
+    >>> cuts.gradients, cuts.errors, cuts.distances
+    (array([[-1.]]), array([2.]), array([4.]))
+    """
 
     def __init__(self, centre: Point, capacity: int) -> None:
         self.centre = centre
@@ -88,7 +117,7 @@ class Cuts:
         self.errors, self.distances, self.weights, self._idle = self._numbers[:, : len(self)]
 
     def _vacancy(self) -> int:
-        if len(self) < len(self._gradients) and self._idle.max(initial=0) < 20 + len(self):
+        if len(self) < len(self._gradients) and self._idle.max(initial=0) < SPARE + len(self):
             self.witnesses.append(None)
             self._resize()
             return len(self) - 1
@@ -96,7 +125,7 @@ class Cuts:
             return int(self._idle.argmax())
         # The last solution stays feasible if two cuts merge in the ratio of their weights.
         pair = (self.weights + self.is_new).argsort()[:2]
-        shares = self.weights[pair] + 1e-300
+        shares = self.weights[pair] + np.finfo(float).tiny
         total = shares.sum()
         self._gradients[pair[1]] = shares / total @ self._gradients[pair]
         self._numbers[:, pair[1]] = *(self._numbers[:2, pair] @ (shares / total)), total, 0.0

@@ -1,4 +1,4 @@
-"""Every hook. A plugin is any object or module whose functions are marked with `hookimpl`.
+"""Every hook. A plugin is any object or module whose functions are marked with `hookimpl`::
 
     class Trace:
         @branchinfo.hookimpl
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from branchinfo.subproblems.conic import ConicProgram
 
 hookspec = pluggy.HookspecMarker("branchinfo")
+#: Marks a function as a hook's implementation.
 hookimpl = pluggy.HookimplMarker("branchinfo")
 
 

@@ -12,6 +12,7 @@ from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, Self
 
+from branchinfo.base.arrays import RESOLVED
 from branchinfo.result import Status
 
 if TYPE_CHECKING:
@@ -19,6 +20,11 @@ if TYPE_CHECKING:
     from branchinfo.encoding.interface import Code, Point
     from branchinfo.run import Run
     from branchinfo.subproblems.conic import ConicProgram
+
+#: A step of this share of a ball's radius stays inside the ball, whatever the rounding.
+INSIDE = 0.99
+#: No search shortens its first step by more than this.
+SHORTEST = 1e-18
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,13 @@ class Hint:
 
 @dataclass(frozen=True)
 class Outcome:
-    """How a host ended. `CONVERGED` claims that `point` passed a stationarity test."""
+    """How a host ended. `CONVERGED` claims that `point` passed a stationarity test.
+
+    Examples
+    --------
+    >>> Outcome(Status.STALLED, message="No step descends.").point is None
+    True
+    """
 
     status: Status
     #: None stands for the best point that was evaluated.
@@ -52,7 +64,17 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Bundle:
-    """Finite `gradients`, one a row, and the evaluated `points` that they belong to."""
+    """Finite `gradients`, one a row, and the evaluated `points` that they belong to.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> import numpy as np
+    >>> encoder = bi.encode(lambda x: abs(x[0]), n=1)
+    >>> points = [encoder.evaluate([1e-9]), encoder.evaluate([-1e-9])]
+    >>> Bundle(np.array([encoder.gradient(point) for point in points]), points).gradients.ravel()
+    array([ 1., -1.])
+    """
 
     gradients: Array
     points: Sequence[Point]
@@ -64,7 +86,16 @@ class Bundle:
 
 @dataclass(frozen=True)
 class Line:
-    """The points `centre.x + step * direction`, and what a host asks of a step along them."""
+    """The points `centre.x + step * direction`, and what a host asks of a step along them.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> import numpy as np
+    >>> line = Line(bi.Point(np.array([3.0]), 3.0, code=0), direction=np.array([-1.0]), rate=1.0)
+    >>> line.at(2.0), line.accepts(2.0, value=1.0), line.accepts(8.0, value=5.0)
+    (array([1.]), True, False)
+    """
 
     centre: Point
     #: Of length 1, so that steps are distances.
@@ -97,11 +128,25 @@ class Line:
     def shortest(self) -> float:
         """The step below which rounding hides the move or the decrease."""
         blur = max(float(abs(self.centre.x).max()), abs(self.centre.value) / self.rate)
-        return max(2e-16 * blur, 1e-18 * self.first)
+        return max(RESOLVED * blur, SHORTEST * self.first)
 
 
 class Host(ABC):
-    """A solver. Make it a frozen dataclass: its fields are its options, and `tol` is usual."""
+    """A solver. Make it a frozen dataclass: its fields are its options, and `tol` is usual.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> class Halving(bi.Host):
+    ...     tests_its_answer = False  # So the certificate judges it.
+    ...
+    ...     def solve(self, run, start):
+    ...         for _ in range(60):
+    ...             run.end_iteration(run.evaluate(run.centre.x / 2))
+    ...         return bi.Outcome(bi.Status.STALLED, run.centre)
+    >>> bi.minimize(lambda x: abs(x[0]), [1.0], method=Halving()).proven
+    True
+    """
 
     #: True if it reads `run.program`'s bounds and constraints. If not, it is given a penalty.
     handles_constraints: ClassVar[bool] = False

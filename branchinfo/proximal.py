@@ -15,7 +15,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Proposal:
-    """The minimiser `x` of a model plus its proximal term, and the `decrease` it predicts."""
+    """The minimiser `x` of a model plus its proximal term, and the `decrease` it predicts.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> Proposal(x=np.zeros(2), decrease=0.5, stationarity=1.0, size=3).decrease
+    0.5
+    """
 
     x: Array
     decrease: float
@@ -25,7 +32,26 @@ class Proposal:
 
 
 class ProximalModel(ABC):
-    """A local model of the objective, with the proximal weight that suits it."""
+    """A local model of the objective, with the proximal weight that suits it.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> class Halving(ProximalModel):
+    ...     def propose(self, centre):
+    ...         if centre.value < 1e-9:
+    ...             return bi.Outcome(bi.Status.CONVERGED, centre, centre.value)
+    ...         return Proposal(centre.x / 2, centre.value / 2, centre.value, size=1)
+    ...
+    ...     def update(self, proposal, trial, ratio, serious):
+    ...         pass
+    ...
+    ...     @bi.hookimpl
+    ...     def build_model(self):
+    ...         return self
+    >>> bi.minimize(lambda x: abs(x[0]), [1.0], method="bundle", plugins=[Halving()]).nit
+    30
+    """
 
     @abstractmethod
     def propose(self, centre: Point) -> Proposal | Outcome:

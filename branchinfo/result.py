@@ -8,7 +8,14 @@ from scipy.optimize import OptimizeResult
 
 
 class Status(IntEnum):
-    """Why a solve ended. Only `CONVERGED` is a success."""
+    """Why a solve ended. Only `CONVERGED` is a success.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> print(bi.minimize(lambda x: abs(x[0]), [1.0], options={"maxiter": 0}).status.name)
+    ITERATION_LIMIT
+    """
 
     CONVERGED = 0
     ITERATION_LIMIT = 1
@@ -59,7 +66,34 @@ class Iteration(NamedTuple):
 
 
 class Result(OptimizeResult):
-    """The outcome of a solve: SciPy's `OptimizeResult`, with the fields of `docs/results.md`."""
+    """The outcome of a solve: a `scipy.optimize.OptimizeResult`.
+
+    Attributes
+    ----------
+    x, fun
+        The point and the objective there. Without a success, the best point that was met.
+    success, status, message
+        The verdict. `success` says that `x` is feasible and passed a stationarity test.
+    proven
+        That test covered every branch that meets at `x`.
+    method, encoding
+        The method that gave the answer, and how the model was read.
+    stationarity, maxcv
+        The measure that was tested, and the largest violation.
+    nit, nfev, njev, nqp
+        The numbers of iterations, values, derivative calls and subproblems.
+    lam_x, lam_g
+        The multipliers of the bounds and the constraints, positive at an upper limit.
+    active_kinks, history, stages
+        The operators whose arms tie at `x`, a row for each iteration, and each stage's result.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> result = bi.minimize(lambda x: abs(x[0] - 2), [0.0])
+    >>> result.x.round(6), result.proven, result.active_kinks[0].operator
+    (array([2.]), True, 'abs #0')
+    """
 
     def __reduce__(self) -> tuple[type, tuple[dict[str, object]]]:
         """An Opti's `value` cannot be pickled, so it is left behind."""

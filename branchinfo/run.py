@@ -29,6 +29,10 @@ T = TypeVar("T")
 
 #: An iterate this many times farther out than the start, and still descending, is running away.
 RUNAWAY = 1e15
+#: So is one whose value has fallen to this multiple of the start's, as a quartic's then has.
+PLUNGE = RUNAWAY**4
+#: Bytes: of a number, of a gigabyte, and of a machine that does not tell its memory.
+DOUBLE, GB, USUAL_MEMORY = 8, 1e9, 16e9
 
 
 class Run:
@@ -36,6 +40,16 @@ class Run:
 
     Evaluate through these methods, not through `encoder`, so that the work is counted and timed.
     They end the solve, by an exception that a host should let pass, when a limit is reached.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> class Size:
+    ...     @bi.hookimpl
+    ...     def finish(self, run, result):
+    ...         result.variables = run.n
+    >>> bi.minimize(lambda x: abs(x[0]), [1.0], method="qn", plugins=[Size()]).variables
+    1
     """
 
     def __init__(
@@ -68,7 +82,7 @@ class Run:
     def begin(self, start: Point) -> None:
         """Take an evaluated start as the first iterate."""
         self.centre = self.best = start
-        self._floor = -(RUNAWAY**4) * max(1.0, abs(start.value))
+        self._floor = -PLUNGE * max(1.0, abs(start.value))
         self.ledger.nfev += 1
         self._record(start)
 
@@ -136,17 +150,29 @@ class Run:
         """Refuse at once if `what` needs more doubles than half of this machine's memory holds."""
         names = getattr(os, "sysconf_names", ())
         known = "SC_PHYS_PAGES" in names
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else 16e9
-        if 8 * floats > memory / 2:
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else USUAL_MEMORY
+        if DOUBLE * floats > memory / 2:
             raise ModelError(
-                f"With n = {self.n}, {what} needs {8 * floats / 1e9:.0f} GB, over the limit of "
-                f"half the memory ({memory / 2e9:.0f} GB). Use method='auto', which is sparse."
+                f"With n = {self.n}, {what} needs {DOUBLE * floats / GB:.0f} GB, over the limit of "
+                f"half the memory ({memory / 2 / GB:.0f} GB). Use method='auto', which is sparse."
             )
 
     def end_iteration(
         self, centre: Point, bundle_size: int = 0, stationarity: float = math.nan
     ) -> None:
-        """Report an iteration, null steps included: history, hook, callback and limits."""
+        """Report an iteration, null steps included. A host calls this once in each.
+
+        It records the history and calls the hook and the callback. At a limit it ends the solve.
+
+        Parameters
+        ----------
+        centre : Point
+            The iterate, which need not have moved.
+        bundle_size : int
+            The number of gradients, cuts or arms in the iteration's subproblem.
+        stationarity : float
+            The host's own measure, for the progress display.
+        """
         self.centre, self.stationarity = centre, stationarity
         self.hook.iteration_ended(run=self, centre=centre)
         self.ledger.record(

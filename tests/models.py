@@ -6,8 +6,8 @@ import pytest
 from scipy.optimize import linprog
 
 import branchinfo as bi
+from branchinfo.frontends.calls.user_function import UserFunction
 from branchinfo.frontends.functions.reading import Reading
-from branchinfo.frontends.functions.user_function import UserFunction
 
 STRICT = {"maxiter": 300}
 

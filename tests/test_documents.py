@@ -7,22 +7,27 @@ installs or benchmarks, and `.ci/run` runs those that install. PyTorch is no dep
 import doctest
 import importlib
 import importlib.util
+import inspect
 import os
 import re
 import subprocess
 import sys
 import sysconfig
 import types
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parent.parent
+import branchinfo as bi
+from locations import ROOT
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^```(\S*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 RUN = [page for page in PAGES if re.search(r"^```(python|sh)$", page.read_text(), re.MULTILINE)]
 WITH_DOCTESTS = [
-    path for path in sorted((ROOT / "branchinfo").rglob("*.py")) if ">>>" in path.read_text()
+    path
+    for folder in ("branchinfo", "adapters")
+    for path in sorted((ROOT / folder).rglob("*.py"))
+    if ">>>" in path.read_text()
 ]
 
 
@@ -43,7 +48,7 @@ def test_code_blocks(page, scratch, monkeypatch):
     main = types.ModuleType("__main__")
     monkeypatch.setitem(sys.modules, "__main__", main)
     for language, code in BLOCK.findall(page.read_text()):
-        assert language in ("python", "sh", "console", "text", "toml", "json")
+        assert language in ("python", "sh", "console", "text", "toml", "json", "{toctree}")
         if language == "python":
             program = compile(code, page.name, "exec")
             if "import torch" not in code or importlib.util.find_spec("torch"):
@@ -68,6 +73,26 @@ def test_examples(example, scratch):
 @pytest.mark.parametrize("path", WITH_DOCTESTS, ids=lambda path: path.stem)
 def test_docstrings(path, scratch):
     name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    name = name.removeprefix("adapters.")
     outcome = doctest.testmod(importlib.import_module(name))
     assert outcome.attempted
     assert not outcome.failed
+
+
+def test_the_reference_has_every_public_name_with_its_parameters_and_an_example():
+    page = (ROOT / "docs" / "reference.rst").read_text()
+    listed = re.findall(r"^\.\. auto(?:class|function|exception):: (\S+)", page, re.MULTILINE)
+    assert {name for name in bi.__all__ if f"branchinfo.{name}" not in listed} == {
+        "hookimpl",
+        "problems",
+    }
+    for path in listed:
+        module, _, name = path.rpartition(".")
+        thing = getattr(importlib.import_module(module), name)
+        text = inspect.getdoc(thing)
+        assert ">>>" in text or module.endswith("hookspecs"), path
+        for parameter in inspect.signature(thing).parameters if inspect.isfunction(thing) else ():
+            assert re.search(rf"\b{parameter}\b", text.partition("Parameters")[2]), (
+                path,
+                parameter,
+            )

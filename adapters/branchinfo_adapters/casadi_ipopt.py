@@ -41,7 +41,14 @@ _ANSWERS = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_B
 
 @dataclass(frozen=True)
 class CasadiIpopt(Host):
-    """An interior-point method for smooth programs. Its own status never makes a success."""
+    """An interior-point method for smooth programs. Its own status never makes a success.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> bi.minimize(lambda x: (x[0] - 1) ** 2, [0.9], method=CasadiIpopt(tol=1e-8)).x.round(6)
+    array([1.])
+    """
 
     #: The tolerance of the test that its answer gets.
     tol: float = 1e-6

@@ -15,13 +15,23 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.base.arrays import Array
-from branchinfo.cuts import Cuts
+from branchinfo.base.arrays import RESOLVED, TINY, Array
+from branchinfo.cuts import LEAST_CUTS, Cuts, bundle_size
 from branchinfo.host import Outcome
 from branchinfo.proximal import Proposal, ProximalModel
 from branchinfo.result import Status
 from branchinfo.subproblems.simplex import Combination, SimplexQP
-from branchinfo_adapters.stationarity import NO_GRADIENT, RESOLUTION, jumps, mean_length, unit_slope
+from branchinfo_adapters.line_searches import interpolated
+from branchinfo_adapters.stationarity import (
+    NO_GRADIENT,
+    NOISE,
+    RELAXED,
+    RESOLUTION,
+    ROUNDING,
+    jumps,
+    mean_length,
+    unit_slope,
+)
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
@@ -33,6 +43,27 @@ GRADIENT_ALLOWANCE = 100.0
 RESTARTS = 2
 #: How many times a plugin may confirm its cuts without progress in between.
 CONFIRMATIONS = 8
+#: The cuts and their QP take about this many arrays of their size.
+COPIES = 4
+#: The first step has length 1, or this share of the largest variable if that is more.
+FIRST_STEP = 1e-3
+#: A step is lost below this length, and a decrease below this share of the value.
+SHORTEST, LEAST_DECREASE = 1e-30, 1e-15
+#: A solve has stalled after this many steps without a gain, and this many more for each variable.
+PATIENCE, PATIENCE_PER_VARIABLE = 200, 20
+#: A step out of the model's domain is shortened to this share.
+RETREAT = 0.25
+#: A new cut that leaves this share of the predicted decrease would give the same step again.
+UNCHANGED = 0.9
+#: A trial that is this many predicted decreases above its cut met curvature that no plane shows.
+UNEXPLAINED = 3
+#: The shift is this multiple of the concavity seen, and at least `locality` times the weight over
+#: the second number, for concavity that has not shown yet.
+CONCAVITY_MARGIN, UNSEEN = 4, 50
+#: One part of the stopping test is amply met, or a gain is clear, by this factor on the tolerance.
+AMPLE = 10
+#: A fresh start has made progress if it has gained this share of the tolerance.
+PROGRESS = 1e-3
 
 
 class ControlledModel(ProximalModel):
@@ -71,7 +102,7 @@ class ControlledModel(ProximalModel):
     @staticmethod
     def long_step(centre: Point) -> float:
         """The length of a first step."""
-        return max(1.0, 1e-3 * float(np.abs(centre.x).max()))
+        return max(1.0, FIRST_STEP * float(np.abs(centre.x).max()))
 
 
 class CuttingPlanes(ControlledModel):
@@ -83,8 +114,8 @@ class CuttingPlanes(ControlledModel):
     _has_estimates: bool
 
     def __init__(self, run: Run, tol: float, max_cuts: int, locality: float) -> None:
-        capacity = max(max_cuts, 3) if max_cuts else min(2 * run.n + 20, 1000)
-        run.require_memory(4 * capacity * run.n, "the bundle of cuts")
+        capacity = max(max_cuts, LEAST_CUTS) if max_cuts else bundle_size(run.n)
+        run.require_memory(COPIES * capacity * run.n, "the bundle of cuts")
         self.run, self.tol, self.locality = run, tol, locality
         self.cuts, self.qp = Cuts(run.centre, capacity), SimplexQP()
         self.unit = unit_slope(run)
@@ -119,9 +150,9 @@ class CuttingPlanes(ControlledModel):
         self.step, self.length = aggregate.gradient / -self.weight, aggregate.norm / self.weight
         decrease = aggregate.norm * self.length + self.error
         if (
-            self.length <= max(2e-16 * float(np.abs(centre.x).max()), 1e-30)
-            or decrease <= 1e-15 * abs(centre.value)
-            or self._idle_steps > 200 + 20 * self.run.n
+            self.length <= max(RESOLVED * float(np.abs(centre.x).max()), SHORTEST)
+            or decrease <= LEAST_DECREASE * abs(centre.value)
+            or self._idle_steps > PATIENCE + PATIENCE_PER_VARIABLE * self.run.n
         ):
             return self._stall()
         return Proposal(centre.x + self.step, decrease, self.stationarity, len(self.cuts))
@@ -129,10 +160,10 @@ class CuttingPlanes(ControlledModel):
     def update(self, proposal: Proposal, trial: Point, ratio: float, serious: bool) -> None:
         rise = trial.value - self.cuts.centre.value
         self._idle_steps = (
-            0 if serious and -rise > 1e-14 * abs(trial.value) else self._idle_steps + 1
+            0 if serious and -rise > ROUNDING * abs(trial.value) else self._idle_steps + 1
         )
         if trial.value == math.inf:
-            self.scale_step(0.25)
+            self.scale_step(RETREAT)
             return
         if serious:
             self.cuts.move(trial)
@@ -141,18 +172,18 @@ class CuttingPlanes(ControlledModel):
         learnt, error = self._learn(trial), 0.0
         if not serious:
             height, error = self._newest_cut() if learnt else (-math.inf, 0.0)
-            if height <= -0.9 * proposal.decrease:  # The same step would be proposed again.
-                self.scale_step(max(0.1, min(0.5, 0.5 / (1 - ratio))))
+            if height <= -UNCHANGED * proposal.decrease:
+                self.scale_step(interpolated(ratio))
                 return
-            if rise - height > 3 * proposal.decrease:  # No plane explains the rise.
-                self.scale_step(0.5)
+            if rise - height > UNEXPLAINED * proposal.decrease:
+                self.scale_step(1 / 2)
                 return
         self.adapt(proposal, ratio, serious, error)
         self._balance(proposal)
 
     def _shifted_errors(self) -> Array:
-        for_concavity = min(self.locality * self.weight, 4 * self._concavity)
-        shift = max(for_concavity, self.locality * self.weight / 50, self._least_shift)
+        for_concavity = min(self.locality * self.weight, CONCAVITY_MARGIN * self._concavity)
+        shift = max(for_concavity, self.locality * self.weight / UNSEEN, self._least_shift)
         return np.maximum(np.abs(self.cuts.errors), shift * self.cuts.distances**2)
 
     def _is_local(self) -> bool:
@@ -161,12 +192,15 @@ class CuttingPlanes(ControlledModel):
     def _learn(self, trial: Point) -> bool:
         """Add what a trial teaches to the cuts, and say whether there was anything."""
         run, cuts, learnt = self.run, self.cuts, None
-        if self.takes_plugin_cuts and cuts.centre.value < self._restarted_at - 10 * self.tolerance:
+        if (
+            self.takes_plugin_cuts
+            and cuts.centre.value < self._restarted_at - AMPLE * self.tolerance
+        ):
             learnt = run.hook.collect_cuts(run=run, cuts=cuts, trial=trial)
             self._has_estimates |= learnt is not None
         if learnt is None:
             learnt = cuts.put_tangent(trial, run.gradient(trial))
-        above = (cuts.errors < -1e-13 * abs(cuts.centre.value)) & (cuts.distances > 1e-100)
+        above = (cuts.errors < -NOISE * abs(cuts.centre.value)) & (cuts.distances > TINY)
         if above.any():
             concavity = -cuts.errors[above] / cuts.distances[above] ** 2
             self._concavity = max(self._concavity, float(concavity.max()))
@@ -181,10 +215,10 @@ class CuttingPlanes(ControlledModel):
 
     def _balance(self, proposal: Proposal) -> None:
         """Near the end, trade the part of the test that is met for the part that is not."""
-        if self.error < self.tolerance / 10 and proposal.decrease < self.tolerance:
+        if self.error < self.tolerance / AMPLE and proposal.decrease < self.tolerance:
             self.scale_step(2.0)
-        elif self.error > self.tolerance > 10 * self.slope / GRADIENT_ALLOWANCE:
-            self.scale_step(0.5)
+        elif self.error > self.tolerance > AMPLE * self.slope / GRADIENT_ALLOWANCE:
+            self.scale_step(1 / 2)
 
     def _confirm(self) -> Proposal | Outcome:
         """Have the plugin's estimates made exact; if that keeps failing, do without them."""
@@ -207,8 +241,12 @@ class CuttingPlanes(ControlledModel):
             centre, self._refused.value - centre.value, distance, steepest
         ):
             return Outcome(Status.DISCONTINUOUS)
-        relaxed = 10 * max(self.tolerance, RESOLUTION * mean_length(cuts.gradients, cuts.weights))
-        if self._restarted_at - centre.value > 1e-3 * self.tolerance + 1e-13 * abs(centre.value):
+        relaxed = RELAXED * max(
+            self.tolerance, RESOLUTION * mean_length(cuts.gradients, cuts.weights)
+        )
+        if self._restarted_at - centre.value > PROGRESS * self.tolerance + NOISE * abs(
+            centre.value
+        ):
             self._restarts = 0
         elif self.stationarity <= relaxed and self._is_local() and not self._has_estimates:
             return Outcome(Status.CONVERGED, centre, self.stationarity)

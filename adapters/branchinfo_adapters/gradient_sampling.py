@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from branchinfo.host import Bundle, Host, Line, Outcome
+from branchinfo.host import INSIDE, Bundle, Host, Line, Outcome
 from branchinfo.subproblems.simplex import Combination, SimplexQP
 from branchinfo_adapters.line_searches import armijo, search_along
 from branchinfo_adapters.options import require_fractions, require_positive
-from branchinfo_adapters.sampling import Ball, bundle_of
-from branchinfo_adapters.stationarity import NO_GRADIENT
+from branchinfo_adapters.sampling import DISTINCT, Ball, bundle_of
+from branchinfo_adapters.stationarity import NO_GRADIENT, ROUNDING
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
@@ -27,11 +27,32 @@ if TYPE_CHECKING:
 PATIENCE = 50
 #: The number of steps whose chord an adaptive solve searches.
 TRAIL = 4
+#: That search tries half the chord, and doubles it up to this many times.
+DOUBLINGS = 20
+#: Where a plugin gives the bundles, samples are only a fallback, and at most this many are drawn.
+FALLBACK_SAMPLES = 400
+#: The bundle and its QP take about this many arrays of its size.
+COPIES = 5
+#: The ball shrinks after this many steps in a row that are shorter than half its radius, and grows
+#: after one that is this many times longer.
+SHORT_STEPS, LONG_STEP = 4, 10
+#: A step of this share of the radius is a null step.
+NULL_STEP = 1e-6
+#: Null steps in the least ball add points, up to this multiple of the samples plus this many.
+HELD_MULTIPLE, HELD_MORE = 4, 100
 
 
 @dataclass(frozen=True)
 class GradientSampling(Host):
-    """Sample, solve the QP, search the line; shrink the ball when its centre looks stationary."""
+    """Sample, solve the QP, search the line; shrink the ball when its centre looks stationary.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> host = GradientSampling(samples=10)
+    >>> bi.minimize(lambda x: abs(x).sum(), [1.0, 2.0], method=host).success
+    True
+    """
 
     #: The final target (nu_opt). The final radius (epsilon_opt) is a tenth of it.
     tol: float = 1e-6
@@ -81,8 +102,8 @@ class _Search:
         self.options, self.run, self.centre = options, run, start
         self.samples = options.samples or 2 * run.n
         if run.hook.collect_bundle.get_hookimpls():
-            self.samples = options.samples or min(self.samples, 400)
-        run.require_memory(5 * self.samples * run.n, "gradient sampling")
+            self.samples = options.samples or min(self.samples, FALLBACK_SAMPLES)
+        run.require_memory(COPIES * self.samples * run.n, "gradient sampling")
         self.ball = Ball(run, start, options.radius, options.tol)
         self.target = options.target * self.ball.unit
         self.stalled = False
@@ -108,7 +129,7 @@ class _Search:
     def is_exhausted(self, shortest: Combination) -> bool:
         """Whether the target is met, the steps are small for the ball, or a null step was vain."""
         target = max(self.target, self.options.tol * self.ball.unit)
-        is_too_wide = shortest.norm <= target or self.short_steps >= 4
+        is_too_wide = shortest.norm <= target or self.short_steps >= SHORT_STEPS
         return shortest.norm >= self.refused or (is_too_wide and not self.ball.is_least)
 
     def shrink(self) -> None:
@@ -125,7 +146,7 @@ class _Search:
         """Search against the combination."""
         options, ball = self.options, self.ball
         if options.adaptive:
-            first = max(0.99 * ball.radius, self.stride)
+            first = max(INSIDE * ball.radius, self.stride)
         else:
             first = 2.0 ** max(0, self.full_steps - PATIENCE)
         line = Line(
@@ -150,7 +171,7 @@ class _Search:
         if len(self.trail) <= TRAIL:
             return
         end, chord = self.centre.x, self.centre.x - self.trail[0].x
-        for power in range(-1, 20):
+        for power in range(-1, DOUBLINGS):
             trial = self.run.evaluate(end + 2.0**power * chord)
             if trial.value >= self.centre.value:
                 break
@@ -161,24 +182,24 @@ class _Search:
         """Set up the next iteration after a step of this length."""
         options, ball = self.options, self.ball
         # A step that is lost in the ball, or in rounding, changes no more than a null step does.
-        is_lost = line.centre.value - self.centre.value <= 1e-14 * abs(self.centre.value)
-        is_null = step <= 1e-6 * ball.radius or (is_lost and ball.is_least)
-        self.refused = line.rate * (1 - 1e-9) if is_null else math.inf
+        is_lost = line.centre.value - self.centre.value <= ROUNDING * abs(self.centre.value)
+        is_null = step <= NULL_STEP * ball.radius or (is_lost and ball.is_least)
+        self.refused = line.rate * (1 - DISTINCT) if is_null else math.inf
         if (
             ball.is_least
-            and step <= 1e-6 * ball.radius
-            and 0 < len(self.held) < 4 * self.samples + 100
+            and step <= NULL_STEP * ball.radius
+            and 0 < len(self.held) < HELD_MULTIPLE * self.samples + HELD_MORE
         ):
             # Random samples may never hit the branch that is in the way; this one does.
             self.held.append(self.run.evaluate(line.at(ball.radius / 2)))
             self.held += [line.centre] if step else []
         else:
             self.held = []
-        is_full = step > 0.99 * line.first
+        is_full = step > INSIDE * line.first
         self.full_steps = self.full_steps + 1 if is_full else max(self.full_steps - (step > 0), 0)
         self.stride = 2 * step if is_full else step
         if options.adaptive and step:
             self.short_steps = self.short_steps + 1 if step < ball.radius / 2 else 0
-        if options.adaptive and step > 10 * ball.radius:
+        if options.adaptive and step > LONG_STEP * ball.radius:
             ball.resize(self.centre, 1 / options.radius_factor)
             self.target = min(self.target / options.target_factor, line.rate / 2)

@@ -34,11 +34,20 @@ DEFAULTS = {"print_level": 0, "sb": "yes", "tol": 1e-12, "bound_relax_factor": 0
 #: Ipopt's statuses from this one down are errors in its input, or its own.
 FIRST_ERROR = -10
 _STANDARD_OUTPUT = threading.Lock()
+#: Ipopt's own limit on iterations, and a lower one for each of a sequence of programs.
+ITERATIONS, ITERATIONS_PER_PROGRAM = 3000, 300
 
 
 @dataclass(frozen=True)
 class Ipopt(Host):
-    """An interior-point method for smooth programs. Its own status never makes a success."""
+    """An interior-point method for smooth programs. Its own status never makes a success.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> bi.augment(Ipopt(tol=1e-8)).name  # To solve, it needs cyipopt.
+    'Ipopt+branch'
+    """
 
     #: The tolerance of the test that its answer gets.
     tol: float = 1e-6
@@ -53,12 +62,12 @@ class Ipopt(Host):
     def solve(self, run: Run, start: Point) -> Outcome:
         programs = run.hook.smooth_programs(run=run, start=start, tol=self.tol)
         if programs is None:
-            point = _evaluate(run, self._run_ipopt(run, run.program.as_written(), 3000))
+            point = _evaluate(run, self._run_ipopt(run, run.program.as_written(), ITERATIONS))
             return Outcome(Status.STALLED, point if np.isfinite(point.value) else None)
         try:
             program = next(programs)
             while True:
-                program = programs.send(self._run_ipopt(run, program, 300))
+                program = programs.send(self._run_ipopt(run, program, ITERATIONS_PER_PROGRAM))
         except StopIteration as done:
             return Outcome(Status.STALLED, done.value)
 

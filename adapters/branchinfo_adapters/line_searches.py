@@ -13,6 +13,13 @@ if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
     from branchinfo.run import Run
 
+#: The most trials, which is enough to double or to bisect through all the digits.
+TRIALS = 64
+#: A bracket has closed at this relative width.
+CLOSED = 1e-6
+#: Interpolation shortens a step to a share in this range, as is usual (Dennis and Schnabel).
+LEAST_SHARE, MOST_SHARE = 0.1, 0.5
+
 
 def search_along(run: Run, line: Line, own_search: Callable[[Run, Line], Point]) -> Point:
     """The next iterate: a plugin's own step, a plugin's search, or else the host's search."""
@@ -21,6 +28,11 @@ def search_along(run: Run, line: Line, own_search: Callable[[Run, Line], Point])
         or run.hook.search_line(run=run, line=line)
         or own_search(run, line)
     )
+
+
+def interpolated(ratio: float) -> float:
+    """The share of a refused step at which a parabola is least, given its ratio of reductions."""
+    return min(max(1 / (2 * (1 - ratio)), LEAST_SHARE), MOST_SHARE)
 
 
 def armijo(run: Run, line: Line) -> Point:
@@ -41,7 +53,7 @@ def weak_wolfe(run: Run, line: Line, curvature: float) -> Point:
     """
     low, high, step, shortest = 0.0, math.inf, line.first, line.shortest
     best = line.centre
-    for _ in range(64):
+    for _ in range(TRIALS):
         trial = run.evaluate(line.at(step))
         if line.accepts(step, trial.value) and is_usable(gradient := run.gradient(trial)):
             if gradient @ line.direction >= -curvature * line.rate:
@@ -49,7 +61,7 @@ def weak_wolfe(run: Run, line: Line, curvature: float) -> Point:
             low, best = step, trial
         else:
             high = step
-        if high - low <= max(shortest, 1e-6 * low):
+        if high - low <= max(shortest, CLOSED * low):
             break
         step = 2 * low if high == math.inf else (low + high) / 2
     return best

@@ -12,13 +12,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.base.arrays import Array
+from branchinfo.base.arrays import HUGE, TINY, Array
 from branchinfo.host import Line, Outcome
 from branchinfo.linear_model import KinkWatch, LinearModel, Step, correction
 from branchinfo.subproblems.simplex import Combination
-from branchinfo_adapters.line_searches import search_along
+from branchinfo_adapters.line_searches import MOST_SHARE, interpolated, search_along
 from branchinfo_adapters.metrics import DenseMetric, LimitedMetric
 from branchinfo_adapters.sampling import Ball
+from branchinfo_adapters.stationarity import ROUNDING
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
@@ -34,8 +35,8 @@ GROWTH = 30.0
 SHORTEST = 1e-3
 #: The model is given up after this many iterations in a row without a decrease that matters.
 PATIENCE = 8
-#: The relative error of a value, and of a curvature that should be zero.
-ROUNDING, FLAT = 1e-14, 1e-8
+#: The relative error of a curvature that should be zero.
+FLAT = 1e-8
 
 
 def descend_on_models(
@@ -43,7 +44,7 @@ def descend_on_models(
 ) -> Outcome | None:
     """Iterate from the model's centre. None once the models have stopped paying."""
     search = _Search(run, model, tol, memory)
-    while not search.is_spent and search.find_step():
+    while not search.is_exhausted and search.find_step():
         if outcome := search.test():
             return outcome
         centre = search.descend(decrease)
@@ -70,7 +71,7 @@ class _Search:
         )
         #: A dense metric keeps all that it has learnt, so only its first scaling may shrink it.
         self.may_shrink, self.is_limited = True, memory > 0
-        self.idle_steps, self.is_spent = 0, False
+        self.idle_steps, self.is_exhausted = 0, False
 
     def find_step(self) -> bool:
         """Minimise the model in the metric."""
@@ -97,8 +98,8 @@ class _Search:
     def descend(self, decrease: float) -> Point:
         """Search along the step, learn from it, and return the next iterate."""
         run, centre, step = self.run, self.model.centre, self.step
-        if not (1e-100 < step.length < 1e100 and step.decrease > 0):
-            self.is_spent = True
+        if not (TINY < step.length < HUGE and step.decrease > 0):
+            self.is_exhausted = True
             return centre
         direction, rate = step.direction / step.length, step.decrease / step.length
         line = Line(centre, direction, rate, step.length, decrease, is_modelled=True)
@@ -107,15 +108,17 @@ class _Search:
         self.idle_steps = (
             0 if centre.value - point.value > self.ball.noise(point) else self.idle_steps + 1
         )
-        self.is_spent = self.idle_steps >= PATIENCE
-        self.is_spent |= self.watch.is_stuck(self.model, self.slope, refused=share <= 0.5)
+        self.is_exhausted = self.idle_steps >= PATIENCE
+        self.is_exhausted |= self.watch.is_stuck(
+            self.model, self.slope, refused=share <= MOST_SHARE
+        )
         if not share:
             self.metric.rescale(SHORTEST)
             return centre
         if model := run.hook.linearise(run=run, point=point):
             self.model = model
             self.learn(point.x - centre.x, share)
-        self.is_spent |= model is None
+        self.is_exhausted |= model is None
         return point
 
     def backtrack(self, run: Run, line: Line) -> Point:
@@ -130,8 +133,7 @@ class _Search:
                 self.take(other)
                 return second
         while not line.accepts(length, trial.value):
-            promised = line.rate * length
-            length *= min(max(promised / (2 * (trial.value - value + promised)), 0.1), 0.5)
+            length *= interpolated((value - trial.value) / (line.rate * length))
             if length <= max(line.shortest, SHORTEST * line.first):
                 return line.centre
             trial = run.evaluate(line.at(length))
@@ -147,8 +149,8 @@ class _Search:
         stiffening = max(found / assumed, 1 / GROWTH) if found > -FLAT * assumed else 1.0
         if not self.may_shrink:
             stiffening = min(stiffening, 1.0)
-        if share <= 0.5:  # The search had to cut the step.
-            stiffening = max(stiffening, share**-0.5)
+        if share <= MOST_SHARE:  # The search had to cut the step.
+            stiffening = max(stiffening, 1 / math.sqrt(share))
         self.metric.rescale(1 / stiffening)
         self.may_shrink, assumed = self.is_limited, assumed * stiffening
         if found < DAMPING * assumed:

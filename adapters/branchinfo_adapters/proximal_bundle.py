@@ -15,7 +15,7 @@ from branchinfo.host import Host, Outcome
 from branchinfo.proximal import Proposal, ProximalModel
 from branchinfo.subproblems.simplex import Combination
 from branchinfo_adapters.cutting_planes import CuttingPlanes
-from branchinfo_adapters.linearised_planes import LinearisedPlanes, Spent
+from branchinfo_adapters.linearised_planes import LinearisedPlanes, ModelExhausted
 from branchinfo_adapters.options import require_fractions
 
 if TYPE_CHECKING:
@@ -25,12 +25,24 @@ if TYPE_CHECKING:
 #: On a piecewise-linear model, a serious step lengthens the next by at most this factor, and a null
 #: step shortens it by this one.
 LONGER, SHORTER = 10.0, 1.5
+#: Kiwiel's constants: the ratio of a good step (m_R), the run of like steps after which the weight
+#: changes anyway, the most that it changes by, and the predicted decreases that make a cut far.
+GOOD, STREAK, MOST_CHANGE, FAR_CUT = 0.5, 3, 10, 10
 
 
 @dataclass(frozen=True)
 class ProximalBundle(Host):
-    """Serious and null steps on a proximal model."""
+    """Serious and null steps on a proximal model.
 
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> host = ProximalBundle(max_cuts=10)
+    >>> bi.minimize(lambda x: abs(x).sum(), [1.0, 2.0], method=host).success
+    True
+    """
+
+    #: The aggregate error at which a solve stops.
     tol: float = 1e-6
     #: The share of the predicted decrease that makes a step serious (m_L).
     acceptance: float = 0.01
@@ -60,7 +72,7 @@ class ProximalBundle(Host):
         if linear and not 0 < self.max_cuts < linear.size:
             try:
                 return take_steps(run, start, planes(run, linear, self.tol), self.acceptance)
-            except Spent:
+            except ModelExhausted:
                 start = run.centre
         model = cuts(run, self.tol, self.max_cuts, self.locality)
         model.takes_plugin_cuts = linear is None
@@ -106,16 +118,16 @@ class _WeightedCuts(CuttingPlanes):
     def adapt(self, proposal: Proposal, ratio: float, serious: bool, error: float) -> None:
         weight, interpolated = self.weight, 2 * self.weight * (1 - ratio)
         if serious:
-            if ratio >= 0.5 and self._streak > 0:
-                weight = max(interpolated, weight / 10)
-            elif self._streak > 3:
+            if ratio >= GOOD and self._streak > 0:
+                weight = max(interpolated, weight / MOST_CHANGE)
+            elif self._streak > STREAK:
                 weight /= 2
             self._variation = max(self._variation, 2 * proposal.decrease)
             self._streak = max(self._streak + 1, 1) if weight == self.weight else 1
         else:
             self._variation = min(self._variation, self.slope + self.error)
-            if error > max(self._variation, 10 * proposal.decrease) and self._streak < -3:
-                weight = min(interpolated, 10 * weight)
+            if error > max(self._variation, FAR_CUT * proposal.decrease) and self._streak < -STREAK:
+                weight = min(interpolated, MOST_CHANGE * weight)
             self._streak = min(self._streak - 1, -1) if weight == self.weight else -1
         self.weight = weight
 

@@ -16,7 +16,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.base.arrays import Array, is_usable
+from branchinfo.base.arrays import HUGE, TINY, Array, is_usable
+from branchinfo.cuts import bundle_size
 from branchinfo.host import Bundle, Host, Line, Outcome
 from branchinfo.subproblems.simplex import Combination, SimplexQP
 from branchinfo_adapters.gradient_sampling import GradientSampling
@@ -24,17 +25,39 @@ from branchinfo_adapters.line_searches import search_along, weak_wolfe
 from branchinfo_adapters.linearised_bfgs import descend_on_models
 from branchinfo_adapters.metrics import DenseMetric, LimitedMetric
 from branchinfo_adapters.options import require_fractions, require_positive
-from branchinfo_adapters.sampling import Ball, bundle_of
+from branchinfo_adapters.sampling import DISTINCT, Ball, bundle_of
 from branchinfo_adapters.stationarity import NO_GRADIENT
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
     from branchinfo.run import Run
 
+#: Arrays of n numbers that each remembered step takes, and each kept point with its QP.
+COPIES = 4
+#: A metric is dropped after this many iterations without progress, and one more for every so many
+#: variables up to a limit, since it needs longer to learn more of them.
+PATIENCE, VARIABLES_PER_STEP, MOST_VARIABLES = 20, 4, 400
+#: A fresh metric that has gained no more than this many times the noise has never paid.
+WORTHWHILE = 1e3
+#: While it is not sampling, the test by nearby points is made in one of this many idle iterations.
+TEST_PERIOD = 4
+#: The factor that shrinks the ball after a vain search.
+SHRINKING = 0.1
+#: The update is skipped if the slope has risen by less than this share, as it would be singular.
+LEAST_CURVATURE = 1e-12
+
 
 @dataclass(frozen=True)
 class QuasiNewton(Host):
-    """Descend along the combination of gradients that is shortest in the BFGS metric."""
+    """Descend along the combination of gradients that is shortest in the BFGS metric.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> host = QuasiNewton(memory=5)
+    >>> bi.minimize(lambda x: abs(x).sum(), [1.0, 2.0], method=host).success
+    True
+    """
 
     #: The final length of the combination, in the ordinary norm. The final radius is a tenth.
     tol: float = 1e-6
@@ -60,7 +83,7 @@ class QuasiNewton(Host):
                 return outcome
             start = run.centre
         search = _Search(self, run, start, is_modelled=model is not None)
-        while not search.is_spent:
+        while not search.is_exhausted:
             bundle = search.collect()
             if bundle is None:
                 return NO_GRADIENT
@@ -79,16 +102,16 @@ class _Search:
 
     def __init__(self, options: QuasiNewton, run: Run, start: Point, is_modelled: bool) -> None:
         self.options, self.run, self.centre, self.is_modelled = options, run, start, is_modelled
-        room = min(2 * run.n + 20, 1000)
-        width = 4 * options.memory or run.n
-        run.require_memory(run.n * (width + 4 * room), "qn (its option memory sets a limit)")
+        room = bundle_size(run.n)
+        width = COPIES * options.memory or run.n
+        run.require_memory(run.n * (width + COPIES * room), "qn (its option memory sets a limit)")
         #: The last iterates and samples.
         self.kept: deque[Point] = deque([start], maxlen=room)
         self.direction_qp, self.test_qp = SimplexQP(), SimplexQP()
         self.stationarity = math.nan
         #: How many iterations without a decrease that matters end a metric's use.
-        self.patience = 20 + min(run.n, 400) // 4
-        self.is_spent = False
+        self.patience = PATIENCE + min(run.n, MOST_VARIABLES) // VARIABLES_PER_STEP
+        self.is_exhausted = False
         self.start_afresh()
 
     def start_afresh(self) -> None:
@@ -124,7 +147,7 @@ class _Search:
         ball, least = self.ball, self.ball.least(self.centre)
         if self.sampling and not ball.is_least:
             return None
-        if not self.sampling and self.taken <= least and not self.idle_steps % 4:
+        if not self.sampling and self.taken <= least and not self.idle_steps % TEST_PERIOD:
             bundle = self.neighbours(least, 0) or bundle
         shortest = self.solve_qp(self.test_qp, bundle.gradients)
         self.stationarity = shortest.norm
@@ -140,10 +163,10 @@ class _Search:
         shortest = self.solve_qp(self.direction_qp, self.metric.scale(bundle.gradients))
         direction = self.metric.unscale(-shortest.gradient)
         length = math.sqrt(direction @ direction)
-        if shortest.norm >= self.refused or not 1e-100 < length < 1e100:
+        if shortest.norm >= self.refused or not TINY < length < HUGE:
             self.refused, self.sampling = math.inf, True
             self.idle_steps += self.patience if ball.is_least else 0
-            ball.resize(self.centre, 0.1)
+            ball.resize(self.centre, SHRINKING)
         else:
             line = Line(
                 self.centre,
@@ -164,7 +187,9 @@ class _Search:
     def learn(self, line: Line, shortest: Combination) -> None:
         step = self.centre.x - line.centre.x
         self.taken = math.sqrt(step @ step)
-        self.refused = shortest.norm * (1 - 1e-9) if self.sampling and not self.taken else math.inf
+        self.refused = (
+            shortest.norm * (1 - DISTINCT) if self.sampling and not self.taken else math.inf
+        )
         self.sampling = self.taken <= self.options.poor_step * line.first
         if not self.taken:
             return
@@ -172,7 +197,9 @@ class _Search:
         before, after = self.run.gradient(line.centre), self.run.gradient(self.centre)
         if not is_usable(after):
             self.sampling = True
-        elif is_usable(before) and step @ (after - before) > 1e-12 * self.taken * line.rate:
+        elif (
+            is_usable(before) and step @ (after - before) > LEAST_CURVATURE * self.taken * line.rate
+        ):
             self.metric.update(step, shortest.gradient * (-self.taken / line.first), after - before)
 
     def watch_progress(self) -> None:
@@ -182,5 +209,5 @@ class _Search:
         if self.marked_value - value > noise:
             self.marked_value, self.idle_steps = value, 0
         elif self.idle_steps > self.patience:
-            self.is_spent = self.fresh_value - value <= 1e3 * noise
+            self.is_exhausted = self.fresh_value - value <= WORTHWHILE * noise
             self.start_afresh()

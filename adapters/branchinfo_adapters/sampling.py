@@ -8,11 +8,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.base.arrays import is_usable
+from branchinfo.base.arrays import TINY, is_usable
 from branchinfo.host import Bundle, Outcome
 from branchinfo.result import Status
 from branchinfo.subproblems.simplex import Combination
-from branchinfo_adapters.stationarity import RESOLUTION, jumps, mean_length, unit_slope
+from branchinfo_adapters.stationarity import (
+    NOISE,
+    RELAXED,
+    RESOLUTION,
+    ROUNDING,
+    jumps,
+    mean_length,
+    unit_slope,
+)
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
@@ -20,6 +28,15 @@ if TYPE_CHECKING:
 
 #: How many fresh bundles may fail at the least radius before a solve has stalled.
 ATTEMPTS = 4
+#: The final radius is `tol` over the first of these. Beside a steep kink it is divided by that
+#: again, until it is `tol` over the second.
+NARROWING, NARROWEST = 10, 1e6
+#: An error of the linearisation counts if it exceeds `tol` times this share of the value.
+VALUE_SHARE = 1e-3
+#: A decrease by this share of the tolerance is no progress.
+NEGLIGIBLE = 1e-6
+#: The share by which two lengths must differ to differ at all.
+DISTINCT = 1e-9
 
 
 class Ball:
@@ -31,22 +48,22 @@ class Ball:
         self.failures = 0
         self._failed_at = math.inf
         self._passed: Outcome | None = None
-        self._final = max(tol / 10, 1e-100)
+        self._final = max(tol / NARROWING, TINY)
         self.resize(start, 1.0)
 
     def least(self, centre: Point) -> float:
         """The final radius, which rounding must not swallow."""
-        return max(self._final, 1e-14 * float(np.abs(centre.x).max()))
+        return max(self._final, ROUNDING * float(np.abs(centre.x).max()))
 
     def resize(self, centre: Point, factor: float) -> None:
         """Multiply the radius, but not to below the final one."""
         least = self.least(centre)
-        self.is_least = self.radius * factor <= least * (1 + 1e-9)
+        self.is_least = self.radius * factor <= least * (1 + DISTINCT)
         self.radius = least if self.is_least else self.radius * factor
 
     def noise(self, centre: Point) -> float:
         """A decrease too small to count as progress."""
-        return 1e-6 * self.tol * self.unit + 1e-13 * abs(centre.value)
+        return NEGLIGIBLE * self.tol * self.unit + NOISE * abs(centre.value)
 
     def fail(self, centre: Point) -> None:
         """Count a bundle that gave no descent at the least radius."""
@@ -60,7 +77,7 @@ class Ball:
         tolerance = self.tol * self.unit
         if self.failures >= ATTEMPTS:
             tolerance = max(
-                10 * tolerance, RESOLUTION * mean_length(bundle.gradients, shortest.weights)
+                RELAXED * tolerance, RESOLUTION * mean_length(bundle.gradients, shortest.weights)
             )
         elif shortest.norm > tolerance:
             return None
@@ -76,9 +93,11 @@ class Ball:
             return self._passed or Outcome(Status.STALLED, centre, shortest.norm)
         self._passed = Outcome(Status.CONVERGED, centre, shortest.norm)
         # Beside a steep kink, even the final ball holds points that are lower by more than tol.
-        is_wide = shortest.weights @ errors > self.tol * max(self.unit, 1e-3 * abs(centre.value))
-        if is_wide and radius == self._final > self.tol / 1e6:
-            self._final, self.is_least, self.failures = radius / 10, False, 0
+        is_wide = shortest.weights @ errors > self.tol * max(
+            self.unit, VALUE_SHARE * abs(centre.value)
+        )
+        if is_wide and radius == self._final > self.tol / NARROWEST:
+            self._final, self.is_least, self.failures = radius / NARROWING, False, 0
             return None
         return self._passed
 

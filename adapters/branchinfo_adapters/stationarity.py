@@ -28,6 +28,13 @@ NO_GRADIENT = Outcome(
     Status.STALLED,
     message="Stalled: the gradient is not finite at x or near it. Try another start.",
 )
+#: Once no step helps, a measure within this multiple of the tolerance passes.
+RELAXED = 10
+#: A change in the value by this share of it is rounding. One step's, and many steps' together.
+ROUNDING, NOISE = 1e-14, 1e-13
+#: A change is a jump if it is this many times what the steepest slope explains, plus this share of
+#: the value.
+JUMP, JUMP_SHARE = 100, 1e-9
 
 
 def unit_slope(run: Run) -> float:
@@ -48,5 +55,5 @@ def mean_length(gradients: Array, weights: Array) -> float:
 
 def jumps(centre: Point, change: float, distance: float, slope: float) -> bool:
     """Whether a change of value this near the centre is more than slope and rounding explain."""
-    allowed = 100 * distance * slope + 1e-9 * max(abs(centre.value), slope)
+    allowed = JUMP * distance * slope + JUMP_SHARE * max(abs(centre.value), slope)
     return allowed < abs(change) < math.inf

@@ -12,6 +12,12 @@ Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
 EPSILON = float(np.finfo(float).eps)
+#: Numbers beyond these are taken for zero and for infinity, so that their products stay finite.
+TINY, HUGE = 1e-100, 1e100
+#: The greatest number whose square is safely finite.
+SQUARABLE = 1e150
+#: The least relative change that rounding does not hide.
+RESOLVED = 2e-16
 
 
 def with_entries(matrix: Any, entries: Array) -> Any:
@@ -67,4 +73,4 @@ def spread(values: Any, name: str, size: int) -> Array:
 
 def is_usable(gradient: Array) -> bool:
     """Whether a gradient is finite, and its square too."""
-    return bool(np.abs(gradient).max() < 1e150)
+    return bool(np.abs(gradient).max() < SQUARABLE)

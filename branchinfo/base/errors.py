@@ -5,11 +5,31 @@ from types import ModuleType
 
 
 class ModelError(ValueError):
-    """The model, or the data given with it, cannot be used."""
+    """The model, or the data given with it, cannot be used.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> try:
+    ...     bi.minimize(lambda x: abs(x[0]), [1.0], bounds=[(2, 1)])
+    ... except bi.ModelError:
+    ...     print("the bounds cross")
+    the bounds cross
+    """
 
 
 class PluginError(ValueError):
-    """A plugin, a host or another package's solver breaks its contract."""
+    """A plugin, a host or another package's solver breaks its contract.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> try:
+    ...     bi.augment("gs", plugins=[object()])
+    ... except bi.PluginError as error:
+    ...     print(str(error).partition(".")[0])
+    The plugin object implements no hook
+    """
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from branchinfo.base.arrays import Array
@@ -10,18 +11,29 @@ from branchinfo.base.arrays import Array
 class Factor(NamedTuple):
     """F = root I + left' right. If `right` is missing it is the identity.
 
+    Parameters
+    ----------
+    root : float
+    left, right : ndarray, optional
+        Each has n columns, and as many rows as the rank of the term.
+
     Examples
     --------
     The proximal term u |d|^2 / 2 has F = I / sqrt(u):
 
     >>> import numpy as np
-    >>> Factor(root=4**-0.5).times(np.array([1.0, 2.0]))
+    >>> Factor.of_weight(4).times(np.array([1.0, 2.0]))
     array([0.5, 1. ])
     """
 
     root: float
     left: Array | None = None
     right: Array | None = None
+
+    @classmethod
+    def of_weight(cls, weight: float) -> Factor:
+        """That of the proximal term weight |d|^2 / 2."""
+        return cls(1 / math.sqrt(weight))
 
     def after(self, rows: Array) -> Array:
         """rows @ F."""

@@ -1,6 +1,6 @@
 """The verdict on a point: a function of the model and the point, and of no solver.
 
-`verdict.examine` asks four questions, which docs/results.md states as formulas.
+`verdict.examine` asks four questions, which docs/certificate.md states as formulas.
 
 1. Do `multipliers` exist on the active branch, with a small `backward_error`? A solver's are only a
    hint. If they fail, `first_order` finds its own, by a `subproblem` and `refinement`.

@@ -38,6 +38,8 @@ NARROW = 4
 LEVEL = 1e-6
 #: No slack costs more than this many times that multiplier, which keeps the program's data tame.
 DEAREST = 1e6
+#: A slope must exceed the noise by this factor to count as a descent.
+CLEAR = 10
 
 
 class Finding(NamedTuple):
@@ -173,7 +175,7 @@ class _BranchSearch:
         steepest = model.objective_terms.max()
         sizes = np.where(owner >= 0, multipliers.through[owner] * scales, np.abs(costs))
         wrong = -costs.min(initial=0.0)
-        costs += model.tol * np.minimum(sizes, steepest) + 10 * NOISE * steepest
+        costs += model.tol * np.minimum(sizes, steepest) + CLEAR * NOISE * steepest
         unit = min(wrong, steepest) or wrong or 1.0
         slacks = sparse.diags(1 / scales) @ slacks @ self._scaling
         return slacks.tocsr(), np.minimum(costs / unit, DEAREST * max(wrong / unit, 1.0)), owner

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from branchinfo.base.arrays import Array, Mask, with_entries
+from branchinfo.base.arrays import TINY, Array, Mask, with_entries
 from branchinfo.base.patterns import times
 from branchinfo.certificate.backward_error import MARGIN
 from branchinfo.certificate.basis import FEW, GRAM, MOST
@@ -131,7 +131,7 @@ class DirectTest:
         """Set up the Newton system. The scaling gives each row the weight worth^2 / value."""
         cones, found = self._conic.cones, self._found
         duals = worth[: cones.size].copy()
-        least = 1e-100 / (found.reach[: cones.degree] + 1e-100) * value
+        least = TINY / (found.reach[: cones.degree] + TINY) * value
         duals[: cones.degree] = np.maximum(duals[: cones.degree], least)
         slacks = np.zeros(cones.size)
         slacks[: cones.degree] = value / duals[: cones.degree]

@@ -38,6 +38,8 @@ PROBES = 3
 EXTENSIONS = 40
 #: Exact penalties to try, as multiples of the objective's steepest slope.
 WEIGHTS = (20.0, 1e3, 1e5)
+#: The search takes this many gradients for each variable, where n + 1 could do, and this many more.
+PER_VARIABLE, SPARE = 4, 20
 
 
 def by_nearby_gradients(
@@ -111,7 +113,7 @@ def _shorten(
     """Add to the `slopes`, which count in these `scales`, until they pass or a trial descends."""
     units, qp, measure = np.maximum(np.abs(point.x), 1.0), SimplexQP(), 1.0
     longest = scale = 0.0
-    for _ in range(min(4 * units.size + 20, MOST_GRADIENTS)):
+    for _ in range(min(PER_VARIABLE * units.size + SPARE, MOST_GRADIENTS)):
         scaled = np.array(slopes) / scales
         with ledger.solving_qp():
             shortest = qp.solve(scaled)

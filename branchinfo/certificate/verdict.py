@@ -38,11 +38,21 @@ HIDDEN = (
 BUDGET = "the search among the branches that meet at x ended before it had covered them all"
 #: The guard of a root at zero has a curvature of 1e10 or more beside its slopes.
 SINGULAR = 1e8
+#: A hidden kink stops a step at once, so it cannot explain a descent of over this many tolerances.
+NEAR = 10
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """What `certify` found. `docs/results.md` says exactly what it proves."""
+    """What `certify` found. `docs/certificate.md` says exactly what it proves.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> certificate = bi.certify(lambda x: abs(x[0] - 2), [0.0])
+    >>> certificate.is_stationary, certificate.descent_direction
+    (False, array([1.]))
+    """
 
     #: The point is feasible, its measure is within the tolerance, and no way down was found.
     is_stationary: bool
@@ -87,8 +97,7 @@ def examine(
             found = _by_gradients(program, point, tol, ledger, hint, doubt)
         else:
             found = _by_operators(program, point, tol, ledger, hint)
-            # A hidden kink stops a step at once, so it cannot explain a descent that goes far.
-            is_near = found.step <= 10 * tol * np.linalg.norm(np.maximum(np.abs(point.x), 1.0))
+            is_near = found.step <= NEAR * tol * np.linalg.norm(np.maximum(np.abs(point.x), 1.0))
             may_hide = program.graph.has_roots or _may_hide_a_kink(program, point, tol)
             if may_hide and found.stationarity > tol and is_near and not found.jumps:
                 other = _by_gradients(program, point, tol, ledger, hint, HIDDEN)

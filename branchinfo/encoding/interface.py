@@ -17,7 +17,23 @@ Code = Hashable
 
 
 class Point:
-    """One evaluation: `x`, the model's `value` there, and the `code` of an active branch."""
+    """One evaluation: `x`, the model's `value` there, and the `code` of an active branch.
+
+    Parameters
+    ----------
+    x : ndarray
+        The variables.
+    value : float
+        The model's value.
+    code : hashable
+        Equal branches must have equal codes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> print(Point(np.array([-2.0]), value=2.0, code="left").code)
+    left
+    """
 
     #: The active branch's gradient, once a solve has asked for it.
     gradient: Array | None = None
@@ -37,6 +53,22 @@ class Encoder(ABC):
     """A piecewise-smooth function that can name its branches.
 
     Subclass it and write `evaluate`, `branch_value` and `branch_gradient`.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> import numpy as np
+    >>> class Size(bi.Encoder):
+    ...     def evaluate(self, x):
+    ...         return bi.Point(x, abs(x[0]), code=1 if x[0] > 0 else -1)
+    ...
+    ...     def branch_value(self, code, x):
+    ...         return code * x[0]
+    ...
+    ...     def branch_gradient(self, code, x):
+    ...         return np.array([float(code)])
+    >>> bi.minimize(Size(), [3.0]).fun < 1e-6
+    True
     """
 
     #: The number of variables, or None to take it from the start.

@@ -14,9 +14,9 @@ from branchinfo.base.errors import ModelError
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.graph_encoder import GraphEncoder
 from branchinfo.frontends import casadi_models
+from branchinfo.frontends.calls.user_function import UserFunction
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.functions.reading import Reading
-from branchinfo.frontends.functions.user_function import UserFunction
 from branchinfo.frontends.hand_written import CheckedEncoder, is_encoder
 from branchinfo.frontends.opti import describe_opti
 from branchinfo.frontends.reuse import reused

@@ -14,8 +14,8 @@ from branchinfo.base.smooth import SmoothProgram
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.graph_encoder import GraphEncoder, shows_operators
 from branchinfo.encoding.interface import Encoder, Point
+from branchinfo.frontends.calls.black_box import BlackBox
 from branchinfo.frontends.description import Description
-from branchinfo.frontends.functions.black_box import BlackBox
 from branchinfo.result import Result
 
 

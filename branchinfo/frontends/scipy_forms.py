@@ -15,10 +15,10 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 from branchinfo.base.arrays import Array, as_vector, spread
 from branchinfo.base.errors import ModelError
 from branchinfo.encoding.scalar_graph import ScalarGraph
+from branchinfo.frontends.calls.user_function import UserFunction
 from branchinfo.frontends.casadi_models import called, graph_of
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.functions.reading import Reading
-from branchinfo.frontends.functions.user_function import UserFunction
 from branchinfo.frontends.tracing.namespace import is_table
 
 _KEYS = ("type", "fun", "args", "jac", "hess")

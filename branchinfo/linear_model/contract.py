@@ -17,7 +17,14 @@ if TYPE_CHECKING:
 
 
 class Planes(NamedTuple):
-    """The function max(0, max_i gradients[i] @ d - errors[i]), where no error is negative."""
+    """The function max(0, max_i gradients[i] @ d - errors[i]), where no error is negative.
+
+    Examples
+    --------
+    >>> hinge = Planes(gradients=np.array([[2.0]]), errors=np.array([1.0]))  # max(0, 2 d - 1)
+    >>> hinge.gradients @ [3.0] - hinge.errors
+    array([5.])
+    """
 
     gradients: Array
     errors: Array
@@ -25,7 +32,14 @@ class Planes(NamedTuple):
 
 @dataclass(frozen=True)
 class Step:
-    """The minimiser of a model plus the host's quadratic term."""
+    """The minimiser of a model plus the host's quadratic term.
+
+    Examples
+    --------
+    >>> step = Step(np.array([3.0, 4.0]), np.array([0.6, 0.8]), 1.5, np.ones(1), np.zeros(0))
+    >>> step.length, round(step.error, 9)
+    (5.0, 0.5)
+    """
 
     direction: Array
     #: inv(F) @ direction. Its length is that of the aggregate gradient in the metric.
@@ -49,7 +63,23 @@ class Step:
 
 
 class LinearModel(ABC):
-    """The model at one point. None of its methods evaluates anything."""
+    """The model at one point. None of its methods evaluates anything.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> class ProximalPoint(bi.Host):
+    ...     tests_its_answer = False
+    ...
+    ...     def solve(self, run, start):
+    ...         for _ in range(5):
+    ...             model = run.hook.linearise(run=run, point=run.centre)
+    ...             step = model.minimise(Factor.of_weight(0.5))
+    ...             run.end_iteration(run.evaluate(run.centre.x + step.direction), model.size)
+    ...         return bi.Outcome(bi.Status.STALLED, run.centre)
+    >>> bi.augment(ProximalPoint(), finish=False)(lambda x: abs(x).sum(), [3.0, -1.0]).proven
+    True
+    """
 
     centre: Point
     #: The gradient of the branch that is active there.

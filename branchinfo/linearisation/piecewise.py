@@ -31,6 +31,8 @@ ROUNDING = 1e-14
 LEVELS = 4
 #: The terms of a row up to this long are taken to add up; in a longer one they partly cancel.
 SHORT_ROW = 9
+#: A constant term counts if it is this many times the rounding.
+CLEAR = 100
 
 
 class Piecewise:
@@ -167,7 +169,7 @@ class Piecewise:
         constants = self.point.rows - self.jacobian @ self.z
         own = np.where(operators.kind == Kind.SWITCH, 0.0, constants[self.active])
         constants = np.abs(constants[: reach.size] - own[operators.owner])
-        within = np.where(constants > 100 * ROUNDING * reach, tol * constants, np.inf)
+        within = np.where(constants > CLEAR * ROUNDING * reach, tol * constants, np.inf)
         gaps = operators.gaps(self.point.y, self.point.rows)
         return self.ties(tol) & (gaps <= within + ROUNDING * reach)
 

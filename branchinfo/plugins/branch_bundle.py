@@ -13,10 +13,17 @@ from branchinfo.encoding.interface import Encoder, Point
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Bundle
 from branchinfo.plugins.branch_cuts import confirm_cuts, revise_cuts
-from branchinfo.plugins.representatives import Representatives
+from branchinfo.plugins.representatives import EVICTED, Representatives
 
 if TYPE_CHECKING:
     from branchinfo.run import Run
+
+#: The usual capacity is this many points for each variable, as a kink's neighbourhood has more
+#: branches than a bundle needs, and this many more.
+PER_VARIABLE, SPARE = 4, 100
+#: It is cut to hold this many coordinates (320 MB with the gradients), but not below this many
+#: points.
+MOST_NUMBERS, FEWEST = 20_000_000, 16
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,13 @@ class BranchBundle:
     One gradient cannot stand for a branch that has kinks of its own. So if the encoder
     `hides_kinks`, or the host stalls, every point is kept, and the host adds its own samples or
     cuts.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> solver = bi.augment("gs", plugins=[bi.BranchBundle(capacity=50)], finish=False)
+    >>> solver(lambda x: abs(x[0]) + abs(x[1]), [1.0, 2.0]).success
+    True
     """
 
     #: The most points kept; 0 stands for 4n + 100, or as many as fit in 320 MB.
@@ -34,8 +48,10 @@ class BranchBundle:
     at_centre: bool = False
 
     def __post_init__(self) -> None:
-        if self.capacity and self.capacity < 4:
-            raise ValueError(f"The option capacity must be at least 4, not {self.capacity!r}.")
+        if self.capacity and self.capacity < EVICTED:
+            raise ValueError(
+                f"The option capacity must be at least {EVICTED}, not {self.capacity!r}."
+            )
 
     def track(self, encoder: Encoder, x0: Any) -> Representatives:
         """A new store for a solver that is not a host. Evaluate through it."""
@@ -81,5 +97,5 @@ class BranchBundle:
 
     def _create(self, oracle: Encoder | Run, start: Point, hides_kinks: bool) -> Representatives:
         n = start.x.size
-        capacity = self.capacity or max(16, min(4 * n + 100, 20_000_000 // n))
+        capacity = self.capacity or max(FEWEST, min(PER_VARIABLE * n + SPARE, MOST_NUMBERS // n))
         return Representatives(oracle, start, capacity, self.at_centre, not hides_kinks)

@@ -14,11 +14,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from branchinfo.base.arrays import HUGE
 from branchinfo.cuts import Cuts
 from branchinfo.encoding.interface import Point
 
 if TYPE_CHECKING:
     from branchinfo.run import Run
+
+#: A trial that rose by this many predicted decreases is too far for its branch to be worth a cut.
+OVERSHOT = 3
+#: By this share of the value, a branch may lie above the function through rounding alone.
+ROUNDING = 1e-12
 
 
 def revise_cuts(run: Run, cuts: Cuts, trial: Point) -> bool | None:
@@ -58,7 +64,7 @@ def confirm_cuts(run: Run, cuts: Cuts, radius: float) -> None:
 def _has_overshot(cuts: Cuts, trial: Point) -> bool:
     """Whether a trial rose so far that its branch, taken at the centre, is not worth a gradient."""
     predicted = cuts.weights @ (cuts.errors - cuts.gradients @ (trial.x - cuts.centre.x))
-    return bool(trial.value - cuts.centre.value > 3 * predicted)
+    return bool(trial.value - cuts.centre.value > OVERSHOT * predicted)
 
 
 def _linearise(run: Run, cuts: Cuts, witness: Point, index: int | None) -> bool:
@@ -67,7 +73,7 @@ def _linearise(run: Run, cuts: Cuts, witness: Point, index: int | None) -> bool:
     if code == centre.code:
         return cuts.put(run.gradient(centre), 0.0, 0.0, witness, index)
     error = centre.value - run.branch_values([code], centre).item()
-    if not -1e-12 * abs(centre.value) <= error < math.inf:
+    if not -ROUNDING * abs(centre.value) <= error < math.inf:
         return False
     return cuts.put(run.branch_gradient(code, centre.x), error, 0.0, witness, index)
 
@@ -80,8 +86,8 @@ def _follow_step(run: Run, cuts: Cuts) -> None:
         i: seen.code for i in np.flatnonzero(cuts.weights).tolist() if (seen := cuts.witnesses[i])
     }
     values[list(codes)] = run.branch_values(list(codes.values()), centre)
-    used = np.flatnonzero(np.abs(values) < 1e100)
+    used = np.flatnonzero(np.abs(values) < HUGE)
     errors = centre.value - values[used]
     cuts.gradients[used] += np.outer(2 * (cuts.errors[used] - errors) / (step @ step), step)
     cuts.errors[used] = errors
-    cuts.distances[used] *= 0.5
+    cuts.distances[used] /= 2

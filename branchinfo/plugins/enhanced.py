@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.base.arrays import Array
+from branchinfo.base.arrays import SQUARABLE, Array
 from branchinfo.encoding.interface import Code, Point
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Line
@@ -27,6 +27,12 @@ if TYPE_CHECKING:
 
 #: The host takes one step in this many, since only its search lengthens steps along a valley.
 HOST_EVERY = 10
+#: Each of the two loops takes at most 2n branches and this many more. The paper's have no limit.
+SPARE = 50
+#: A step of less than this share of the host's radius is a crawl, which the host's search ends.
+CRAWL = 1e-5
+#: The step size doubles after a step that achieves this share of its predicted decrease.
+GOOD = 0.75
 
 
 @dataclass(frozen=True)
@@ -48,15 +54,14 @@ class JointAndGapReduction:
             return None
         joint = self._reduce_joint_gradient(run, selection, line)
         best = min(joint, self._reduce_gap(run, selection), key=lambda point: point.value)
-        # A step that is tiny beside the host's ball is a crawl, which the host's search ends.
-        is_step = np.linalg.norm(best.x - line.centre.x) > 1e-5 * line.radius
+        is_step = np.linalg.norm(best.x - line.centre.x) > CRAWL * line.radius
         return best if is_step and line.accepts(line.radius, best.value) else None
 
     def _reduce_joint_gradient(self, run: Run, selection: _Selection, line: Line) -> Point:
         """Select branches until a step against their combination pays, and return that step."""
         centre, qp = line.centre, SimplexQP()
         stride = run.state(_Stride, lambda: _Stride(1 / line.rate))
-        for _ in range(2 * run.n + 50):
+        for _ in range(2 * run.n + SPARE):
             with run.solving_qp():
                 shortest = qp.solve(np.array(selection.gradients))
             if stride.size * shortest.norm <= line.shortest:
@@ -65,7 +70,7 @@ class JointAndGapReduction:
             trial = run.evaluate(centre.x - stride.size * shortest.gradient)
             ratio = (centre.value - trial.value) / (stride.size * shortest.norm**2)
             if ratio >= self.selection_decrease:
-                stride.size *= 2 if ratio > 0.75 else 1
+                stride.size *= 2 if ratio > GOOD else 1
                 return trial
             if trial.value == math.inf or not selection.add(trial.code):
                 stride.size /= 2
@@ -76,7 +81,7 @@ class JointAndGapReduction:
         trial = centre = selection.centre
         # The quartic term would swamp a problem whose gradients are short.
         unit = min(1.0, float(np.linalg.norm(selection.gradients[0]))) or 1.0
-        while 1 < len(selection.values) <= 2 * run.n + 50:
+        while 1 < len(selection.values) <= 2 * run.n + SPARE:
             with run.solving_qp():
                 values = np.array(list(selection.values.values()))
                 step = levelling_step(np.array(selection.gradients) / unit, values / unit)
@@ -108,10 +113,10 @@ class _Selection:
             return False
         is_active = code == centre.code
         value = centre.value if is_active else run.branch_value(code, centre.x)
-        if not abs(value) < 1e150:
+        if not abs(value) < SQUARABLE:
             return False
         gradient = run.gradient(centre) if is_active else run.branch_gradient(code, centre.x)
-        if not np.abs(gradient).max() < 1e75:
+        if not np.abs(gradient).max() < math.sqrt(SQUARABLE):  # It enters a quartic.
             return False
         self.values[code] = value
         self.gradients.append(gradient)

@@ -16,7 +16,7 @@ import numpy as np
 from branchinfo.base.arrays import Array, as_vector
 from branchinfo.encoding.interface import Code, Point
 from branchinfo.hookspecs import hookimpl
-from branchinfo.host import Line
+from branchinfo.host import INSIDE, Line
 
 if TYPE_CHECKING:
     from branchinfo.plugins.representatives import Representatives
@@ -24,6 +24,11 @@ if TYPE_CHECKING:
 
 #: The share of the decrease at a kink that is given up in order to land safely beyond it.
 OVERSHOOT = 0.3
+#: A parabola shortens a step to no less than this share. A kink, whose place is known better, does
+#: so to a share in this range.
+LEAST_SHARE, KINK_SHARES = 0.1, (0.01, 0.7)
+#: A step that has been lengthened by this factor shows an unbounded objective.
+LONGEST = 1e15
 
 
 class Values(Protocol):
@@ -38,6 +43,13 @@ class BranchAwareLineSearch:
     """A plugin for any host that searches a line, and a mixin for any solver class.
 
     It has no state and no constructor, so it mixes in freely.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> solver = bi.augment("qn", plugins=[bi.BranchAwareLineSearch()], finish=False)
+    >>> solver(lambda x: abs(x[0]) + abs(x[1]), [1.0, 2.0]).success
+    True
     """
 
     @hookimpl
@@ -57,7 +69,7 @@ class BranchAwareLineSearch:
         rate = float(np.linalg.norm(direction))
         if rate == 0:
             return 0.0
-        line = Line(centre, direction / rate, rate, 0.99 * radius, radius=radius, codes=branches)
+        line = Line(centre, direction / rate, rate, INSIDE * radius, radius=radius, codes=branches)
         return float(np.linalg.norm(search(branches, line).x - centre.x)) / rate
 
 
@@ -90,19 +102,19 @@ def _share(oracle: Values, line: Line, step: float, trial: Point) -> float:
     centre, promised = line.centre, line.rate * step
     rise = trial.value - centre.value
     if trial.code == centre.code:
-        return max(0.1, promised / max(2 * (rise + promised), 2 * promised))
+        return max(LEAST_SHARE, promised / max(2 * (rise + promised), 2 * promised))
     gap = centre.value - oracle.branch_value(trial.code, centre.x)
     climb = gap + rise
     if not (0 < gap < math.inf and climb > 0):
         return line.backtrack
     kink = gap / (climb + promised)
-    return min(max(kink * (1 + OVERSHOOT * promised / climb), 0.01), 0.7)
+    return min(max(kink * (1 + OVERSHOOT * promised / climb), KINK_SHARES[0]), KINK_SHARES[1])
 
 
 def _lengthen(oracle: Values, line: Line, best: Point) -> Point:
     """Double the step while it keeps half of the predicted decrease and the value falls."""
     step = line.first
-    while line.centre.value - best.value > line.rate * step / 2 and step < 1e15 * line.first:
+    while line.centre.value - best.value > line.rate * step / 2 and step < LONGEST * line.first:
         step *= 2
         trial = oracle.evaluate(line.at(step))
         if trial.value >= best.value:

@@ -19,6 +19,9 @@ from branchinfo.subproblems.simplex import SimplexQP
 if TYPE_CHECKING:
     from branchinfo.run import Run
 
+#: A combination of this share of the host's length is zero, and more gradients cannot change it.
+VANISHED = 1e-6
+
 
 @dataclass(frozen=True)
 class NearestBranches(BranchBundle):
@@ -38,7 +41,7 @@ class NearestBranches(BranchBundle):
                 continue  # The direction would be the last one again.
             with run.solving_qp():
                 shortest = qp.solve(gradients[: k + 1])
-            if shortest.norm <= 1e-6 * line.rate:
+            if shortest.norm <= VANISHED * line.rate:
                 break
             direction = shortest.gradient / -shortest.norm
             own = replace(line, direction=direction, rate=shortest.norm, first=reach)

@@ -23,7 +23,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class OperatorArms:
-    """Gives a host the tangents of all arms of all operators, from one Jacobian."""
+    """Gives a host the tangents of all arms of all operators, from one Jacobian.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> solver = bi.augment("bundle", plugins=[bi.OperatorArms()], finish=False)
+    >>> result = solver(lambda x: abs(x).sum(), range(100))
+    >>> result.success, result.nit < 10
+    (True, True)
+    """
 
     #: False leaves everything to the plugins that work with whole branch codes.
     per_operator: bool = True

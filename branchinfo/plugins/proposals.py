@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from branchinfo.base.arrays import Array
-from branchinfo.cuts import Cuts
+from branchinfo.cuts import Cuts, bundle_size
 from branchinfo.linear_model import Factor, KinkWatch, LinearModel, Remainder, Step, correction
 from branchinfo.subproblems.simplex import SimplexQP
 
@@ -22,6 +22,10 @@ if TYPE_CHECKING:
 SHORT_STEP = 1e-3
 #: A cut lies below the centre by at least this share of the proximal term at its distance.
 LEAST_ERROR = 0.02
+#: The most that the least weight changes by after one trial.
+MOST_CHANGE = 10
+#: A step out of the model's domain multiplies it by this.
+RETREAT = 4
 
 
 class Proposals:
@@ -63,7 +67,7 @@ class Proposals:
             return None
         self._weight, self._is_corrected = max(weight, self._least_weight), False
         self._factor, self._planes = (
-            Factor(self._weight**-0.5),
+            Factor.of_weight(self._weight),
             self._remainder.planes(self._weight),
         )
         step = model.minimise(self._factor, self._planes)
@@ -83,7 +87,7 @@ class Proposals:
         ratio = (model.centre.value - trial.value) / step.decrease if step.decrease > 0 else 0.0
         if ratio > -1:
             self._learn(model, trial, has_moved=False)
-        self._least_weight = self._weight * min(max(2 * (1 - ratio), 2), 10)
+        self._least_weight = self._weight * min(max(2 * (1 - ratio), 2), MOST_CHANGE)
         if self._watch.is_stuck(model, self._slope(model), refused=True):
             self._model = None
         return None
@@ -93,7 +97,9 @@ class Proposals:
         if new is not None:
             rise = self._remainder.learn(model, new, self._step, has_moved)
             move = end.x - model.centre.x
-            self._least_weight = max(2 * rise / float(move @ move or 1.0), self._least_weight / 10)
+            self._least_weight = max(
+                2 * rise / float(move @ move or 1.0), self._least_weight / MOST_CHANGE
+            )
         if has_moved:
             self._model = new
 
@@ -104,7 +110,7 @@ class Proposals:
     def _from_cuts(self, centre: Point, trial: Point | None, weight: float) -> tuple[Array, float]:
         if self._cuts is None:
             self._cuts, self._least_weight, trial = (
-                Cuts(centre, 2 * centre.x.size + 20),
+                Cuts(centre, bundle_size(centre.x.size)),
                 0.0,
                 centre,
             )
@@ -117,7 +123,7 @@ class Proposals:
                 trial, self._differentiate(trial)
             )
             self._least_weight = (
-                self._least_weight / 2 if is_learnt else 4 * max(weight, self._least_weight)
+                self._least_weight / 2 if is_learnt else RETREAT * max(weight, self._least_weight)
             )
         if not len(cuts):
             return 0 * centre.x, 0.0

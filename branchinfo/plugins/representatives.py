@@ -21,6 +21,10 @@ if TYPE_CHECKING:
     from branchinfo.run import Run
 
 _UNKNOWN, _USABLE, _NOT_FINITE = range(3)
+#: A full store gives up one point in this many at once, so that it seldom has to measure them all.
+EVICTED = 4
+#: The allowance for rounding that keeps a bound on a distance a bound.
+ROUNDING = 1e-12
 
 
 class Representatives:
@@ -114,7 +118,7 @@ class Representatives:
     def _within(self, centre: Point, radius: float) -> Indices:
         if centre is not self.centre:
             step = centre.x - self.centre.x
-            self._distances -= math.sqrt(step @ step) * (1 + 1e-12)
+            self._distances -= math.sqrt(step @ step) * (1 + ROUNDING)
             self._is_exact[:] = False
             self.centre = centre
             if self.at_centre:
@@ -154,7 +158,7 @@ class Representatives:
 
     def _evict(self) -> None:
         self._measure(np.flatnonzero(~self._is_exact))
-        self._free = self._distances.argsort()[-(len(self._points) // 4) :].tolist()
+        self._free = self._distances.argsort()[-(len(self._points) // EVICTED) :].tolist()
         self._distances[self._free] = math.inf
         for slot in self._free:
             del self._slots[self._keys[slot]]

@@ -22,7 +22,7 @@ from branchinfo.encoding.graph_encoder import GraphPoint
 from branchinfo.encoding.operators import Kind
 from branchinfo.hookspecs import hookimpl
 from branchinfo.linearisation.piecewise import Piecewise
-from branchinfo.plugins.operator_model.routing import Routed, Shape
+from branchinfo.plugins.operator_model.upper_model import Shape, UpperModel
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
@@ -32,6 +32,11 @@ if TYPE_CHECKING:
 PATIENCE = 2
 #: A program crosses few kinks, so a model that needs more than this is better left to the finish.
 MOST_PROGRAMS = 20
+#: An output that is farther than this from its operator's value has left its arms.
+STRAYED = 1e-6
+#: A round has made progress if it leaves this share of the violation, or gains this share of the
+#: value.
+LESS_VIOLATION, LOWER_VALUE = 0.99, 1e-8
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,7 @@ class SmoothForm:
             )
             reached = _evaluate(run, z[: run.n])
             # An output that left its operator was not in a convex or concave position after all.
-            strayed = ~np.isclose(z[run.n :], reached.y, rtol=1e-6, atol=1e-6)
+            strayed = ~np.isclose(z[run.n :], reached.y, rtol=STRAYED, atol=STRAYED)
             if run.program.is_feasible(reached, run.ledger.settings.feastol):
                 found = examine(run.program, reached, tol, run.ledger)
                 if found.is_stationary:
@@ -93,8 +98,8 @@ def _is_better(run: Run, new: Point, old: Point) -> bool:
     """Clearly nearer to feasibility, or feasible and clearly lower."""
     after, before = run.program.maxcv(new), run.program.maxcv(old)
     if max(after, before) > run.ledger.settings.feastol:
-        return after < 0.99 * before and math.isfinite(new.value)
-    return new.value < old.value - 1e-8 * abs(old.value)
+        return after < LESS_VIOLATION * before and math.isfinite(new.value)
+    return new.value < old.value - LOWER_VALUE * abs(old.value)
 
 
 def _program(run: Run, functions: Functions, form: Piecewise, confined: Mask) -> SmoothProgram:
@@ -128,8 +133,8 @@ def _program(run: Run, functions: Functions, form: Piecewise, confined: Mask) ->
 
 def _positions(run: Run, form: Piecewise, orientation: Array) -> tuple[Mask, Mask]:
     """Which operators the objective and the constraints reach on their convex and concave sides."""
-    routed = Routed(form, Shape(orientation, form.active), run.program)
-    above, below = routed.column[: 2 * form.m].reshape(2, -1) >= 0
+    upper_model = UpperModel(form, Shape(orientation, form.active), run.program)
+    above, below = upper_model.column[: 2 * form.m].reshape(2, -1) >= 0
     rising = form.operators.of_kind(Kind.MAX, Kind.NORM)
     has_sides = rising | (form.operators.kind == Kind.MIN)
     return np.where(rising, above, below) & has_sides, np.where(rising, below, above)

@@ -18,6 +18,13 @@ from branchinfo.frontends.pyomo_kinks import extremum, through
 def maximum(*terms: Any) -> Any:
     """The greatest of several expressions, or of an iterable of them, as one operator.
 
+    Parameters
+    ----------
+    *terms
+        Expressions and numbers; or one iterable, slice, array, dict, Series or indexed component.
+
+    Examples
+    --------
     >>> import pyomo.environ as pyo
     >>> model = pyo.ConcreteModel()
     >>> model.x = pyo.Var([1, 2])
@@ -28,17 +35,39 @@ def maximum(*terms: Any) -> Any:
 
 
 def minimum(*terms: Any) -> Any:
-    """The least of several expressions, or of an iterable of them, as one operator."""
+    """The least of several expressions, or of an iterable of them, as one operator.
+
+    Parameters
+    ----------
+    *terms
+        As for `maximum`.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> model = pyo.ConcreteModel()
+    >>> model.x = pyo.Var()
+    >>> print(minimum(model.x, 5))
+    min(x, 5)
+    """
     return extremum(_terms(terms), greatest=False)
 
 
 def piecewise_linear(x: Any, breakpoints: Iterable[Any], values: Iterable[Any]) -> Any:
     """The function of `x` through the points (breakpoints, values), with no integer variables.
 
-    The first and last pieces go on beyond the breakpoints. Both lists may hold mutable parameters.
-    Of a dict, a Series or an indexed component, the values are read. Two with the same keys are
-    paired by key.
+    The first and last pieces go on beyond the breakpoints.
 
+    Parameters
+    ----------
+    x
+        An expression.
+    breakpoints, values : iterable
+        Numbers or mutable parameters. The breakpoints must increase. Of a dict, a Series or an
+        indexed component, the values are read, and two with the same keys are paired by key.
+
+    Examples
+    --------
     >>> piecewise_linear(15, [0, 10, 20], [0, 10, 40])
     25.0
     """

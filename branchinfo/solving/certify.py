@@ -30,6 +30,21 @@ def certify(
 ) -> Certificate:
     """Say how far `x` is from stationary, and give a descent direction if one is found.
 
+    Parameters
+    ----------
+    model, bounds, constraints, p, jac
+        As for `minimize`.
+    x : array_like, optional
+        The point to test, by default the model's own start.
+    tol : float
+        The greatest relative backward error that counts as stationary.
+
+    Returns
+    -------
+    Certificate
+
+    Examples
+    --------
     >>> certificate = certify(lambda x: x[0] ** 2 - abs(x[0]), [0.0])
     >>> certificate.is_stationary, abs(certificate.descent_direction)
     (False, array([1.]))

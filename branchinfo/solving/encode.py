@@ -9,8 +9,20 @@ from branchinfo.solving.oracle import Oracle
 
 
 def encode(model: Any, n: int | None = None, *, p: Any = None) -> Encoder:
-    """The encoder of a model's objective. `n` is needed only for a Python function.
+    """The encoder of a model's objective, which names and evaluates its branches.
 
+    Parameters
+    ----------
+    model
+        As for `minimize`; or the `fun` that `augment` and `compare` hand to a solver, whose encoder
+        counts what is asked of it.
+    n : int, optional
+        The number of variables. Only a Python function needs it.
+    p : array_like, optional
+        The values of the model's parameters.
+
+    Examples
+    --------
     >>> import numpy as np
     >>> encoder = encode(lambda x: np.abs(x).sum(), n=2)
     >>> point = encoder.evaluate([1.0, -2.0])

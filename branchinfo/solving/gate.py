@@ -15,6 +15,7 @@ from branchinfo.base.ledger import Stop
 from branchinfo.certificate.nearby import MOST_GRADIENTS
 from branchinfo.certificate.verdict import Certificate, examine
 from branchinfo.certificate.violation import examine_violation
+from branchinfo.cuts import bundle_size
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Hint, Host, Outcome
 from branchinfo.result import Status
@@ -149,4 +150,4 @@ class MetPoints:
 
 
 def _met(run: Run) -> deque[Point]:
-    return run.state(MetPoints, lambda: deque(maxlen=min(2 * run.n + 20, MOST_GRADIENTS)))
+    return run.state(MetPoints, lambda: deque(maxlen=min(bundle_size(run.n), MOST_GRADIENTS)))

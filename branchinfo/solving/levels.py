@@ -28,6 +28,8 @@ from branchinfo.result import Result
 FAR = 1e6
 #: The two forms agree at an answer if their values do to this share.
 AGREED = 1e-6
+#: Slopes below this share of the greatest are rounding.
+ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -140,7 +142,7 @@ def _convex_corners(program: Program) -> np.ndarray:
         values, found = (part.full() for part in function(x, program.graph.p, 0, by))
         found = np.where(np.isfinite(values), found, 0.0)
         signed = np.vstack([found[pressed[0]], -found[pressed[1]]])
-        noise = 1e-12 * np.abs(np.nan_to_num(found)).max()
+        noise = ROUNDING * np.abs(np.nan_to_num(found)).max()
         return np.array([(signed > noise).any(axis=0), (signed < -noise).any(axis=0)])
 
     down, up = near = np.any([pressures(distance, 0.0) for distance in DISTANCES], axis=0)

@@ -19,12 +19,26 @@ def augment(
 ) -> Solver:
     """Give a solver branch information.
 
-    `solver` is a host's name, a `Host`, or any function `solver(fun, x0)` that returns `x` or an
-    object with `.x`, where `fun(x)` returns the value and a gradient. `plugins` replaces the usual
-    ones. With `finish`, `branch-sqp` goes on from the solver's answer. "auto" gives the default
-    method, as a solver that `scipy.optimize.minimize` takes too.
+    Parameters
+    ----------
+    solver : str, Host or function
+        The name of a host, such as "bundle"; a `Host`; or any function `solver(fun, x0)` that
+        returns `x` or an object with `.x`. `fun(x)` gives the value and a gradient, and
+        `fun.value(x)` the value alone. "auto" gives the default method.
+    plugins : list, optional
+        Plugins in place of the usual ones.
+    finish : bool, optional
+        Whether `branch-sqp` goes on from the solver's answer. If it is not given, that happens in a
+        solve and not in a study.
 
-    >>> solver = augment("gs")
+    Returns
+    -------
+    Solver
+        Call it as you would `minimize`, or pass it as `method=` to that or to SciPy's.
+
+    Examples
+    --------
+    >>> solver = augment("bundle")
     >>> result = solver(lambda x: abs(x[0] - 1) + 2 * abs(x[1] - x[0] ** 2), [0.0, 2.0])
     >>> result.success, result.x.round(6)
     (True, array([1., 1.]))
@@ -68,18 +82,51 @@ def minimize(
 ) -> Result:
     """Minimise a piecewise-smooth model.
 
-    `model` is a CasADi `Function`, `{"x": x, "f": f}` or `Opti`, a Pyomo model, a Python function
-    of a NumPy array, or an `Encoder`. `x0` is the start, or an earlier result, whose multipliers
-    then make the start warm. `bounds` and `constraints` take SciPy's forms, `p` gives the
-    parameters' values, and `args` follow x in the call of a Python function. `jac` is its gradient,
-    or True if it returns that too, and is used if it cannot be traced. `method` is a name
-    from `branchinfo list`, a `Host` or what `augment` returned, and `plugins` are added to its
-    own. Every method takes the `options` `maxiter`, `maxtime`, `seed`, `disp` and `feastol`.
-    `callback(intermediate_result)` is called after each iteration, and may raise `StopIteration`.
+    Parameters
+    ----------
+    model
+        A Python function of a NumPy array; a CasADi `Function`, `{"x": x, "f": f}` or `Opti`; a
+        Pyomo model; or an `Encoder`.
+    x0 : array_like or Result, optional
+        The start. An earlier result's multipliers make it a warm start. A model that has a start or
+        a size of its own needs none.
+    method : str, Host or Solver
+        A name from `branchinfo list`, a `Host`, or what `augment` returned.
+    bounds, constraints : optional
+        In any of the forms that `scipy.optimize.minimize` takes. They add to the model's own.
+    p : array_like, optional
+        The values of the model's parameters.
+    args : tuple
+        What follows x in the call of a Python function.
+    jac : function or bool, optional
+        The gradient of a Python function, or True if that returns it too. It is used only if the
+        function cannot be traced.
+    tol : float, optional
+        The tolerance of the stationarity test, by default 1e-6.
+    options : dict, optional
+        `maxiter`, `maxtime`, `maxeval`, `seed`, `disp` and `feastol`, and the method's own.
+    plugins : list
+        Plugins, or the names of installed ones, to add to the method's own.
+    callback : function, optional
+        It is given a `Result` after each iteration, and may raise `StopIteration`.
 
-    Reference: F. Luo, "Structured nonsmooth optimization using functional encoding and branching
-    information", arXiv:2404.16273.
+    Returns
+    -------
+    Result
+        Check `success`, and read `message` if it is False.
 
+    Raises
+    ------
+    ModelError
+        If the model or its data cannot be used.
+
+    References
+    ----------
+    Luo, "Structured nonsmooth optimization using functional encoding and branching information",
+    arXiv:2404.16273.
+
+    Examples
+    --------
     >>> result = minimize(lambda x: x[0] ** 2 - abs(x[0]), [0.0])
     >>> result.success, round(result.fun, 9)
     (True, -0.25)

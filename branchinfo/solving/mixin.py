@@ -13,7 +13,7 @@ from branchinfo.base.errors import ModelError
 from branchinfo.base.ledger import Ledger, Settings
 from branchinfo.encoding.graph_encoder import GraphEncoder, shows_operators
 from branchinfo.frontends.dispatch import is_numpy_function
-from branchinfo.host import Line
+from branchinfo.host import INSIDE, Line
 from branchinfo.plugins.arms_model import Arms, ArmsModel
 from branchinfo.plugins.branch_bundle import BranchBundle
 from branchinfo.plugins.line_search import search
@@ -134,7 +134,7 @@ class _Tracker:
         for _ in range(2 * centre.x.size):
             if not len(rows) or not 0 < (shortest := self._qp.solve(rows)).norm < last:
                 break
-            reach, last = 0.99 * radius, shortest.norm
+            reach, last = INSIDE * radius, shortest.norm
             probe = self.evaluate(centre.x - reach / last * shortest.gradient)
             if centre.value - probe.value > PROBE_DECREASE * reach * last:
                 break
@@ -146,7 +146,7 @@ class _Tracker:
         direction = as_vector(direction, "direction", centre.x.size)
         if not (rate := float(np.linalg.norm(direction))):
             return 0.0
-        line = Line(centre, direction / rate, rate, max(0.99 * radius, self._stride))
+        line = Line(centre, direction / rate, rate, max(INSIDE * radius, self._stride))
         self._stride = float(np.linalg.norm(search(self, line).x - centre.x))
         return self._stride / rate
 

@@ -43,6 +43,24 @@ def nlpsol(
 
     The model is compiled once, however often the solver is called.
 
+    Parameters
+    ----------
+    name : str
+        The name of the function that is returned.
+    method
+        As for `minimize`. "auto" stands where "ipopt" would.
+    nlp : dict or casadi.Function
+        The expressions "x", "f", and perhaps "p" and "g", as for `casadi.nlpsol`.
+    opts : dict, optional
+        The method's options. Ipopt's limits and tolerances are understood too.
+
+    Returns
+    -------
+    casadi.Function
+        With the inputs, the outputs and the `stats()` of CasADi's solvers.
+
+    Examples
+    --------
     >>> x = ca.MX.sym("x", 2)
     >>> solver = nlpsol("solver", "auto", {"x": x, "f": ca.norm_1(x), "g": x[0] + 2 * x[1]})
     >>> round(float(solver(lbg=4)["f"]), 6), solver.stats()["success"]

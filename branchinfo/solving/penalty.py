@@ -11,9 +11,14 @@ from branchinfo.frontends.program import Program
 from branchinfo.result import Status
 from branchinfo.solving.stage import Ending, Stage, evaluate_start, run_stage, set_status
 
-#: How many times the weight is raised tenfold before the constraints are given up.
-RAISES = 7
+#: The weight is raised by this factor, this many times, before the constraints are given up.
+RISE, RAISES = 10, 7
 _CUT_SHORT = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED, Status.FAILED)
+#: A slope beyond this at the start is that of a singularity, and says nothing of the multipliers.
+STEEP = 1e8
+#: A violation says something of the constraints only beyond this many times `feastol`. Less may be
+#: the host's own inaccuracy.
+DISTINCT = 1e3
 
 
 def penalties(program: Program) -> Callable[[float], Program]:
@@ -31,7 +36,7 @@ def penalties(program: Program) -> Callable[[float], Program]:
 def starting_weight(program: Program) -> float:
     """A little more than the objective's steepest slope at the start."""
     slope = np.abs(program.encoder.gradient(evaluate_start(program))).max()
-    return 2 * float(slope) if 0 < slope < 1e8 else 1.0
+    return 2 * float(slope) if 0 < slope < STEEP else 1.0
 
 
 def run_penalised(stage: Stage, program: Program, ledger: Ledger) -> Ending:
@@ -48,10 +53,9 @@ def run_penalised(stage: Stage, program: Program, ledger: Ledger) -> Ending:
             result.maxcv = program.maxcv(program.graph.evaluate(result.x))
             if result.maxcv <= ledger.settings.feastol or result.status in _CUT_SHORT:
                 break
-            x, weight = x if result.status == Status.UNBOUNDED else result.x, 10 * weight
+            x, weight = x if result.status == Status.UNBOUNDED else result.x, RISE * weight
         else:
-            # A violation near the host's own accuracy says nothing of the constraints.
-            distinct = bool(result.success and result.maxcv > 1e3 * ledger.settings.feastol)
+            distinct = bool(result.success and result.maxcv > DISTINCT * ledger.settings.feastol)
             distinct |= stage.is_certified and result.status == Status.INFEASIBLE
             set_status(result, Status.INFEASIBLE if distinct else Status.STALLED)
     finally:

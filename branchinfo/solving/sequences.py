@@ -24,6 +24,11 @@ if TYPE_CHECKING:
 
 #: A smooth function takes quasi-Newton SQP about this many iterations, plus one for each variable.
 SMOOTH_ITERATIONS = 20
+#: `branch-sqp` searches along each step itself, so its host accepts any decrease that is left.
+ANY_DECREASE = 1e-9
+#: The last resort ends once it has gained less than this share of the value over a window of
+#: iterations: this many, and this many more for each variable, up to the last number.
+LEAST_GAIN, WINDOW, WINDOW_PER_VARIABLE, LONGEST_WINDOW = 1e-8, 200, 4, 1000
 
 
 def auto() -> tuple[Stage, ...]:
@@ -52,8 +57,7 @@ def last_resort() -> Stage:
 
 def branch_sqp() -> Stage:
     """The proximal bundle host with the per-operator model."""
-    # The plugin searches along each step, so the host accepts any decrease that is left.
-    (host,) = configure([registry.installed().hosts["bundle"]], {"acceptance": 1e-9})
+    (host,) = configure([registry.installed().hosts["bundle"]], {"acceptance": ANY_DECREASE})
     return Stage("branch-sqp", host, (OperatorModel(),))
 
 
@@ -76,7 +80,10 @@ class _GiveUp:
 
     @hookimpl
     def iteration_ended(self, run: Run, centre: Point) -> None:
-        values: deque[float] = run.state(self, lambda: deque(maxlen=200 + min(4 * run.n, 800)))
+        window = min(WINDOW + WINDOW_PER_VARIABLE * run.n, LONGEST_WINDOW)
+        values: deque[float] = run.state(self, lambda: deque(maxlen=window))
         values.append(centre.value)
-        if len(values) == values.maxlen and values[0] - centre.value <= 1e-8 * abs(centre.value):
+        if len(values) == values.maxlen and values[0] - centre.value <= LEAST_GAIN * abs(
+            centre.value
+        ):
             raise Stop(Status.STALLED)

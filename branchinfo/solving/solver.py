@@ -36,7 +36,15 @@ _REREADINGS = 4
 
 @dataclass(frozen=True)
 class Solver:
-    """A composition, as `augment` returns it. Call it, or give it to any `method=`."""
+    """A composition, as `augment` returns it. Call it, or give it to any `method=`.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> solver = bi.augment("qn")
+    >>> solver.name, solver(lambda x: abs(x[0] - 1), [0.0], maxtime=10).success
+    ('qn+branch', True)
+    """
 
     name: str = field(metadata=_NO_OPTION)
     stages: tuple[Stage, ...] = field(metadata=_NO_OPTION)

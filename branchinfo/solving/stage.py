@@ -24,6 +24,8 @@ from branchinfo.solving.conditions import Situation, always
 from branchinfo.solving.gate import Gate, MetPoints, run_host
 
 OWN_TEST = "the method's own test does not cover every branch that meets at x"
+#: The tolerance of the verdict on a host that has no option `tol`.
+USUAL_TOL = 1e-6
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Stage:
     @property
     def tol(self) -> float:
         """The tolerance of the verdict."""
-        return getattr(self.host, "tol", 1e-6)
+        return getattr(self.host, "tol", USUAL_TOL)
 
     @property
     def second_derivatives(self) -> bool:

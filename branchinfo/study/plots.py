@@ -29,7 +29,7 @@ __all__ = ["branches", "data_profile", "gap", "performance_profile", "time_split
 #: Okabe and Ito's colours, which colour-blind readers can tell apart, and three of Paul Tol's.
 _COLOURS = (
     *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"),
-    *("#882255", "#999933", "#888888"),
+    *("#882255", "#117733", "#888888"),
 )
 _DASHES = ("-", "--", "-.", ":")
 
@@ -37,7 +37,22 @@ _DASHES = ("-", "--", "-.", ":")
 def performance_profile(
     study: Study, cost: str = "seconds", *, figure: Figure | None = None
 ) -> Figure:
-    """Dolan and Moré's profile: the share of instances solved within a factor of the best cost."""
+    """Dolan and Moré's profile: the share of instances solved within a factor of the best cost.
+
+    Parameters
+    ----------
+    study : Study
+    cost : str
+        "seconds", "evaluations", "nfev", "njev", "ngrad", "njac" or "nhess".
+    figure : matplotlib.figure.Figure, optional
+        The figure to draw in, by default a new one.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> study = bi.compare(["cb2"], ["qn", "qn+branch"], out=None)
+    >>> performance_profile(study, "evaluations").savefig("profile.png")
+    """
     costs = study.costs(cost)
     least: dict[Instance, float] = {}
     for own in costs.values():
@@ -51,7 +66,20 @@ def performance_profile(
 
 
 def data_profile(study: Study, *, figure: Figure | None = None) -> Figure:
-    """Moré and Wild's profile: the share of instances solved within a budget of evaluations."""
+    """Moré and Wild's profile: the share of instances solved within a budget of evaluations.
+
+    Parameters
+    ----------
+    study : Study
+    figure : matplotlib.figure.Figure, optional
+        The figure to draw in, by default a new one.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> study = bi.compare(["cb2"], ["qn", "qn+branch"], out=None)
+    >>> data_profile(study).savefig("budgets.png")
+    """
     budgets = {
         method: [spent / (each.n + 1) for each, spent in own.items() if spent < math.inf]
         for method, own in study.costs("evaluations").items()
@@ -67,7 +95,19 @@ def gap(
 ) -> Figure:
     """The gap against time: for a study, one panel per problem.
 
-    A single result's gap is to `optimum`, or else to its own final value.
+    Parameters
+    ----------
+    source : Study or Result
+    optimum : float, optional
+        What a single result's gap is to, by default its own final value.
+    figure : matplotlib.figure.Figure, optional
+        The figure to draw in, by default a new one.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> result = bi.minimize(lambda x: abs(x).sum(), [1.0, 2.0], method="bigd")
+    >>> gap(result, optimum=0).savefig("gap.png")
     """
     runs = _runs(source)
     methods = list(dict.fromkeys(run.method for run in runs))
@@ -104,6 +144,18 @@ def branches(source: Study | Result, *, figure: Figure | None = None) -> Figure:
     """Effective branches (the bundle's size) and visited branches, per iteration.
 
     For a study, one panel per problem and method that tracks branches.
+
+    Parameters
+    ----------
+    source : Study or Result
+    figure : matplotlib.figure.Figure, optional
+        The figure to draw in, by default a new one.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> result = bi.minimize(lambda x: abs(x).sum(), [1.0, 2.0], method="bigd")
+    >>> branches(result).savefig("branches.png")
     """
     runs = _runs(source)
     if not isinstance(source, Result):
@@ -131,7 +183,20 @@ def branches(source: Study | Result, *, figure: Figure | None = None) -> Figure:
 
 
 def time_split(source: Study | Result, *, figure: Figure | None = None) -> Figure:
-    """Each method's time, split into evaluation, QPs and the rest."""
+    """Each method's time, split into evaluation, QPs and the rest.
+
+    Parameters
+    ----------
+    source : Study or Result
+    figure : matplotlib.figure.Figure, optional
+        The figure to draw in, by default a new one.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> result = bi.minimize(lambda x: abs(x).sum(), [1.0, 2.0], method="bigd")
+    >>> time_split(result).savefig("time.png")
+    """
     totals: dict[str, Any] = {}
     for run in _runs(source):
         spent = np.array([run.evaluation_seconds or 0.0, run.qp_seconds or 0.0, run.seconds or 0.0])
@@ -241,7 +306,7 @@ def _legend(figure: Figure, methods: list[str]) -> None:
     from matplotlib.lines import Line2D
 
     width, height = figure.get_size_inches()
-    entry = 0.8 + 0.08 * max(map(len, methods), default=0)
+    entry = 0.8 + 0.08 * max((len(_literal(name)) for name in methods), default=0)
     columns = max(1, min(len(methods), int(width / entry)))
     figure.set_size_inches(width, height + 0.22 * (math.ceil(len(methods) / columns) - 1))
     lines = [Line2D([], [], **_style(position)) for position in range(len(methods))]

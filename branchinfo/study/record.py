@@ -38,7 +38,13 @@ class Instance(NamedTuple):
 
 @dataclass(frozen=True)
 class Record:
-    """One run. None stands for a figure that is unknown or not finite."""
+    """One run. None stands for a figure that is unknown or not finite.
+
+    Examples
+    --------
+    >>> Record("cb2", n=2, start="published", seed=0, method="qn", fun=2.0, optimum=1.5).gap
+    0.5
+    """
 
     problem: str
     n: int

@@ -21,7 +21,16 @@ from branchinfo.study.report import render_report
 
 @dataclass(frozen=True, repr=False)
 class Study:
-    """What `compare` returns. Print it for its tables."""
+    """What `compare` returns. Print it for its tables.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> study = bi.compare(["cb2"], ["qn", "qn+branch"], out=None)
+    >>> plain, augmented = (study.cost(run, "evaluations") for run in study.runs)
+    >>> study.methods, augmented < plain
+    (['qn', 'qn+branch'], True)
+    """
 
     runs: tuple[Record, ...]
     #: A run has solved its problem at a gap of `accuracy * max(1, |reference|)`.

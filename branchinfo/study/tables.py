@@ -69,7 +69,8 @@ def summary(study: Study) -> Table:
         f"Solved: ended within {study.accuracy:g} x max(1, |f*|) of f*, the optimum or else the "
         "best value of any run. Converged: passed a stationarity test. Gradients (all derivative "
         "calls), values and time are the cost of reaching that accuracy as a multiple of "
-        f"{''.join(study.methods[:1])}'s, in geometric mean over the shared instances that both solved."
+        f"{''.join(study.methods[:1])}'s, in geometric mean over the shared instances that both "
+        "solved."
     )
     return Table("Summary", header, rows, note)
 
@@ -83,8 +84,8 @@ def effort(study: Study) -> Table:
         totals = [cell(sum(counts) if counts else None) for counts in known]
         rows.append([method, mean_ratio(ratios), *totals])
     note = (
-        "Evaluations are values plus derivative calls, as a multiple like those of the summary. The "
-        "other columns are totals over all runs, to their ends."
+        "Evaluations are values plus derivative calls, as a multiple like those of the summary. "
+        "The other columns are totals over all runs, to their ends."
     )
     return Table("Effort", ["method", "evaluations", *(COSTS[kind] for kind in kinds)], rows, note)
 

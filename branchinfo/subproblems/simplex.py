@@ -33,6 +33,8 @@ class Combination(NamedTuple):
 class SimplexQP:
     """A sequence of programs. Gradients seen in the last call are recognised, in any order.
 
+    Examples
+    --------
     >>> SimplexQP().solve(np.array([[1.0, 1.0], [-1.0, 1.0], [0.0, 3.0]])).weights.round(9)
     array([0.5, 0.5, 0. ])
     """

@@ -26,7 +26,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Barrier(Host):
-    """It solves the `conic_program` that a plugin gives it, or else the model as written."""
+    """It solves the `conic_program` that a plugin gives it, or else the model as written.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> bi.minimize(lambda x: (x[0] - 1) ** 2, [0.9], method=Barrier(tol=1e-8)).x.round(6)
+    array([1.])
+    """
 
     #: The tolerance of the test that its answer gets.
     tol: float = 1e-6

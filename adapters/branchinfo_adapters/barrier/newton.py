@@ -31,6 +31,8 @@ LEAST_FRACTION, MOST_FRACTION = 0.99, 0.9999
 #: A point near a cone's curved boundary recovers slowly. So the worse the predictor, the nearer the
 #: fraction of the way to the boundary falls to this, as in SDPT3.
 CONE_FRACTION = 0.9
+#: Mehrotra's exponent: a predictor that leaves the share q of the gap makes the target q^3 of it.
+CENTRING = 3
 
 
 class Step(NamedTuple):
@@ -74,7 +76,7 @@ class Newton:
             duals[: self._size] + affine.dual * affine.duals[: self._size]
         )
         left = min(float(reached) / self.gap, 1.0)
-        mu = max(left**3 * self.gap, least_gap) / degree
+        mu = max(left**CENTRING * self.gap, least_gap) / degree
         if not self.is_exact:
             owed = float(np.abs(self.infeasibility) @ np.abs(duals))
             mu = max(mu, min(LAG * owed, LEAST_CUT * self.gap) / degree)

@@ -31,10 +31,12 @@ ITERATIONS, CONVEX_ITERATIONS, SHORT_STEPS, SHORT = 80, 200, 10, 0.05
 #: After this many short steps the slacks have jammed. They are set anew, up to this many times.
 JAMMED, RESTARTS = 3, 2
 #: A feasible point with this relative gap and error is worth the certificate's time after all.
-NEARLY = 1e-4
+ACCEPTABLE = 1e-4
 #: An iterate this many times farther out than the start may be that of an unbounded model, where
 #: rounding hides every slope. A method with shorter steps has to tell.
 FAR = 1e10
+#: The factor between the gap that is wanted and that which is aimed at, or that rounding may leave.
+MARGIN = 10
 
 
 def has_run_away(point: Point, start: Point) -> bool:
@@ -82,7 +84,7 @@ class Progress:
         wanted = self._gap * self._tol * max(abs(point.value), self._floor)
         is_closed = newton.gap <= wanted
         if is_closed and self._may_be_feasible(point):
-            errors = self._errors(newton, point, 10 * wanted)
+            errors = self._errors(newton, point, MARGIN * wanted)
             if errors.are_small:
                 return self._outcome(newton, point)
             if errors.sizes[0] > errors.allowed[0] and (earlier := self._acceptable_answer()):
@@ -93,7 +95,7 @@ class Progress:
             self._acceptable.append((newton, point))
         # A cone's point is accurate only to the root of the gap, unless it is well centred.
         self.is_centring = is_closed and program.cones.count > 0 and self._polishes % 2 == 1
-        self.least_gap = wanted / 10 * TIGHTER**self._polishes
+        self.least_gap = wanted / MARGIN * TIGHTER**self._polishes
         return None
 
     def _outcome(self, newton: Newton, point: Point) -> Outcome:
@@ -132,7 +134,7 @@ class Progress:
     def _has_stagnated(self, errors: _Errors) -> bool:
         """Count an iteration with a closed gap, and say whether the errors have stopped falling."""
         sizes, allowed, _ = errors
-        if sizes[0] <= NEARLY or self._program.is_convex:
+        if sizes[0] <= ACCEPTABLE or self._program.is_convex:
             self._polishes += 1
             self._idle += not ((sizes > allowed) & (sizes < GAIN * self._least)).any()
             self._least = np.minimum(sizes, self._least)
@@ -143,7 +145,7 @@ class Progress:
         self._short_steps = self._short_steps + 1 if length < SHORT else 0
         self._iterations_left -= 1
         if self._program.is_convex and newton.last_shift:  # Rounding has begun to tell.
-            self._floor, self._gap = self._first_scale, 10 * GAP
+            self._floor, self._gap = self._first_scale, MARGIN * GAP
         return self._short_steps >= SHORT_STEPS or self._iterations_left < 0
 
     def should_restart(self) -> bool:
@@ -157,11 +159,12 @@ class Progress:
         """With the point as an answer, if it is nearly one."""
         if earlier := self._acceptable_answer():
             return earlier
-        is_near = self.relative_gap(newton, point) <= NEARLY
+        is_near = self.relative_gap(newton, point) <= ACCEPTABLE
         is_near &= self._run.program.is_feasible(point, self._run.ledger.settings.feastol)
         (values, _, duals), program = newton.iterate, self._program
         if is_near and (
-            program.is_convex or program.optimality(values, duals, newton.hessian).error <= NEARLY
+            program.is_convex
+            or program.optimality(values, duals, newton.hessian).error <= ACCEPTABLE
         ):
             return self._outcome(newton, point)
         return Outcome(Status.FAILED, message="The barrier method made too little progress.")

@@ -12,9 +12,9 @@ from branchinfo.base.arrays import Array
 from branchinfo.base.errors import ModelError
 from branchinfo.encoding.array_functions import ArrayFunction
 from branchinfo.encoding.buffers import Buffered
-from branchinfo.frontends.functions.black_box import EXACT, BlackBox
+from branchinfo.frontends.calls.black_box import EXACT, BlackBox
+from branchinfo.frontends.calls.user_function import RaisedError, UserFunction
 from branchinfo.frontends.functions.comparison import NEGLIGIBLE, Comparison, points_around
-from branchinfo.frontends.functions.user_function import RaisedError, UserFunction
 from branchinfo.frontends.paths.encoder import PathEncoder
 from branchinfo.frontends.paths.merging import merged
 from branchinfo.frontends.paths.recorder import Recorder

@@ -9,7 +9,7 @@ import numpy as np
 
 from branchinfo.base.arrays import Array
 from branchinfo.encoding.interface import Code, Point
-from branchinfo.frontends.functions.black_box import BlackBox
+from branchinfo.frontends.calls.black_box import BlackBox
 from branchinfo.frontends.paths.recorder import Recorder
 from branchinfo.frontends.paths.recording import Recording
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from branchinfo.frontends.calls.places import package_of
 from branchinfo.frontends.paths.number import Number
 from branchinfo.frontends.tracing.library import ALLOCATING
 from branchinfo.frontends.tracing.namespace import Namespace, Proxy
-from branchinfo.frontends.tracing.places import package_of
 
 
 def _has_numbers(value: Any) -> bool:

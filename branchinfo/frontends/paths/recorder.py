@@ -3,7 +3,7 @@
 import numpy as np
 
 from branchinfo.base.arrays import Array
-from branchinfo.frontends.functions.user_function import UserFunction
+from branchinfo.frontends.calls.user_function import UserFunction
 from branchinfo.frontends.paths.library import RecordedNamespace
 from branchinfo.frontends.paths.number import Number
 from branchinfo.frontends.paths.recording import Recording, Steering

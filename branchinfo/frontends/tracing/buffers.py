@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from branchinfo.base.arrays import Indices
+from branchinfo.frontends.calls.places import Places
 from branchinfo.frontends.tracing.array import Traced
-from branchinfo.frontends.tracing.places import Places
 from branchinfo.frontends.tracing.refusals import RealArrayError
 from branchinfo.frontends.tracing.tape import Tape
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from branchinfo.frontends.calls.places import Places
 from branchinfo.frontends.tracing.array import (
     FLOAT,
     Traced,
@@ -20,7 +21,6 @@ from branchinfo.frontends.tracing.handlers import HANDLERS, Role
 from branchinfo.frontends.tracing.labelled import call_labelled
 from branchinfo.frontends.tracing.masked import call_masked, has_mask
 from branchinfo.frontends.tracing.namespace import is_table
-from branchinfo.frontends.tracing.places import Places
 from branchinfo.frontends.tracing.refusals import UntraceableError, refusal
 from branchinfo.frontends.tracing.rehearsal import (
     Arguments,

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 
 import casadi as ca
 
-from branchinfo.frontends.tracing.places import Places
+from branchinfo.frontends.calls.places import Places
 from branchinfo.frontends.tracing.refusals import BranchingError
 
 #: Each path repeats the operators that it shares with the others.

@@ -7,13 +7,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from branchinfo.frontends.calls.places import Places, package_of
 from branchinfo.frontends.tracing.array import Traced, Wrapper, traced_in, varies
 from branchinfo.frontends.tracing.buffers import traced_copy
 from branchinfo.frontends.tracing.calls import Calls
 from branchinfo.frontends.tracing.handlers import HANDLERS
 from branchinfo.frontends.tracing.masked import call_ma
 from branchinfo.frontends.tracing.namespace import Namespace, Proxy, is_table
-from branchinfo.frontends.tracing.places import Places, package_of
 from branchinfo.frontends.tracing.stand_ins import (
     BUILTINS,
     Float64,

@@ -29,7 +29,7 @@ from typing import Any
 
 import numpy as np
 
-from branchinfo.frontends.tracing.places import NUMERIC, Places, package_of
+from branchinfo.frontends.calls.places import NUMERIC, Places, package_of
 from branchinfo.frontends.tracing.snapshot import Snapshot, attributes_of
 
 #: Values of these types hold nothing that needs a stand-in.

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from branchinfo.frontends.tracing.places import Places
+from branchinfo.frontends.calls.places import Places
 
 BRANCHING = (
     "A graph is faster. Write np.where(condition, a, b) for `if`, np.maximum(a, b) or "

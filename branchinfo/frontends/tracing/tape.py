@@ -17,7 +17,7 @@ from scipy import sparse
 from branchinfo.base.arrays import Array, Indices
 from branchinfo.encoding.columns import take
 from branchinfo.encoding.data_products import DataProduct
-from branchinfo.frontends.tracing.places import Places
+from branchinfo.frontends.calls.places import Places
 from branchinfo.frontends.tracing.refusals import UntraceableError
 
 #: Facts that may hold for every entry of a column, wherever x is. `BOOLEAN`: it is 0 or 1.

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from branchinfo.frontends.functions.user_function import UserFunction
+from branchinfo.frontends.calls.user_function import UserFunction
 from branchinfo.frontends.tracing import (  # noqa: F401 (they fill the table of handlers)
     entrywise,
     products,

@@ -10,12 +10,11 @@ import numpy as np
 from branchinfo.base.arrays import Array, Indices
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.piecewise import Piecewise
-from branchinfo.plugins.operator_model import switches
 from branchinfo.plugins.operator_model.curvature import Curvatures
-from branchinfo.plugins.operator_model.gauge import Gauge
 from branchinfo.plugins.operator_model.penalty import Penalty
-from branchinfo.plugins.operator_model.routing import NONE, Routed, Shape
 from branchinfo.plugins.operator_model.subproblem import Step, Subproblem
+from branchinfo.plugins.operator_model.units import Units
+from branchinfo.plugins.operator_model.upper_model import NONE, Shape, UpperModel
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
@@ -23,6 +22,18 @@ if TYPE_CHECKING:
 
 #: Subproblems get the rough tolerance while steps are not yet short and the gain is clear.
 SHORT, ROUGH, FINE = 1e-2, 1e-6, 1e-9
+#: A gain is clear if it is this many times the solver's error, or the error of rounding.
+CLEAR = 10
+#: The relative error of a value, and the share of the value that is not worth an iteration.
+ROUNDING, NEGLIGIBLE = 1e-15, 1e-11
+#: A weight of this share of the slope lets the variables move by many times their size.
+USUAL_WEIGHT = 0.01
+#: A 2-norm gets a cone if this many expected steps could take it to zero.
+CONE_RANGE = 100
+#: A step stays this share of its length inside a wall, and at least this relative distance.
+WALL_MARGIN, LEAST_MARGIN = 1e-8, 1e-14
+#: A step this many times longer than expected was solved for at the wrong scale.
+MISJUDGED = 1e3
 
 
 class Centre:
@@ -35,7 +46,7 @@ class Centre:
         weights: Array,
         curvatures: Curvatures,
         penalty: Penalty,
-        gauge: Gauge,
+        units: Units,
     ) -> None:
         self.run, self.form, self.point, self.penalty = run, form, form.point, penalty
         self._weights, self._curvatures, self._cones = weights, curvatures, NONE
@@ -44,7 +55,7 @@ class Centre:
         own = np.abs(form.branch_weights() if run.program.lbg.size else weights)
         slopes = (np.abs(form.gradient) + form.transposes[1] @ own)[: form.n]
         bends = np.abs(self._curvature.matrix.diagonal()[: form.n])
-        form.measure_in(gauge.floors(self.point, slopes, bends))
+        form.measure_in(units.floors(self.point, slopes, bends))
         slopes *= form.units[: form.n]
         size = abs(self.point.value)
         #: The largest change in the objective that a unit move of one variable makes.
@@ -63,17 +74,17 @@ class Centre:
     def rounding(self) -> float:
         """The error in the merit."""
         penalty = float(self.penalty.weights @ self.constraint_sizes)
-        return 1e-15 * (abs(self.point.value) + self.total_slope + penalty)
+        return ROUNDING * (abs(self.point.value) + self.total_slope + penalty)
 
     @property
     def negligible(self) -> float:
         """The least decrease that is worth an iteration."""
-        return 1e-11 * abs(self.point.value) + 10 * self.rounding
+        return NEGLIGIBLE * abs(self.point.value) + CLEAR * self.rounding
 
     @property
     def usual_weight(self) -> float:
-        """A proximal weight that lets the variables move by many times their size."""
-        return 0.01 * self.slope
+        """A proximal weight that hardly holds a step back."""
+        return USUAL_WEIGHT * self.slope
 
     def merit(self, point: Point) -> float:
         """The objective plus the penalty."""
@@ -87,10 +98,17 @@ class Centre:
         """How to model the objective for a step of about this relative length."""
         form = self.form
         cones = np.flatnonzero(form.operators.kind == Kind.NORM)
-        cones = cones[form.point.y[cones] <= 100 * length * form.units[form.n + cones]]
+        cones = cones[form.point.y[cones] <= CONE_RANGE * length * form.units[form.n + cones]]
         walls = walls[(form.point.arms[walls] < 2) & form.usable[form.operators.row(walls, 0)]]
-        sides = switches.orientation(form, walls)
-        return Shape(sides, form.active, cones, walls, margin=max(1e-8 * length, 1e-14))
+        sides, hinges = form.operators.orientation, form.hinges
+        if (
+            hinges is not None
+        ):  # An if_else whose arms meet is a maximum or a minimum, unless walled.
+            sides = sides.copy()
+            sides[hinges.selects] = hinges.sides * (hinges.rough & ~np.isin(hinges.switches, walls))
+        return Shape(
+            sides, form.active, cones, walls, margin=max(WALL_MARGIN * length, LEAST_MARGIN)
+        )
 
     def solve(
         self,
@@ -109,18 +127,20 @@ class Centre:
         if not np.array_equal(self._cones, shape.cones):
             self._cones = shape.cones
             self._curvature = self._curvatures.at(self.form, self._weights, shape.cones)
-        routed = Routed(self.form, shape, run.program)
+        upper_model = UpperModel(self.form, shape, run.program)
         model = functools.partial(
-            Subproblem, run, routed, self._curvature, weight, self.penalty.weights
+            Subproblem, run, upper_model, self._curvature, weight, self.penalty.weights
         )
         if length > SHORT:
             step = model(length, ROUGH, newton).solve()
-            if step.accurate and step.decrease > 10 * step.noise + self.negligible:
+            if step.accurate and step.decrease > CLEAR * step.noise + self.negligible:
                 return step
-            length = SHORT / 10 if step.accurate else length
+            length = SHORT / CLEAR if step.accurate else length
         while True:
             step = model(length, FINE, newton, polish).solve()
-            # A step far longer than expected was solved for at the wrong scale.
-            if length >= 1 or np.abs(step.relative).max() < (1e3 if step.accurate else 1) * length:
+            if (
+                length >= 1
+                or np.abs(step.relative).max() < (MISJUDGED if step.accurate else 1) * length
+            ):
                 return step
-            length = min(1e3 * length, 1.0)
+            length = min(MISJUDGED * length, 1.0)

@@ -21,6 +21,13 @@ if TYPE_CHECKING:
 WIDE = 64
 #: Above this many variables, the quasi-Newton matrix is a multiple of the identity.
 DENSE_LIMIT = 1500
+#: Wide outputs are kept as coordinates only if there are this many variables for each of them, and
+#: for each of `WIDE`.
+FEW = 4
+#: Slopes that are filled to this share are multiplied densely, for up to this many variables each.
+FILLED, DENSE_VARIABLES = 0.2, 10
+#: One update lowers the curvature along its step to no less than this share (Powell's 0.2).
+DAMPING = 0.2
 
 
 @dataclass(frozen=True)
@@ -93,7 +100,11 @@ class Curvatures:
         image = self._bfgs @ step
         expected = step @ image
         if expected > 0:
-            share = 1.0 if slope >= 0.2 * expected else 0.8 * expected / (expected - slope)
+            share = (
+                1.0
+                if slope >= DAMPING * expected
+                else (1 - DAMPING) * expected / (expected - slope)
+            )
             change = share * change + (1 - share) * image
             self._bfgs += (
                 np.outer(change, change) / (step @ change) - np.outer(image, image) / expected
@@ -116,11 +127,11 @@ def _projected(form: Piecewise, hessian: sparse.csr_matrix) -> Curvature:
     hessian, slopes = hessian[places][:, places], form.branch.tangent[outputs]
     is_wide, wide = np.diff(slopes.indptr) > WIDE, None
     basis = sparse.vstack([sparse.identity(n, format="csr"), slopes], format="csr")
-    if 0 < is_wide.sum() < n / 4 and n > 4 * WIDE:
+    if 0 < is_wide.sum() < n / FEW and n > FEW * WIDE:
         wide, kept = slopes[is_wide], np.r_[np.zeros(n, dtype=bool), is_wide]
         own = sparse.identity(kept.size, format="csc")[:, kept]
         basis = sparse.hstack([sparse.diags(1.0 - kept) @ basis, own], format="csr")
-    elif slopes.nnz > 0.2 * n * outputs.size and n <= 10 * outputs.size:
+    elif slopes.nnz > FILLED * n * outputs.size and n <= DENSE_VARIABLES * outputs.size:
         dense = basis.toarray()
         return Curvature(sparse.csr_matrix(dense.T @ (hessian @ dense)))
     return Curvature((basis.T @ (hessian @ basis)).tocsr(), wide)

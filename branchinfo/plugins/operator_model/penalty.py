@@ -8,6 +8,26 @@ from branchinfo.plugins.operator_model.subproblem import Step
 
 #: At this multiple of the objective's slope, the objective no longer counts.
 CEILING = 1e9
+#: The level is raised by the first factor, or by the second after a step that it alone refused.
+RISE, STEEP_RISE = 10, 100
+#: A unit, or the level, is brought up to date once it is off by this factor.
+DRIFT = 10
+#: A point counts as far from feasibility at this many times the first violations and units, and
+#: a unit is at least the violation over this.
+FAR = 1e3
+#: A violation of this many units is slight, and one of this many is as good as none.
+SLIGHT, VANISHING = 1e-2, 1e-4
+#: A step must remove this share of the violation that its length could (Byrd, Nocedal and Waltz).
+PROGRESS = 0.1
+#: A level within twice the greatest multiplier is set to this multiple of it.
+RAISED = 4
+#: One above the first multiple is cut to the second, as it would refuse steps along a curved
+#: constraint. It is cut by at most `FAR` at a time, and only so often, so that it settles.
+TOO_HIGH, LOWERED, CUTS = 30, 5, 20
+#: What rounding leaves of a violation, in units, and the multiple of the QP's error that is noise.
+ROUNDING, NOISE = 1e-13, 10
+#: A multiplier at this share of its price has reached it.
+SATURATED = 0.999
 
 
 class Penalty:
@@ -20,7 +40,7 @@ class Penalty:
         self._first = first
         self._level = self._slope = 0.0
         self._units, self._limit = np.zeros(count), np.inf
-        self._cuts_left = 20
+        self._cuts_left = CUTS
 
     @property
     def weights(self) -> Array:
@@ -35,27 +55,29 @@ class Penalty:
 
     def refresh(self, form: Piecewise, violation: Array, slope: float) -> None:
         """Follow the slopes at a new centre. Ignoring small changes keeps the merit steady."""
-        reach = np.maximum(form.reach[form.operators.row_count :], 1e-3 * violation)
-        stale = (reach > 10 * self._units) | ((reach < 0.1 * self._units) & (reach > 0))
+        reach = np.maximum(form.reach[form.operators.row_count :], violation / FAR)
+        stale = (reach > DRIFT * self._units) | ((reach < self._units / DRIFT) & (reach > 0))
         self._units = np.where(stale, reach, self._units)
         self._units[self._units == 0] = 1.0
         self._slope = max(slope, self._slope)
         usual = self._first * slope
-        if 0 < self._level < usual / 10:  # As x grows, so do the units, and prices must keep up.
+        if 0 < self._level < usual / DRIFT:  # As x grows, so do the units, and prices must keep up.
             self._level = usual
         if not self._level:
-            self._level, self._limit = usual, 1e3 * (violation + self._units).max(initial=0)
-        elif violation.size and (violation <= 1e-2 * self._units).all():
-            self._limit = max(self._limit, 1e3 * self._units.max())
+            self._level, self._limit = usual, FAR * (violation + self._units).max(initial=0)
+        elif violation.size and (violation <= SLIGHT * self._units).all():
+            self._limit = max(self._limit, FAR * self._units.max())
 
     def is_too_low(self, step: Step) -> bool:
         """Whether the step neglects the constraints."""
         if not self._stays_infeasible(step):
             return False
-        before, after = ((v / self._units).sum() for v in (step.routed.violation, step.violation))
-        return before - after <= 0.1 * min(before, np.abs(step.relative).max())
+        before, after = (
+            (v / self._units).sum() for v in (step.upper_model.violation, step.violation)
+        )
+        return before - after <= PROGRESS * min(before, np.abs(step.relative).max())
 
-    def rise(self, factor: float = 10) -> bool:
+    def rise(self, factor: float = RISE) -> bool:
         """Make violations dearer. False if the objective no longer counts as it is."""
         if self._level >= CEILING * self._slope:
             return False
@@ -70,20 +92,23 @@ class Penalty:
         if self._stays_infeasible(step):
             if went_well:
                 self.rise()
-        elif self._level < 2 * needed and (step.routed.violation > 1e-4 * self._units).any():
-            self._level = 4 * needed
-        elif self._cuts_left and self._level > 30 * (
-            least := max(needed, self._first * slope / 10)
+        elif (
+            self._level < 2 * needed
+            and (step.upper_model.violation > VANISHING * self._units).any()
         ):
-            self._level = max(5 * least, self._level / 1000)
+            self._level = RAISED * needed
+        elif self._cuts_left and self._level > TOO_HIGH * (
+            least := max(needed, self._first * slope / DRIFT)
+        ):
+            self._level = max(LOWERED * least, self._level / FAR)
             self._cuts_left -= 1
 
     def _noise(self, step: Step) -> Array:
         """The violations that rounding and the subproblem's tolerance can leave."""
-        return np.maximum(1e-13 * self._units, 10 * step.noise / self.weights)
+        return np.maximum(ROUNDING * self._units, NOISE * step.noise / self.weights)
 
     def _stays_infeasible(self, step: Step) -> bool:
         """Only a constraint whose multiplier has reached its price is left violated by choice."""
         multipliers = np.abs(step.weights[step.weights.size - self._units.size :])
         left = step.violation > self._noise(step)
-        return step.accurate and bool(((multipliers > 0.999 * self.weights) & left).any())
+        return step.accurate and bool(((multipliers > SATURATED * self.weights) & left).any())

@@ -6,6 +6,9 @@ from branchinfo.base.arrays import Mask
 from branchinfo.linearisation.piecewise import TIED, Piecewise
 from branchinfo.plugins.operator_model.subproblem import Step
 
+#: The chance that a tie which has just switched keeps its arm, which breaks such cycles.
+HESITATION = 0.5
+
 
 class Pivots:
     """A tie whose multiplier has the concave sign takes the tied arm with the greatest one."""
@@ -16,7 +19,7 @@ class Pivots:
 
     def choose(self, form: Piecewise, step: Step) -> Piecewise:
         """The linearisation after a step, on the branch that the next step should follow."""
-        operators, owner, before = form.operators, form.operators.owner, step.routed.form
+        operators, owner, before = form.operators, form.operators.owner, step.upper_model.form
         signed = form.orientation[owner] * operators.is_arm * step.weights[: owner.size]
         if not (signed < 0).any():
             self._last = False
@@ -31,7 +34,7 @@ class Pivots:
             np.bincount(owner, tied, form.m) > 1
         )
         # Ties that switch together can cancel each other's gain, and would switch back together.
-        stays = pivots & self._last & (self._rng.random(form.m) < 0.5)
+        stays = pivots & self._last & (self._rng.random(form.m) < HESITATION)
         signed[before.active[stays]], self._last = np.inf, pivots
         chosen, active = operators.greatest(signed, tied & pivots[owner]), form.active.copy()
         active[owner[chosen]] = chosen

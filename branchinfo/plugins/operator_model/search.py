@@ -14,21 +14,27 @@ from branchinfo.plugins.operator_model.subproblem import Step
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
 
-#: Shares of the predicted decrease.
+#: A step is good, or poor, beyond these shares of its predicted decrease, as in a trust region.
 GOOD, POOR = 0.75, 0.25
+#: The most that a step is stretched by.
 LONGEST = 64
+#: A step is stretched beyond the size of x only if it did better than predicted by this much. The
+#: second number is that size, with an allowance for rounding.
+BETTER, UNIT_MOVE = 1.05, 1.01
+#: The most halvings. Beyond them a higher weight gives a better direction.
+HALVINGS = 10
+#: Errors in the rows that cost less than this share of the predicted decrease are not corrected.
+HARMLESS = 0.1
 
 
-def search(
-    centre: Centre, step: Step, trial: Point, halvings: int, thorough: bool = True
-) -> tuple[Point, float]:
+def search(centre: Centre, step: Step, trial: Point, thorough: bool) -> tuple[Point, float]:
     """The best point found, given the `trial` at the full step, and its fraction of that step.
 
     A step that pays is stretched while that pays more. A poor one gets a second-order correction,
     and is then halved along the arc that this gives. A correction costs a subproblem, so only a
     `thorough` search makes one for a middling step, or for a very long one.
     """
-    base, merit = step.routed.form.point, centre.merit
+    base, merit = step.upper_model.form.point, centre.merit
     level, length = merit(base), np.abs(step.relative).max()
 
     def at(fraction: float, correction: Array | float = 0.0) -> Point:
@@ -40,7 +46,9 @@ def search(
     fraction, correction = 1.0, None
     if ratio(trial) >= POOR:
         penalty = max(merit(trial) - trial.value, level - base.value) + centre.negligible
-        longest = LONGEST if ratio(trial) > 1.05 else min(LONGEST, 1.01 / max(length, 1 / LONGEST))
+        longest = (
+            LONGEST if ratio(trial) > BETTER else min(LONGEST, UNIT_MOVE / max(length, 1 / LONGEST))
+        )
         while 2 * fraction <= longest:
             longer = at(2 * fraction)
             gains = merit(longer) < merit(trial) - centre.rounding
@@ -51,7 +59,7 @@ def search(
             return trial, fraction
     if thorough or length <= 1:
         correction = correction_of(centre, step, trial)
-    for fraction in 0.5 ** np.arange(halvings + 1):
+    for fraction in 2.0 ** -np.arange(HALVINGS + 1):
         tries = [trial if fraction == 1 else at(fraction)]
         tries += [] if correction is None else [at(fraction, correction)]
         trial = min(trial, *tries, key=merit)
@@ -62,12 +70,12 @@ def search(
 
 def correction_of(centre: Centre, step: Step, trial: Point) -> Array | None:
     """How the step changes if the rows take the errors that the trial revealed, if they matter."""
-    form = step.routed.form
+    form = step.upper_model.form
     if not math.isfinite(trial.value):
         return None
-    errors, prices = form.errors_at(trial, step.routed.cones), np.abs(step.weights)
+    errors, prices = form.errors_at(trial, step.upper_model.cones), np.abs(step.weights)
     prices[form.operators.row_count :] += centre.penalty.weights
-    if np.abs(errors) @ prices < 0.1 * step.decrease:
+    if np.abs(errors) @ prices < HARMLESS * step.decrease:
         return None
     corrected = step.subproblem.solve(errors)
     return corrected.dx - step.dx if corrected.accurate else None

@@ -1,4 +1,4 @@
-"""Scale the routed model into a QP, solve it, and read the step and the multipliers back.
+"""Scale the upper model into a QP, solve it, and read the step and the multipliers back.
 
 The variables are measured in the expected length of the step, and the cost in the decrease that
 such a step would bring. The solver's tolerances are then relative to the step, however short, and
@@ -16,7 +16,7 @@ from scipy import sparse
 
 from branchinfo.base.arrays import Array
 from branchinfo.plugins.operator_model.curvature import Curvature
-from branchinfo.plugins.operator_model.routing import Routed
+from branchinfo.plugins.operator_model.upper_model import UpperModel
 from branchinfo.subproblems.active_set import solve_by_active_set
 from branchinfo.subproblems.presolve import solve_presolved
 from branchinfo.subproblems.sparse_qp import Cones, InteriorPoint, Solution, SparseQP
@@ -30,6 +30,18 @@ FAR = 1e4
 LEAST_WEIGHT = 1e-11
 #: With more entries than this in its rows, a QP is worth presolving.
 BIG = 20_000
+#: `LEAST_WEIGHT` falls with the step's length, down to this length.
+SHORT = 1e-3
+#: The cost is scaled so that no penalty exceeds the inverse of this.
+LEAST_PRICE_SHARE = 1e-4
+#: Newton's step is tried if making the Hessian convex cost this share of the predicted decrease,
+#: and is taken if it predicts this share of the interior point's.
+DAMPED, KEEPS_UP = 0.05, 0.5
+#: A correction at a wall is made this much larger, so that what error remains is on its near side.
+OVERCORRECTION = 1.5
+#: In tolerances of the solver: the trace of a multiplier that an interior point leaves on each unit
+#: of slack, and the error in the predicted decrease.
+TRACE, NOISE = 1e3, 3
 
 
 @dataclass(frozen=True)
@@ -44,21 +56,21 @@ class Step:
     noise: float
     #: The constraints' violations that the model predicts.
     violation: Array
-    #: Of the routed rows, of the model's own rows, and of the bounds on x.
+    #: Of the upper model's rows, of the model's own rows, and of the bounds on x.
     multipliers: Array
     weights: Array
     bounds: Array
     accurate: bool
 
     @property
-    def routed(self) -> Routed:
+    def upper_model(self) -> UpperModel:
         """The model that was minimised."""
-        return self.subproblem.routed
+        return self.subproblem.upper_model
 
     @property
     def relative(self) -> Array:
         """dx in the variables' own units."""
-        return self.dx / self.routed.form.units[: self.dx.size]
+        return self.dx / self.upper_model.form.units[: self.dx.size]
 
 
 class Subproblem:
@@ -67,7 +79,7 @@ class Subproblem:
     def __init__(
         self,
         run: Run,
-        routed: Routed,
+        upper_model: UpperModel,
         curvature: Curvature,
         weight: float,
         penalties: Array,
@@ -77,29 +89,29 @@ class Subproblem:
         polish: bool = False,
     ) -> None:
         self._tolerance, self._newton, self._polish = tolerance, newton, polish
-        self._run, self.routed, self.curvature = run, routed, curvature
+        self._run, self.upper_model, self.curvature = run, upper_model, curvature
         n, wide = run.n, curvature.wide
-        units, self._cost = routed.units(), routed.cost.copy()
-        self._cost[routed.violation_columns] = penalties
+        units, self._cost = upper_model.units(), upper_model.cost.copy()
+        self._cost[upper_model.violation_columns] = penalties
         #: Where the curvature's coordinates lie among the variables.
         self._curved = np.arange(n)
         if wide is not None:
-            self._curved = np.r_[self._curved, routed.size + np.arange(wide.shape[0])]
+            self._curved = np.r_[self._curved, upper_model.size + np.arange(wide.shape[0])]
             units = np.r_[units, abs(wide) @ units[:n]]
             self._cost = np.r_[self._cost, np.zeros(wide.shape[0])]
         proximal = weight / units[:n] ** 2
         # Near feasibility the penalty is no part of the gain, however high its price.
         own, priced = (
-            length * np.abs(c * units[: c.size]).max() for c in (routed.cost, self._cost)
+            length * np.abs(c * units[: c.size]).max() for c in (upper_model.cost, self._cost)
         )
-        owed = min((penalties * routed.violation).max(initial=0.0), priced)
-        self._gain = max(own, owed, 1e-4 * priced) or weight * length**2
+        owed = min((penalties * upper_model.violation).max(initial=0.0), priced)
+        self._gain = max(own, owed, LEAST_PRICE_SHARE * priced) or weight * length**2
         stiffness = np.pad(proximal, (0, units.size - n))
         stiffness[self._curved] += curvature.convex.diagonal()
         moves = length * units
         self._scale = moves / np.sqrt(np.maximum(stiffness * moves**2 / self._gain, 1.0))
         #: The proximal term, scaled.
-        least = LEAST_WEIGHT * min(max(length, 1e-3), 1.0)
+        least = LEAST_WEIGHT * min(max(length, SHORT), 1.0)
         self._held = np.maximum(proximal * self._scale[:n] ** 2 / self._gain, least)
         self.qp = self._scaled()
 
@@ -125,12 +137,12 @@ class Subproblem:
         sides = np.sign(solution.bounds) * (np.abs(solution.bounds) > room)
         with self._run.solving_qp():
             newton = solve_by_active_set(
-                exact, self.routed.binding(solution.rows, qp.h - qp.G @ v), sides
+                exact, self.upper_model.binding(solution.rows, qp.h - qp.G @ v), sides
             )
         if newton is None:
             return step
         better = self._read(newton, exact, curvature)
-        keeps_up = better.decrease >= 0.5 * step.decrease - step.noise
+        keeps_up = better.decrease >= KEEPS_UP * step.decrease - step.noise
         return better if keeps_up or not step.accurate else step
 
     def _is_damped(self, step: Step) -> bool:
@@ -140,23 +152,23 @@ class Subproblem:
             return False
         moves = dx if curvature.wide is None else np.r_[dx, curvature.wide @ dx]
         added = moves @ (curvature.convex @ moves - curvature.matrix @ moves)
-        return added > 0.05 * max(step.decrease, step.noise)
+        return added > DAMPED * max(step.decrease, step.noise)
 
     def _scaled(self) -> SparseQP:
-        routed, scale, program = self.routed, self._scale, self._run.program
-        n, size, x = self._run.n, scale.size, routed.form.x
-        row, column, value = routed.entries()
+        upper_model, scale, program = self.upper_model, self._scale, self._run.program
+        n, size, x = self._run.n, scale.size, upper_model.form.x
+        row, column, value = upper_model.entries()
         value = value * scale[column]
-        self._row_scale = np.zeros(routed.gap.size)
+        self._row_scale = np.zeros(upper_model.gap.size)
         np.maximum.at(self._row_scale, row, np.abs(value))
         self._row_scale[self._row_scale == 0] = 1.0
         rows = sparse.csc_matrix(
-            (value / self._row_scale[row], (row, column)), (routed.gap.size, size)
+            (value / self._row_scale[row], (row, column)), (upper_model.gap.size, size)
         )
         lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
         lower[:n], upper[:n] = program.lbx - x, program.ubx - x
-        lower[routed.violation_columns] = np.where(
-            program.lbg < program.ubg, -routed.violation, -np.inf
+        lower[upper_model.violation_columns] = np.where(
+            program.lbg < program.ubg, -upper_model.violation, -np.inf
         )
         lower, upper = (
             np.where(np.isfinite(b), np.clip(b / scale, -FAR, FAR), b) for b in (lower, upper)
@@ -165,7 +177,7 @@ class Subproblem:
             self._hessian(self.curvature.convex),
             self._cost * scale / self._gain,
             rows,
-            np.minimum(routed.gap / self._row_scale, FAR),
+            np.minimum(upper_model.gap / self._row_scale, FAR),
             lower,
             upper,
             self._wide_rows(),
@@ -186,55 +198,55 @@ class Subproblem:
         wide = self.curvature.wide
         if wide is None:
             return None
-        count, size = wide.shape[0], self.routed.size
+        count, size = wide.shape[0], self.upper_model.size
         between = sparse.csr_matrix((count, size - wide.shape[1]))
         rows = sparse.hstack([wide, between, -sparse.identity(count)], format="csc")
         return (sparse.diags(1 / self._scale[size:]) @ rows @ sparse.diags(self._scale)).tocsc()
 
     def _cones(self) -> Cones | None:
-        routed = self.routed
-        if not routed.cones.size:
+        upper_model = self.upper_model
+        if not upper_model.cones.size:
             return None
-        matrix, offset, self._cone_source, norm = routed.cone_rows()
+        matrix, offset, self._cone_source, norm = upper_model.cone_rows()
         matrix.resize(offset.size, self._scale.size)
-        self._cone_scale = self._scale[routed.column[norm]]
+        self._cone_scale = self._scale[upper_model.column[norm]]
         matrix = sparse.diags(1 / self._cone_scale) @ matrix @ sparse.diags(self._scale)
         return Cones(
             matrix.tocsc(), offset / self._cone_scale, np.unique(norm, return_counts=True)[1]
         )
 
     def _shifted(self, errors: Array) -> SparseQP:
-        routed, cones = self.routed, self.qp.cones
-        errors = np.r_[errors, routed.tangents @ errors if routed.norms.size else [], 0.0]
-        shift = routed.sign * errors[routed.source]
-        # Overcorrect at a wall, so that what error remains falls on its near side.
-        shift[(routed.target == routed.root) & (shift > 0)] *= 1.5
+        upper_model, cones = self.upper_model, self.qp.cones
+        errors = np.r_[errors, upper_model.tangents @ errors if upper_model.norms.size else [], 0.0]
+        shift = upper_model.sign * errors[upper_model.source]
+        shift[(upper_model.target == upper_model.root) & (shift > 0)] *= OVERCORRECTION
         if cones is not None:
             cones = replace(
                 cones, offset=cones.offset + errors[self._cone_source] / self._cone_scale
             )
         return replace(
-            self.qp, h=np.clip((routed.gap - shift) / self._row_scale, -FAR, FAR), cones=cones
+            self.qp, h=np.clip((upper_model.gap - shift) / self._row_scale, -FAR, FAR), cones=cones
         )
 
     def _read(self, solution: Solution, qp: SparseQP, curvature: sparse.csr_matrix) -> Step:
-        routed, program, n = self.routed, self._run.program, self._run.n
+        upper_model, program, n = self.upper_model, self._run.program, self._run.n
         v = np.nan_to_num(solution.v)
         moves = v * self._scale
-        x = routed.form.x
+        x = upper_model.form.x
         bent = moves[self._curved]
-        decrease = -self._cost @ moves - 0.5 * bent @ (curvature @ bent)
-        # An interior point leaves a trace of a multiplier on every slack row and bound.
+        decrease = -self._cost @ moves - bent @ (curvature @ bent) / 2
         multipliers = np.where(
-            solution.rows > 1e3 * self._tolerance * np.abs(qp.h - qp.G @ v), solution.rows, 0.0
+            solution.rows > TRACE * self._tolerance * np.abs(qp.h - qp.G @ v), solution.rows, 0.0
         )
-        multipliers = np.where(routed.reached(multipliers > 0)[routed.target], multipliers, 0.0)
+        multipliers = np.where(
+            upper_model.reached(multipliers > 0)[upper_model.target], multipliers, 0.0
+        )
         multipliers *= self._gain / self._row_scale
         room = np.where(solution.bounds > 0, qp.upper - v, v - qp.lower)[:n]
         bounds = np.where(
-            np.abs(solution.bounds[:n]) > 1e3 * self._tolerance * room, solution.bounds[:n], 0.0
+            np.abs(solution.bounds[:n]) > TRACE * self._tolerance * room, solution.bounds[:n], 0.0
         )
-        weights = routed.weights(multipliers)
+        weights = upper_model.weights(multipliers)
         if solution.cones is not None:
             direct = self._cone_source >= 0
             weights[self._cone_source[direct]] -= (solution.cones * self._gain / self._cone_scale)[
@@ -244,8 +256,8 @@ class Subproblem:
             self,
             np.clip(x + moves[:n], program.lbx, program.ubx) - x,
             float(decrease),
-            3 * self._tolerance * self._gain,
-            np.maximum(routed.violation + moves[routed.violation_columns], 0.0),
+            NOISE * self._tolerance * self._gain,
+            np.maximum(upper_model.violation + moves[upper_model.violation_columns], 0.0),
             multipliers,
             weights,
             bounds * self._gain / self._scale[:n],

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from branchinfo.base.arrays import Array
 from branchinfo.base.errors import ModelError
-from branchinfo.frontends.tracing.places import Places
+from branchinfo.frontends.calls.places import Places
 
 #: SciPy's names for its own difference schemes, which stand for no function.
 _SCHEMES = ("2-point", "3-point", "cs")

@@ -1,7 +1,10 @@
 """The unit of each variable, which the proximal term and every tolerance are relative to.
 
-A variable's unit is its own size, but no less than a floor. The floor is 1, unless a move of 1
-would outweigh every term of the objective, or would be lost among them.
+The unit of x_k is max(|x_k|, floor_k). Let T be the objective's largest term, and r_k the move of
+x_k alone that changes the objective by T, to first or second order. The floor is 1, except that
+
+- it is `OUTWEIGHS` r_k if that is less, as for a rate of 1e-6 that multiplies a time of 1e6;
+- it is the move that changes the objective by `LOST` T if that is more, as for a cost per billion.
 """
 
 import numpy as np
@@ -9,12 +12,15 @@ import numpy as np
 from branchinfo.base.arrays import Array
 from branchinfo.encoding.interface import Point
 
+#: The range of a floor.
 LEAST, GREATEST = 1e-8, 1e12
 #: A point that is this near the origin, with no history, is taken to have shrunk towards it.
 ORIGIN = 1e-7
+#: The factors of the two exceptions above.
+OUTWEIGHS, LOST = 10, 1e-3
 
 
-class Gauge:
+class Units:
     """Remembers the largest |x| and the steepest slopes so far."""
 
     def __init__(self) -> None:
@@ -34,8 +40,8 @@ class Gauge:
         largest = max(abs(point.value), (slopes * sized + bends * sized**2).max())
         if largest == 0:
             return np.ones(x.size)
-        small = 10 / _sensitivity(largest, slopes, bends).clip(10, 10 / LEAST)
-        if not (term := 1e-3 * (slopes * x).max()):
+        small = OUTWEIGHS / _sensitivity(largest, slopes, bends).clip(OUTWEIGHS, OUTWEIGHS / LEAST)
+        if not (term := LOST * (slopes * x).max()):
             return small
         sensitivity = _sensitivity(term, self._steepest, bends)
         is_lost = (sensitivity > 0) & (sensitivity < 1)

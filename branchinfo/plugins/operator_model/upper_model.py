@@ -20,6 +20,7 @@ from branchinfo.base.arrays import Array, Indices, Mask
 from branchinfo.encoding.codes import reachable
 from branchinfo.encoding.operators import Kind
 from branchinfo.frontends.program import Program
+from branchinfo.linearisation.entries import expanded
 from branchinfo.linearisation.piecewise import Piecewise
 
 Rows = tuple[np.ndarray, ...]
@@ -41,7 +42,7 @@ class Shape:
     margin: float = 0.0
 
 
-class Routed:
+class UpperModel:
     """Rows `sign * J[source] dz - target <= gap` over the variables (dx, the nodes in use)."""
 
     def __init__(self, form: Piecewise, shape: Shape, program: Program) -> None:
@@ -240,7 +241,5 @@ def _rows(source: Indices, *others: Any) -> Rows:
 def _gathered(matrix: sparse.csr_matrix, rows: Indices) -> tuple[Indices, Indices, Array]:
     """The entries of `matrix[rows]` as (row, column, value)."""
     starts = matrix.indptr[rows]
-    counts = matrix.indptr[rows + 1] - starts
-    row = np.repeat(np.arange(rows.size), counts)
-    places = np.arange(row.size) + (starts - np.cumsum(counts) + counts)[row]
+    row, places = expanded(starts, matrix.indptr[rows + 1] - starts)
     return row, matrix.indices[places].astype(np.intp), matrix.data[places]

@@ -18,9 +18,9 @@ from branchinfo.frontends.dispatch import describe
 from branchinfo.frontends.program import Program
 from branchinfo.study import Record, Study, journal, paper, plots, tables
 from branchinfo.study.meter import Meter
+from locations import FORMAT_1
 
 #: Written by version 0.1.0. Never edit it: every later version must read it.
-FORMAT_1 = Path(__file__).parent / "data" / "study_format_1.jsonl"
 
 
 def record(method, seed=0, cost=None, **fields):

@@ -34,6 +34,13 @@ SIZES, MATTERS = 8.0 ** -np.arange(3, 17), 1e-2
 
 Values = Callable[[Array], Array]
 
+#: The ratio of one of `SIZES` to the next.
+SIZE_RATIO = 8
+#: The order of the differences that measure noise. They magnify it by the root of (8 choose 4).
+ORDER, MAGNIFIED = 4, 70**0.5
+#: Where shorter steps were lost to rounding, the noise is at least this share of the step.
+LOST = 0.01
+
 
 class Differences:
     """Of a function within bounds, which is NaN where it is undefined."""
@@ -109,10 +116,10 @@ class Differences:
         """1, but for a variable that starts small and matters on its own scale, as a rate may."""
         floors, centre = np.ones(x.size), self._values(x)
         above, below = self._upper - x, x - self._lower
-        for i in np.flatnonzero(np.abs(x) < 8 * SIZES[0]):
+        for i in np.flatnonzero(np.abs(x) < SIZE_RATIO * SIZES[0]):
             # A start of zero tells nothing, so there it takes a greater change.
             enough = np.where(centre == 0, np.inf, np.abs(centre) * (MATTERS if x[i] else 1.0))
-            for size in (size for size in SIZES if 8 * size > abs(x[i])):
+            for size in (size for size in SIZES if SIZE_RATIO * size > abs(x[i])):
                 moved = x.copy()
                 moved[i] += (
                     min(size, above[i]) if above[i] >= min(size, below[i]) else -min(size, below[i])
@@ -131,10 +138,10 @@ class Differences:
         for spacing in SPACINGS:
             values = np.array([self._values(x + (k + 1) * spacing * move) for k in range(SAMPLES)])
             if np.count_nonzero(np.diff(values, axis=0).any(axis=1)) > SAMPLES / 2:
-                errors = np.median(np.abs(np.diff(values, 4, axis=0)), axis=0) / np.sqrt(70)
+                errors = np.median(np.abs(np.diff(values, ORDER, axis=0)), axis=0) / MAGNIFIED
                 scales = np.abs(values[0]) + np.abs(values[-1] - values[0]) / (SAMPLES * spacing)
                 noise = float(np.nan_to_num(errors / scales).max())
-                if spacing > SPACINGS[0]:  # The shorter steps were lost to rounding.
-                    noise = max(noise, spacing / 100)
+                if spacing > SPACINGS[0]:
+                    noise = max(noise, spacing * LOST)
                 return (noise, errors) if noise > NOISY else (0.0, 0.0)
         return 0.0, 0.0

@@ -7,16 +7,14 @@ import runpy
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import casadi as ca
 import numpy as np
 import pytest
 
 import branchinfo as bi
+from locations import EXAMPLES
 from small_problems import AUGMENTED, model, solve
-
-EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
 def test_a_subclass_may_use_the_store_and_the_search_directly():

@@ -10,8 +10,8 @@ import numpy as np
 from branchinfo.base.arrays import Array
 from branchinfo.base.errors import ModelError
 from branchinfo.encoding.interface import Code, Encoder, Point
-from branchinfo.frontends.functions.differences import RESOLUTION, Differences
-from branchinfo.frontends.functions.user_function import RaisedError, UserFunction
+from branchinfo.frontends.calls.differences import RESOLUTION, Differences
+from branchinfo.frontends.calls.user_function import RaisedError, UserFunction
 
 #: The user's derivative is tried at these relative distances from the start.
 TRIALS = (1e-3, 1e-2, 1e-1)
@@ -19,6 +19,9 @@ TRIALS = (1e-3, 1e-2, 1e-1)
 WRONG = 0.25
 #: That of a recorded path is given up at this share.
 EXACT = 1e-3
+#: The relative error of a value, and the multiple of a quotient's error that a gradient may miss
+#: by.
+ROUNDING, MARGIN = 1e-14, 3
 
 
 class BlackBox(Encoder):
@@ -87,8 +90,8 @@ class BlackBox(Encoder):
             quotients = (self.values(x + step * move) - self.values(x - step * move)) / (2 * step)
             slopes = (jacobian := self.jacobian(x)) @ move
             sizes = np.maximum(np.abs(jacobian) @ np.abs(move) / math.sqrt(x.size), abs(quotients))
-            error = np.maximum(differences.error, 1e-14 * np.abs(self.values(x))) / step
-            misses.append(np.abs(slopes - quotients) > share * sizes + 3 * error)
+            error = np.maximum(differences.error, ROUNDING * np.abs(self.values(x))) / step
+            misses.append(np.abs(slopes - quotients) > share * sizes + MARGIN * error)
         rows = np.flatnonzero(np.all(misses, axis=0))
         return (slopes[rows[0]], quotients[rows[0]]) if rows.size else None
 

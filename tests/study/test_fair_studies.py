@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +10,7 @@ from scipy.optimize import LinearConstraint
 import branchinfo as bi
 from branchinfo.cli import main
 from branchinfo.study import Study, plots, tables
+from locations import FORMAT_1
 
 
 def compare(problems, methods, **settings):
@@ -167,7 +167,7 @@ def test_the_command_line_takes_sets_budgets_starts_and_constraints(tmp_path, ca
 
 
 def test_a_study_of_the_first_release_is_scored_and_printed(tmp_path):
-    study = Study.load(Path(__file__).parent / "data" / "study_format_1.jsonl")
+    study = Study.load(FORMAT_1)
     study.write_latex(tmp_path / "old.tex")
     assert {run.ngrad for run in study.runs} == {None}
     assert all(method in str(study) for method in study.methods)

@@ -2,7 +2,6 @@
 
 import math
 import runpy
-from pathlib import Path
 from statistics import geometric_mean
 
 import numpy as np
@@ -15,10 +14,10 @@ from branchinfo.base.ledger import Ledger, Settings
 from branchinfo.linear_model import Factor
 from branchinfo.plugins.arms_model import Arms
 from branchinfo.subproblems import proximal
+from locations import EXAMPLES
 from random_kinks import KinkedModel
 from small_problems import AUGMENTED, PLAIN, solve
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
 seeds = given(st.integers(0, 2**32))
 cases = settings(max_examples=40, derandomize=True, deadline=None)
 
