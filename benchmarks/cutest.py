@@ -90,8 +90,8 @@ def solve(problem, form, ours):
     return bool(solved), value, seconds, solver.stats()["return_status"]
 
 
-def race(form, chosen):
-    """A row of the table."""
+def race(form, chosen, times):
+    """A row of the table. The seconds of the problems that both solve are added to `times`."""
     rows, lost = [], []
     for name in chosen or filter(in_sample, names(form)):
         if (problem := cutest_graphs.load(name)) is not None:
@@ -99,6 +99,7 @@ def race(form, chosen):
             rows.append(
                 (mine[0], peer[0], mine[2] / peer[2], (mine[1] - peer[1]) / max(1, abs(peer[1])))
             )
+            times += [(form, name, mine[2], peer[2])] * (mine[0] and peer[0])
             lost += [name] * (peer[0] and not mine[0])
     mine, peer, ratios, excesses = map(np.array, zip(*rows, strict=True))
     both = mine & peer
@@ -111,7 +112,10 @@ def main():
     print(common.hardware(), "\n")
     header = ["form", "problems", "auto", "Ipopt", "time ratio", "lower", "higher", "only Ipopt"]
     forms = sys.argv[1:2] or ["nlp", "l1", "linf"]
-    common.print_table(header, (race(form, sys.argv[2:]) for form in forms))
+    times = []
+    summary = [race(form, sys.argv[2:], times) for form in forms]
+    common.print_table(["form", "problem", "auto, s", "Ipopt, s"], times)
+    common.print_table(header, summary)
 
 
 if __name__ == "__main__":

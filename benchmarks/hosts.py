@@ -91,7 +91,11 @@ def main():
     header = ["method", "set", "gain in evaluations", "gain in time", "solved, plain"]
     common.print_table([*header, "augmented", "plain needs fewer evaluations on"], summaries())
     if arguments.rows:
-        costs = ["evaluations, plain", "augmented", "seconds, plain", "augmented"]
+        costs = [
+            f"{cost}, {kind}"
+            for cost in ("evaluations", "seconds")
+            for kind in ("plain", "augmented")
+        ]
         common.print_table(["method", "problem", *costs], details)
 
 

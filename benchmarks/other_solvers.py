@@ -1,4 +1,4 @@
-"""PyGRANSO, nsopy and SciPy, unchanged: alone, through `augment`, and beside the default method.
+"""PyGRANSO, nsopy and SciPy, unchanged: alone, and through `augment`.
 
 PyGRANSO and nsopy need NumPy 1.x, so run this in an environment of their own:
 
@@ -64,10 +64,9 @@ def timed(problem, method):
     return result, time.perf_counter() - began
 
 
-def row(name, n, limit):
+def rows(name, n, limit):
+    """One for each solver."""
     problem = bi.problems.get(name, n)
-    result, seconds = timed(problem, "auto")
-    cells = [name, f"{common.gap(problem, result.fun):.0e}, {seconds:.2g} s"]
     alone = []
 
     def clocked(solver, fun, x0):
@@ -77,14 +76,10 @@ def row(name, n, limit):
         finally:
             alone.append(time.perf_counter() - began)
 
-    for solver in SOLVERS.values():
+    for label, solver in SOLVERS.items():
         result, seconds = timed(problem, bi.augment(partial(clocked, solver)))
-        own = result.stages[0]
-        gaps = [f"{common.gap(problem, stage.fun):.0e}" for stage in (own, result)]
-        raised = " (raised)" if own.status == bi.Status.FAILED else ""
-        verdict = "" if result.success else f" ({result.status.name.lower()})"
-        cells.append(f"{gaps[0]}, {alone[-1]:.2g} s{raised} → {gaps[1]}, {seconds:.2g} s{verdict}")
-    return cells
+        gaps = [max(common.gap(problem, own.fun), 1e-16) for own in (result.stages[0], result)]
+        yield label, name, *gaps, alone[-1], seconds, result.proven
 
 
 def main():
@@ -94,10 +89,22 @@ def main():
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     np.seterr(all="ignore")
-    row("chained_cb3_2", 5, 1)  # Loads what a first solve loads.
-    print(f"{common.hardware()}\n\nThe solver's own gap and seconds → after `augment`.\n")
-    rows = (row(name, arguments.n, arguments.maxtime) for name in NINE)
-    common.print_table(["problem", "auto", *SOLVERS], rows)
+    list(rows("chained_cb3_2", 5, 1))  # Loads what a first solve loads.
+    print(f"{common.hardware()} A gap below 1e-16 is shown as that.\n")
+    found = sorted(row for name in NINE for row in rows(name, arguments.n, arguments.maxtime))
+    header = ["solver", "problem", "gap alone", "gap augmented", "s alone", "s augmented", "proven"]
+    common.print_table(header, found)
+    summary = []
+    for label in SOLVERS:
+        _, _, alone, after, before, whole, proven = zip(
+            *(row for row in found if row[0] == label), strict=True
+        )
+        added = np.median(np.subtract(whole, before))
+        summary.append(
+            [label, sum(gap <= 1e-6 for gap in alone), sum(proven), max(alone), max(after), added]
+        )
+    header = ["solver", "within 1e-6 alone", "proven after", "worst gap alone", "worst gap after"]
+    common.print_table([*header, "median seconds added"], summary)
 
 
 if __name__ == "__main__":

@@ -68,8 +68,8 @@ class Iteration(NamedTuple):
 class Result(OptimizeResult):
     """The outcome of a solve: a `scipy.optimize.OptimizeResult`.
 
-    Attributes
-    ----------
+    Fields
+    ------
     x, fun
         The point and the objective there. Without a success, the best point that was met.
     success, status, message

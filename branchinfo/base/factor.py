@@ -19,7 +19,7 @@ class Factor(NamedTuple):
 
     Examples
     --------
-    The proximal term u |d|^2 / 2 has F = I / sqrt(u):
+    The proximal term `u |d|^2 / 2` has F = I / sqrt(u):
 
     >>> import numpy as np
     >>> Factor.of_weight(4).times(np.array([1.0, 2.0]))
@@ -32,7 +32,7 @@ class Factor(NamedTuple):
 
     @classmethod
     def of_weight(cls, weight: float) -> Factor:
-        """That of the proximal term weight |d|^2 / 2."""
+        """That of the proximal term `weight |d|^2 / 2`."""
         return cls(1 / math.sqrt(weight))
 
     def after(self, rows: Array) -> Array:

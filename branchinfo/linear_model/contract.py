@@ -44,7 +44,7 @@ class Step:
     direction: Array
     #: inv(F) @ direction. Its length is that of the aggregate gradient in the metric.
     scaled: Array
-    #: What the model predicts, without the quadratic term: |scaled|^2 plus the aggregate error.
+    #: What the model predicts, without the quadratic term: `|scaled|^2` plus the aggregate error.
     decrease: float
     #: Each arm's share of its operator. Together they define a joint branch.
     shares: Array

@@ -42,7 +42,7 @@ def compare(
     Parameters
     ----------
     problems
-        Names of problems or of `problems.sets`, `Problem`s, or functions of n that give one.
+        Names of problems or of sets, `Problem` objects, or functions of n that give one.
     methods
         A list, or a dict by label. Each is what `minimize` takes as `method`, or a plain function
         `solver(fun, x0)`, or a pair of one of these and its own options. No finish follows a
