@@ -4,6 +4,11 @@ The last solve's active rows and multipliers nearly solve the new problem. Each 
 reached along the homotopy from them, changing one row at each breakpoint, as in Ferreau, Bock and
 Diehl, "An online active set strategy to overcome the limitations of explicit MPC" (2008). Steps are
 full and have no safeguard: the host gives up unless they contract, and `auto` goes on without it.
+
+The program is that of `branchinfo.subproblems.conic`, and the linear algebra is the barrier host's.
+An active row is held by a stiff quadratic penalty: its weight in the Newton system is huge, and
+that of any other row is next to zero. So the pattern never changes with the active set. The host
+claims no success: its answer is `STALLED`, with the duals as a hint for the certificate.
 """
 
 from __future__ import annotations
@@ -27,7 +32,8 @@ if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
     from branchinfo.run import Run
 
-#: In a row's natural scale, the weight that holds it when it is active, and that of any other.
+#: The weights of an active row and of any other, as multiples of the objective's largest change
+#: over a unit move, divided by the square of the row's.
 STIFF, SLACK = 1e8, 1e-20
 #: An arm is active at the start within this relative distance, and a row is violated beyond this.
 TIED, VIOLATED = 1e-6, 1e-10
@@ -103,7 +109,12 @@ class _WorkingSet:
         self.duals[:size] *= self.active
 
     def solve(self, run: Run, values: Values) -> Array | None:
-        """The step of the quadratic program at an iterate. None if it takes too many changes."""
+        """The step of the quadratic program at an iterate. None if it takes too many changes.
+
+        Each pass solves for the present active set, which gives the `ends` of the `levels`. If an
+        end is negative, the levels move in a straight line until the first reaches zero: the ratio
+        test. That row enters or leaves. The same row twice running is a cycle, and ends the search.
+        """
         program, size, active = self._program, self._program.cones.size, self.active
         system, duals, rows = program.system, self.duals, values.rows
         system.linearise(values, program.hessian(values.z, duals), self.units)

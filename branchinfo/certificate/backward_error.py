@@ -1,9 +1,23 @@
-"""The measure of stationarity: by what share the slopes and the levels would have to change.
+"""The measure of stationarity: the relative KKT error, as a componentwise backward error.
 
-It is the greater of two ratios, neither of which changes if the objective is scaled:
+It is the share by which the terms of the Lagrangian's gradient, and the rows' values, would have to
+change for the point to be exactly stationary:
 
-- each entry of the Lagrangian's gradient, over the terms that cancel in it plus its bending;
-- the complementarity error, over the change that a unit move makes in those terms.
+    error = max( max_k |r_k| / (t_k + b_k),  C / sum_k (t_k + b_k) u_k ),  and at most 1.
+
+- r is the Lagrangian's gradient (`Multipliers.residual`).
+- t_k is the sum of the sizes of the terms that add up to r_k (`Multipliers.terms`).
+- b_k is the change in r_k over a unit move (`LocalModel.bending`).
+- u_k is the unit of x_k, and C is the sum of |multiplier| times slack over the rows and bounds.
+
+It does not change if the objective is scaled. For (x - 1)**2 at 1 + e, it is about |e|.
+
+Two rules amend it, in which S_k = (t_k + b_k) u_k and T is the greatest S_k.
+
+- Opposite constraints can carry equal multipliers of any size, and so inflate t. If there are
+  constraints or walls, each S_k and their sum count for at most `CAP` times the objective's own.
+- Computed multipliers are accurate only beside T. So what they add to |r_k| u_k is ignored up to
+  `NOISE` T. A slope that vanishes within half a unit is ignored up to `UNRESOLVED` T.
 """
 
 from __future__ import annotations
@@ -21,7 +35,7 @@ if TYPE_CHECKING:
 #: A slope is noise too below this share of the largest entry's terms, if it vanishes within half
 #: a unit, as near a very flat minimum.
 UNRESOLVED = 1e-11
-#: An error this far within the tolerance is not improved on, as any other test would pass too.
+#: An error below this share of `tol` is a clear pass, and no work is spent on improving it.
 MARGIN = 0.1
 
 
@@ -48,6 +62,7 @@ def _ratio(
     bending: Array | float,
     objective_bending: Array | float,
 ) -> float:
+    """The module's formula. `bending` is b, and `objective_bending` is b for f alone."""
     model, terms = multipliers.model, multipliers.terms
     form, units = model.form, model.units
     scales = (terms + bending) * units
@@ -68,4 +83,5 @@ def _ratio(
 
 
 def _is_capped(multipliers: Multipliers) -> bool:
+    """Whether there are rows whose multipliers could be of any size: constraints or walls."""
     return bool(multipliers.model.program.lbg.size or multipliers.model.walls.size)

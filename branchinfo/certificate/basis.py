@@ -3,6 +3,14 @@
 A cubic in calendar years has a slope of 1e-10 beside its terms along a valley that is 1e10 long.
 No test on single variables sees that. Along these directions, each of which changes the objective's
 terms by about its value, the slope is of order 1.
+
+This is a preconditioner. Let F be the value's scale, H the Hessian, and A the Jacobian in x with
+each row multiplied by what a change in it is worth to the objective. The directions P make
+
+    P' (A'A / F^2 + H / F) P
+
+diagonal. They come from Cholesky's factor of that Gram matrix if it is well conditioned, and
+otherwise from QR and an SVD. Each p is then scaled so that |A p|_1 / F + sqrt(p'Hp / F) = 1.
 """
 
 from typing import NamedTuple
@@ -22,8 +30,8 @@ FEW, MOST = 50, 500
 DENSE = 0.2
 #: The most entries of the dense matrix, which keeps it under half a gigabyte.
 MOST_ENTRIES = 6e7
-#: Above this ratio of singular values the Gram matrix is accurate enough; below the second, the
-#: columns are dependent but for rounding.
+#: Two reciprocal condition numbers of the scaled columns. Above the first, the Gram matrix, which
+#: squares it, is accurate enough. Below the second, the columns are dependent but for rounding.
 GRAM, DEPENDENT = 1e-4, 1e-14
 
 
@@ -35,7 +43,7 @@ class Basis(NamedTuple):
     curvature: Array
     #: Unit moves that make up the other dimensions, along which no row changes.
     idle: Array
-    #: The size of x itself along the directions, or 1 if that is more.
+    #: |A x|_1 / F, and at least 1: about how many such directions long x itself is.
     extent: float
     #: The columns were nearly parallel.
     is_skewed: bool
@@ -98,13 +106,14 @@ def orthogonal_basis(multipliers: Multipliers) -> Basis | None:
 
 
 def gap_in(basis: Basis, multipliers: Multipliers) -> float:
-    """No move of up to `extent` along each direction lowers a convex local model by more."""
+    """The duality gap over a box of `extent` along each direction, in place of the unit box."""
     settled, slope = multipliers.duality.fixed, multipliers.duality.slope
     slope = np.where(multipliers.bounds * slope < 0, 0.0, slope)
     return settled + basis.extent * float(np.abs(slope[basis.columns] @ basis.directions).sum())
 
 
 def _dense_columns(multipliers: Multipliers) -> Indices:
+    """The variables to orthogonalise: all that are not fixed, or else the dense ones, or none."""
     model = multipliers.model
     jacobian, n = model.form.raw.jacobian, model.n
     counts = np.bincount(jacobian.indices, minlength=n)[:n]

@@ -5,6 +5,12 @@ the sum of w_i s_i, where s_i >= 0 is the slack that the direction opens in the 
 operator's output is one of its arms, so one of its slacks is zero. The least sum over 0 <= s <= 1
 is a linear program with those disjunctions, as in MPECopt (Nurkanović and Leyffer). Its
 relaxation is solved first, and binary variables are added only for operators that it leaves open.
+
+For -|x| at 0, both arms of |x| have w = -1/2. The direction +1 opens the slacks 0 and 2, so its
+slope is -1. Each branch that the program finds is only a candidate, which gets a `BranchTest`.
+
+A 2-norm |r| at zero has an arm e'r for every unit vector e, its *tangent*. A few of them stand for
+it, and more are added as cutting planes.
 """
 
 from __future__ import annotations
@@ -34,11 +40,12 @@ ROUNDS = 8
 AXES = 16
 #: Only a norm of up to this many rows gets binary variables, of which it needs two for each.
 NARROW = 4
-#: A slope above minus this, beside the largest multiplier of the wrong sign, counts as level.
+#: The costs are scaled so that the largest multiplier of the wrong sign is about 1. A slope above
+#: minus this then counts as no descent.
 LEVEL = 1e-6
 #: No slack costs more than this many times that multiplier, which keeps the program's data tame.
 DEAREST = 1e6
-#: A slope must exceed the noise by this factor to count as a descent.
+#: A descent's slope must exceed this many times the multipliers' `NOISE`.
 CLEAR = 10
 
 
@@ -90,6 +97,7 @@ class _BranchSearch:
         self._ties = found.used & (np.bincount(operators.owner, arms, form.m) > 1)
         #: Relaxing an operator in a convex position to its epigraph changes nothing.
         _, concave = found.sides(form.orientation + self._norms)
+        # The operators that may need binary variables. For any other, the epigraph is exact.
         self._disjunctive = concave & (self._ties | self._norms)
         kept = np.ones(above.size, dtype=bool)
         kept[: operators.row_count] = ~operators.is_arm | self._ties[operators.owner]
@@ -119,6 +127,11 @@ class _BranchSearch:
             yield from (model.following(form.active, sign * tangents) for sign in (1.0, -1.0))
 
     def _by_relaxations(self) -> Iterator[LocalModel]:
+        """Solve, yield the branch that the solution enters, tighten the relaxation, and repeat.
+
+        An operator is *open* if all of its slacks are positive, so that its output is on no arm. It
+        gets binary variables for the next round. A lower bound of zero ends the search.
+        """
         form, binary = self._model.form, np.zeros(self._model.form.m, dtype=bool)
         equalities = sparse.vstack(
             [relations.excess(form, self._fixed), relations.following(form, self._followers)]
@@ -181,6 +194,7 @@ class _BranchSearch:
         return slacks.tocsr(), np.minimum(costs / unit, DEAREST * max(wrong / unit, 1.0)), owner
 
     def _bound_slacks(self) -> Iterator[tuple[sparse.csr_matrix, Array, np.ndarray]]:
+        """As `_slacks`, for the active bounds on x."""
         model, bounds = self._model, self._multipliers.bounds
         significant = np.abs(bounds) > model.tol * self._multipliers.terms
         for sign, room in ((1.0, model.room_above), (-1.0, model.room_below)):
@@ -216,7 +230,10 @@ class _BranchSearch:
         return True
 
     def _branch_along(self, dz: Array, slacks: Array) -> LocalModel:
-        """The branch that a direction enters. Where it keeps a tie, the heaviest arm is taken."""
+        """The branch that a direction enters: each operator takes the arm with the least slack.
+
+        Where a tie is kept, an arm whose multiplier has the convex sign is preferred.
+        """
         model, form, operators = self._model, self._model.form, self._model.form.operators
         rows, scores = self._rows, np.full(model.above.size, -np.inf)
         heavy = self._signs * self._multipliers.weights[rows] > 0

@@ -44,7 +44,12 @@ JUMP = 100.0
 
 
 class Cells:
-    """A cell is given by its `sides`: +1 above each surface, and -1 below."""
+    """A cell is given by its `sides`: +1 above each surface, and -1 below.
+
+    Walls whose arguments are proportional share one surface, for which the first, its *leader*,
+    stands. `_levels` are the leaders' arguments over their reach, and `_depth` is the relative
+    distance that takes a point clearly across all of them.
+    """
 
     def __init__(self, multipliers: Multipliers, merit: Merit) -> None:
         self._merit, self._model = merit, multipliers.model
@@ -72,6 +77,7 @@ class Cells:
         return Finding(None, covered)
 
     def _examine(self, sides: Array) -> Finding:
+        """Search one cell. If the merit jumps up into it, there is nothing lower there."""
         forced = self._forced(sides)
         if np.array_equal(forced.arms, self._model.form.point.arms):
             return Finding(None, True)
@@ -92,6 +98,7 @@ class Cells:
         return Finding(None, True)
 
     def _descend_in(self, model: LocalModel) -> Finding:
+        """The first-order tests on a cell's own model."""
         if not model.form.is_finite:
             return Finding(None, False)
         test = BranchTest(model)
@@ -110,9 +117,10 @@ class Cells:
         return model, 1 if is_higher else -1 if gain > smooth + merit.margin else 0
 
     def _is_held_short_of(self, beyond: GraphPoint) -> bool:
-        """Whether the point is stationary only by the walls on the way there, and is not on them.
+        """Whether only the walls towards `beyond` make the point stationary, and it is not on them.
 
-        Exactly on a switch, the value on its low side is attained.
+        Then the infimum is not attained, as for where(x > 0, x, 1) just above 0. If the point is
+        exactly on the switch, it has the low side's value, which is attained.
         """
         model, point = self._own.model, self._own.model.form.point
         crossed = np.zeros(point.rows.size, dtype=bool)
@@ -141,7 +149,12 @@ class Cells:
         return math.isfinite(forced.value) and not (moved[: chooses.size] & chooses).any()
 
     def _inside(self, sides: Array) -> GraphPoint | None:
-        """The nearest point on these sides, if there is one within the bounds."""
+        """The nearest point on these sides, if there is one within the bounds.
+
+        A linear program minimises the move's 1-norm, subject to lying `_depth` beyond each
+        linearised surface. Its variables are the move's positive and negative parts, and a
+        shortfall for each surface at the price `THIN`.
+        """
         model, (count, n) = self._model, self._normals.shape
         rooms = np.r_[model.room_above, model.room_below] / np.tile(self._depth * model.units, 2)
         inwards = sparse.diags(sides) @ self._normals

@@ -16,18 +16,23 @@ if TYPE_CHECKING:
     from branchinfo.certificate.subproblem import Step
     from branchinfo.encoding.interface import Point
 
-#: A violation costs at least this many times what the same relative move gains in the objective.
+#: A constraint's penalty weight is at least this many times the objective's largest term over the
+#: constraint's reach, so that a violation costs more than the move that causes it gains.
 PRICE = 10.0
-#: A step is shortened by this factor, up to this many times: to 1e-12 of its length.
+#: A step is shortened by this factor, for up to this many trials: to 4e-12 of its length.
 BACKTRACK, BACKTRACKS = 0.25, 20
-#: The share of its predicted decrease at which a step is shortened no further.
+#: Armijo's constant: a step that gains this share of its predicted decrease is not shortened.
 ENOUGH = 0.25
 #: Gains below this share of the value are not worth a solver's iteration.
 NEGLIGIBLE = 1e-11
 
 
 class Merit:
-    """The objective plus an exact penalty on any violation beyond that of the point under test."""
+    """The l1 exact penalty function f + sum_i p_i max(v_i - v0_i, 0).
+
+    v_i is the violation of constraint i, and v0_i is that at the point under test. The *price* p_i
+    is twice the size of its multiplier, or what `PRICE` asks if that is more.
+    """
 
     def __init__(self, multipliers: Multipliers) -> None:
         model, form = multipliers.model, multipliers.model.form
@@ -56,7 +61,11 @@ class Merit:
 
     @property
     def margin(self) -> float:
-        """The gain that the point's distance from exact stationarity explains."""
+        """The gain that a point must exceed to refute this one.
+
+        An inexact minimum has lower points nearby, by up to its duality gap. So this is twice the
+        gap, or twice its allowance if that is less, plus what is `NEGLIGIBLE`.
+        """
         multipliers = self._multipliers
         left = min(multipliers.duality.gap, multipliers.duality.allowance)
         return 2 * left + NEGLIGIBLE * abs(self._model.form.point.value)

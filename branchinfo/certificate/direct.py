@@ -3,6 +3,15 @@
 The epigraph form relaxes the model, whichever operators it takes. So duals that make a point of the
 model stationary in it cover every branch of those operators at once. The test is sufficient only:
 where it is not clearly passed, it says nothing, and the rest of the certificate decides.
+
+Let r and H be the Lagrangian's gradient and Hessian in z, w_i the dual and a_i the gradient of row
+i, C the complementarity error, u the units and F the value's scale. All of these must hold:
+
+1. The duals lie in their cones, and the backward error (`Optimality`) is within `MARGIN` tol.
+2. C, plus a bound on what r can still gain, is within tol F. The bound uses convexity if H is
+   diagonally dominant, and else the second-order sufficient condition on the active rows.
+3. Unless the program is quadratic, the derivatives at a neighbouring point are as H predicts, no
+   row's gradient vanishes, and no operator that was left in the graph is at a kink that matters.
 """
 
 from __future__ import annotations
@@ -29,7 +38,7 @@ if TYPE_CHECKING:
     from branchinfo.encoding.graph_encoder import GraphPoint
     from branchinfo.encoding.interface import Point
 
-#: The curvature on the active rows must exceed this, in the natural scale of the variables.
+#: The curvature on the active rows must exceed this share of `NewtonSystem.natural`.
 CURVED = 1e-8
 #: And this share of the diagonal, as below that the factorisation's own rounding decides.
 RESOLVED = 1e-13
@@ -59,6 +68,7 @@ class DirectTest:
         return is_inside and (not cones.count or cones.determinants(duals).min() >= 0)
 
     def _is_stationary(self) -> bool:
+        """Conditions 1 and 2, apart from the duals' signs."""
         conic = self._conic
         self._values = values = conic.evaluate(conic.z_at(self._point))
         self._hessian = conic.hessian(values.z, self._duals)
@@ -73,7 +83,11 @@ class DirectTest:
         return self.gap <= allowance
 
     def _gain_if_convex(self) -> float:
-        """The most that the residual can gain, if the Lagrangian is clearly convex."""
+        """The most that the residual can gain if H is diagonally dominant, and otherwise infinity.
+
+        With the margins h_k = H_kk - sum of the other |H_kl|, H - diag(h) is semidefinite. So no
+        unit move gains more than sum_k min(|r_k| u_k, r_k^2 / (2 h_k)).
+        """
         conic, found = self._conic, self._found
         slopes = np.abs(found.residual)
         gains = slopes * found.units
@@ -85,9 +99,15 @@ class DirectTest:
         return max(float(gains.sum()), self._gain_along_valleys())
 
     def _gain_along_valleys(self) -> float:
-        """The same along directions that are orthogonal for the data; infinite if they are skewed.
+        """The same along directions that are orthogonal for the data, as in `basis.gap_in`.
 
-        This is `basis.gap_in`, with each row weighted by what its operator is worth.
+        Let K = H + sum_i W_i^2 a_i a_i' / F, where W_i is the total dual of row i's operator, or
+        else the row's own. By Cauchy and Schwarz, the gain along k directions that are orthonormal
+        in K is at most E sqrt(k r'K^-1 r / F), where E = max(sum_k t_k |x_k|, F) is the size of the
+        terms at x. So the directions are never formed.
+
+        It is infinite if K is not definite with `GRAM`^2 of its diagonal taken off, as the columns
+        are then nearly parallel. It is 0 for a large model with no dense columns, or too many.
         """
         conic, values, cones, n = self._conic, self._values, self._conic.cones, self._conic.n
         is_dense = np.bincount(values.jacobian.indices, minlength=n)[:n] > FEW
@@ -114,9 +134,11 @@ class DirectTest:
         return extent * np.sqrt(np.count_nonzero(squares) * decrement / self._scale)
 
     def _gain_on_active_rows(self, allowance: float) -> float:
-        """Newton's decrement if the point is a strict minimum on them, and otherwise infinity.
+        """r'K^-1 r if the point is a strict minimum on the active rows, and otherwise infinity.
 
-        The weights dual^2 / allowance keep the sign of each dual as long as the gain is allowed.
+        K = H + sum_i w_i^2 a_i a_i' / allowance is the Hessian of an augmented Lagrangian. Opening
+        a slack s in row i costs w_i s, and the penalty (w_i s)^2 / allowance is less than that as
+        long as the cost is within the allowance. So it holds no row more firmly than its dual.
         """
         conic = self._conic
         if conic.cones.count:
@@ -139,6 +161,10 @@ class DirectTest:
         return Scaling(cones, slacks, duals)
 
     def _decrement(self, scaling: Scaling, shift: Array) -> float:
+        """The squared Newton decrement r'K^-1 r, with `shift` added to K's diagonal.
+
+        It is infinite unless K is positive definite where the equalities hold.
+        """
         system, residual = self._conic.system, self._found.residual
         system.factorise(scaling, shift, -RESOLVED)
         if not system.is_definite:
@@ -161,7 +187,11 @@ class DirectTest:
         return self._are_harmless(tied) and self._neighbour(-direction, distance) is not None
 
     def _neighbour(self, direction: Array, distance: float) -> Array | None:
-        """The x of a z nearby, within the bounds. None if the derivatives there are a surprise."""
+        """The x of a z nearby, within the bounds, or None if the derivatives there are irregular.
+
+        They are if the change in r misses H times the move by more than `SURPRISE` allows, or if a
+        row's gradient changes so fast that it could vanish within `FLAT` tol.
+        """
         conic, values, found, program = self._conic, self._values, self._found, self._conic.program
         x, move = self._point.x, distance * direction
         dx, sides = move[: x.size], conic.form.sides[conic.form.is_variable]
@@ -185,7 +215,11 @@ class DirectTest:
         )
 
     def _tied_rows(self, neighbour: Array, distance: float) -> Mask:
-        """The rows, of operators that follow an arm, which are at a kink but not the active one."""
+        """The rows, of operators that follow an arm, which are at a kink but not the active one.
+
+        A row is at a kink if its gap would close within `FLAT` tol, at the rate at which it changes
+        on the way to the neighbour.
+        """
         point, graph = self._point, self._conic.encoder
         operators, other = graph.operators, self._ledger.measure(graph.evaluate, neighbour)
         owner, kind = operators.owner, operators.kind

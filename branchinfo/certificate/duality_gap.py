@@ -1,10 +1,18 @@
 """How much lower the value can get nearby, by weak duality, and how much it is allowed to.
 
-A small backward error does not bound that: a slope of 1e-7 beside its terms can be all that is
-left of the objective. Wolfe's dual of the local model does. For any d, no move e within the bounds
-gains more than
+A small backward error does not bound that: a slope of 1e-7 beside its terms can be all that is left
+of the objective. Wolfe's dual of the local quadratic model does. Let r and H be the gradient and
+the Hessian in x of the Lagrangian without the bounds, and C the complementarity error. If H is
+positive semidefinite, then for any d no feasible move e lowers the model by more than
 
-    the complementarity error + d'Hd / 2 - (the Lagrangian's gradient + H d) @ e.
+    C + d'Hd / 2 - (r + H d)'e.
+
+The `gap` is the greatest value of that over the unit moves within the bounds:
+
+    G = C + d'Hd / 2 + sum_k |r + H d|_k min(u_k, the distance to x_k's bound downhill).
+
+d is 0 or the multipliers' step, whichever gives less. Newton's step makes the sum vanish. The test
+is G <= allowance, which is `tol` times the `value_scale`, plus the rounding error in f.
 """
 
 from __future__ import annotations
@@ -41,7 +49,11 @@ class DualityGap:
 
     @cached_property
     def value_scale(self) -> float:
-        """|f|, unless that is zero to within the tolerance. Then a unit move's swing serves."""
+        """F, to which gains are relative: |f|, unless that counts as zero.
+
+        It does if it is within `tol` times the `_swing` over a move by x's own size. F is then the
+        swing over a unit move. So the value of 1e-9 (1 + x**2) is small, but never counts as zero.
+        """
         model, value = self._model, abs(self._model.form.point.value)
         own_size = np.maximum(np.abs(model.x), LEAST_MOVE)
         is_zero = value <= model.tol and value <= model.tol * self._swing(own_size)
@@ -70,7 +82,7 @@ class DualityGap:
         return np.abs(form.raw.gradient) + np.sqrt(weights**2 @ squares)
 
     def _swing(self, move: Array) -> float:
-        """The change in the Lagrangian's terms over a move of these sizes, or 1 if that is less."""
+        """The change in the Lagrangian's terms over a move m: min(t'm + m'|H|m, 1)."""
         form, swing = self._model.form, float(self._multipliers.terms @ move)
         if swing < 1 and (hessian := self._multipliers.hessian).nnz:
             move = np.pad(move, (0, form.m))
@@ -79,5 +91,6 @@ class DualityGap:
         return min(swing, 1.0)
 
     def _in_box(self, slope: Array) -> float:
+        """The most that this slope can gain over a unit move within the bounds."""
         model = self._model
         return float(np.abs(slope) @ np.minimum(model.room_downhill(slope), model.units))

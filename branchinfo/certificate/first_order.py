@@ -29,11 +29,16 @@ REFINEMENTS = 3
 
 
 class BranchTest:
-    """`multipliers` are the best that were found on the model's active branch."""
+    """`multipliers` are the best that were found on the model's active branch.
+
+    These are tried in turn, each with least-squares refinement, until the backward error is clearly
+    within the tolerance: the hint; those of `proximal_step`; and those of `newton_step`. Before the
+    subproblems, the plain chain rule is tried, with no multiplier on any other row.
+    """
 
     def __init__(self, model: LocalModel, hint: Hint | None = None) -> None:
         self._find_multipliers(model, hint)
-        #: Multipliers that were refused for resting on a vanishing gradient.
+        #: Multipliers that were refused because they use a constraint whose gradient vanishes.
         self.degenerate: Multipliers | None = None
         if is_degenerate(self.multipliers):
             self.degenerate = self.multipliers
@@ -65,7 +70,7 @@ class BranchTest:
             self._newton = [self._learn(newton_step(self.multipliers, 1.0))]
 
     def _improved(self, multipliers: Multipliers) -> Multipliers:
-        """Refined until they pass, and rule out a lower value, or for as long as that helps."""
+        """Refine until the backward error and the duality gap pass, `REFINEMENTS` times at most."""
         best = latest = multipliers
         for _ in range(REFINEMENTS):
             if self._is_clear(best) and best.duality.gap <= best.duality.allowance:
@@ -91,9 +96,11 @@ class BranchTest:
             yield from orthogonal_steps(multipliers, basis)
 
     def _is_clear(self, multipliers: Multipliers) -> bool:
+        """Whether the backward error passes with a margin."""
         return multipliers.error <= MARGIN * self._model.tol
 
     def _learn(self, step: Step) -> Step:
+        """Keep the step's multipliers if, once refined, they are no worse. Returns the step."""
         found = self._improved(Multipliers(self._model, step.weights, step.dx))
         if found.error <= self.multipliers.error:
             self.multipliers = found
@@ -101,9 +108,11 @@ class BranchTest:
 
 
 def is_degenerate(multipliers: Multipliers) -> bool:
-    """Whether multipliers rest on a gradient that vanishes, where they can cancel any slope at all.
+    """Whether multipliers use a constraint whose gradient vanishes, with a nonconvex Lagrangian.
 
-    Unless the Lagrangian is convex, they then bound the model only at the point itself.
+    No constraint qualification holds there. Next to the corner of x y = 0, a huge multiplier times
+    a tiny gradient can cancel any slope at all. If the Lagrangian is convex, it still bounds the
+    model from below. Otherwise it does so only at the point itself.
     """
     model, weights = multipliers.model, multipliers.weights
     if not weights[model.form.operators.row_count :].any():

@@ -1,7 +1,15 @@
 """What the tests know at a point, before any multipliers: the linearisation and each row's slack.
 
-A row is an arm of an operator, a constraint, or a *wall*: the argument of a switch that is no
-hinge, which holds the model to one side. Each has a slack against a limit above, below or both.
+The tests treat the active branch as a smooth program, with these limits on its rows:
+
+- An arm a of a maximum y has the upper limit a <= y, and an arm of a minimum has a >= y.
+- A constraint has its own limits.
+- A *wall* keeps its sign. It is the argument of a comparison that x lies on, and that does not just
+  make a maximum or a minimum (see `walls`).
+
+A row's *slack* is its distance from a limit. For max(x, -x) at x = 3, the arms have the slacks 0
+and 6. A slack is within the *relative distance* d if it is at most d times the change that a unit
+move can make in it. A unit move changes each x_k by up to u_k = max(|x_k|, 1).
 """
 
 from __future__ import annotations
@@ -26,9 +34,10 @@ if TYPE_CHECKING:
 
 #: A row or a bound may carry a multiplier within this relative distance, and secants span it.
 NEAR = 1e-3
-#: A gradient is taken to vanish if it does so within this many times the tolerance.
+#: A gradient is taken to vanish if a relative move of this many times `tol` could make it zero.
 FLAT = 10.0
-#: The relative step of a difference. The gradient may itself be one, so it is not the shortest.
+#: The relative step of the Hessian's forward differences. It is longer than the usual 1e-8, since
+#: the gradient may itself be a difference quotient.
 DIFFERENCE = 1e-5
 
 
@@ -48,7 +57,8 @@ class LocalModel:
         self.second_derivatives, self.is_relaxed = second_derivatives, False
         self.walls = walls_at(ledger, form, tol) if walls is None else walls
         self.x, self.n, self.units = form.x, form.n, form.units[: form.n]
-        #: For `form.norm_rows`: the ray on which a norm at zero is held, if it is not held at zero.
+        #: For `form.norm_rows`. At r = 0, a branch of the norm |r| is a ray r = |r| e, and these
+        #: are the unit vectors e. A norm whose e is zero stays at r = 0.
         self.tangents = np.zeros(form.norm_rows.size)
         #: By row: the slack up to its upper limit and down to its lower; infinite if it has none.
         self.above, self.below = self._slacks()
@@ -69,13 +79,16 @@ class LocalModel:
         return other
 
     def relaxed(self) -> LocalModel:
-        """This model with an epigraph for each operator that is in a convex position at all."""
+        """This model with an epigraph even for the operators that are pressed both ways.
+
+        That is a convex relaxation of all their branches. See `relations.positions` for pressure.
+        """
         other = copy.copy(self)
         other.is_relaxed = True
         return other
 
     def refocused(self, lengths: Array) -> LocalModel:
-        """This model in these shares of its units, with a wall at every switch that is near."""
+        """This model with its units times `lengths`, and walls at the switches within `NEAR`."""
         form = self.form.shortened(lengths)
         walls = walls_at(self.ledger, form, NEAR)
         return LocalModel(self.program, self.ledger, form, self.tol, walls, self.second_derivatives)
@@ -96,7 +109,7 @@ class LocalModel:
         return self.above <= most, self.below <= most
 
     def room_downhill(self, slope: Array) -> Array:
-        """How far each variable can go against a slope."""
+        """By variable: the distance to its bound in the direction of -slope."""
         return np.where(slope > 0, self.room_below, self.room_above)
 
     @cached_property
@@ -114,15 +127,18 @@ class LocalModel:
 
     @cached_property
     def offsets(self) -> list[Array]:
-        """Two moves of about one unit in every variable, away from any bound that is near."""
+        """Two fixed random moves of 1/2 to 1 unit in each variable, away from near bounds."""
         moves, near = generic(2, self.n) * self.units, NEAR * self.units
         blocked = np.where(moves > 0, self.room_above, self.room_below) < near
         return list(np.where(blocked, -moves, moves))
 
     def bending(self, weights: Array) -> Array:
-        """The change in the Lagrangian's gradient over a unit move, by secants.
+        """By variable: b_k, the change in the Lagrangian's gradient r over a unit move, by secants.
 
-        The Hessian would not do: that of x log x is 1e12 at 1e-12, and would excuse any slope.
+            b_k = max over the `offsets` d of |r_k(x + NEAR d) - r_k(x)| / NEAR.
+
+        It gives a scale to a slope that has only one term, as that of x**2 near 0. The Hessian
+        would not do: that of x log x is 1e12 at 1e-12, and would excuse any slope.
         """
         form, bending = self.form, np.zeros(self.n)
         weights = form.raw_weights(weights)
@@ -172,6 +188,7 @@ class LocalModel:
         return self.ledger.measure(form.encoder.evaluate_branch, form.point.arms, inside)
 
     def _slacks(self) -> tuple[Array, Array]:
+        """`above` and `below`. Both are zero for an equality, and for a switch exactly at zero."""
         form, program = self.form, self.program
         operators, point = form.operators, form.point
         above, below = np.full((2, point.rows.size), np.inf)

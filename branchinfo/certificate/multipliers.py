@@ -1,8 +1,20 @@
 """Check multipliers, wherever they come from. This takes a few products and no subproblem.
 
-Only those of the constraints, the walls and the arms not taken are read, and only where their sign
-is right and their row is near its limit. Those of the active arms follow by the chain rule, and
-those of the bounds from what is left. So any vector at all gives a valid Lagrangian.
+With a multiplier w_i for each row, the Lagrangian is
+
+    L = f + sum of w_i (row i - its limit),
+
+where an arm's limit is its operator's output. So w_i >= 0 at an upper limit, as for the arms of a
+maximum, and w_i <= 0 at a lower one. The point is stationary on the active branch if L has no slope
+in x or in the outputs, and no row with a slack has a multiplier.
+
+Only the multipliers of the constraints, the walls and the arms not taken are read, and only where
+their sign is right and their row is near its limit. Those of the active arms follow by the chain
+rule, so that L has no slope in the outputs, and those of the bounds from what is left. So any
+vector at all gives a valid Lagrangian. An active arm's may get the wrong sign; see `ties`.
+
+Take |x| + x / 2 at 0, with the arm x active. If the arm -x is given 3/4, the arm x gets 1 - 3/4,
+and the slope of L is 1/4 - 3/4 + 1/2 = 0.
 """
 
 from __future__ import annotations
@@ -24,7 +36,11 @@ FEW = 100
 
 
 class Multipliers:
-    """`weights`, one for each row. Curvature along a `step` may balance what slope they leave."""
+    """`weights` are the w_i, completed from a `hint` for them.
+
+    `step` is the dx of the quadratic program that gave them, for `DualityGap`. `bounds` are the
+    multipliers of the bounds on x, and `residual` is L's gradient in x with those included.
+    """
 
     def __init__(
         self, model: LocalModel, hint: Array | None = None, step: Array | None = None
@@ -38,9 +54,10 @@ class Multipliers:
         self.free = free = np.where(np.where(hint > 0, near_above, near_below), hint, 0.0)
         free[form.active[form.orientation != 0]] = 0.0
         used = np.flatnonzero(free)
-        #: The complementarity error: what the multipliers take to be tight, and is not.
+        #: The complementarity error without the bounds: the sum of |w_i| times the slack of row i.
         self.gap = float(np.abs(free[used]) @ np.where(free > 0, model.above, model.below)[used])
-        #: The norms that count as zero. Their rows' multipliers are read too.
+        #: The norms that count as zero, and so are at the apex of their cone. The multipliers of
+        #: their rows are read too, as a subgradient.
         self.apex, self.branch = self._at_apex(hint)
         partial = form.gradient + transpose @ free
         partial[n:] -= np.bincount(
@@ -70,7 +87,10 @@ class Multipliers:
 
     @cached_property
     def through(self) -> Array:
-        """By operator: the sum of the sizes of the terms that make up its total multiplier."""
+        """By operator j: |df/dy_j| + sum of |w_i d(row i)/dy_j|.
+
+        This is its total multiplier with no cancellation: what a change of 1 in y_j can be worth.
+        """
         form = self.model.form
         row, output, value = form.in_outputs
         sizes = np.bincount(output, np.abs(value * self.weights[row]), form.m)
@@ -78,7 +98,13 @@ class Multipliers:
 
     @cached_property
     def terms(self) -> Array:
-        """By variable: the sum of the sizes of the terms that cancel in the residual."""
+        """By variable: t_k, the sum of the sizes of the terms that cancel in the residual.
+
+            t_k = |df/dx_k| + sum of |w_i d(row i)/dx_k| + |the bound's multiplier|.
+
+        Here each tied arm counts with at least an equal share of its operator's `through`, so that
+        the scale does not depend on which of them happens to carry the multiplier.
+        """
         model, form = self.model, self.model.form
         operators, sizes = form.operators, np.abs(self.weights)
         owner, first = operators.owner, operators.row_count
@@ -90,7 +116,7 @@ class Multipliers:
 
     @cached_property
     def raw_weights(self) -> Array:
-        """`weights` for the rows as the encoder has them."""
+        """`weights`, completed for the outputs that `Piecewise` eliminated."""
         form = self.model.form
         return np.where(form.usable, form.raw_weights(self.weights), 0.0)
 
@@ -116,12 +142,16 @@ class Multipliers:
 
     @cached_property
     def curvatures(self) -> Array:
-        """By entry of z: the size of the Hessian's terms in it, over a unit move."""
+        """By entry of z: u_k (|H| u)_k, for the `hessian` H and the units u."""
         units = self.model.form.units
         return with_entries(self.hessian, np.abs(self.hessian.data)) @ units * units
 
     def _at_apex(self, hint: Array) -> tuple[Mask, Branch]:
-        """The norms that are zero, or near it and pulled there, and a branch on which they stay."""
+        """The norms |r| that count as zero, and the branch on which their outputs do not move.
+
+        Those are the norms within `tol` of zero, and those within `NEAR` whose rows' multipliers w
+        in the hint have w'r > 0. Their w is copied into `free`.
+        """
         model, form = self.model, self.model.form
         rows, apex = form.norm_rows, np.zeros(form.m, dtype=bool)
         if rows.size:

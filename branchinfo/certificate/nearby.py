@@ -1,8 +1,17 @@
 """Goldstein's test, for a model that does not show its kinks.
 
-Is 0 in the hull of the gradients within a relative distance `tol`? Each trial against the shortest
-combination either descends, or brings a gradient that shortens it. A concave kink can pass,
-unless one of a few probes finds its descent.
+Is 0 in the convex hull of the gradients within a relative distance `tol`, which is Goldstein's
+subdifferential? Let g be the shortest convex combination of the gradients found so far, with each
+variable in its unit. The point passes if
+
+    |g| <= tol S,
+
+where S is the length of the longest gradient, cut by `_lasting_share`. Otherwise a trial point
+`tol` away along -g either descends, or brings a gradient that shortens g, as a null step of a
+bundle method does. Constraints enter by an exact penalty.
+
+This is approximate Clarke stationarity. So a concave kink, as in -|x| at 0, can pass, unless one of
+a few probes finds its descent.
 """
 
 from __future__ import annotations
@@ -149,7 +158,7 @@ def _by_probes(encoder: Encoder, point: Point, tol: float, ledger: Ledger) -> Ar
 
 
 def _lasting_share(encoder: Encoder, point: Point, slope: Array, ledger: Ledger) -> float:
-    """How much of a slope counts: all of it, unless the secants along it are far less steep.
+    """How much of a slope counts: its steeper secant over `LASTING` as a share of it, up to 1.
 
     Beside a root's zero, as at a double eigenvalue, slopes are unbounded and would hide any other.
     """

@@ -21,7 +21,12 @@ ACCURACY = 1e-9
 
 
 def refined(multipliers: Multipliers) -> Multipliers:
-    """With the least correction that minimises the residual, as far as their signs allow."""
+    """The multipliers plus the correction dw that minimises |W (r + A'dw)|.
+
+    r is the residual, A has the gradients in x of the tight rows other than the active arms, and
+    W = diag(1 / (t_k + b_k)) has the scales of `backward_error`. Among equal corrections the least
+    is taken, with the columns equilibrated. `Multipliers` then drops any that has the wrong sign.
+    """
     model, form, branch = multipliers.model, multipliers.model.form, multipliers.branch
     adjustable = np.logical_or(*model.within(model.tol)) | (multipliers.free != 0)
     adjustable[form.active[form.orientation != 0]] = False

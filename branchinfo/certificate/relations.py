@@ -1,4 +1,10 @@
-"""The local model as linear relations in dz, from which the certificate's subproblems are made."""
+"""The local model as linear relations in dz, from which the certificate's subproblems are made.
+
+An output is *pressed down* if lowering it would lower the objective or loosen a limit, and *pressed
+up* if raising it would. A maximum that is only pressed down can be replaced by its epigraph, as
+nothing gains from its leaving its arms. In |x| - |w|, |x| is pressed down, onto its arms, and |w|
+is pressed up, off them. `linearisation.pressures` does the same for a whole solve.
+"""
 
 from typing import NamedTuple
 

@@ -3,6 +3,10 @@
 Curvature counts on the critical cone, where every row with a multiplier stays tight. A tie whose
 multipliers are all zero may take any arm there. Deciding that is NP-hard, so this is a search and
 no proof. It depends on no seed.
+
+The cone is replaced by the subspace on which those rows do not change. If a direction of negative
+curvature in it leaves the cone, the rows that it crosses are held too, and the search is repeated.
+Trial points get second-order corrections, which return them to curved rows.
 """
 
 from __future__ import annotations
@@ -83,7 +87,12 @@ def _along_flat_variables(multipliers: Multipliers, merit: Merit) -> Point | Non
 
 
 class _CriticalCone:
-    """The directions along which the Lagrangian has no slope."""
+    """The directions that keep every row with a multiplier tight, and so have no slope.
+
+    `_limited` are the tight rows, and `_held` those of them that are equalities or have a
+    multiplier above the noise. `_at_bounds` are the variables whose bound has one, and `_pinned`
+    the norms that one keeps at zero. Directions are in z, divided by `_scales` to equilibrate H.
+    """
 
     def __init__(self, multipliers: Multipliers, merit: Merit) -> None:
         self._multipliers, self._merit, self._model = multipliers, merit, multipliers.model
@@ -135,6 +144,7 @@ class _CriticalCone:
     def _search(
         self, form: Piecewise, held: Mask, at_bounds: Mask, start: Array, refinements: int
     ) -> Iterator[list[Point]]:
+        """Trials both ways along a direction of negative curvature that keeps these rows tight."""
         model = self._model
         rows = np.setdiff1d(np.flatnonzero(held), form.active[form.orientation != 0])
         followers = np.flatnonzero(~self._pinned)

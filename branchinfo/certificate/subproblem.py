@@ -1,9 +1,18 @@
 """The certificate's own convex program, for multipliers and for a direction of descent.
 
-It minimises the local model over the active branch. An operator in a convex position lies above all
-of its arms, which covers all of its branches. Any other follows its active arm, and keeps to the
-side on which that arm is active if something presses against it. In a relaxed model, every
-operator that something presses onto its arms only lies above them.
+It is a step of sequential quadratic programming in dz = (dx, dy):
+
+    minimise g'dz + dz'B dz / 2 subject to the linearised rows, the bounds and a box,
+
+where g is the objective's gradient, and B is a diagonal or the convexified Hessian. How an operator
+enters depends on the way in which the objective and the limits press on it (`relations.positions`).
+
+- If it is pressed only onto its arms, a maximum y gets its epigraph a_k <= y, and a norm near zero
+  gets a second-order cone. That covers all of its branches.
+- If it is pressed only off its arms, y equals the active arm, and the others are dropped. For a
+  maximum, that underestimates y, and so overestimates the objective.
+- If it is pressed both ways, y equals the active arm, and the others must not overtake that. In a
+  relaxed model it gets its epigraph instead.
 """
 
 from collections.abc import Iterator
@@ -21,15 +30,17 @@ from branchinfo.subproblems.convexify import convexified
 from branchinfo.subproblems.presolve import solve_presolved
 from branchinfo.subproblems.sparse_qp import Cones, InteriorPoint, Solution, SparseQP
 
-#: The solver's tolerance, relative to the largest term of the cost.
+#: The interior-point solver's tolerance, relative to the largest term of the cost.
 ACCURACY = 1e-11
 #: Keeps a step from drifting along flat directions, in the same scale.
 LEAST_WEIGHT = 1e-10
 #: The proximal weight of a variable with no slope of its own, beside that of the steepest.
 IDLE_WEIGHT = 1e-3
-#: The expected relative length of a step that only finds multipliers, and the farthest slack kept.
+#: The expected relative length of a step that only finds multipliers; and the value to which scaled
+#: slacks and bounds are clipped, so that distant ones do not spoil the solver's accuracy.
 SHORT, FAR = 1e-4, 1e4
-#: Gains are resolved down to the allowance if no term exceeds the scale of values this many times.
+#: The solver's error is relative to the largest term. It stays well below the gap's allowance if no
+#: term changes by more than this many times the `value_scale`.
 RESOLVED = 1e3
 
 
@@ -42,9 +53,10 @@ class Step(NamedTuple):
 
 
 def proximal_step(estimate: Multipliers) -> Step:
-    """The step whose multipliers have the least backward error.
+    """The step whose multipliers have the least backward error, in a least-squares sense.
 
-    Its proximal term is the dual of that error, with the sizes of the terms from an `estimate`.
+    B is diag((t_k + b_k) / u_k), in the symbols of `backward_error`, with t and b from an
+    `estimate`. The dual of that program minimises C + sum_k r_k^2 u_k / (2 (t_k + b_k)).
     """
     model = estimate.model
     scales = (estimate.terms + model.bending(estimate.weights)) * model.units
@@ -55,7 +67,7 @@ def proximal_step(estimate: Multipliers) -> Step:
 
 
 def newton_step(multipliers: Multipliers, lengths: Array | float) -> Step:
-    """The least point of the quadratic model within these relative distances."""
+    """The least point of the quadratic model in the trust region |dx_k| <= lengths_k u_k."""
     model = multipliers.model
     moves = sparse.diags(lengths * model.units)
     program = _Program(model, multipliers.hessian, moves, model.within(np.max(lengths)))
@@ -70,7 +82,10 @@ def resolved_lengths(multipliers: Multipliers) -> Array:
 
 
 def orthogonal_steps(multipliers: Multipliers, basis: Basis) -> Iterator[Step]:
-    """The same along a basis: as far as x's own size, and only as far as resolves the value."""
+    """Newton steps in a box along a basis: as long as x itself, and if that is far, a short one.
+
+    The short one changes the objective's terms by about its value, so that a small gain is seen.
+    """
     yield _orthogonal_step(multipliers, basis.stretched(basis.extent))
     if basis.extent > RESOLVED:
         yield _orthogonal_step(multipliers, basis)
@@ -96,7 +111,7 @@ def _orthogonal_step(multipliers: Multipliers, basis: Basis) -> Step:
 
 
 class _Program:
-    """In variables v, with dx = moves @ v[:k], and the outputs that matter in their own scales.
+    """The program in scaled variables v: dx = moves @ v[:k], and then the outputs that matter.
 
     `limited` says which rows' limits above and below to keep, and `block` adds to the Hessian in v.
     """
@@ -165,6 +180,8 @@ class _Program:
         near_zero, at_zero = model.norms_within(NEAR), model.norms_within(model.tol)
         found = relations.positions(form, above, below, near_zero)
         convex, concave = found.sides(form.orientation + near_zero)
+        # These get an epigraph or a cone. Any other norm at zero is `pinned` there or to a ray, and
+        # the remaining outputs, the followers, equal their active arms.
         free = convex & (~concave | model.is_relaxed) & ((form.orientation != 0) | near_zero)
         curved = np.zeros(form.z.size, dtype=bool)
         curved[hessian.indices[hessian.data != 0]] = True
@@ -216,6 +233,7 @@ class _Program:
         return sparse.vstack(rows, "csr"), np.concatenate(slacks), lower, upper
 
     def _equalities(self) -> sparse.csr_matrix:
+        """Rows whose product with dz is zero. Those whose multipliers are read come first."""
         model, form = self._model, self._model.form
         pinned = relations.excess(form, form.norm_rows[self._pinned], model.tangents[self._pinned])
         following = relations.following(form, self._followers)
@@ -227,6 +245,7 @@ class _Program:
         )
 
     def _cones(self, scaling: sparse.csr_matrix) -> Cones | None:
+        """|r + dr| <= y + dy for each norm y = |r| that gets a cone. The *head* of a cone is y."""
         form, norms = self._model.form, np.flatnonzero(self._in_cones)
         if not norms.size:
             return None

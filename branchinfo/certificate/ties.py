@@ -2,6 +2,10 @@
 
 If every tied arm of a maximum has a multiplier of at least zero, and the reverse for a minimum, the
 Lagrangian lies below the model on every branch. One test then serves them all.
+
+In the theory of complementarity constraints this is strong stationarity. At 0, |x| + x / 2 has the
+multipliers 1/4 and 3/4, and is decided. Those of -|x| are -1/2 and -1/2: they cancel the slope too,
+but decide nothing, and `branches` has to search.
 """
 
 import numpy as np
@@ -25,7 +29,12 @@ def tight_rows(multipliers: Multipliers) -> Mask:
 
 
 def decides_all_ties(multipliers: Multipliers) -> bool:
-    """Whether the multipliers have the convex sign at every tie, to within the tolerance."""
+    """Whether the multipliers have the convex sign at every tie, to within the tolerance.
+
+    Only an active arm's can be wrong, as `Multipliers` reads no other that is. The wrong part is
+    harmless if the backward error still passes with the slopes that it multiplies added to the
+    residual, all in absolute value.
+    """
     model, form, apex = multipliers.model, multipliers.model.form, multipliers.apex
     operators, owner = form.operators, form.operators.owner
     shortfall = np.maximum(-form.orientation * multipliers.adjoints, 0.0)

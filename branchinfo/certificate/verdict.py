@@ -36,9 +36,12 @@ HIDDEN = (
     "the model has kinks that are not seen, as in an interpolant, a root, a sort or a black box"
 )
 BUDGET = "the search among the branches that meet at x ended before it had covered them all"
-#: The guard of a root at zero has a curvature of 1e10 or more beside its slopes.
+#: A root's derivative is infinite at zero, so the encoder uses a finite stand-in, its *guard*. That
+#: has a curvature of 1e10 or more times its slopes, so a ratio above this shows that it is in use.
 SINGULAR = 1e8
-#: A hidden kink stops a step at once, so it cannot explain a descent of over this many tolerances.
+#: A kink that the graph does not show can explain a failed test only if it stops every step at
+#: once. So Goldstein's test is tried only if the descent found is at most this many times `tol`
+#: long.
 NEAR = 10
 
 
@@ -89,7 +92,11 @@ class Certificate:
 def examine(
     program: Program, point: Point, tol: float, ledger: Ledger, hint: Hint | None = None
 ) -> Certificate:
-    """Test an evaluated point that is within the bounds and feasible."""
+    """Test an evaluated point that is within the bounds and feasible.
+
+    A graph of operators gets the four tests, and any other model gets Goldstein's. So does a graph
+    that fails the first test if a kink that is no operator, as in sqrt(x**2), may be the cause.
+    """
     hint = hint or Hint()
     with np.errstate(all="ignore"):  # Trial points may leave the domain.
         if not shows_operators(program.encoder):
@@ -108,6 +115,7 @@ def examine(
 def _by_operators(
     program: Program, point: Point, tol: float, ledger: Ledger, hint: Hint
 ) -> Certificate:
+    """The direct test if the hint has duals, and the four tests unless that passes."""
     if hint.conic is not None and _is_of(hint.conic[0], program):
         conic, duals = cast(EpigraphProgram, hint.conic[0]), hint.conic[1]
         direct = DirectTest(conic, duals, point, tol, ledger)
@@ -148,7 +156,11 @@ def _by_operators(
 
 
 def _may_hide_a_kink(program: Program, point: Point, tol: float) -> bool:
-    """Whether a kink that is no operator can lie within the tolerance."""
+    """Whether a kink that is no operator can lie within the tolerance.
+
+    Either the graph has a node with unseen kinks, such as an interpolant, or it sorts entries that
+    are tied, or tie within a relative move of `tol`.
+    """
     lifter = program.graph.compiled.lifted.lifter
     if lifter.hides_kinks or not lifter.orders:
         return lifter.hides_kinks
@@ -185,7 +197,7 @@ def _second_look(multipliers: Multipliers, merit: Merit) -> Point | None:
 
 
 def _is_singular(multipliers: Multipliers) -> bool:
-    """Whether x is at the zero of a root, where the slopes are those of a guard and not its own."""
+    """Whether x is at the zero of a root, where the derivatives are a guard's (see `SINGULAR`)."""
     model = multipliers.model
     if not (model.form.encoder.has_roots and model.form.encoder.is_guarded):
         return False
@@ -196,6 +208,7 @@ def _is_singular(multipliers: Multipliers) -> bool:
 def _by_gradients(
     program: Program, point: Point, tol: float, ledger: Ledger, hint: Hint, doubt: str
 ) -> Certificate:
+    """Goldstein's test. A pass is never `proven`, for the reason in `doubt`."""
     measure, lower = by_nearby_gradients(program, point, tol, ledger)
     enough = max(tol, program.resolution)
     if measure > enough and lower is None and hint.points:  # It ran out of gradients.

@@ -25,7 +25,8 @@ CLEAR = 1e-2
 def least_violation(program: Program, point: Point, ledger: Ledger) -> Program:
     """The program of the least sum of violations within the bounds, which starts at a point.
 
-    Each constraint is measured in its own slope there, and the sum is scaled to start at 1.
+    Its objective is sum_i v_i(x) / R_i, scaled to start at 1. v_i is the violation of constraint i,
+    and R_i is its reach at the point, so that each term is about a relative distance.
     """
     graph, violations = program.graph, program.violations(point)
     form = Piecewise(ledger, graph, graph.evaluate(point.x))
@@ -45,6 +46,9 @@ def examine_violation(program: Program, point: Point, tol: float, ledger: Ledger
 
 
 def rules_out_zero(certificate: Certificate, violation: float) -> bool:
-    """Whether a violation is stationary, and not just too small to be told from zero."""
+    """Whether a violation is stationary, and not just too small to be told from zero.
+
+    The duality gap must be a small share of it. Goldstein's test gives no gap, and is taken as is.
+    """
     by_gradients = not certificate.multipliers
     return certificate.is_stationary and (by_gradients or certificate.gap <= CLEAR * violation)

@@ -1,4 +1,10 @@
-"""Which of the switches that a point lies on are not accounted for by a hinge."""
+"""Find the *walls*: the comparisons that a point lies on, other than those that only make hinges.
+
+A *switch* is a comparison's operator. In where(p > 0, p, 0) it makes a *hinge*: the arms meet at
+p = 0, so this is max(p, 0) and is tested as such. In where(p > 0, 1, 0) or
+where(p > 0, 0.9, 1.1) * p, the linearisation on one side says nothing of the other. The tests then
+keep to one side, as if p = 0 were a constraint, and `cells` examines the other.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +30,8 @@ SAME = 1e-9
 def walls_at(ledger: Ledger, form: Piecewise, tol: float) -> Indices:
     """The tied switches whose far side needs a linearisation of its own.
 
-    A switch needs none if all that it does is to flip the arms of exact hinges.
+    All tied switches are flipped at once. One needs none if each row that uses it is the condition
+    of an exact hinge that flips too, or uses no other of them and keeps its value and its slope.
     """
     operators, point = form.operators, form.point
     tied = np.flatnonzero(operators.kind == Kind.SWITCH)

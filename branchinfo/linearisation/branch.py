@@ -1,4 +1,9 @@
-"""The chain rule through the operators, when each follows one arm."""
+"""The chain rule through the operators, when each follows one arm.
+
+On a branch, dy = A dx + N dy, where N is strictly lower triangular because an operator uses only
+earlier outputs. `along` solves that for dy, which is forward-mode differentiation. `adjoints`
+solves with the transpose, which is reverse mode.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -68,6 +73,7 @@ class Branch:
         return closure(followed[:, self._n :], followed[:, : self._n])
 
     def _solve(self, direct: Array, target: Indices, source: Indices, trans: str) -> Array:
+        """(I - N)^-1 direct, or with N' for "T": as I + N + N^2 + ... if that soon ends."""
         total = term = direct.astype(float)
         for _ in range(SHALLOW):
             flow = self._slope * term[source]

@@ -1,4 +1,10 @@
-"""Choose a model's epigraph form for a solve, and keep it for the next."""
+"""Choose a model's epigraph form for a solve, and keep it for the next.
+
+An operator is in a *convex position* if replacing it by its epigraph, or a minimum by its
+hypograph, leaves the optimum unchanged. `pressures` tells that from the signs of the slopes in the
+outputs. Those are only sampled, so the choice can be wrong. That costs time, but gives no false
+success: the form is a relaxation, and the certificate judges the model itself.
+"""
 
 from __future__ import annotations
 
@@ -44,6 +50,7 @@ def conic_program(
 def _form(
     program: Program, ledger: Ledger, start: GraphPoint, epigraphs: bool, structured: bool
 ) -> EpigraphForm:
+    """The form for these limits and slopes' signs, from the model's cache if it is there."""
     compiled, operators = program.graph.compiled, program.graph.operators
     lower, upper = program.limits
     if program.disjunctions is not None:
@@ -81,7 +88,10 @@ def _orientation(program: Program, ledger: Ledger, start: GraphPoint) -> Array:
 
 
 def _signs(program: Program, ledger: Ledger, start: GraphPoint, orientation: Array) -> np.ndarray:
-    """By sample: those of the objective's slopes in the outputs, and then of the rows'."""
+    """The signs of the slopes in the outputs, with a row for each point that is sampled.
+
+    The objective's come first, and then the Jacobian's entries in the order of its pattern.
+    """
     graph, n = program.graph.compiled.lifted.derivatives, start.x.size
     z = np.concatenate([start.x, np.where(np.isfinite(start.y), start.y, 1.0)])
     # Each output moves off its arms, as it does in the epigraph.
@@ -102,6 +112,7 @@ def _signs(program: Program, ledger: Ledger, start: GraphPoint, orientation: Arr
 
 
 def _sides(program: Program, orientation: Array, signs: np.ndarray) -> Array:
+    """By operator: its `orientation` if it is in a convex position, and otherwise 0."""
     operators = program.graph.operators
     if signs.shape[1] == operators.count:  # Only the objective uses the outputs.
         pressed = signs * orientation

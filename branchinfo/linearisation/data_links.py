@@ -2,6 +2,9 @@
 
 A data matrix whose Gram matrix is dense is left to BLAS (`subproblems.bordered`), provided that it
 multiplies something linear. Any other link is one sparse equation for each of its rows.
+
+A *link* is a product u = A v with a constant matrix, whose entries u are variables of the program.
+A is *wide* if it has over `WIDE` times as many inputs as outputs, and otherwise *tall*.
 """
 
 from __future__ import annotations
@@ -38,7 +41,11 @@ class _Data(NamedTuple):
 
 
 class DataLinks:
-    """Also knows where each row of the model is among those of the `graph`."""
+    """Sorts the links into the three kinds, and maps the model's rows to those of the `graph`.
+
+    The two differ, as the graph evaluates a link's input v where the model has the rows of A v, and
+    has no rows for the operators that are not variables.
+    """
 
     def __init__(
         self,
@@ -101,6 +108,10 @@ class DataLinks:
         ]
 
     def _takes_as_data(self, matrix: Any, rows: slice, outputs: Indices) -> bool:
+        """Record a link as tall or wide data if it qualifies, and say whether it does.
+
+        Its Gram matrix must be dense, and its input linear in z and no output of other data.
+        """
         graph, pattern = self._graph, self._graph.pattern
         inputs = np.unique(pattern.indices[pattern.indptr[rows.start] : pattern.indptr[rows.stop]])
         is_wide = inputs.size > WIDE * outputs.size

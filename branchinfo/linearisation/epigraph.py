@@ -8,6 +8,11 @@ follows its active arm. The variables are z = (x, t), and each row of the progra
 
 They come in the order of `Layout`: the operators' arms, pairs first; the limits on the
 constraints; the bounds; the cones; and last the equalities.
+
+For example, min |x - 1| + x**2 becomes min t + x**2 with the rows (x - 1) - t <= 0 and
+(1 - x) - t <= 0. Those are a *pair*: the two arms of an operator whose t only the objective uses,
+and that linearly, so that the Newton system can eliminate it. A norm's cone |r| <= t has the row
+-t, its *head*, and the rows -r, its *tail*. `pressures` defines a convex position.
 """
 
 from __future__ import annotations
@@ -41,6 +46,12 @@ class Limited(NamedTuple):
 
 
 class _Rows(NamedTuple):
+    """A group of the program's rows, by the terms of the module's formula.
+
+    `source` is the model's row, and `entry` that of z. `limit` is an index into the lower limits of
+    the constraints and the variables, followed by their upper limits. Each may be `NONE`.
+    """
+
     source: Any = NONE
     sign: Any = 0.0
     entry: Any = NONE
@@ -166,7 +177,10 @@ class EpigraphForm:
 
     @cached_property
     def under_outputs(self) -> tuple[Indices, Indices, Indices]:
-        """The operators' rows, the output of each, and by entry of z their number or 1."""
+        """The rows that define an output, its entry of z for each, and their count by entry.
+
+        Those are the arms, the cones' rows and the links' equations. A count is at least 1.
+        """
         cones, output = self.cones, np.where(self.limit == NONE, self.entry, NONE)
         output[cones.degree : cones.size] = self.entry[cones.orthant : cones.degree][cones.owner]
         rows = np.flatnonzero(output != NONE)

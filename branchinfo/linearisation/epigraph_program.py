@@ -27,7 +27,11 @@ LEVELS = 3
 
 
 class EpigraphProgram(ConicProgram):
-    """A quadratic program is read from its graph once, and then evaluated by products alone."""
+    """A quadratic program is read from its graph once, and then evaluated by products alone.
+
+    `ConicProgram` documents the methods. The `links` are the data matrices that stay out of the
+    Jacobian: z has entries u = A x, which `completed` fills in and `residual` differentiates.
+    """
 
     def __init__(self, form: EpigraphForm, program: Program, ledger: Ledger, start: Point) -> None:
         self.form, self.program, self._ledger = form, program, ledger

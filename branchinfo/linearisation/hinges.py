@@ -1,7 +1,11 @@
 """An `if_else` whose arms meet where its condition switches is a maximum or a minimum of them.
 
-That is so if the arms' difference is a multiple of the switch's argument: the same multiple in
-value as in slope.
+Such a one is a *hinge*. For where(s > 0, a, b), the test is that a - b = m s for some number m, in
+slope and in value. It is then max(a, b) if m > 0, and min(a, b) if m < 0. So
+where(x > 1, 2 x - 2, 0) has m = 2, while where(x > 1, 2 x, 0) has a jump.
+
+m is fitted by least squares to the slopes along a few random directions. `skew` is the misfit in
+those slopes, and `jump` is |a - b - m s|.
 """
 
 from __future__ import annotations
@@ -22,11 +26,11 @@ PROBES = 3
 ROUNDING = 1e-13
 #: On the switch, curvature tilts the slopes of a true hinge by far less than this.
 EXACT = 1e-4
-#: If the arms differ by r**k, their tangents miss the switch by 1 - 1/k of the way. More is a jump.
+#: If a - b = s**k, then `jump` is 1 - 1/k of |m s|. This admits k up to 5, and more is a jump.
 MISS = 0.8
 #: Arms whose slopes agree to this share join smoothly.
 SMOOTH = 1e-7
-#: Away from it, the relative errors in slope and in value up to which a hinge still guides a step.
+#: Away from the switch, the relative `skew` and `jump` up to which a hinge still guides a step.
 ROUGH_SLOPE, ROUGH_VALUE = 0.5, 0.4
 
 

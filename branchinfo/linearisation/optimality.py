@@ -1,8 +1,17 @@
 """How far duals are from making a point of the epigraph form stationary, as a backward error.
 
-Each entry of the Lagrangian's gradient is compared with the terms that cancel in it, plus the
-change that a unit move makes in it. A dual counts as an error too, in proportion to its row's
-relative slack. The measure does not change if the objective or a row is scaled.
+For the objective f, the rows c_i with the duals w_i, and the units u of z:
+
+    r   = the gradient of f + w'c
+    t_k = |df/dz_k| + sum_i |w_i dc_i/dz_k|          the terms that cancel in r_k
+    b   = |H| u, for the Lagrangian's Hessian H      the change in r over a unit move
+    h_k = sum_i |w_i dc_i/dz_k| min(s_i / R_i, 1)    what rows that are not tight contribute
+
+    error = max_k (|r_k| + h_k) / (t_k + b_k).
+
+s_i is the slack of an inequality, and R_i is its reach. The measure does not change if the
+objective or a row is scaled. `CAP` and `NOISE` amend it, as they do `certificate.backward_error`,
+which is its counterpart for the model itself.
 """
 
 from __future__ import annotations
@@ -23,13 +32,18 @@ if TYPE_CHECKING:
 CAP = 10.0
 #: What multipliers contribute to an entry is noise below this share of the largest entry's terms.
 NOISE = 1e-9
-#: A value is judged to be zero beside a move by x's own size, or by this if that is more.
+#: A value counts as zero if it is small beside the change over a move by |x_k| in each variable, or
+#: by this if that is more.
 LEAST_MOVE = 1e-4
 TINY = float(np.finfo(float).tiny)
 
 
 class Optimality:
-    """For `duals` that lie in the cones. All sizes are changes in value over a unit move."""
+    """For `duals` that lie in the cones.
+
+    `terms` and `bending` are t u and b u, so that they are changes in value over a unit move.
+    `complementarity` is the sum of dual times slack, with an equality's violation as its slack.
+    """
 
     def __init__(
         self, conic: EpigraphProgram, values: Values, duals: Array, hessian: Array
@@ -44,7 +58,7 @@ class Optimality:
         slopes, contributed = np.abs(values.gradient), times(transpose, weights)
         bending = conic.triangle.times(np.abs(hessian), units) if hessian.size else 0.0 * units
         own = CAP * float(slopes @ units)
-        #: By entry of z, before the data matrices pass them on.
+        #: (t + b) u, before the data matrices pass their outputs' terms on to their inputs.
         self.local_terms = (slopes + contributed + bending) * units
         sizes = np.array([slopes, contributed, bending, times(transpose, loose)])
         for link in conic.links:
@@ -65,7 +79,10 @@ class Optimality:
             self.error = max(self.error, self._misalignment(NOISE * scales.max()))
 
     def value_scale(self, value: float, tol: float) -> float:
-        """|value|, unless that is zero to within the tolerance. Then a unit move's swing serves."""
+        """|value|, or if that counts as zero, the terms' change over a unit move, up to 1.
+
+        The rule is that of `certificate.duality_gap.DualityGap.value_scale`.
+        """
         n = self._conic.n
         if abs(value) > tol:
             return abs(value)
@@ -87,7 +104,11 @@ class Optimality:
         return weights * np.minimum(slacks / (self.reach + TINY), 1.0), gap
 
     def _misalignment(self, noise: float) -> float:
-        """The relative move that would turn a norm's gradient into its dual."""
+        """The relative move that would turn a norm's gradient into its dual.
+
+        For the cone |r| <= t with the dual (w, p), complementarity asks for p = -w r / |r|. This is
+        the length of p |r| + w r, over w times the reach of t, for the worst cone.
+        """
         cones = self._conic.cones
         (weight, pull), tail = cones.split(self._duals), cones.split(self._values.rows)[1]
         length = np.sqrt(cones.sums(tail**2))

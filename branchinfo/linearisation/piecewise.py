@@ -26,12 +26,13 @@ if TYPE_CHECKING:
 TIED = 1e-6
 #: The relative distance that rounding leaves between arms that tie.
 ROUNDING = 1e-14
-#: Sizes are carried through this many levels of nesting. A bound carried through a deep graph
-#: would grow exponentially.
+#: `units` and `reach` are carried through this many levels of nested operators. They are sums of
+#: absolute values, which would grow exponentially through a deep graph.
 LEVELS = 4
-#: The terms of a row up to this long are taken to add up; in a longer one they partly cancel.
+#: The terms of a row up to this long are taken to add up. In a row of k more than that, they partly
+#: cancel like a random walk, and their sum is multiplied by sqrt(SHORT_ROW / k).
 SHORT_ROW = 9
-#: A constant term counts if it is this many times the rounding.
+#: In `close_ties`, a constant term counts only if it is this many times the rounding error.
 CLEAR = 100
 
 
@@ -118,12 +119,12 @@ class Piecewise:
 
     @property
     def units(self) -> Array:
-        """The size of a unit relative change in x, and of the change that it makes in y."""
+        """By entry of z: max(|x_k|, floor) for x, and for y the change over a unit move."""
         return self._scales[0]
 
     @property
     def reach(self) -> Array:
-        """The change that a unit relative change in x can make in each row."""
+        """By row: |jacobian| @ units, the most that a unit move changes it to first order."""
         return self._scales[1]
 
     def typical(self) -> tuple[Array, Array]:
@@ -134,7 +135,11 @@ class Piecewise:
         return self._measured(np.sqrt(SHORT_ROW / np.maximum(terms, SHORT_ROW)))
 
     def propagated(self, direct: Array, shares: Array | float = 1.0) -> tuple[Array, Array]:
-        """The changes in y and in the rows, from the changes that x makes in the rows directly."""
+        """Bounds on the changes in y and in the rows, from x's `direct` changes in the rows.
+
+        An output changes by as much as any of its rows, and a row by `direct` + |d(row)/dy| @ dy,
+        times its `shares`. An output that would get 0 gets the greatest, so that it can be a scale.
+        """
         operators, (row, output, value) = self.operators, self.in_outputs
         varies = operators.kind != Kind.SWITCH
         selects = np.flatnonzero(operators.kind == Kind.SELECT)
@@ -160,10 +165,11 @@ class Piecewise:
         return operators.gaps(self.point.y, self.point.rows) <= within
 
     def close_ties(self, tol: float = TIED) -> Mask:
-        """The ties that are also within `tol` of the constant term in their gap, if it has one.
+        """The ties whose gap is also within `tol` times its constant term, if it has one.
 
-        Where large terms cancel, as in a polynomial in calendar years, every row is a tie by its
-        slopes alone.
+        A linearised gap is a'z + c. `ties` compares it with |a|'u, and this with |c| too. Where the
+        terms of a'z are large and cancel, as in a polynomial in calendar years, every row would be
+        a tie by the first test alone.
         """
         operators, reach = self.operators, self.reach[: self.operators.row_count]
         constants = self.point.rows - self.jacobian @ self.z
@@ -236,7 +242,11 @@ class Piecewise:
         return self.raw.gradient + self.raw.jacobian.T @ raw_weights
 
     def errors_at(self, point: Point, cones: Indices) -> Array:
-        """By how much each row at a trial point exceeds its linearisation, switches held."""
+        """By how much each row at a trial point exceeds its linearisation, switches held.
+
+        This is the right-hand side of a second-order correction. `cones` are the norms that the
+        step modelled exactly, and not by their tangents.
+        """
         trial = cast(GraphPoint, point)
         held = (self.operators.kind == Kind.SWITCH) | ~np.isfinite(trial.y)
         z = np.nan_to_num(np.r_[trial.x, np.where(held, self.point.y, trial.y)])
@@ -256,6 +266,7 @@ class Piecewise:
         return np.concatenate([self.x, np.where(np.isfinite(self.point.y), self.point.y, 0.0)])
 
     def _drop_undefined(self) -> Mask:
+        """Zero the slopes of each row that is not finite in value or slope. Returns the others."""
         usable, jacobian = np.isfinite(self.point.rows), self.raw.jacobian
         finite = np.isfinite(jacobian.data)
         if not (usable.all() and finite.all()):
@@ -277,6 +288,7 @@ class Piecewise:
             self._eliminate(links, Substitution(self._derivatives, self.n + links, rows))
 
     def _orient_hinges(self) -> None:
+        """Treat each `if_else` that is a maximum or a minimum here as one."""
         if (self.operators.kind == Kind.SELECT).any():
             self.hinges = hinges = Hinges(self)
             self.orientation = self.orientation.copy()
@@ -285,6 +297,7 @@ class Piecewise:
             self._forget("_scales")
 
     def _eliminate_shared_kinks(self) -> None:
+        """Keep one output for each surface on which two-armed operators switch (`surfaces`)."""
         operators, row = self.operators, self.operators.row
         two_armed = (operators.width == 2) | (operators.kind == Kind.SELECT)
         pairs = np.flatnonzero(two_armed & (self.orientation != 0))

@@ -4,6 +4,10 @@ The objective presses an output down where it rises with it, and so does an uppe
 constraint. The pressure passes through an operator to the outputs in its rows. A maximum or a norm
 that is only pressed down rests on its arms without being held there, as does a minimum that is
 only pressed up. Any other operator has to follow its arms, and presses both ways.
+
+In |x| - |w|, |x| is in a convex position and |w| is not. In ||x| - 1| the outer operator is, but
+its two arms press |x| both ways. The pressures are found by a search in a directed graph, which has
+a node for each output and direction.
 """
 
 import numpy as np

@@ -12,7 +12,11 @@ CANCELLED = 1e-14
 
 
 class Substitution:
-    """dz[columns] = combination @ d(rows) + others @ dz, where `others` may be left out."""
+    """dz[columns] = combination @ d(rows) + others @ dz, where `others` may be left out.
+
+    That rule is solved for dz[columns], which may depend on each other, and put into the gradient
+    and the Jacobian. `after` has the result, in which those columns are zero.
+    """
 
     def __init__(
         self,

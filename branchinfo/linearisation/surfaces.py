@@ -6,6 +6,9 @@ So the first of them leads, and each other output is written in terms of the lea
     y = row[base] + factor * (the leader's y - the leader's first row).
 
 That leaves one switching variable for each kink, as in Griewank and Walther's abs-normal form.
+
+For example, if y = max(0, p) leads, then abs(p) = -p + 2 y. `base` is the member's arm that is
+active when the leader's first is.
 """
 
 from typing import NamedTuple
@@ -39,7 +42,12 @@ def coincident(
     plus: Indices,
     minus: Indices | None = None,
 ) -> Coincident:
-    """Which of the switching functions rows[plus] - rows[minus] repeat an earlier one."""
+    """Which of the switching functions rows[plus] - rows[minus] repeat an earlier one.
+
+    A function repeats another if its linearisation is a multiple of the other's, in value and
+    slope. Its *fingerprint* is (value + slope'p) / slope'q, for two fixed random vectors p and q.
+    Multiples have the same one, so sorting finds the candidates without comparing all pairs.
+    """
 
     def difference(of_rows: Array) -> Array:
         return of_rows[plus] if minus is None else of_rows[plus] - of_rows[minus]

@@ -56,14 +56,16 @@ def hides_operators(situation: Situation) -> bool:
 
 
 def unsolved_encoder(situation: Situation) -> bool:
-    """The same, and there is no verdict yet."""
+    """The model shows no operators, and there is no verdict yet."""
     return situation.is_open and hides_operators(situation)
 
 
 def is_limited_call(situation: Situation) -> bool:
-    """The model has limits, and paths or a black box that `qn+branch` could take over.
+    """The model has constraints or bounds, and calls Python code whose kinks are not seen.
 
-    A penalty would give it a kink for each limit, even if it has none of its own.
+    That code is a black box, or *paths*: a function that is traced anew for each outcome of its
+    `if` statements. SQP is tried on it first, since `qn+branch` needs a penalty, which has a kink
+    for each limit even if the function has none. `qn+branch` must be able to take over.
     """
     program = situation.program
     can_go_on = hides_operators(situation) or program.x0.size <= CONSTRAINED_DENSE_LIMIT
@@ -97,7 +99,11 @@ def unsolved_graph(situation: Situation) -> bool:
 
 
 def needs_finish(situation: Situation) -> bool:
-    """A host that does not go on from a descent has no verdict, or one that may be improved."""
+    """Whether `branch-sqp` should go on from the answer of another method, on a graph.
+
+    It should if there is no verdict, a claim of infeasibility, or a success that is not certified
+    to `EXACT`. A stage that already went on from the certificate's descents needs no finish.
+    """
     stage, ending = situation.stage, situation.ending
     if stage is None or ending is None or stage.goes_on or hides_operators(situation):
         return False

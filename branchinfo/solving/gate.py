@@ -1,4 +1,10 @@
-"""Hold a host's answer to the certificate, and let the host go on from any descent found."""
+"""Hold a host's answer to the certificate, and let the host go on from any descent found.
+
+A host's own status is only a proposal. The barrier and active-set hosts never claim success: they
+return `STALLED` with their duals as a hint. The verdict is `CONVERGED` if the certificate passes
+the point, `DISCONTINUOUS` if it is held beside a jump, `INFEASIBLE` if its violation is stationary,
+and otherwise `STALLED`.
+"""
 
 from __future__ import annotations
 
@@ -26,8 +32,8 @@ if TYPE_CHECKING:
     from branchinfo.frontends.program import Program
     from branchinfo.run import Run
 
-#: The host is resumed until it has stalled this many times, or until this many answers in a row
-#: are no lower than the best by this share.
+#: The host is resumed until it has stalled `PATIENCE` times, or until that many answers in a row
+#: are not lower than the best by the share `PROGRESS`.
 PATIENCE, PROGRESS = 3, 1e-9
 #: A host that stops by a test of its own is resumed with its tolerance this much tighter, as long
 #: as that is above rounding.
@@ -38,12 +44,12 @@ SURPASSED = 1e-6
 _SURPASSED = "The answer is a local minimum, but a lower point was met on the way."
 _REJECTED = "The solver's answer failed the stationarity test. x is the best point that it met."
 _INFEASIBLE = "The method ended at an infeasible point."
-#: The host has had its say. Any other status, such as a limit, ends the stage as it is.
+#: The statuses whose point is judged. Any other, such as a limit, ends the stage as it is.
 _ANSWERS = (Status.CONVERGED, Status.STALLED, Status.INFEASIBLE)
 
 
 class Gate:
-    """Judges the points of `run` on `program`. The run may have only its penalty function."""
+    """Judges the points of `run` on `program`, of which the run may solve a penalty function."""
 
     def __init__(self, run: Run, program: Program, tol: float) -> None:
         self._run, self._program, self._tol = run, program, tol
@@ -92,6 +98,7 @@ class Gate:
         return best.value < point.value - margin and not self._program.maxcv(best)
 
     def _judge(self, answer: Outcome, goes_on: bool) -> Outcome:
+        """The certificate's verdict on an answer. Sets `certificate`, `lower` and `strayed`."""
         run, program, ledger = self._run, self._program, self._run.ledger
         point = answer.point or run.best
         tested = point if program is run.program else self._evaluate(point.x)
@@ -110,7 +117,11 @@ class Gate:
         return Outcome(Status.STALLED, run.best, measure, message or ("" if goes_on else _REJECTED))
 
     def _judge_infeasible(self, answer: Outcome, tested: Point, goes_on: bool) -> Outcome:
-        """A restoration follows a host that goes on. Any other gets a verdict on its point."""
+        """`INFEASIBLE` if the violation is stationary, and otherwise `STALLED`.
+
+        It is not tested if a feasible point was met, or if the host `goes_on`, as a later stage
+        then deals with it.
+        """
         run, ledger = self._run, self._run.ledger
         is_penalised = self._program is not run.program
         if not is_penalised and run.program.is_feasible(run.best, ledger.settings.feastol):

@@ -18,8 +18,10 @@ from branchinfo.solving.restoration import restore
 from branchinfo.solving.sequences import branch_sqp
 from branchinfo.solving.stage import Ending, Stage, run_stage, set_status
 
-#: The first prices of a violation with which a stage is run again after it has ended infeasible.
+#: If a stage ends infeasible and feasibility can be restored, its penalty on the constraints was
+#: too low. It is run again with each of these as its first penalty weight.
 PENALTIES = (1e4, 1e7)
+#: The fields of a result that describe its x, and so must all come from one stage.
 _OF_THE_POINT = ("x", "fun", "maxcv", "stationarity", "lam_x", "lam_g")
 
 
@@ -51,6 +53,7 @@ def run_stages(stages: Sequence[Stage], program: Program, ledger: Ledger) -> Res
 
 
 def _endings(stages: Sequence[Stage], program: Program, ledger: Ledger) -> Iterator[Ending]:
+    """Run the stages. Each starts from the last answer, or from where the last began if none."""
     situation = Situation(program, all(stage.second_derivatives for stage in stages))
     for stage in stages:
         if not stage.when(situation):
@@ -91,6 +94,7 @@ def _until_feasible(
 
 
 def _take_best_point(result: Result, program: Program, feastol: float) -> None:
+    """Without a success, report the stages' least infeasible point, and of those the lowest."""
     sign, stages = -1 if program.maximise else 1, result.stages
     best = min(stages[::-1], key=lambda stage: (max(stage.maxcv, feastol), sign * stage.fun))
     if result.status == Status.INFEASIBLE and best.maxcv > feastol:

@@ -1,4 +1,8 @@
-"""The default method and the finish, as sequences of stages."""
+"""The default method and the finish, as sequences of stages.
+
+A *host* is a solver that calls hooks, and a *stage* is a host with its plugins and the condition on
+which it runs. The *finish* is what refines and certifies the answer of another method.
+"""
 
 from __future__ import annotations
 
@@ -24,15 +28,27 @@ if TYPE_CHECKING:
 
 #: A smooth function takes quasi-Newton SQP about this many iterations, plus one for each variable.
 SMOOTH_ITERATIONS = 20
-#: `branch-sqp` searches along each step itself, so its host accepts any decrease that is left.
+#: The share of the predicted decrease at which the bundle host accepts a step. `branch-sqp`
+#: searches along each step itself, so any decrease will do.
 ANY_DECREASE = 1e-9
-#: The last resort ends once it has gained less than this share of the value over a window of
-#: iterations: this many, and this many more for each variable, up to the last number.
+#: The last resort ends once it has gained less than `LEAST_GAIN` of the value over the last
+#: min(WINDOW + WINDOW_PER_VARIABLE * n, LONGEST_WINDOW) iterations.
 LEAST_GAIN, WINDOW, WINDOW_PER_VARIABLE, LONGEST_WINDOW = 1e-8, 200, 4, 1000
 
 
 def auto() -> tuple[Stage, ...]:
-    """The fastest first. Each later stage runs only if those before it left no verdict."""
+    """The fastest first. Each later stage runs only if those before it left no verdict.
+
+    1. An active-set method on the epigraph form, if the start has multipliers.
+    2. An interior-point method on that form.
+    3. Ipopt on that form, if the last gave up.
+    4. `branch-sqp`, which handles kinks in any position.
+    5. In place of 4 for a constrained model that calls Python code: the same, for as long as a
+       smooth function would need.
+    6. A quasi-Newton method with branch gradients, for a model that shows no operators.
+
+    The first three are tentative (the final True): their failure is no verdict.
+    """
     hosts, plugins, sqp = registry.installed().hosts, (Epigraphs(),), branch_sqp()
     return (
         Stage("active-set+branch", hosts["active-set"], plugins, conditions.is_warm, True),
@@ -67,7 +83,10 @@ def _quasi_newton() -> Stage:
 
 
 class _HandOver:
-    """Ends a stage that takes a function for smooth, once it has had time enough for that."""
+    """Ends `branch-sqp` on a black box once a smooth function would have been solved.
+
+    The function then seems to have kinks, and `qn+branch` goes on.
+    """
 
     @hookimpl
     def iteration_ended(self, run: Run) -> None:

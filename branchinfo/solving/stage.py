@@ -87,7 +87,8 @@ class Ending(NamedTuple):
     certificate: Certificate | None = None
     #: The host ended at an infeasible point, of which nothing is claimed yet.
     strayed: bool = False
-    #: False if a tentative stage gave up, so that the next should begin where it did.
+    #: Whether a later stage should begin at `restart`. After a tentative stage, that is so only if
+    #: it stalled or met a jump. If it gave up, the next begins where it did.
     has_answer: bool = True
 
 

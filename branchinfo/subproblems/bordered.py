@@ -9,6 +9,13 @@ The unknowns of a sparse matrix M are ordered (interior, border, tall outputs).
 
 The interior gets a sparse factorisation, and its Schur complement on the border a dense one. Either
 may be empty: a small or dense system is all border.
+
+With the tall outputs substituted, the interior block K, the border's block G and the coupling B,
+
+    [K  B'] [p]   [a]
+    [B  G ] [q] = [b]    gives    (G - B K^-1 B') q = b - B K^-1 a,    K p = a - B' q.
+
+The inertia is that of K plus that of the Schur complement (Haynsworth's formula).
 """
 
 from functools import cached_property
@@ -23,11 +30,12 @@ from branchinfo.subproblems.links import Link, Places, as_dense
 
 #: Up to this many unknowns, LAPACK is faster than a sparse factorisation, and pivots too.
 SMALL = 64
-#: So it is for a matrix with this share of nonzeros, which would fill in.
+#: A dense factorisation is also used above this share of nonzeros, as the factors would fill in.
 DENSE = 0.2
-#: Each equation in the border costs a solve with the interior for each factorisation.
+#: Up to this many long rows join the border. Each costs a solve with the interior for each
+#: factorisation, so more stay in the interior.
 FEW_LONG = 8
-#: Refinements cost little beside the Gram matrix of wide data.
+#: The steps of iterative refinement with wide data. They cost little beside its Gram matrix.
 WIDE_REFINEMENTS = 1
 #: The diagonal grows by this share, so that rounding cannot make a pivot negative.
 ROUNDING = 1e-15
@@ -109,9 +117,10 @@ class BorderedPattern:
 
 
 class BorderedFactors:
-    """Of the matrix with these `entries`. Its pivots grow by an amount and by a share.
+    """The factors of the matrix with these `entries` in its lower triangle.
 
-    `is_saddle` says that it is not meant to be definite.
+    For the `regularisation` (added, share), each diagonal entry d becomes (1 + share) d + added.
+    `links` are the tall and the wide data. `is_saddle` says that it is not meant to be definite.
     """
 
     def __init__(
@@ -136,6 +145,9 @@ class BorderedFactors:
                 np.einsum("ii->i", schur)[:] *= growth
             if self._interior:
                 schur = schur - self._interior.inverse_gram(self._coupling)
+            # The border's expected definiteness: negative if it has only the wide data's
+            # multipliers, unknown (0) if it mixes multipliers and variables, and otherwise
+            # positive.
             sign = -1 if first == pattern.last else 0 if self._wide or pattern.has_equations else 1
             self._border = DenseFactors(schur, sign * (first > 0 or not is_saddle), is_saddle)
 
@@ -196,7 +208,10 @@ class BorderedFactors:
         return answer, outer[last - first :]
 
     def _border_rows(self, entries: Array) -> Array:
-        """The border's rows of the whole system, which are right on and below the diagonal."""
+        """The border's rows as a dense array, in which only the lower triangle is valid.
+
+        Substituting u = A x adds A' M_uu A + A' M_ux + M_xu A to the block of the tall inputs.
+        """
         pattern, tall, wide = self._pattern, self._tall, self._wide
         first, last = pattern.first, pattern.last
         rows = np.zeros((last - first, last))

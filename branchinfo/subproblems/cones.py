@@ -86,6 +86,14 @@ class Scaling:
 
     D is diagonal in the orthant, where it is z / s. In a cone it is the diagonal of `weights` plus
     the outer product of `axis`, times the cone's `axis_weights`.
+
+    As in Vandenberghe's notes, z is the dual here, which is y in `newton`. For a cone, let
+    J = diag(1, -I) and det v = v'Jv. With s and z divided by the roots of their determinants,
+
+        gamma = sqrt((1 + s'z) / 2),    w = (s + J z) / (2 gamma).
+
+    Then D = W^-2 = ratio (2 (J w)(J w)' - J), where ratio = sqrt(det z / det s) before that
+    division, and `axis` is J w. W is the symmetric matrix with W z = W^-1 s, the *scaled point*.
     """
 
     def __init__(self, cones: Cones, slacks: Array, duals: Array) -> None:
@@ -149,7 +157,11 @@ class Scaling:
         return product
 
     def shift(self, target: float, affine: tuple[Array, Array] | None = None) -> Array:
-        """For a step to this barrier parameter. The `affine` (ds, dz) add Mehrotra's correction."""
+        """For a step to this barrier parameter. The `affine` (ds, dz) add Mehrotra's correction.
+
+        In the orthant it is (target - ds dz) / z - s. In a cone, the product and the quotient are
+        those of its Jordan algebra, u o v = (u'v, u0 v1 + v0 u1), taken at the scaled point.
+        """
         cones, k = self._cones, self._cones.orthant
         wanted = target if affine is None else target - affine[0][:k] * affine[1][:k]
         shift = wanted / self._duals[:k]

@@ -2,6 +2,10 @@
 
 Minimise f(z) subject to c(z) + s = 0, where s begins with a vector in the `cones` and ends with a
 zero for each equality. Its Lagrangian is f + duals @ c.
+
+So an inequality is c_i(z) <= 0, with a dual of at least zero. A nonsmooth model gets this form from
+`linearisation.epigraph`: the *output* t of a maximum is an entry of z, and each of its arguments a,
+an *arm*, gives the row a - t. The cone |r| <= t has the *head* t and the *tail* r.
 """
 
 from __future__ import annotations
@@ -46,7 +50,8 @@ class ConicProgram(ABC):
 
     n: int
     cones: Cones
-    #: c is linear and f is quadratic, so that Newton's model is exact; and f is clearly convex too.
+    #: c is linear and f is quadratic, so that Newton's model is exact. It `is_convex` if, besides,
+    #: the Hessian is diagonally dominant; other convex programs are not recognised.
     is_quadratic: bool
     is_convex: bool
     #: By row: the entry of z that can be moved to slacken it, and the sign of that move. It is the
@@ -78,7 +83,7 @@ class ConicProgram(ABC):
 
     @abstractmethod
     def completed(self, dz: Array) -> Array:
-        """A move with the entries that `system` derives from the others."""
+        """A move with the outputs u = A x of the data matrices set from their inputs, in place."""
 
     @abstractmethod
     def duals_of(self, multipliers: Array) -> Array:
@@ -98,7 +103,7 @@ class ConicProgram(ABC):
 
     @abstractmethod
     def residual(self, values: Values, duals: Array) -> Array:
-        """The Lagrangian's gradient, for `system`."""
+        """The Lagrangian's gradient, with its slopes in u = A x passed on to x."""
 
     @abstractmethod
     def units(self, z: Array) -> Array:

@@ -16,6 +16,13 @@ class Pairs:
     """The rows a1 - t and a2 - t, with the weights d1 and d2, leave the one row a1 - a2.
 
     Its weight is d1 d2 / (d1 + d2).
+
+    With the primal step in the two arms m_k = a_k'dx, and the r and b of `newton`,
+
+        dy1 = d1 d2 / (d1 + d2) (m1 - m2 + b1 - b2) + d1 / (d1 + d2) r,    dy2 = r - dy1,
+        dt  = (d1 (m1 + b1) + d2 (m2 + b2) - r) / (d1 + d2).
+
+    For a minimum, whose rows are t - a, r and dt change sign.
     """
 
     def __init__(self, pattern: NewtonPattern, weights: Array) -> None:
@@ -49,7 +56,10 @@ class Pairs:
 
 
 class Heads:
-    """The same for a cone's head, which leaves the tail with the Schur complement as `scaling`."""
+    """The same for the head t of a cone |r| <= t.
+
+    The tail r is left with the Schur complement of the head in D as its `scaling`.
+    """
 
     def __init__(self, pattern: NewtonPattern, scaling: Scaling) -> None:
         self._pattern, self._cones = pattern, pattern.layout.cones

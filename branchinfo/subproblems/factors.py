@@ -1,4 +1,8 @@
-"""Factorisations of a symmetric matrix that tell its inertia: diagonal, sparse and dense."""
+"""Factorisations of a symmetric matrix that tell its inertia: diagonal, sparse and dense.
+
+The *inertia* is the number of eigenvalues of each sign. By Sylvester's law it is that of D in
+L D L', so counting negative pivots tells whether a Newton step leads to a minimum.
+"""
 
 import threading
 from functools import cached_property
@@ -13,9 +17,11 @@ from branchinfo.subproblems.links import weighted_gram
 
 
 class DenseFactors:
-    """Cholesky's if it has the expected `sign`, or else Bunch and Kaufman's if it `may_pivot`.
+    """LAPACK's factors of a dense matrix, of which only the lower triangle is read.
 
-    Only its lower triangle is read. `negatives` counts negative eigenvalues; -1 if it failed.
+    If `sign` is +1 or -1, Cholesky's factorisation of that multiple is tried. If it is 0, or that
+    fails, Bunch and Kaufman's is used if it `may_pivot`. `negatives` counts the negative
+    eigenvalues, and is -1 if there are no factors.
     """
 
     def __init__(self, matrix: Array, sign: int, may_pivot: bool) -> None:
@@ -55,7 +61,7 @@ class DiagonalFactors:
 
 
 class SparseFactors:
-    """QDLDL's factors L D L', without pivoting. They hold until the next of their `Ordering`."""
+    """QDLDL's L D L', without pivoting. The `Ordering`'s next factorisation overwrites it."""
 
     def __init__(self, solver: qdldl.Solver) -> None:
         self._solver, self.solve = solver, solver.solve

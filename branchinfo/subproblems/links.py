@@ -1,4 +1,8 @@
-"""Data matrices in a Newton system: entries of a vector that are products of others with them."""
+"""Data matrices in a Newton system. A *link* says that some unknowns are u = A x for others x.
+
+The sparse matrix is assembled in x and u as if they were independent, so that a dense A never
+enters its pattern. `bordered` then applies A by BLAS.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property

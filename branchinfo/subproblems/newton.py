@@ -1,13 +1,18 @@
 """The Newton system of an interior-point method, condensed as far as its structure allows.
 
 The program is: minimise f(z) subject to c(z) + s = 0, with s in the `Cones` and then s = 0 for the
-equalities. With C the Jacobian, H the Lagrangian's Hessian and D the `Scaling`, a step solves
+equalities. With C the Jacobian, H the Lagrangian's Hessian and y the duals, a step solves
 
-    H dz + C' dy = -r,    C dz - dy / D = -b.
+    H dz + C' dy = -r,    C dz - D^-1 dy = -b.
 
-An inequality's dy is eliminated, which adds d c c' to H. So are the outputs of most operators, in
-closed form (`eliminations`). Equalities, and rows so long that their outer product would fill the
-matrix, stay as equations. What is left is factorised as its shape suggests (`bordered`).
+r is the Lagrangian's gradient, and D is the `Scaling`, whose entries are the rows' *weights*. For a
+plain inequality d = y / s, and b = c + mu / y aims at s y = mu. For an equality 1 / d = 0 and
+b = c.
+
+An inequality's dy is eliminated, which adds d a a' to H, for its gradient a. So are the outputs of
+most operators, in closed form (`eliminations`). Equalities, and *long* rows, whose outer product
+would fill the matrix, *stay* as equations. What is left is factorised as its shape suggests
+(`bordered`).
 """
 
 from __future__ import annotations
@@ -27,9 +32,11 @@ from branchinfo.subproblems.newton_pattern import NewtonPattern
 if TYPE_CHECKING:
     from branchinfo.subproblems.conic import Values
 
-#: In the natural scale of each variable and equality, the regularisation that keeps a saddle-point
-#: matrix stable without pivoting, near the root of the machine epsilon; that of one whose only
-#: equations are wide data; and that of a definite one.
+#: Static regularisation, relative to `natural`. It is added to the variables' diagonal, and
+#: `SADDLE` is subtracted from the equalities', which makes a convex program's matrix
+#: quasi-definite: it then needs no pivoting. `SADDLE`, near the root of the machine epsilon, is for
+#: a matrix with rows that stay; `WOODBURY` for one whose only equations are wide data; and
+#: `DEFINITE` for any other.
 SADDLE, WOODBURY, DEFINITE = 1e-9, 1e-12, 1e-14
 
 
@@ -59,7 +66,8 @@ class NewtonSystem:
         if hessian.size:
             bends = hessian * units[triangle.rows] * units[triangle.columns]
             scale = max(scale, np.abs(bends).max())
-        #: By variable: the curvature at which a unit move changes its slope by the largest slope.
+        #: By variable: the scale of curvature, S / u_k^2. u is the unit, and S is the largest entry
+        #: of the gradient or the Hessian when the variables are measured in their units.
         self.natural = (scale or 1.0) / (units * units)
         added = np.zeros(pattern.size + pattern.staying.size)
         added[: pattern.size] = self._level * self.natural
@@ -71,7 +79,7 @@ class NewtonSystem:
         self._added = added[pattern.bordered.unknowns]
 
     def factorise(self, scaling: Scaling, shift: Array | None = None, share: float = 0.0) -> None:
-        """With `shift` added to the Hessian's diagonal, and every pivot grown by a `share`."""
+        """With `shift` added to the Hessian's diagonal, and the whole diagonal times 1 + share."""
         pattern, bordered, layout = self._pattern, self._pattern.bordered, self._pattern.layout
         self._eliminated: list[Pairs | Heads] = []
         weights = scaling.weights
@@ -99,7 +107,11 @@ class NewtonSystem:
 
     @property
     def is_definite(self) -> bool:
-        """Whether the condensed Hessian is positive definite where the equalities hold."""
+        """Whether the condensed Hessian is positive definite where the equalities hold.
+
+        By Sylvester's law of inertia, it is if the matrix has one negative eigenvalue for each
+        equality, and for each long row with a positive weight.
+        """
         return self._factors.negatives == self._negatives
 
     @property

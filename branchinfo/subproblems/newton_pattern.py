@@ -1,4 +1,12 @@
-"""The symbolic part of the Newton system: which term goes where. It is made once for a model."""
+"""The symbolic part of the Newton system: which term goes where. It is made once for a model.
+
+The *condensed* rows are those whose weighted outer products go into the matrix. The two arms of a
+pair make one, a1 - a2 (see `eliminations`). A cone keeps its rows, and gets one more for the
+rank-one part of its scaling: the sum of its rows times the entries of `Scaling.axis`.
+
+The matrix's entries are linear in the rows' weights. So each factorisation assembles them by one
+sparse product, `weighing` @ weights, and adds the terms that have no weight at `fixed_slots`.
+"""
 
 from dataclasses import dataclass
 
@@ -21,13 +29,19 @@ from branchinfo.subproblems.bordered import SMALL, BorderedPattern
 from branchinfo.subproblems.cones import Cones
 from branchinfo.subproblems.links import Places
 
-#: A row with more entries than this stays an equation.
+#: A row with more entries than this stays an equation, as its outer product would be a dense block.
+#: In a system of up to `SMALL` variables, which is dense anyway, none does.
 LONG = 32
 
 
 @dataclass(frozen=True)
 class Layout:
-    """What is fixed about a program. Its first rows are the first arms, and then the second."""
+    """What is fixed about a program.
+
+    A *pair* is the two arms of an operator whose output t can be eliminated. The program's rows
+    begin with the first arm of every pair, and then the second of every pair. `tall` and `wide` are
+    where the data matrices act (see `bordered`).
+    """
 
     jacobian: sparse.csr_matrix
     hessian: Triangle

@@ -2,6 +2,14 @@
 
 Each row is priced by its own multiplier, as by Powell, so that no scaling is needed. The
 nonmonotone test of Grippo, Lampariello and Lucidi lets a full step pass along a curved constraint.
+
+The merit function is
+
+    f(z) + mu B(s) + sum_i p_i |c_i(z) + s_i|,
+
+where B is the logarithmic barrier, and an equality has no s_i. The *price* p_i is `PRICE` times
+Powell's weight, m_i = max(|y_i|, (m_i + |y_i|) / 2), for the dual y_i after a full step. A trial
+passes if it meets Armijo's condition against any of the last `MEMORY` iterates.
 """
 
 from __future__ import annotations
@@ -19,7 +27,7 @@ from branchinfo_adapters.barrier.newton import Newton, Step
 #: The number of iterates that a trial is compared with, and the share of the predicted decrease
 #: that it must achieve.
 MEMORY, DECREASE = 6, 1e-4
-#: A row's price is this multiple of its multiplier.
+#: A row's price is this multiple of its multiplier, as a penalty is exact only above that.
 PRICE = 1.1
 #: The shares of the longest step that are tried.
 LENGTHS = (1.0, 0.5, 0.25, *(0.125 / 4**k for k in range(12)))
@@ -45,8 +53,8 @@ class LineSearch:
         self._program, self._multipliers = program, np.zeros(1)
         self.length = 1.0
         # Between followed kinks, steps would zigzag unless each must descend.
-        is_curved = not program.has_kinks or program.first.rows.size > program.cones.size
-        self._history: deque[_Merit] = deque(maxlen=MEMORY if is_curved else 1)
+        is_nonmonotone = not program.has_kinks or program.first.rows.size > program.cones.size
+        self._history: deque[_Merit] = deque(maxlen=MEMORY if is_nonmonotone else 1)
         self._last: Iterate | None = None
 
     def along(self, newton: Newton, step: Step) -> Iterate | None:
@@ -76,7 +84,12 @@ class LineSearch:
         return None
 
     def _descending(self, newton: Newton, step: Step) -> tuple[Step, Array, float]:
-        """A step and prices with which the merit function falls, and its slope."""
+        """A step and prices with which the merit function falls, and its slope.
+
+        The slope is that of the barrier function, less the penalty, which a full step removes to
+        first order. If the corrector spoils it, the plain Newton step is taken. The prices are then
+        raised until the penalty is at least twice the barrier function's slope.
+        """
         cones, (values, slacks, duals) = self._program.cones, newton.iterate
         latest = np.abs(duals + step.duals)
         self._multipliers = np.maximum(latest, (self._multipliers + latest) / 2)
@@ -95,6 +108,7 @@ class LineSearch:
         return step, prices, min(slope - penalty, 0.0)
 
     def _trial(self, iterate: Iterate, step: Step, of_equalities: float) -> Iterate:
+        """The iterate at `length` along a step. The equalities' duals take their own length."""
         size, (values, slacks, duals) = self._program.cones.size, iterate
         change = step.dual * step.duals
         change[size:] = of_equalities * step.duals[size:]

@@ -1,4 +1,12 @@
-"""Newton's step at an iterate: inertia correction, predictor, corrector and step lengths."""
+"""Newton's step at an iterate: inertia correction, predictor, corrector and step lengths.
+
+1. Factorise the Newton system, with a diagonal added to the Hessian until that is positive definite
+   where the equalities hold.
+2. The predictor, or affine step, aims at mu = 0. Its longest step leaves the share q of the gap.
+3. The corrector aims at mu = q^3 gap / degree, and makes up for the predictor's term ds dy. The
+   degree is the number of inequalities and cones.
+4. The primal and the dual step each stop a fraction short of the cone's boundary.
+"""
 
 from __future__ import annotations
 
@@ -11,19 +19,19 @@ from branchinfo.base.arrays import Array
 from branchinfo.subproblems.cones import Scaling
 from branchinfo.subproblems.conic import ConicProgram, Iterate
 
-#: The shifts that make the Hessian definite, in the variables' natural scale and as in Ipopt: the
-#: first, the factor by which it grows, that by which it shrinks for the next iterate, and the last.
+#: Inertia correction as in Ipopt, by multiples of `NewtonSystem.natural`: the first shift, the
+#: factor by which it grows, that by which it shrinks for the next iterate, and the greatest.
 FIRST_SHIFT, GROWTH, DECAY, LAST_SHIFT = 1e-4, 8.0, 3.0, 1e12
 #: A convex program needs one only against rounding, so there it is a share of the diagonal.
 FIRST_CONVEX_SHIFT, CONVEX_GROWTH = 1e-14, 100.0
-#: Where kinks are followed, a step may be this many times the size of x.
+#: Where kinks are followed, a step over this many times the size of x calls for a greater shift.
 LONGEST = 100.0
 #: Away from a convex program the corrector can mislead. Below this length, a step is tried without.
 POOR = 0.3
-#: That step cuts the gap by no more than this factor.
+#: The step without a corrector aims at no less than this share of the gap.
 CAUTIOUS = 0.1
-#: Nor does the gap fall below this share of what the curved rows' infeasibility is worth, though it
-#: may always fall by this factor.
+#: With curved rows, the gap must not close far ahead of the infeasibility. Its target is at least
+#: min(LAG * sum of |y_i (c_i + s_i)|, LEAST_CUT * gap).
 LAG, LEAST_CUT = 0.02, 0.5
 #: A step goes at least and at most this fraction of the way to the boundary; the more, the less of
 #: the gap the predictor leaves.
@@ -63,7 +71,10 @@ class Newton:
         self.is_exact = program.is_convex
 
     def step(self, least_gap: float, relative_gap: float, is_centring: bool) -> Step | None:
-        """Mehrotra's, which aims no lower than `least_gap`. None if there is no Newton step."""
+        """Mehrotra's, which aims at a gap of at least `least_gap`. None if there is no Newton step.
+
+        If it `is_centring`, it keeps the gap and only moves towards the central path.
+        """
         program, degree = self._program, self._program.cones.degree
         self._residual = program.residual(self.iterate.values, self.iterate.duals)
         if not self._factorise():
@@ -99,6 +110,7 @@ class Newton:
         return self._towards(mu, None, LEAST_FRACTION)
 
     def _factorise(self) -> bool:
+        """Factorise with the first shift that gives the right inertia. False if none does."""
         program, (values, slacks, duals) = self._program, self.iterate
         system, self._scaling = program.system, Scaling(program.cones, slacks, duals[: self._size])
         system.linearise(values, self.hessian, program.units(values.z))
@@ -117,6 +129,7 @@ class Newton:
         return True
 
     def _is_definite(self, shift: float) -> bool:
+        """Factorise with this shift, and say whether the factors are fit for a step."""
         system = self._program.system
         if self._program.is_convex:
             system.factorise(self._scaling, share=shift)
@@ -134,6 +147,7 @@ class Newton:
         )
 
     def _towards(self, mu: float, affine: Step | None, fraction: float) -> Step:
+        """The step to `mu`, with any `affine` correction, and a `fraction` to the boundary."""
         size, slacks = self._size, self.iterate.slacks
         right = self.infeasibility.copy()
         right[:size] += self._scaling.shift(mu, affine and affine[1:3]) if mu else -slacks

@@ -1,4 +1,9 @@
-"""When the barrier host stops, how far it aims, and when it gives up."""
+"""When the barrier host stops, how far it aims, and when it gives up.
+
+The gap is *closed* once it is within `GAP` tol |f|. The host stops if then the backward error and
+the complementarity error are within `ERROR` tol, and the point is feasible. Until they are, it
+*polishes*: it goes on with an ever smaller gap, for as long as they fall.
+"""
 
 from __future__ import annotations
 
@@ -22,20 +27,22 @@ if TYPE_CHECKING:
 GAP, ERROR, VIOLATION = 1e-3, 0.05, 0.01
 #: A value counts as at least this share of its size at the start, or of 1, as the least may be 0.
 LEAST_SCALE = 1e-2
-#: Once the gap is closed, it may fall by this factor in each iteration. After this many in which
-#: the errors do not fall by this factor, rounding holds them, and the certificate decides.
+#: Each polishing iteration multiplies the least gap by `TIGHTER`. After more than `PATIENCE` in
+#: which no error that is too large falls to `GAIN` times its least, the certificate decides.
 TIGHTER, PATIENCE, GAIN = 0.03, 3, 0.7
-#: Progress is poor after this many iterations, which a convex program is allowed more of; or after
-#: this many steps in a row that are shorter than this.
+#: The host gives up after `ITERATIONS`, or `CONVEX_ITERATIONS` for a convex quadratic program; or
+#: after `SHORT_STEPS` steps in a row that are shorter than the share `SHORT` of Newton's.
 ITERATIONS, CONVEX_ITERATIONS, SHORT_STEPS, SHORT = 80, 200, 10, 0.05
-#: After this many short steps the slacks have jammed. They are set anew, up to this many times.
+#: After `JAMMED` short steps in a row, slacks near zero are taken to block every step. The slacks
+#: and the duals are then chosen anew, up to `RESTARTS` times.
 JAMMED, RESTARTS = 3, 2
 #: A feasible point with this relative gap and error is worth the certificate's time after all.
 ACCEPTABLE = 1e-4
 #: An iterate this many times farther out than the start may be that of an unbounded model, where
 #: rounding hides every slope. A method with shorter steps has to tell.
 FAR = 1e10
-#: The factor between the gap that is wanted and that which is aimed at, or that rounding may leave.
+#: Steps aim this many times below the gap that is wanted. The complementarity error may be this
+#: many times above it, and so may the gap itself once rounding has made a shift necessary.
 MARGIN = 10
 
 

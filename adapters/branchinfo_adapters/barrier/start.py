@@ -1,4 +1,16 @@
-"""A first iterate that is near the central path, cold or from the last solve's multipliers."""
+"""A first iterate that is near the central path, cold or from the last solve's multipliers.
+
+The barrier parameter mu is an estimate of what the objective can fall by, divided among the
+inequalities. An ordinary inequality gets a positive slack s and the dual mu / s.
+
+An epigraph variable t, an *output*, starts on its greatest arm, where a slack is zero. Its
+*pressure* p is the Lagrangian's slope in t without its own arms, to which their duals must add up.
+So t is raised by the d that solves
+
+    sum_k mu / (g_k + d) = p,
+
+where g_k is how far arm k lies below t. For |x| at 0, p = 1, d = 2 mu, and both duals are 1/2.
+"""
 
 from __future__ import annotations
 
@@ -80,7 +92,7 @@ def first_iterate(program: ConicProgram, start: Point, multipliers: Array | None
 
 
 class Arms:
-    """The `rows` that an output lies above, and the cones' heads; or those `among` some."""
+    """The `rows` that bound an epigraph variable: arms and cones' heads, or those `among` some."""
 
     def __init__(self, program: ConicProgram, values: Values, among: Mask | bool = True) -> None:
         self._program, self._values = program, values
@@ -92,7 +104,7 @@ class Arms:
         self._sides[self._output] = program.sides[self.rows]
 
     def share(self, duals: Array) -> Array:
-        """Give each output's multiplier to its arms in equal parts. Returns those multipliers."""
+        """Split each output's pressure equally among its arms' `duals`. Returns the pressures."""
         program, values, pressure = self._program, self._values, np.zeros(self._sides.size)
         duals[self.rows] = 0.0
         for _ in range(LEVELS if self.rows.size else 0):
@@ -113,7 +125,11 @@ class Arms:
         return float(duals[self.rows] @ self._gaps)
 
     def centre(self, pressure: Array, mu: float, slacks: Array, duals: Array) -> Array:
-        """Raise each output until its arms' duals, mu over their slacks, add up to its pressure."""
+        """Raise each output until its arms' duals, mu over their slacks, add up to its pressure.
+
+        This sets their `slacks` and `duals`, and returns the move in z. A cone |r| <= t is centred
+        where t^2 - |r|^2 = mu t / p, which is solved in closed form.
+        """
         cones, output, size = self._program.cones, self._output, pressure.size
         plain = slice(self.rows.size - cones.count)
         rise, gaps = mu / pressure, self._gaps[plain]
