@@ -63,9 +63,10 @@ def unsolved_encoder(situation: Situation) -> bool:
 def is_limited_call(situation: Situation) -> bool:
     """The model has constraints or bounds, and calls Python code whose kinks are not seen.
 
-    That code is a black box, or *paths*: a function that is traced anew for each outcome of its
-    `if` statements. SQP is tried on it first, since `qn+branch` needs a penalty, which has a kink
-    for each limit even if the function has none. `qn+branch` must be able to take over.
+    That code is a black box, or *paths*: a function whose branches are known only as the outcomes
+    of the comparisons in each run. SQP is tried on it first, since `qn+branch` needs a penalty,
+    which has a kink for each limit even if the function has none. `qn+branch` must be able to take
+    over.
     """
     program = situation.program
     can_go_on = hides_operators(situation) or program.x0.size <= CONSTRAINED_DENSE_LIMIT
