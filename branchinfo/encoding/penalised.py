@@ -26,33 +26,41 @@ class PenalisedEncoder(Encoder):
     """The penalty function of an objective, its bounds and a `violation_encoder`."""
 
     def __init__(
-        self, objective: Encoder, violation: Encoder, lower: Array, upper: Array, weight: float
+        self,
+        objective: Encoder,
+        violation: Encoder,
+        lower: Array,
+        upper: Array,
+        weight: float,
+        limits: tuple[Array, Array] | None = None,
     ) -> None:
-        self._objective, self._violation = objective, violation
-        self._lower, self._upper, self._weight = lower, upper, weight
+        #: Those of the constraints, for a plugin that models the violations one by one.
+        self.limits = limits
+        self.objective, self._violation = objective, violation
+        self.lower, self.upper, self.weight = lower, upper, weight
         self.n, self.hides_kinks = lower.size, objective.hides_kinks or violation.hides_kinks
 
     def evaluate(self, x: Array) -> PenalisedPoint:
-        inside = np.clip(x, self._lower, self._upper)
-        inner, violation = self._objective.evaluate(inside), self._violation.evaluate(inside)
-        value = inner.value + self._weight * (violation.value + np.abs(x - inside).sum())
+        inside = np.clip(x, self.lower, self.upper)
+        inner, violation = self.objective.evaluate(inside), self._violation.evaluate(inside)
+        value = inner.value + self.weight * (violation.value + np.abs(x - inside).sum())
         return PenalisedPoint(x, float(value), inner, violation)
 
     def branch_value(self, code: Code, x: Array) -> float:
         own, of_violation, sides, inside = self._unpacked(code, x)
         violation = self._violation.branch_value(of_violation, inside) + sides @ (x - inside)
-        return float(self._objective.branch_value(own, inside) + self._weight * violation)
+        return float(self.objective.branch_value(own, inside) + self.weight * violation)
 
     def branch_gradient(self, code: Code, x: Array) -> Array:
         own, of_violation, sides, inside = self._unpacked(code, x)
-        gradient = self._objective.branch_gradient(own, inside)
-        gradient = gradient + self._weight * self._violation.branch_gradient(of_violation, inside)
-        return np.where(sides, self._weight * sides, gradient)
+        gradient = self.objective.branch_gradient(own, inside)
+        gradient = gradient + self.weight * self._violation.branch_gradient(of_violation, inside)
+        return np.where(sides, self.weight * sides, gradient)
 
     def _unpacked(self, code: Code, x: Array) -> tuple[Code, Code, Array, Array]:
         assert isinstance(code, tuple)
         sides = np.frombuffer(code[2], np.int8).astype(float)
-        inside = np.select([sides > 0, sides < 0], [self._upper, self._lower], x)
+        inside = np.select([sides > 0, sides < 0], [self.upper, self.lower], x)
         return code[0], code[1], sides, inside
 
 

@@ -35,7 +35,7 @@ NOISE = 1e-9
 #: A value counts as zero if it is small beside the change over a move by |x_k| in each variable, or
 #: by this if that is more.
 LEAST_MOVE = 1e-4
-TINY = float(np.finfo(float).tiny)
+LEAST_POSITIVE = float(np.finfo(float).tiny)
 
 
 class Optimality:
@@ -74,7 +74,7 @@ class Optimality:
         errors = np.abs(self.residual) * units + hidden + EPSILON * self.terms - noise
         for link in conic.links:
             errors[link.outputs] = 0.0
-        self.error = max(float((errors / (scales + TINY)).max()), 0.0)
+        self.error = max(float((errors / (scales + LEAST_POSITIVE)).max()), 0.0)
         if conic.cones.count:
             self.error = max(self.error, self._misalignment(NOISE * scales.max()))
 
@@ -101,7 +101,7 @@ class Optimality:
         if cones.count:
             gap -= float(self._duals[cones.orthant : cones.size] @ rows[cones.orthant : cones.size])
         slacks[cones.size :] = 0.0
-        return weights * np.minimum(slacks / (self.reach + TINY), 1.0), gap
+        return weights * np.minimum(slacks / (self.reach + LEAST_POSITIVE), 1.0), gap
 
     def _misalignment(self, noise: float) -> float:
         """The relative move that would turn a norm's gradient into its dual.
@@ -113,4 +113,6 @@ class Optimality:
         (weight, pull), tail = cones.split(self._duals), cones.split(self._values.rows)[1]
         length = np.sqrt(cones.sums(tail**2))
         apart = np.sqrt(cones.sums((pull * length[cones.owner] - tail * weight[cones.owner]) ** 2))
-        return float(((apart - noise) / (weight * cones.split(self.reach)[0] + TINY)).max())
+        return float(
+            ((apart - noise) / (weight * cones.split(self.reach)[0] + LEAST_POSITIVE)).max()
+        )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -12,19 +12,18 @@ from scipy.sparse.linalg import spsolve
 
 from branchinfo.base.arrays import Array, Mask
 from branchinfo.base.factor import Factor
-from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint
 from branchinfo.encoding.operators import Kind
 from branchinfo.host import Bundle
 from branchinfo.linear_model import LinearModel, Planes, Step
+from branchinfo.linearisation.arm_sources import GraphSource, Slopes, source_of
 from branchinfo.linearisation.entries import DEEP, Entries, Pattern
 from branchinfo.linearisation.majorant import Majorant
 from branchinfo.linearisation.majorant_program import MajorantProgram
-from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.subproblems.proximal import ProximalQP
 
 if TYPE_CHECKING:
     from branchinfo.base.ledger import Ledger
-    from branchinfo.encoding.interface import Point
+    from branchinfo.encoding.interface import Encoder, Point
 
 #: The most nested operators per variable for which a model is worth its QP, and the number
 #: that is always worth it.
@@ -34,28 +33,37 @@ NESTED_PER_VARIABLE, FEW_NESTED = 10, 1000
 class Arms:
     """What the models of one solve share: the pattern, the majorant and the QP solvers."""
 
-    def __init__(self, encoder: GraphEncoder, ledger: Ledger) -> None:
-        self.encoder, self.ledger, self.operators = encoder, ledger, encoder.operators
-        self.step_qp, self.bundle_qp = ProximalQP(ledger), ProximalQP(ledger)
+    def __init__(self, source: GraphSource) -> None:
+        self.source, self.operators = source, source.operators
+        self.step_qp, self.bundle_qp = ProximalQP(source.ledger), ProximalQP(source.ledger)
         kind = self.operators.kind
         self.has_switches = bool((kind == Kind.SWITCH).any())
         self.norm_rows = np.flatnonzero(kind[self.operators.owner] == Kind.NORM)
         self.is_off = False
-        self.last: ArmsModel | None = None
+        self._point: Point | None = None
+        self._model: ArmsModel | None = None
         #: Digests of the branches at which a model was made.
         self.branches: set[int] = set()
         self._pattern: Pattern | None = None
         self._signs: tuple[object, ...] = ()
 
+    @classmethod
+    def of(cls, encoder: Encoder, ledger: Ledger) -> Arms | None:
+        """None if the encoder shows no operators."""
+        source = source_of(encoder, ledger)
+        return None if source is None else cls(source)
+
     def model(self, point: Point) -> ArmsModel | None:
         """The model at a point, if it is finite."""
         if self.is_off:
             return None
-        if self.last is None or self.last.centre is not point:
-            self.last = ArmsModel(self, point)
-            self._is_finite = self.last.is_finite
-            self.branches.add(hash(self.last.centre.arms.tobytes()))
-        return self.last if self._is_finite else None
+        if point is not self._point:
+            slopes = self.source.slopes(point)
+            model = slopes and ArmsModel(self, point, slopes)
+            self._point, self._model = point, model if model and model.is_finite else None
+            if model:
+                self.branches.add(hash(model.values.arms.tobytes()))
+        return self._model
 
     def pattern(self, jacobian: sparse.csr_matrix) -> Pattern:
         """The last one, if that fits."""
@@ -78,23 +86,15 @@ class Arms:
 class ArmsModel(LinearModel):
     """A 2-norm counts as smooth, and a switch keeps its side unless it makes a hinge."""
 
-    centre: GraphPoint
-
-    def __init__(self, arms: Arms, point: Point) -> None:
-        self._arms, self.centre = arms, cast(GraphPoint, point)
+    def __init__(self, arms: Arms, point: Point, slopes: Slopes) -> None:
+        self._arms, self.centre, self.values = arms, point, arms.source.values(point)
         self._operators = operators = arms.operators
         self._n, self.size = point.x.size, operators.row_count
-        #: +1 for a maximum and -1 for a minimum, which an if_else whose arms meet is too.
-        self._orientation, self._hinges = operators.orientation, None
-        if arms.encoder.compiled.has_selects:
-            form = Piecewise(arms.ledger, arms.encoder, point)
-            first, self._orientation, self._hinges = form.raw, form.orientation, form.hinges
-        else:
-            first = arms.ledger.differentiate(arms.encoder.linearise, point)
+        first, self._orientation, self._hinges = slopes
         self._pattern = pattern = arms.pattern(first.jacobian)
         self._in_x, self._in_y = pattern.in_x, pattern.in_y
         self._slopes, self._entries = pattern.values(first)
-        chosen = self.centre.arms.astype(np.intp)
+        chosen = self.values.arms.astype(np.intp)
         if arms.has_switches:
             chosen = np.minimum(chosen, operators.width - 1)
         #: The shares of the active branch.
@@ -102,7 +102,7 @@ class ArmsModel(LinearModel):
         self._active[operators.row(np.arange(operators.count), chosen)] = 1.0
         self._active[arms.norm_rows] = 1.0
         #: Each row less its operator's output. An arm that is not defined here is left out.
-        self._offsets = self.centre.rows[: self.size] - self.centre.y[operators.owner]
+        self._offsets = self.values.rows[: self.size] - self.values.y[operators.owner]
         self._is_defined: Mask | None = None
         if not math.isfinite(self._offsets.sum() + self._entries.sum()):
             self._leave_out_undefined()
@@ -115,7 +115,7 @@ class ArmsModel(LinearModel):
 
     @property
     def has_all_kinks(self) -> bool:  # type: ignore[override]
-        encoder, operators = self._arms.encoder, self._majorant.operator
+        encoder, operators = self._arms.source.graph, self._majorant.operator
         is_mixed = (operators[1:] == operators[:-1]) & (self._orientation[operators[1:]] != 0)
         hides_some = encoder.hides_kinks or encoder.has_roots or self._arms.has_switches
         return not (hides_some or is_mixed.any())
@@ -144,7 +144,7 @@ class ArmsModel(LinearModel):
     ) -> Step | None:
         if not self._is_affordable:
             return None
-        gaps = self._gaps if trial is None else self._corrected_gaps(cast(GraphPoint, trial))
+        gaps = self._gaps if trial is None else self._corrected_gaps(trial)
         found = self._program.solve(self._arms.step_qp, gaps, factor, planes)
         if found is None:
             return None
@@ -185,7 +185,7 @@ class ArmsModel(LinearModel):
         if (np.abs(self._offsets[rows]) <= reach[rows] + own[operators.owner[rows]]).any():
             return False
         rows = operators.row(np.flatnonzero(self._can_jump), 0)
-        return not (np.abs(self.centre.rows[rows]) <= reach[rows]).any()
+        return not (np.abs(self.values.rows[rows]) <= reach[rows]).any()
 
     @cached_property
     def _majorant(self) -> Majorant:
@@ -205,12 +205,12 @@ class ArmsModel(LinearModel):
         is_present |= self._active[majorant.row] > 0
         return np.where(is_present, np.abs(self._offsets[majorant.row]), math.inf)
 
-    def _corrected_gaps(self, trial: GraphPoint) -> Array:
+    def _corrected_gaps(self, trial: Point) -> Array:
         """The gaps once each row's tangent is shifted by its error at the trial point."""
-        majorant, centre = self._majorant, self.centre
-        errors = trial.rows[: self.size] - centre.rows[: self.size]
-        errors -= self._product(self._in_x, trial.x - centre.x)
-        errors -= self._product(self._in_y, trial.y - centre.y)
+        majorant, before, after = self._majorant, self.values, self._arms.source.values(trial)
+        errors = after.rows[: self.size] - before.rows[: self.size]
+        errors -= self._product(self._in_x, trial.x - self.centre.x)
+        errors -= self._product(self._in_y, after.y - before.y)
         errors[self._arms.norm_rows] = 0.0
         errors = errors[majorant.row]
         return self._gaps - np.where(np.isfinite(errors), majorant.row_side * errors, 0.0)
@@ -287,7 +287,7 @@ class ArmsModel(LinearModel):
     def _take_tangents_of_norms(self) -> None:
         """Multiply a norm's rows by its unit vector, so that they add up to its gradient."""
         rows, tilts = self._arms.norm_rows, np.ones(self.size)
-        lengths = self.centre.y[self._operators.owner[rows]]
-        tilts[rows] = np.nan_to_num(self.centre.rows[rows] / np.where(lengths > 0, lengths, 1.0))
+        lengths = self.values.y[self._operators.owner[rows]]
+        tilts[rows] = np.nan_to_num(self.values.rows[rows] / np.where(lengths > 0, lengths, 1.0))
         self._entries = self._entries * tilts[self._pattern.rows]
         self._offsets[rows] = 0.0

@@ -8,9 +8,8 @@ all. So this plugin tells a host about every kink near the iterate for one deriv
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
-from branchinfo.encoding.graph_encoder import GraphEncoder, shows_operators
 from branchinfo.hookspecs import hookimpl
 from branchinfo.plugins.arms_model import Arms, ArmsModel
 from branchinfo.plugins.branch_bundle import BranchBundle
@@ -61,8 +60,6 @@ class OperatorArms:
             # A plugin that edits the cuts would never be asked, were there a model in their place.
             editors = [each.plugin for each in run.hook.collect_cuts.get_hookimpls()]
             is_wanted = self.per_operator and all(type(each) is BranchBundle for each in editors)
-            if not (is_wanted and shows_operators(run.encoder)):
-                return None
-            return Arms(cast(GraphEncoder, run.encoder), run.ledger)
+            return Arms.of(run.encoder, run.ledger) if is_wanted else None
 
         return run.state(OperatorArms, create)

@@ -10,6 +10,7 @@
 - `"large"`: the 13 that come in any size and are not among the standard ten.
 """
 
+from difflib import get_close_matches
 from numbers import Integral
 
 from branchinfo import registry
@@ -75,6 +76,12 @@ def get(name: str, n: int = 50) -> Problem:
     known = _OURS | registry.installed().problems | standard.PROBLEMS
     if name in sets and name not in known:
         raise ValueError(f"{name!r} is a set of problems: {', '.join(sets[name])}. Choose one.")
+    if (
+        name not in known
+        and (near := get_close_matches(str(name), [*known, *sets], 1))
+        and near[0] in sets
+    ):
+        raise ValueError(f"Unknown problem {name!r}. Did you mean the set {near[0]!r}?")
     build = registry.look_up("problem", name, known)
     if not isinstance(n, Integral) or n < 2:
         raise ValueError(f"A test problem needs a whole number n of at least 2, not {n!r}.")

@@ -4,30 +4,31 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 
 from branchinfo.base.arrays import EPSILON, Array, as_vector
 from branchinfo.base.errors import ModelError
 from branchinfo.base.ledger import Ledger, Settings
-from branchinfo.encoding.graph_encoder import GraphEncoder, shows_operators
-from branchinfo.frontends.dispatch import is_numpy_function
+from branchinfo.encoding.interface import Encoder, Point
+from branchinfo.frontends.dispatch import describe
+from branchinfo.frontends.program import Program
 from branchinfo.host import INSIDE, Line
 from branchinfo.plugins.arms_model import Arms, ArmsModel
 from branchinfo.plugins.branch_bundle import BranchBundle
 from branchinfo.plugins.line_search import search
 from branchinfo.plugins.proposals import Proposals
 from branchinfo.solving.encode import encode
+from branchinfo.solving.oracle import Oracle
 from branchinfo.subproblems.simplex import SimplexQP
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
 
 #: This many of the latest points are remembered, so that asking for one again costs nothing.
 REMEMBERED = 4
 #: A probe at the edge of the ball must achieve this share of the predicted decrease.
 PROBE_DECREASE = 0.1
+#: A step of less than this share of the radius shows that the ball is too wide.
+NULL_STEP = 1e-3
 
 
 class BranchMixin:
@@ -53,8 +54,8 @@ class BranchMixin:
         Parameters
         ----------
         model
-            Anything that `encode` takes. That includes the `fun` which `augment` and `compare`
-            hand to a solver, and then they count the work.
+            A model without bounds or constraints; or the `fun` that `augment` and `compare` hand
+            to a solver, which has them as a penalty and counts the work.
         x0 : array_like
             The start.
         """
@@ -70,14 +71,15 @@ class BranchMixin:
         Minus their shortest combination leads down at least to the edge of the ball, curvature
         aside. So a search along it fails only where the ball should shrink.
         """
-        return self.__started().gradients(x, radius)
+        return self.__started().gradients(x, _positive(radius, "radius"))
 
     def branch_step_size(self, x: Any, direction: Any, radius: float) -> float:
         """A step size t for `x + t * direction`, which is 0.0 if no step descends.
 
-        `direction` is minus the shortest combination of `branch_gradients(x, radius)`.
+        `direction` is minus the shortest combination of `branch_gradients(x, radius)`, or any
+        multiple of that. A step that is lost in the ball counts as none.
         """
-        return self.__started().step_size(x, direction, radius)
+        return self.__started().step_size(x, direction, _positive(radius, "radius"))
 
     def branch_proposal(self, x: Any, weight: float) -> tuple[Array, float]:
         """The step d from the centre `x` of a bundle method, and the decrease that it predicts.
@@ -86,7 +88,7 @@ class BranchMixin:
         next call learns from that trial, and sees from its `x` whether the step was serious.
         """
         tracker = self.__started()
-        return tracker.proposals.propose(tracker.evaluate(x), weight)
+        return tracker.proposals.propose(tracker.evaluate(x), _positive(weight, "weight"))
 
     def __started(self) -> _Tracker:
         try:
@@ -99,11 +101,12 @@ class _Tracker:
     """The points, branches and models of one solve."""
 
     def __init__(self, model: Any, x0: Any) -> None:
-        self._encoder = encoder = encode(model, np.size(x0) if is_numpy_function(model) else None)
+        self._encoder = encoder = _encoder_of(model, x0)
         self._store = BranchBundle().track(encoder, x0)
         self._recent = deque([self._store.centre], maxlen=REMEMBERED)
-        is_graph = shows_operators(encoder)
-        self._arms = Arms(cast(GraphEncoder, encoder), Ledger(Settings())) if is_graph else None
+        self._arms = Arms.of(encoder, Ledger(Settings()))
+        #: The last answer of `gradients`, and the point that it is for.
+        self._bundle: tuple[Point | None, Array] = None, np.zeros(0)
         self._qp, self._stride = SimplexQP(), 0.0
         self.proposals = Proposals(self.evaluate, encoder.gradient, self._linearise)
 
@@ -123,8 +126,12 @@ class _Tracker:
         return self._encoder.branch_value(code, x)
 
     def gradients(self, x: Any, radius: float) -> Array:
-        """The model's answer. If that may lack kinks, probes add the branches in the way."""
         centre = self.evaluate(x)
+        self._bundle = centre, self._gradients(centre, radius)
+        return self._bundle[1].copy()
+
+    def _gradients(self, centre: Point, radius: float) -> Array:
+        """The model's answer. If that may lack kinks, probes add the branches in the way."""
         model = self._linearise(centre)
         bundle = model.bundle(radius) if model and model.is_regular(radius) else None
         if model and bundle and model.has_all_kinks:
@@ -144,11 +151,17 @@ class _Tracker:
     def step_size(self, x: Any, direction: Any, radius: float) -> float:
         centre = self.evaluate(x)
         direction = as_vector(direction, "direction", centre.x.size)
-        if not (rate := float(np.linalg.norm(direction))):
+        if not (length := float(np.linalg.norm(direction))):
             return 0.0
-        line = Line(centre, direction / rate, rate, max(INSIDE * radius, self._stride))
+        point, rows = self._bundle
+        rate = (
+            -float((rows @ direction).max()) / length if point is centre and len(rows) else length
+        )
+        if not rate > 0:
+            return 0.0
+        line = Line(centre, direction / length, rate, max(INSIDE * radius, self._stride))
         self._stride = float(np.linalg.norm(search(self, line).x - centre.x))
-        return self._stride / rate
+        return self._stride / length if self._stride > NULL_STEP * radius else 0.0
 
     def _stored(self, centre: Point, radius: float) -> Array:
         bundle = self._store.bundle(centre, radius)
@@ -156,3 +169,26 @@ class _Tracker:
 
     def _linearise(self, point: Point) -> ArmsModel | None:
         return self._arms.model(point) if self._arms else None
+
+
+def _encoder_of(model: Any, x0: Any) -> Encoder:
+    if isinstance(model, Encoder | Oracle):
+        return encode(model)
+    advice = "Run the solver as branchinfo.augment(lambda fun, x0: ...), and pass that fun here."
+    try:
+        program = Program.of(describe(model, x0))
+    except ModelError as error:
+        if "jac=True" not in str(error):
+            raise
+        raise ModelError(
+            f"use_branches needs a function that returns its value alone. {advice}"
+        ) from error
+    if program.is_constrained:
+        raise ModelError(f"The model has bounds or constraints, which would be lost. {advice}")
+    return program.encoder
+
+
+def _positive(number: float, name: str) -> float:
+    if not number > 0:
+        raise ValueError(f"The {name} must be positive, not {number!r}.")
+    return number

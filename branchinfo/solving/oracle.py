@@ -57,17 +57,25 @@ class Oracle:
             raise
 
 
-class _CountedEncoder(Encoder):
-    def __init__(self, run: Run, oracle: Oracle) -> None:
-        self._run, self._oracle = run, oracle
-        self.n, self.hides_kinks = run.n, run.encoder.hides_kinks
+class _Counted:
+    """Stands in for an encoder, and counts what a graph's can compute besides."""
+
+    def __init__(self, run: Run, oracle: Oracle, encoder: Encoder) -> None:
+        self._run, self._oracle, self._encoder = run, oracle, encoder
 
     def __getattr__(self, name: str) -> Any:
-        member = getattr(self._run.encoder, name)
+        member = getattr(self._encoder, name)
         if name in _VALUES or name in _DERIVATIVES:
             count = self._run.measure if name in _VALUES else self._run.differentiate
             return partial(self._oracle.watched, count, member)
-        return member
+        # A penalty function has the model's own encoder inside it.
+        return _Counted(self._run, self._oracle, member) if name == "objective" else member
+
+
+class _CountedEncoder(_Counted, Encoder):
+    def __init__(self, run: Run, oracle: Oracle) -> None:
+        super().__init__(run, oracle, run.encoder)
+        self.n, self.hides_kinks = run.n, run.encoder.hides_kinks
 
     def evaluate(self, x: Array) -> Point:
         return self._oracle.evaluate(x)

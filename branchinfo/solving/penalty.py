@@ -27,7 +27,9 @@ def penalties(program: Program) -> Callable[[float], Program]:
     free, none = np.full(program.x0.size, np.inf), np.zeros(0)
 
     def penalised(weight: float) -> Program:
-        encoder = PenalisedEncoder(program.encoder, violation, program.lbx, program.ubx, weight)
+        encoder = PenalisedEncoder(
+            program.encoder, violation, program.lbx, program.ubx, weight, (program.lbg, program.ubg)
+        )
         return replace(program, encoder=encoder, lbx=-free, ubx=free, lbg=none, ubg=none)
 
     return penalised

@@ -21,7 +21,8 @@ from branchinfo.registry import hooks_of
 from branchinfo.result import MESSAGES, Result, Status
 from branchinfo.run import Run
 from branchinfo.solving.conditions import Situation, always
-from branchinfo.solving.gate import Gate, MetPoints, run_host
+from branchinfo.solving.exact_ties import run_self_testing
+from branchinfo.solving.gate import Gate, MetPoints
 
 OWN_TEST = "the method's own test does not cover every branch that meets at x"
 #: The tolerance of the verdict on a host that has no option `tol`.
@@ -111,7 +112,7 @@ def run_stage(
             if stage.is_certified:
                 outcome = gate.solve(stage.host, stage.name, stage.goes_on, stage.is_tentative)
             else:
-                outcome = run_host(stage.host, stage.name, run)
+                outcome = run_self_testing(stage.host, stage.name, run, stage.tol)
     except Stop as stop:
         outcome = Outcome(stop.status, message=stop.message)
     except KeyboardInterrupt:

@@ -72,7 +72,8 @@ def _solver(method: Any) -> Solver:
         return Solver.of(host.name, host)
     raise ValueError(
         "A method is a name, a Host instance, a result of augment, a function solver(fun, x0), "
-        f"or a pair (method, options); {method!r} is none of these."
+        f"or a pair (method, options); {method!r} is none of these. To enter a class, pass "
+        "lambda fun, x0: TheClass(fun).minimise(x0)."
     )
 
 

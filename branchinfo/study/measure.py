@@ -57,7 +57,8 @@ def measure(
     np.random.seed(blank.seed)  # noqa: NPY002 (for solvers that draw from the global generator)
     # The meter keeps the budget, as it alone knows whose work a call is.
     options = {**options, "seed": blank.seed}
-    meter = Meter(program, options.pop("maxeval", None) or math.inf)
+    budget = options.pop("maxeval", None)
+    meter = Meter(program, math.inf if budget is None else budget)
     metered = replace(program, encoder=meter, calls_encoder=False)  # type: ignore[arg-type]
     if isinstance(solver.host, ForeignSolver) and not options.get("finish", solver.finish):
         solver = _charged_alone(solver, solver.host, meter)

@@ -87,7 +87,7 @@ def _sections(study: Study, more: Sequence[tables.Table]) -> Iterator[str]:
         "Summed over each method's runs. The study times the evaluations, the solver its QPs.",
         plots.time_split(study),
     )
-    for table in (*more, tables.failures(study), tables.spread(study), tables.runs(study)):
+    for table in (*more, tables.failures(study), tables.runs(study)):
         if table.rows:
             yield _table(table)
     yield "<h2>Settings</h2><ul>"

@@ -79,6 +79,8 @@ class Study:
         for name in columns:
             if name not in COLUMNS:
                 raise ValueError(unknown("column", name, COLUMNS))
+        if "method" in columns and self.runs and columns["method"] not in self.methods:
+            warnings.warn(unknown("method", columns["method"], self.methods), stacklevel=2)
         kept = (run for run in self.runs if columns.items() <= run.row().items())
         return replace(self, runs=tuple(kept))
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, cast
 
@@ -84,6 +84,8 @@ def compare(
         )
     if workers is not None and (not isinstance(workers, Integral) or workers < 1):
         raise ValueError(f"workers must be a whole number of at least 1, not {workers!r}.")
+    if maxeval is not None and (not isinstance(maxeval, Real) or maxeval < 1):
+        raise ValueError(f"maxeval must be a number of at least 1, not {maxeval!r}.")
     study = Study((), cast(float, accuracy))
     limits = {"maxtime": maxtime} | ({} if maxeval is None else {"maxeval": maxeval})
     jobs = plan(problems, methods, sizes, starts, seeds, {**limits, **(options or {})})

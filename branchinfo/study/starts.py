@@ -40,6 +40,9 @@ def start_for(problem: Problem, label: str, rule: Rule, seed: int) -> Array:
     """A rule's start, checked."""
     try:
         return as_vector(rule(problem, seed), f"The start {label!r}", np.size(problem.x0))
+    except TypeError as error:
+        advice = "A function in starts takes the problem and the seed"
+        raise ModelError(f"{advice}, but {label!r} raised TypeError: {error}") from error
     except ModelError as error:
         raise ModelError(f"In the problem {problem.name!r}: {error}") from error
 

@@ -21,6 +21,8 @@ _LATEX = str.maketrans(
         )
     }
 )
+#: What the notes write as plain text.
+_FORMULAS = {"x max(1, |f*|)": r"$\times \max(1, |f^*|)$", "of f*,": "of $f^*$,"}
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,10 @@ def _escaped(text: str) -> str:
 
 
 def _for_latex(text: str) -> str:
-    return printable(text).translate(_LATEX)
+    escaped = printable(text).translate(_LATEX)
+    for plain, formula in _FORMULAS.items():
+        escaped = escaped.replace(plain.translate(_LATEX), formula)
+    return escaped
 
 
 def _breakable(cell: str) -> str:

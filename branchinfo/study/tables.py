@@ -17,15 +17,18 @@ if TYPE_CHECKING:
 
 
 def every(study: Study) -> list[Table]:
-    """The runs, the spread if there are several seeds, and the scores at each accuracy."""
-    seeds = [table for table in [spread(study)] if table.rows]
-    return [runs(study), *seeds, *(t for each in study.by_accuracy() for t in scores(study, each))]
+    """The runs, and the scores at each accuracy."""
+    return [runs(study), *(t for each in study.by_accuracy() for t in scores(study, each))]
 
 
 def scores(study: Study, scored: Study) -> list[Table]:
-    """The effort and the summary at one of a study's accuracies."""
+    """The spread if there are several seeds, the effort and the summary, at one accuracy."""
+    seeds = [table for table in [spread(scored)] if table.rows]
     at = f" at {scored.accuracy:g}" if study.more_accuracies else ""
-    return [replace(table, title=table.title + at) for table in (effort(scored), summary(scored))]
+    return [
+        replace(table, title=table.title + at)
+        for table in (*seeds, effort(scored), summary(scored))
+    ]
 
 
 def runs(study: Study) -> Table:
@@ -44,7 +47,7 @@ def runs(study: Study) -> Table:
         ]
         for run in study.runs
     ]
-    note = "nfev counts values, and njev the gradients, Jacobians and Hessians that follow it."
+    note = "nfev counts values. njev = ngrad + njac + nhess: gradients, Jacobians and Hessians."
     return Table("Runs", header, rows, note)
 
 

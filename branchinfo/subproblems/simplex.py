@@ -48,7 +48,11 @@ class SimplexQP:
         self._lift = 1.0
 
     def solve(self, gradients: Array, costs: Array | None = None) -> Combination:
-        """The best combination of finite rows. With no costs, the shortest one."""
+        """Minimise `|weights @ gradients|^2 / 2 + weights @ costs` over the unit simplex.
+
+        `gradients` has finite rows. With no `costs`, the answer is their shortest combination. It
+        is the tuple `(weights, weights @ gradients, the length of that)`.
+        """
         count = len(gradients)
         if count == 1:
             return Combination(np.ones(1), gradients[0], math.sqrt(gradients[0] @ gradients[0]))

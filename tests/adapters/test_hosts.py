@@ -146,3 +146,16 @@ def test_an_option_out_of_range_is_named(method, option):
 def test_a_seed_repeats_a_sampling_run():
     runs = [solve(model(rosenbrock, 2), [-1.2, 1], "gs", seed=s, maxiter=20).fun for s in (1, 1, 2)]
     assert runs[0] == runs[1] != runs[2]
+
+
+@pytest.mark.parametrize("method", PLAIN + AUGMENTED)
+@pytest.mark.parametrize(
+    "line",
+    [
+        lambda x: np.maximum(0, x) + np.minimum(0, x),
+        lambda x: np.sign(x) * x - abs(x) + 2 * x - np.sign(x) ** 2 * x,
+    ],
+)
+def test_the_arms_taken_at_an_exact_tie_need_be_no_branch(method, line):
+    result = solve(lambda x: line(x[0]) + x[0] ** 2, [0], method)
+    assert result.fun == pytest.approx(-0.25, abs=1e-5)

@@ -4,9 +4,10 @@ import math
 import runpy
 from statistics import geometric_mean
 
+import casadi as ca
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import branchinfo as bi
@@ -14,6 +15,7 @@ from branchinfo.base.ledger import Ledger, Settings
 from branchinfo.linear_model import Factor
 from branchinfo.plugins.arms_model import Arms
 from branchinfo.subproblems import proximal
+from branchinfo.subproblems.simplex import SimplexQP
 from locations import EXAMPLES
 from random_kinks import KinkedModel
 from small_problems import AUGMENTED, PLAIN, solve
@@ -24,7 +26,7 @@ cases = settings(max_examples=40, derandomize=True, deadline=None)
 
 def model_at(function, x):
     encoder = bi.encode(function, len(x))
-    return Arms(encoder, Ledger(Settings())).model(encoder.evaluate(np.array(x, float)))
+    return Arms.of(encoder, Ledger(Settings())).model(encoder.evaluate(np.array(x, float)))
 
 
 def convex_function(rng, n, m):
@@ -76,6 +78,8 @@ def test_the_model_of_nested_and_concave_kinks_never_promises_too_much(seed):
 @pytest.mark.parametrize("method", AUGMENTED)
 @settings(cases, max_examples=12)
 @seeds
+@example(seed=212)
+@example(seed=496)
 def test_no_host_claims_a_point_from_which_every_branch_descends(method, seed):
     """At 0 the kinks tie, and their arms, chosen apart, make branches that do not exist."""
     model = KinkedModel(seed)
@@ -89,7 +93,7 @@ def test_no_host_claims_a_point_from_which_every_branch_descends(method, seed):
         offsets = 1e-4 * np.random.default_rng(0).normal(size=(400, model.n))
         encoder = bi.encode(objective, model.n)
         gradients = [encoder.gradient(encoder.evaluate(result.x + offset)) for offset in offsets]
-        assert bi.subproblems.simplex.SimplexQP().solve(np.array(gradients)).norm < 0.02
+        assert SimplexQP().solve(np.array(gradients)).norm < 0.02
 
 
 @pytest.mark.parametrize("method", AUGMENTED)
@@ -119,17 +123,23 @@ def test_the_interior_point_methods_are_polished_to_a_vertex(monkeypatch):
 
 
 def evaluations(solver, name, n=20, **options):
-    """The values and derivative calls up to a gap of 1e-5."""
+    """The values and derivative calls up to a gap of 1e-5, or with limits, to the end."""
     problem = bi.problems.get(name, n)
     goal = problem.optimum + 1e-5 * max(1, abs(problem.optimum))
 
+    limits = {"bounds": problem.bounds, "constraints": problem.constraints}
+    limits = {key: limit for key, limit in limits.items() if limit}
+
     def stop(result):
-        if result.fun <= goal:
+        if result.fun <= goal and not limits:
             raise StopIteration
 
     options = {"finish": False, "maxeval": 30_000, **options}
-    result = bi.minimize(problem.model, problem.x0, method=solver, callback=stop, options=options)
-    return result.nfev + result.njev if result.fun <= goal else math.inf
+    result = bi.minimize(
+        problem.model, problem.x0, method=solver, callback=stop, options=options, **limits
+    )
+    is_solved = result.fun <= goal and result.maxcv <= 1e-6
+    return result.nfev + result.njev if is_solved else math.inf
 
 
 SAMPLE = ("shor", "wong2", "maxquad", "colville1", "maxl", "chained_cb3_1", "test29_6", "test29_17")
@@ -211,3 +221,31 @@ def test_a_plugin_that_edits_cuts_is_still_asked():
         problem.model, problem.x0, method="bundle+branch", plugins=[Editor()]
     ).success
     assert Editor.calls > 5
+
+
+@pytest.mark.parametrize("host", PLAIN)
+@pytest.mark.parametrize("name", ["wong2_constrained", "mad6", "mad8"])
+def test_bounds_and_constraints_keep_the_gain(host, name):
+    assert evaluations(f"{host}+branch", name) < evaluations(host, name) / 2
+
+
+def test_a_direction_may_have_any_length():
+    solver, x = bi.BranchMixin(), np.array([-1e-5, -3e-5])
+    solver.use_branches(lambda x: (x**2).max(), x)
+    solver.branch_gradients(x, 1e-6)
+    assert solver.branch_step_size(x, [0, 1], 1e-6) > 1e-5
+    assert solver.branch_step_size(x, [0, -1], 1e-6) == 0
+
+
+def test_the_mixin_refuses_what_it_would_misread():
+    opti = ca.Opti()
+    opti.minimize(ca.fabs(x := opti.variable()))
+    opti.subject_to(x >= 1)
+    solver = bi.BranchMixin()
+    with pytest.raises(bi.ModelError, match="bounds or constraints"):
+        solver.use_branches(opti, [2.0])
+    with pytest.raises(bi.ModelError, match="value alone"):
+        solver.use_branches(lambda x: (abs(x[0]), np.sign(x)), [2.0])
+    solver.use_branches(lambda x: abs(x[0]), [2.0])
+    with pytest.raises(ValueError, match="weight must be positive"):
+        solver.branch_proposal([2.0], 0)

@@ -106,7 +106,7 @@ def test_latex_tables_escape_names(seeded):
     seeded[0].write_latex(path := seeded[1] / "tables.tex")
     text = path.read_text()
     assert r"g\_s \& 50\% & 3 & 3" in text
-    assert text.count(r"\begin{longtable}") == text.count(r"\end{longtable}") == 6
+    assert text.count(r"\begin{longtable}") == text.count(r"\end{longtable}") == 7
 
 
 def test_given_starts_are_used_labelled_and_told_apart(tmp_path):
