@@ -18,6 +18,7 @@ from scipy.optimize import NonlinearConstraint, OptimizeWarning
 
 import branchinfo as bi
 from branchinfo.frontends.dispatch import describe
+from branchinfo.frontends.functions.comparison import Comparison
 from branchinfo.pyomo import maximum, minimum, piecewise_linear
 from models import graph_of, reaches, reading_of
 
@@ -562,3 +563,23 @@ with pytest.raises(RuntimeError, match="must call 'solver'"):
 def test_an_opti_whose_parts_are_replaced_between_solves():
     run = subprocess.run([sys.executable, "-c", REPLACED], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
+
+
+@pytest.mark.parametrize("seed", [2, 6, 8, 11])
+def test_rounding_in_a_continuous_model_is_not_taken_for_a_jump(seed):
+    years, y = np.arange(1947.0, 1963), np.random.default_rng(seed).normal(0, 1000, 16).cumsum()
+
+    def fit(design):
+        return bi.minimize(lambda w: special.huber(300, design @ w - y).sum(), np.zeros(5))
+
+    raw, centred = fit(np.vander(years, 5)), fit(np.vander((years - years.mean()) / 8, 5))
+    assert raw.status != bi.Status.DISCONTINUOUS
+    assert raw.fun == approx(centred.fun, rel=1e-4)
+
+
+def test_a_value_from_the_far_side_of_a_switch_is_taken_for_a_jump():
+    x, point = ca.MX.sym("x"), np.array([1 / 3])
+    graph = ca.Function("graph", [x], [ca.if_else(3 * x >= 1, 0, 1) + 3 * x])
+    comparison = Comparison(graph, np.finfo(float).eps)
+    assert comparison.is_across_a_jump(point, np.array([2.0]))
+    assert not comparison.is_across_a_jump(point, np.array([1 + 1e-15]))

@@ -39,6 +39,8 @@ _EXACT = {
     for name in """CONST LT LE EQ NE NOT AND OR SIGN FLOOR CEIL IF_ELSE_ZERO NEG FABS FMAX FMIN
     GETNONZEROS RESHAPE TRANSPOSE VERTCAT HORZCAT HORZREPMAT""".split()  # noqa: SIM905
 }
+#: Operations that can jump. What a call does is not known.
+_JUMPING = {getattr(ca, f"OP_{name}") for name in ("LT", "LE", "EQ", "NE", "SIGN", "CALL")}
 #: Where the graph has log1p, or calls logsumexp, the function may take the log of a rounded 1 + u.
 #: Its error is then absolute, however small the result.
 _LOGARITHMIC = (ca.OP_LOG1P, ca.OP_CALL)
@@ -83,14 +85,19 @@ class Comparison:
             suspect[1:] &= np.isfinite(expected[1:])
             suspect[0] &= np.isfinite(expected[0]) | np.isfinite(found[0])
             for k in np.flatnonzero(suspect.any(axis=1)):
-                wrong = suspect[k] & ~self._is_rounding(points[k], expected[k], found[k])
+                wrong = suspect[k] & ~self._is_within(self._perturbed, points[k], expected[k])
                 for i in np.flatnonzero(wrong):
                     return Difference(bool(k == 0), expected[k, i], found[k, i])
         return None
 
-    def _is_rounding(self, point: Array, expected: Array, found: Array) -> Mask:
-        seeds = [sign * seed for seed in SEEDS for sign in (1, -1)]
-        samples = np.array([found, *(self._perturbed(point, np.array([seed])) for seed in seeds)])
+    def is_across_a_jump(self, point: Array, expected: Array) -> bool:
+        """Whether rounding cannot give the function's values, unless it turns a comparison."""
+        return not self._is_within(self._perturbation(held=_JUMPING), point, expected).all()
+
+    def _is_within(self, perturbed: Buffered, point: Array, expected: Array) -> Mask:
+        """By entry: whether the spread of a perturbed graph's values covers the function's."""
+        seeds = [np.array([sign * seed]) for seed in SEEDS for sign in (1, -1)]
+        samples = np.array([self._evaluate(point), *(perturbed(point, seed) for seed in seeds)])
         samples[~np.isfinite(samples)] = np.nan  # as it may be on the edge of a domain
         least, greatest = np.fmin.reduce(samples), np.fmax.reduce(samples)
         slack = MARGIN * (greatest - least)
@@ -98,15 +105,21 @@ class Comparison:
 
     @cached_property
     def _perturbed(self) -> Buffered:
-        """The graph as a function of x and a seed, which chooses the perturbations."""
+        return self._perturbation(held=set())
+
+    def _perturbation(self, held: set[int]) -> Buffered:
+        """The graph as a function of x and a seed, which chooses the perturbations.
+
+        The operations that are `held` get their operands unperturbed.
+        """
         graph, rng = self._graph, np.random.default_rng(0)
-        x, seed = ca.MX.sym("x", graph.nnz_in(0)), ca.MX.sym("seed")
+        x, seed = graph.mx_in(0), ca.MX.sym("seed")
         slots: dict[int, ca.MX] = {}
         outputs = []
         for k in range(graph.n_instructions()):
             operation, node = graph.instruction_id(k), graph.instruction_MX(k)
             operands = [
-                slots[slot] if slot >= 0 else node.dep(i)
+                slots[slot] if slot >= 0 and operation not in held else node.dep(i)
                 for i, slot in enumerate(graph.instruction_input(k))
                 if operation != ca.OP_INPUT
             ]
@@ -116,7 +129,7 @@ class Comparison:
             results = (
                 [x] if operation == ca.OP_INPUT else node.eval_mx(operands) if operands else [node]
             )
-            if operation in (ca.OP_EQ, ca.OP_NE):
+            if operation in {ca.OP_EQ, ca.OP_NE} - held:
                 # Rounding may make close values equal, which a perturbation never does.
                 a, b = operands
                 reach = (

@@ -130,7 +130,8 @@ class Reading:
         result.fun = value
         is_higher = result.success and value - found > NEGLIGIBLE * max(abs(found), 1.0)
         operators = (kink.operator for kink in result.active_kinks) if is_higher else ()
-        if any(operator[0] in "<=!" or "sign" in operator for operator in operators):
+        is_on_switch = any(operator[0] in "<=!" or "sign" in operator for operator in operators)
+        if is_on_switch and self.form.comparison.is_across_a_jump(result.x, self._value):
             status = Status.DISCONTINUOUS
             result.update(success=False, proven=False, status=status, message=MESSAGES[status])
 
