@@ -10,6 +10,7 @@ import sys
 from functools import partial
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 #: Okabe and Ito's colours, each with a marker of its own.
 STYLES = [
@@ -22,7 +23,7 @@ STYLES = [
 
 def rows_with(column, text):
     """The rows, as dicts, of every Markdown table that has this column."""
-    lines = [line for line in text.splitlines() if not line.startswith("CasADi")]
+    lines = [line for line in text.splitlines() if not line.startswith("CasADi")]  # its warnings
     for is_table, table in itertools.groupby(lines, lambda line: line.startswith("|")):
         header, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in table)
         if is_table and column in header:
@@ -45,7 +46,7 @@ def dots(text, label, key, columns, scale="log"):
 
 def dots_by_solver(text, label, key, column):
     """The same, where each solver has a row of its own."""
-    series = {}
+    series = {"auto": {}}  # It comes first, so that it has one style in every chart.
     for row in rows_with(column, text):
         series.setdefault(row["solver"], {})[row[key].replace("`", "")] = row[column]
     return _dots(series, label, "log")
@@ -58,6 +59,11 @@ def _dots(series, label, scale):
     for order, ((solver, own), style) in enumerate(zip(series.items(), STYLES, strict=False)):
         places = [names.index(name) for name in own]
         axes.plot(list(map(number, own.values())), places, label=solver, zorder=9 - order, **style)
+    if scale == "log":
+        axes.xaxis.set(major_locator=LogLocator(subs=(1, 3)), minor_formatter=NullFormatter())
+        axes.xaxis.set_major_formatter("{x:g}")
+    else:
+        axes.set_xlim(left=0)
     axes.set_yticks(range(len(names)), names)
     axes.grid(alpha=0.3)
     figure.legend(loc="outside upper center", ncols=len(series), frameon=False, handletextpad=0)

@@ -1,15 +1,15 @@
 """QP solvers on sequences of subproblems recorded from real solves.
 
 Each cell is the milliseconds per subproblem and, in brackets, the median excess of the objective
-over the best that any solver found, relative to that. DAQP is measured if it is installed
-(`pip install daqp`). SciPy's `nnls` cannot take the linear term of a bundle method.
+over the best that any solver found, relative to that. SciPy's `nnls` cannot take the linear term of
+a bundle method.
 """
 
 import argparse
-import importlib.util
 import time
 from unittest import mock
 
+import daqp
 import numpy as np
 import piqp
 from scipy.optimize import nnls
@@ -26,7 +26,7 @@ SEQUENCES = [
     ("gs", "chained_lq", 0),
     ("bundle", "chained_lq", 1),
     ("bundle", "maxq", 1),
-    ("trust-bundle+branch", "chained_lq", 1),
+    ("trust-bundle", "chained_lq", 1),
 ]
 
 
@@ -70,8 +70,6 @@ def with_piqp(gradients, costs):
 
 def with_daqp(warm: bool):
     """The primal program in the step and a level; its multipliers are the weights."""
-    import daqp
-
     previous: dict[bytes, float] = {}
 
     def solve(gradients, costs):
@@ -103,8 +101,7 @@ def objective(gradients, costs, weights) -> float:
 
 def solvers() -> dict:
     found = {"SimplexQP, warm": own(True), "SimplexQP, cold": own(False)}
-    if importlib.util.find_spec("daqp"):
-        found |= {"DAQP, warm": with_daqp(True), "DAQP, cold": with_daqp(False)}
+    found |= {"DAQP, warm": with_daqp(True), "DAQP, cold": with_daqp(False)}
     return found | {"nnls": with_nnls, "PIQP": with_piqp}
 
 
