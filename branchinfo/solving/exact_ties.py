@@ -13,26 +13,34 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from branchinfo.certificate.verdict import examine
-from branchinfo.encoding.graph_encoder import GraphPoint, shows_operators
 from branchinfo.encoding.operators import Kind
 from branchinfo.host import Host, Outcome
+from branchinfo.linearisation.arm_sources import source_of
 from branchinfo.plugins.arms_model import Arms
 from branchinfo.result import Status
 from branchinfo.solving.gate import PATIENCE, run_host
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
+    from branchinfo.encoding.penalised import PenalisedPoint
+    from branchinfo.frontends.program import Program
     from branchinfo.run import Run
 
 
-def run_self_testing(host: Host, name: str, run: Run, tol: float) -> Outcome:
-    """Run a host that has a test of its own, and again from below any such false claim."""
+def run_self_testing(host: Host, name: str, run: Run, program: Program, tol: float) -> Outcome:
+    """Run a host that has a test of its own, and again from below any such false claim.
+
+    The certificate judges `program`, of which the run may solve a penalty function.
+    """
     for _ in range(PATIENCE):
         outcome = run_host(host, name, run)
         point = outcome.point
         if outcome.status != Status.CONVERGED or point is None or not _is_doubtful(run, point):
             return outcome
-        lower = examine(run.program, point, tol, run.ledger).lower_point(point.x)
+        tested = point if program is run.program else cast("PenalisedPoint", point).inner
+        if not program.is_feasible(tested, run.ledger.settings.feastol):
+            return outcome  # The caller refuses it, or raises the penalty.
+        lower = examine(program, tested, tol, run.ledger).lower_point(tested.x)
         if lower is None:
             return outcome
         run.end_iteration(run.evaluate(lower))
@@ -41,14 +49,13 @@ def run_self_testing(host: Host, name: str, run: Run, tol: float) -> Outcome:
 
 def _is_doubtful(run: Run, point: Point) -> bool:
     """Whether the point has such ties, and not only at convex kinks."""
-    if run.program.is_constrained or not shows_operators(run.encoder):
+    if (source := source_of(run.encoder, run.ledger)) is None:
         return False
-    operators, own = run.program.graph.operators, cast(GraphPoint, point)
+    operators, own = source.operators, source.values(point)
     is_tight = operators.gaps(own.y, own.rows) == 0
     counts = np.bincount(operators.owner, is_tight, operators.count)
     kinks = np.count_nonzero(counts[operators.kind <= Kind.MIN] > 1)
     if kinks < 2 and not counts[operators.kind == Kind.SWITCH].any():
         return False
-    arms = Arms.of(run.encoder, run.ledger)
-    model = arms.model(point) if arms else None
+    model = Arms(source).model(point)
     return model is not None and not model.is_regular(0.0)

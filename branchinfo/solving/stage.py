@@ -101,10 +101,11 @@ def run_stage(
     If `program` is a penalty function, the certificate judges the `original`.
     """
     before = ledger.counts()
-    hides_kinks = not getattr((original or program).encoder, "shows_all_kinks", False)
+    judged = original or program
+    hides_kinks = not getattr(judged.encoder, "shows_all_kinks", False)
     is_watched = stage.is_certified and hides_kinks
     run = Run(program, [*stage.plugins, MetPoints()] if is_watched else stage.hook, ledger)
-    gate, start = Gate(run, original or program, stage.tol), evaluate_start(program)
+    gate, start = Gate(run, judged, stage.tol), evaluate_start(program)
     try:
         run.begin(start)
         ledger.check_limits()
@@ -112,7 +113,7 @@ def run_stage(
             if stage.is_certified:
                 outcome = gate.solve(stage.host, stage.name, stage.goes_on, stage.is_tentative)
             else:
-                outcome = run_self_testing(stage.host, stage.name, run, stage.tol)
+                outcome = run_self_testing(stage.host, stage.name, run, judged, stage.tol)
     except Stop as stop:
         outcome = Outcome(stop.status, message=stop.message)
     except KeyboardInterrupt:

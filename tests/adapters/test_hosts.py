@@ -156,6 +156,11 @@ def test_a_seed_repeats_a_sampling_run():
         lambda x: np.sign(x) * x - abs(x) + 2 * x - np.sign(x) ** 2 * x,
     ],
 )
-def test_the_arms_taken_at_an_exact_tie_need_be_no_branch(method, line):
-    result = solve(lambda x: line(x[0]) + x[0] ** 2, [0], method)
+@pytest.mark.parametrize(
+    "limits", [{}, {"bounds": [(-3, 0)]}, {"constraints": {"type": "ineq", "fun": lambda x: 3 - x}}]
+)
+def test_the_arms_taken_at_an_exact_tie_need_be_no_branch(method, line, limits):
+    result = bi.minimize(
+        lambda x: line(x[0]) + x[0] ** 2, [0], method=method, options={"finish": False}, **limits
+    )
     assert result.fun == pytest.approx(-0.25, abs=1e-5)
