@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, with_entries
+from branchinfo.base.patterns import rows_of
 from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint, shows_operators
 from branchinfo.encoding.operators import Kind, Linearisation, Operators, Shape
-from branchinfo.linearisation.entries import expanded
 from branchinfo.linearisation.piecewise import LEVELS, Piecewise
 
 if TYPE_CHECKING:
@@ -122,7 +122,7 @@ class PenaltySource(GraphSource):
             np.diff(jacobian.indptr),
             self._lower.size,
         )
-        self._indices, self._rows = jacobian.indices, expanded(jacobian.indptr[:-1], lengths)[0]
+        self._indices, self._rows = jacobian.indices, rows_of(jacobian)
         own, ones = jacobian.indptr[count], np.ones(self._bounded.size, np.intp)
         limit_lengths = np.concatenate([lengths[count:], ones])
         columns = np.concatenate([jacobian.indices[own:], self._bounded])

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, Mask
+from branchinfo.base.patterns import entries_in, rows_of
 from branchinfo.encoding.operators import Kind, Linearisation, Operators
 
 #: Nesting is counted up to this depth.
@@ -33,11 +34,9 @@ class Pattern:
 
     def __init__(self, operators: Operators, jacobian: sparse.csr_matrix) -> None:
         self._indptr, self._indices = jacobian.indptr, jacobian.indices
-        n, starts = jacobian.shape[1] - operators.count, jacobian.indptr[: operators.row_count + 1]
-        lengths = np.diff(starts)
+        n, self._count = jacobian.shape[1] - operators.count, jacobian.indptr[operators.row_count]
         #: The row of each value.
-        self.rows = np.repeat(np.arange(lengths.size), lengths)
-        self._count = self.rows.size
+        self.rows = rows_of(jacobian)[: self._count]
         every = Entries(
             self.rows, jacobian.indices[: self._count].astype(np.intp), np.arange(self._count)
         )
@@ -54,8 +53,7 @@ class Pattern:
                 in_y.selected(is_plain[in_y.column]),
                 in_y.selected(~is_plain[in_y.column]),
             )
-            link_rows = operators.row(uses.column, 0)
-            use, inner = expanded(starts[link_rows], lengths[link_rows])
+            use, inner = entries_in(jacobian, operators.row(uses.column, 0))
             #: The values whose products are the new entries.
             self._factors = uses.source[use], inner
             new = Entries(uses.row[use], every.column[inner], self._count + np.arange(use.size))
@@ -82,12 +80,6 @@ class Pattern:
         slopes = slopes + np.bincount(column, slopes[link] * values[source], slopes.size)
         slopes[self._n + self._links] = 0.0
         return slopes, np.concatenate([values, values[self._factors[0]] * values[self._factors[1]]])
-
-
-def expanded(firsts: Indices, counts: Indices) -> tuple[Indices, Indices]:
-    """For ranges of integers, one after another: the range that each is in, and the integer."""
-    which = np.repeat(np.arange(counts.size), counts)
-    return which, np.arange(which.size) + (firsts - np.cumsum(counts) + counts)[which]
 
 
 def _depth(operators: Operators, in_y: Entries) -> int:

@@ -17,8 +17,9 @@ from __future__ import annotations
 import numpy as np
 
 from branchinfo.base.arrays import Array, Indices, Mask
+from branchinfo.base.patterns import ranges
 from branchinfo.encoding.operators import Kind, Operators
-from branchinfo.linearisation.entries import Entries, expanded
+from branchinfo.linearisation.entries import Entries
 
 
 class Majorant:
@@ -88,7 +89,7 @@ class Merger:
         copies[is_inner[majorant.bound]] = 0
         #: By merged inequality: the two that it is made of, and the Jacobian's entry that joins
         #: them. That is -1 where there is no inner one.
-        self.outer, self.inner = expanded(firsts, copies)
+        self.outer, self.inner = ranges(firsts, firsts + copies)
         self.source = sources[self.outer]
         #: The bounds that are left, and as in the majorant.
         self.kept = np.flatnonzero(~is_inner)

@@ -179,13 +179,11 @@ class ArmsModel(LinearModel):
         is_concave = majorant.row_side * self._orientation[majorant.row_owner] < 0
         if not (is_concave.any() or self._arms.has_switches):
             return True
-        reach = radius * self._row_reaches
-        rows = majorant.row[is_concave & (self._active[majorant.row] == 0)]
-        own = np.bincount(operators.owner, reach * self._active, operators.count)
-        if (np.abs(self._offsets[rows]) <= reach[rows] + own[operators.owner[rows]]).any():
+        can_tie = np.abs(self._offsets[majorant.row]) <= radius * self._steepness
+        if (can_tie & is_concave & (self._active[majorant.row] == 0)).any():
             return False
         rows = operators.row(np.flatnonzero(self._can_jump), 0)
-        return not (np.abs(self.values.rows[rows]) <= reach[rows]).any()
+        return not (np.abs(self.values.rows[rows]) <= radius * self._row_reaches[rows]).any()
 
     @cached_property
     def _majorant(self) -> Majorant:

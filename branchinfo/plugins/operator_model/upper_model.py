@@ -17,10 +17,10 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, Mask
+from branchinfo.base.patterns import entries_in
 from branchinfo.encoding.codes import reachable
 from branchinfo.encoding.operators import Kind
 from branchinfo.frontends.program import Program
-from branchinfo.linearisation.entries import expanded
 from branchinfo.linearisation.piecewise import Piecewise
 
 Rows = tuple[np.ndarray, ...]
@@ -240,6 +240,5 @@ def _rows(source: Indices, *others: Any) -> Rows:
 
 def _gathered(matrix: sparse.csr_matrix, rows: Indices) -> tuple[Indices, Indices, Array]:
     """The entries of `matrix[rows]` as (row, column, value)."""
-    starts = matrix.indptr[rows]
-    row, places = expanded(starts, matrix.indptr[rows + 1] - starts)
+    row, places = entries_in(matrix, rows)
     return row, matrix.indices[places].astype(np.intp), matrix.data[places]

@@ -18,6 +18,8 @@ ROUNDS = 6
 REGULARISATION, REFINEMENTS = 1e-9, 3
 #: The violation and the negative multiplier that pass, for data of size 1.
 ROUNDING = 1e-12
+#: The equations' residual may be this many times greater. Beyond that they have no solution.
+RESIDUAL = 1e3
 
 
 def polish(qp: SparseQP, v: Array, z: Array) -> tuple[Array, Array] | None:
@@ -50,7 +52,8 @@ def polish(qp: SparseQP, v: Array, z: Array) -> tuple[Array, Array] | None:
         allowed = ROUNDING * max(1.0, np.abs(found).max())
         is_wrong = np.where(is_active, multipliers < -ROUNDING, rows @ found > limits + allowed)
         if not is_wrong.any():
-            is_solved = np.abs(side - matrix @ solution + shift * solution).max() <= 1e3 * allowed
+            residual = side - matrix @ solution + shift * solution
+            is_solved = np.abs(residual).max() <= RESIDUAL * allowed
             return (found, multipliers.clip(0)) if is_solved else None
         is_active ^= is_wrong
     return None

@@ -17,7 +17,10 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 
 from branchinfo.base.arrays import Array, Indices
 
+#: Several times what the method usually takes, so only a stalled solve meets it.
 MOST_ITERATIONS = 60
+#: The diagonal grows by this share of its largest entry, so that rounding leaves it definite.
+ROUNDING = 1e-15
 #: A step goes this share of the way to the boundary.
 TO_BOUNDARY = 0.995
 
@@ -49,7 +52,7 @@ def minimise_sum_of_maxima(
         means = sparse.csr_matrix((shares, np.arange(s.size), starts)) @ rows
         centred = rows - means[owner]
         matrix = dsyrk(1.0, (centred * np.sqrt(weights)[:, None]).T)
-        matrix.flat[:: g.size + 1] += curvature + 1e-15 * matrix.diagonal().max()
+        matrix.flat[:: g.size + 1] += curvature + ROUNDING * matrix.diagonal().max()
         factor, failed = dpotrf(matrix, overwrite_a=True)
         if failed:
             break
