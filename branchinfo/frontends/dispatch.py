@@ -1,7 +1,7 @@
 """Choose the front end for a model."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,14 +9,14 @@ import casadi as ca
 import numpy as np
 
 from branchinfo import registry
-from branchinfo.base.arrays import Array, as_vector
+from branchinfo.base.arrays import as_vector
 from branchinfo.base.errors import ModelError
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.graph_encoder import GraphEncoder
 from branchinfo.frontends import casadi_models
 from branchinfo.frontends.calls.user_function import UserFunction
 from branchinfo.frontends.description import Description
-from branchinfo.frontends.functions.reading import Reading
+from branchinfo.frontends.functions.reading import USUAL, Demand, Reading
 from branchinfo.frontends.hand_written import CheckedEncoder, is_encoder
 from branchinfo.frontends.opti import describe_opti
 from branchinfo.frontends.reuse import reused
@@ -39,13 +39,13 @@ def describe(
     n: int | None = None,
     args: tuple[Any, ...] = (),
     jac: Any = None,
-    doubted: Sequence[Array] = (),
+    demand: Demand = USUAL,
 ) -> Description:
     """Describe any supported model, with bounds and constraints in SciPy's forms.
 
     `x0` and `p` take the place of the model's own. `n` is for a model that does not know its size.
     `args` and `p` both follow x in the call of a Python function, and are parameters otherwise.
-    A Python function is read at a level that agrees with it at the `doubted` points too.
+    Python functions are read as the `demand` says.
     """
     encoder = registry.encoder_for(model)
     model = model if encoder is None else encoder
@@ -63,7 +63,7 @@ def describe(
         )
         function = UserFunction(model, arguments, "the objective", read_bounds(bounds, n), jac)
         description, p = (
-            _describe_function(Reading(function, ca.MX.sym("x", n), start, doubted)),
+            _describe_function(Reading(function, ca.MX.sym("x", n), start, demand)),
             None,
         )
     elif isinstance(model, GraphEncoder):
@@ -80,7 +80,7 @@ def describe(
         description = _describe_symbolic(model)
     given = {name: value for name, value in (("x0", x0), ("p", p)) if value is not None}
     description = with_bounds(replace(description, **given), bounds)
-    return with_constraints(description, constraints, doubted)
+    return with_constraints(description, constraints, demand)
 
 
 def compiled_for(model: Any, description: Description) -> CompiledGraph:

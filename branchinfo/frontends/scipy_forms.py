@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from difflib import get_close_matches
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.frontends.calls.user_function import UserFunction
 from branchinfo.frontends.casadi_models import called, graph_of
 from branchinfo.frontends.description import Description
-from branchinfo.frontends.functions.reading import Reading
+from branchinfo.frontends.functions.reading import USUAL, Demand, Reading
 from branchinfo.frontends.tracing.namespace import is_table
 
 _KEYS = ("type", "fun", "args", "jac", "hess")
@@ -83,7 +83,7 @@ def with_bounds(description: Description, bounds: Any) -> Description:
 
 
 def with_constraints(
-    description: Description, constraints: Any, doubted: Sequence[Array] = ()
+    description: Description, constraints: Any, demand: Demand = USUAL
 ) -> Description:
     """The description with these constraints' rows after its own."""
     if isinstance(constraints, Mapping) or not np.iterable(constraints):
@@ -95,7 +95,16 @@ def with_constraints(
     for k, constraint in enumerate(constraints):
         name = f"constraint {k}"
         function, arguments, lower, upper, jac = _read_constraint(constraint, name, n)
-        reading = Reading(UserFunction(function, arguments, name, bounds, jac), x, start, doubted)
+        given = UserFunction(function, arguments, name, bounds, jac)
+        # A matrix runs none of the user's code, so `encoding` is not about it.
+        reading = Reading(
+            given, x, start, USUAL if isinstance(constraint, LinearConstraint) else demand
+        )
+        if given.is_boolean:
+            raise ModelError(
+                f"{name.capitalize()} returns True or False, which does not show how far it is "
+                "from holding. Return a difference: for x >= 2, write x - 2."
+            )
         readings.append(reading)
         lbg.append(_limits(lower, f"The lower bound of {name}", reading.shape))
         ubg.append(_limits(upper, f"The upper bound of {name}", reading.shape))

@@ -10,6 +10,7 @@ from branchinfo.base.ledger import Ledger, Settings
 from branchinfo.certificate.verdict import Certificate, examine
 from branchinfo.certificate.violation import examine_violation
 from branchinfo.frontends.dispatch import compiled_for, describe
+from branchinfo.frontends.functions.reading import GRAPH, Demand
 from branchinfo.frontends.program import Program
 from branchinfo.solving.complementarity import Complementarity
 from branchinfo.solving.levels import Levels
@@ -27,12 +28,13 @@ def certify(
     p: Any = None,
     jac: Any = None,
     tol: float = 1e-6,
+    encoding: str = GRAPH,
 ) -> Certificate:
     """Say how far `x` is from stationary, and give a descent direction if one is found.
 
     Parameters
     ----------
-    model, bounds, constraints, p, jac
+    model, bounds, constraints, p, jac, encoding
         As for `minimize`.
     x : array_like, optional
         The point to test, by default the model's own start.
@@ -53,7 +55,9 @@ def certify(
     """
     if not tol > 0:
         raise ValueError(f"tol must be positive, not {tol!r}.")
-    description = describe(model, x, bounds=bounds, constraints=constraints, p=p, jac=jac)
+    description = describe(
+        model, x, bounds=bounds, constraints=constraints, p=p, jac=jac, demand=Demand(encoding)
+    )
     program = Program.of(description, compiled_for(model, description))
     inside = np.clip(program.x0, program.lbx, program.ubx)
     back = inside - program.x0

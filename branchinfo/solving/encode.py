@@ -4,11 +4,12 @@ from typing import Any
 
 from branchinfo.encoding.interface import Encoder
 from branchinfo.frontends.dispatch import describe
+from branchinfo.frontends.functions.reading import GRAPH, Demand
 from branchinfo.frontends.program import Program
 from branchinfo.solving.oracle import Oracle
 
 
-def encode(model: Any, n: int | None = None, *, p: Any = None) -> Encoder:
+def encode(model: Any, n: int | None = None, *, p: Any = None, encoding: str = GRAPH) -> Encoder:
     """The encoder of a model's objective, which names and evaluates its branches.
 
     Parameters
@@ -20,6 +21,8 @@ def encode(model: Any, n: int | None = None, *, p: Any = None) -> Encoder:
         The number of variables. Only a Python function needs it.
     p : array_like, optional
         The values of the model's parameters.
+    encoding : str
+        As for `minimize`.
 
     Examples
     --------
@@ -33,4 +36,4 @@ def encode(model: Any, n: int | None = None, *, p: Any = None) -> Encoder:
         return model
     if isinstance(model, Oracle):
         return model.encoder
-    return Program.of(describe(model, p=p, n=n)).encoder
+    return Program.of(describe(model, p=p, n=n, demand=Demand(encoding))).encoder

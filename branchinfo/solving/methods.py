@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from branchinfo import registry
+from branchinfo.frontends.functions.reading import GRAPH
 from branchinfo.host import Host
 from branchinfo.plugins.compositions import branch_plugins, paper_methods
 from branchinfo.result import Result
@@ -68,19 +69,22 @@ def augment(
 def minimize(
     model: Any,
     x0: Any = None,
-    *,
+    args: Any = (),
     method: Any = "auto",
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
     bounds: Any = None,
     constraints: Any = (),
-    p: Any = None,
-    args: Any = (),
-    jac: Any = None,
     tol: float | None = None,
-    options: Mapping[str, Any] | None = None,
-    plugins: Sequence[object] = (),
     callback: Callback | None = None,
+    options: Mapping[str, Any] | None = None,
+    *,
+    p: Any = None,
+    plugins: Sequence[object] = (),
+    encoding: str = GRAPH,
 ) -> Result:
-    """Minimise a piecewise-smooth model.
+    """Minimise a piecewise-smooth model. The arguments up to `options` are SciPy's, in its order.
 
     Parameters
     ----------
@@ -90,25 +94,30 @@ def minimize(
     x0 : array_like or Result, optional
         The start. An earlier result's multipliers make it a warm start. A model that has a start or
         a size of its own needs none.
-    method : str, Host or Solver
-        A name from `branchinfo list`, a `Host`, or what `augment` returned.
-    bounds, constraints : optional
-        In any of the forms that `scipy.optimize.minimize` takes. They add to the model's own.
-    p : array_like, optional
-        The values of the model's parameters.
     args : tuple
         What follows x in the call of a Python function.
+    method : str, Host or Solver
+        A name from `branchinfo list`, a `Host`, or what `augment` returned.
     jac : function or bool, optional
         The gradient of a Python function, or True if that returns it too. It is used only if the
         function cannot be traced.
+    hess, hessp : optional
+        They are accepted and never called: a graph has its own second derivatives, and those of a
+        black box say nothing of its kinks.
+    bounds, constraints : optional
+        In any of the forms that `scipy.optimize.minimize` takes. They add to the model's own.
     tol : float, optional
         The tolerance of the stationarity test, by default 1e-6.
-    options : dict, optional
-        `maxiter`, `maxtime`, `maxeval`, `seed`, `disp` and `feastol`, and the method's own.
-    plugins : list
-        Plugins, or the names of installed ones, to add to the method's own.
     callback : function, optional
         It is given a `Result` after each iteration, and may raise `StopIteration`.
+    options : dict, optional
+        `maxiter`, `maxtime`, `maxeval`, `seed`, `disp` and `feastol`, and the method's own.
+    p : array_like, optional
+        The values of the model's parameters.
+    plugins : list
+        Plugins, or the names of installed ones, to add to the method's own.
+    encoding : {"graph", "paths", "black box"}
+        The highest level at which to read a Python function. A black box only ever sees floats.
 
     Returns
     -------
@@ -141,6 +150,7 @@ def minimize(
         p=p,
         args=args,
         jac=jac,
+        encoding=encoding,
         callback=callback,
         options=options,
     )

@@ -14,6 +14,7 @@ from branchinfo.base.arrays import Array
 from branchinfo.base.interrupts import interruptible
 from branchinfo.base.ledger import Ledger, Settings
 from branchinfo.frontends.dispatch import compiled_for, describe
+from branchinfo.frontends.functions.reading import GRAPH, Demand
 from branchinfo.frontends.program import Program
 from branchinfo.frontends.scipy_call import Callback, scipy_callback
 from branchinfo.host import Host
@@ -86,6 +87,7 @@ class Solver:
         p: Any = None,
         args: Any = (),
         jac: Any = None,
+        encoding: str = GRAPH,
         callback: Callback | None = None,
         options: Mapping[str, Any] | None = None,
         **more_options: Any,
@@ -93,6 +95,7 @@ class Solver:
         """Minimise a model. Options, `tol` among them, may be given as keywords.
 
         `args` follow x in the call of a Python function. `jac` is used if that cannot be traced.
+        `encoding` is the highest level at which a Python function is read.
         SciPy's `hess` and `hessp` are accepted, but never called.
         """
         options = {**(options or {}), **more_options}
@@ -108,7 +111,7 @@ class Solver:
 
         def read(*doubted: Array) -> Program:
             """The model, at a level that agrees with its functions at these points too."""
-            description = describe(model, x0, doubted=doubted, **given)
+            description = describe(model, x0, demand=Demand(encoding, doubted), **given)
             if last is not None and last.success and "lam_x" in last:
                 description = description.warmed(last.lam_x, last.lam_g)
 

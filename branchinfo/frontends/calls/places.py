@@ -1,5 +1,7 @@
 """Tell the user's own code from a library's, and name its lines."""
 
+import dis
+import functools
 import linecache
 import sys
 import traceback
@@ -11,6 +13,13 @@ from typing import Any
 #: The packages whose functions have stand-ins.
 NUMERIC = ("numpy", "scipy", "math", "casadi")
 
+#: The instructions of the operator %, which formats a string, and of %=.
+_FORMATTING = {
+    bytes([step.opcode, step.arg or 0])
+    for step in dis.get_instructions(compile("text % values; text %= values", "", "exec"))
+    if step.opname == "BINARY_OP"
+}
+
 Frames = Iterable[tuple[FrameType, int]]
 
 
@@ -18,7 +27,9 @@ class Places:
     """The user's code is the package of one function, and all that is not installed."""
 
     def __init__(self, function: Any) -> None:
-        self._home = package_of(getattr(function, "func", function))
+        self._home = package_of(
+            function.func if isinstance(function, functools.partial) else function
+        )
 
     def is_users(self, package: str) -> bool:
         """Whether a top-level package is the user's."""
@@ -64,6 +75,11 @@ def package_of(value: Any) -> str:
     if name is None:  # A method of a built-in type, or a function that exec made.
         return "" if isinstance(value, FunctionType) else "builtins"
     return name.partition(".")[0]
+
+
+def is_formatting(frame: FrameType) -> bool:
+    """Whether a frame that asks for a number is at the operator %, as `logging` is for "%.3f"."""
+    return frame.f_code.co_code[frame.f_lasti : frame.f_lasti + 2] in _FORMATTING
 
 
 def _module(frame: FrameType) -> str:

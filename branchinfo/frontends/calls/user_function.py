@@ -27,8 +27,9 @@ class UserFunction:
     bounds: tuple[Any, Any] = (-np.inf, np.inf)
     #: As in SciPy: a function, or True if `function` returns the value and the gradient.
     jac: Any = None
-    #: Of its last value.
+    #: The shape of its last value, and whether that was made of truth values.
     shape: tuple[int, ...] = ()
+    is_boolean: bool = False
 
     def __post_init__(self) -> None:
         if inspect.ismethod(self.jac) and type(self.jac.__self__).__name__ == "MemoizeJac":
@@ -57,7 +58,7 @@ class UserFunction:
                 f"{self.name.capitalize()} must return a number or an array, not {value!r:.80}. "
                 "No gradient is needed, but with jac=True it may return (value, gradient)."
             )
-        self.shape = values.shape
+        self.shape, self.is_boolean = values.shape, values.dtype == bool
         return values.astype(float).ravel(), returned
 
     def value_in(self, returned: Any) -> Any:

@@ -1,7 +1,7 @@
 """Choose a function's level, and hold it to the function at the start and at the answer."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,6 +13,7 @@ from branchinfo.base.errors import ModelError
 from branchinfo.encoding.array_functions import ArrayFunction
 from branchinfo.encoding.buffers import Buffered
 from branchinfo.frontends.calls.black_box import EXACT, BlackBox
+from branchinfo.frontends.calls.exits import ExitError, contained
 from branchinfo.frontends.calls.user_function import RaisedError, UserFunction
 from branchinfo.frontends.functions.comparison import NEGLIGIBLE, Comparison, points_around
 from branchinfo.frontends.paths.encoder import PathEncoder
@@ -40,6 +41,23 @@ _DIFFERS = "It may treat a traced array differently, as by catching an error or 
 
 
 @dataclass(frozen=True)
+class Demand:
+    """How the functions of a model are to be read."""
+
+    #: The option `encoding`: no level above this is tried.
+    highest: str = GRAPH
+    #: The points, besides the start, at which a level must agree with its function.
+    doubted: Sequence[Array] = ()
+
+    def __post_init__(self) -> None:
+        if self.highest not in LEVELS:
+            raise ValueError(f"encoding must be one of {LEVELS}, not {self.highest!r}.")
+
+
+USUAL = Demand()
+
+
+@dataclass(frozen=True)
 class Form:
     """One way to read a function. The column `expression` holds its entries, row by row."""
 
@@ -64,12 +82,12 @@ class Form:
 
 
 class Reading:
-    """The best `form` that agrees with a function at the start and at the `doubted` points."""
+    """The best `form` that agrees with a function at the start, and meets a `Demand`."""
 
     def __init__(
-        self, function: UserFunction, x: ca.MX, start: Array | None, doubted: Sequence[Array] = ()
+        self, function: UserFunction, x: ca.MX, start: Array | None, demand: Demand = USUAL
     ) -> None:
-        self.function, self._x = function, x
+        self.function, self._x, self._highest = function, x, demand.highest
         point = np.random.default_rng(0).uniform(0.1, 1, x.numel()) if start is None else start
         self._start = np.clip(point, *function.bounds)
         #: The line that kept it from a better level, and a faster spelling.
@@ -85,7 +103,7 @@ class Reading:
         self.shape = function.shape
         if self._first is not None and (change := self._change(self._start)):
             raise ModelError(change)
-        centres = [] if self._first is None else [self._start, *doubted]
+        centres = [] if self._first is None else [self._start, *demand.doubted]
         for self.form in self._forms():  # noqa: B020
             differences = (self._difference(centre) for centre in centres)
             if not (difference := next(filter(None, differences), "")):
@@ -103,7 +121,7 @@ class Reading:
         if complaint := ((difference or oracle) and self._change(result.x)) or difference:
             result.update(success=False, proven=False, status=Status.FAILED, message=complaint)
         for error in self._beside[:1] if self.form.compared is not None else ():
-            if result.success and not isinstance(error, RaisedError):  # as for a lost `return`
+            if result.success and not isinstance(error, RaisedError | ExitError):  # a lost `return`
                 result.update(success=False, proven=False, status=Status.FAILED, message="")
             result.message += f"\nThe answer is at the edge of the function's domain. {error}"
         if result.proven and self.form.doubt:
@@ -138,8 +156,10 @@ class Reading:
     def _forms(self) -> Iterator[Form]:
         """The best first."""
         function, x = self.function, self._x
+        if self._highest != GRAPH:
+            self.reason = ", as `encoding` asked."
         try:
-            for trace in traces(function, x):
+            for trace in traces(function, x) if self._highest == GRAPH else ():
                 yield self._traced_form(trace)
         except Exception as error:
             is_branching = isinstance(error, BranchingError)
@@ -148,9 +168,9 @@ class Reading:
             is_branching = False
         size = 1 if self._first is None else self._first.size
         try:
-            yield from self._recorded_forms(size)
+            yield from self._recorded_forms(size) if self._highest != BLACK_BOX else ()
         except Exception as error:
-            if is_branching:  # That alone would have left it its paths.
+            if is_branching or self._highest == PATHS:  # That alone would have left it its paths.
                 self.reason = explanation(error, function.places)
         if self._first is None:
             function(self._start)  # It raises its error again.
@@ -182,14 +202,16 @@ class Reading:
         if graph := merged(recorder, first):
             (expression,) = graph.call([self._x], True, False)
             doubt = "its decisions were taken to be independent of each other"
-            level = PATHS if first.decisions else GRAPH
+            level = PATHS if first.decisions else self._highest
             yield Form(
                 level, self._x, expression, expression, doubt=doubt if first.decisions else ""
             )
         paths = PathEncoder(recorder, self._start, size)
-        if not paths.is_faithful(points_around(self._start, *self.function.bounds)):
-            return
-        if self.function.jac or paths.missed_slope(EXACT) is None:
+        with contained():
+            if not paths.is_faithful(points_around(self._start, *self.function.bounds)):
+                return
+            has_slope = self.function.jac or paths.missed_slope(EXACT) is None
+        if has_slope:
             yield _calling(PATHS, self._x, paths)
         else:
             self.reason = f"{self.reason.rpartition(chr(10))[0]}\n{_STEPPED}"
@@ -235,7 +257,8 @@ class Reading:
 
         def values(point: Array) -> Array | None:
             try:
-                self._value = expected = self.function(point)  # The centre comes last.
+                with nullcontext() if point is points[0] else contained():
+                    self._value = expected = self.function(point)  # The centre comes last.
             except ModelError as error:
                 if point is points[0]:
                     raise

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from branchinfo.frontends.calls.places import package_of
+from branchinfo.frontends.calls.places import Places, package_of
 from branchinfo.frontends.paths.number import Number
+from branchinfo.frontends.paths.recording import Recording
 from branchinfo.frontends.tracing.library import ALLOCATING
 from branchinfo.frontends.tracing.namespace import Namespace, Proxy
 
@@ -115,6 +116,13 @@ class RecordedNamespace(Namespace):
         "min": functools.partial(_extremum, builtins.min, _method("minimum", builtins.min)),
         "float": _Float,
     }
+
+    def __init__(self, places: Places, recording: Recording) -> None:
+        super().__init__(places)
+        self._recording = recording
+
+    def is_own_number(self, value: Any) -> bool:
+        return type(value) is Number and value.recording is self._recording
 
     def numeric_function(self, function: Any) -> Any:
         return Proxy(function, self.stand_in, functools.partial(_call, function))

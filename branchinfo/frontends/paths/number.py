@@ -10,6 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from branchinfo.frontends.calls.places import is_formatting
 from branchinfo.frontends.paths.recording import NONE, RULES, Recording
 from branchinfo.frontends.tracing.refusals import CONVERSION, UntraceableError
 
@@ -169,6 +170,8 @@ class Number:
         return NotImplemented if np.ndim(other) else other - self * (other // self)
 
     def __float__(self) -> float:
+        if is_formatting(sys._getframe(1)):
+            return self.value
         raise UntraceableError(CONVERSION)
 
     def __repr__(self) -> str:

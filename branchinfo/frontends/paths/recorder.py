@@ -3,6 +3,7 @@
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.frontends.calls.exits import contained
 from branchinfo.frontends.calls.user_function import UserFunction
 from branchinfo.frontends.paths.library import RecordedNamespace
 from branchinfo.frontends.paths.number import Number
@@ -18,16 +19,16 @@ class Recorder:
     def record(
         self, x: Array, steering: Steering | None = None, keeps_kinks: bool = True
     ) -> Recording:
-        """Raises whatever the function does."""
+        """Raises whatever the function does, and an `ExitError` if it would end the program."""
         function, recording = self.function, Recording(x, steering, keeps_kinks)
         numbers = [Number(recording, i, value) for i, value in enumerate(recording.values)]
-        namespace = RecordedNamespace(function.places)
+        namespace = RecordedNamespace(function.places, recording)
         try:
             twin, *arguments = map(namespace.stand_in, (function.function, *function.arguments))
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), contained():
                 returned = twin(np.fromiter(numbers, object), *arguments)
         finally:
-            namespace.snapshot.restore()
+            namespace.strays.remove()
         entries = np.asarray(function.value_in(returned), object).ravel()
         recording.outputs = [numbers[0].like(entry).node for entry in entries]
         return recording

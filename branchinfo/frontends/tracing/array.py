@@ -12,6 +12,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import sparse
 
 from branchinfo.base.arrays import Indices
+from branchinfo.frontends.calls.places import is_formatting
 from branchinfo.frontends.tracing.refusals import (
     CONVERSION,
     INDEXING,
@@ -199,11 +200,15 @@ def _operator(ufunc: np.ufunc) -> tuple[Callable[..., Any], ...]:
     return forward, (lambda self, other: _operate(self.tape, ufunc, other, self)), in_place
 
 
-def _number(convert: Callable[[Any], Any], complaint: str) -> Callable[..., Any]:
+def _number(convert: Callable[[Any], Any], complaint: str, shown: float) -> Callable[..., Any]:
+    """A conversion to a Python number. The operator % of a string gets `shown` for any x."""
+
     def method(self: "Traced") -> Any:
-        if not self.is_constant:
-            raise UntraceableError(complaint)
-        return convert(self.constants())
+        if self.is_constant:
+            return convert(self.constants())
+        if is_formatting(sys._getframe(1)):
+            return shown
+        raise UntraceableError(complaint)
 
     return method
 
@@ -298,8 +303,8 @@ class Traced:
     __lt__, __gt__, _ = _operator(np.less)
     __le__, __ge__, _ = _operator(np.less_equal)
     __eq__, __ne__ = _operator(np.equal)[0], _operator(np.not_equal)[0]
-    __index__ = _number(lambda a: a.__index__(), INDEXING)
-    __float__, __int__ = _number(float, CONVERSION), _number(int, CONVERSION)
+    __index__ = _number(lambda a: a.__index__(), INDEXING, 0)
+    __float__, __int__ = _number(float, CONVERSION, np.nan), _number(int, CONVERSION, 0)
     copy, flatten, ravel = map(_rearranged, ("copy", "flatten", "ravel"))
     reshape, transpose = map(_rearranged, ("reshape", "transpose"))
 

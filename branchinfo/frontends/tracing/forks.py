@@ -13,10 +13,14 @@ MOST_PATHS = 16
 
 
 class Forks:
-    """The decisions of one trace. It takes the given `outcomes` first, and then always True."""
+    """The decisions of one trace. It takes the given `outcomes` first, and then always True.
 
-    def __init__(self, outcomes: tuple[bool, ...], places: Places) -> None:
-        self.outcomes, self._places = list(outcomes), places
+    Only a copy of the function `may_steer`: on a path that no x takes, the original would change
+    the user's own state.
+    """
+
+    def __init__(self, outcomes: tuple[bool, ...], places: Places, *, may_steer: bool) -> None:
+        self.outcomes, self._places, self._may_steer = list(outcomes), places, may_steer
         self.conditions: list[ca.MX] = []
         #: The user's line that made the first.
         self.place: str | None = None
@@ -25,7 +29,7 @@ class Forks:
     def decide(self, condition: ca.MX) -> bool:
         """The arm to take. An instruction that decides twice is in a loop, which has many paths."""
         frame = sys._getframe(2)
-        if (site := (frame.f_code, frame.f_lasti)) in self._sites:
+        if (site := (frame.f_code, frame.f_lasti)) in self._sites or not self._may_steer:
             raise BranchingError
         self._sites.add(site)
         self.place = self._places.here() if self.place is None else self.place

@@ -39,6 +39,10 @@ class TracedNamespace(Namespace):
         super().__init__(places)
         self._calls = calls
 
+    def is_own_number(self, value: Any) -> bool:
+        is_traced = issubclass(type(value), Traced) and value.tape is self._calls.tape
+        return is_traced or issubclass(type(value), Wrapper)
+
     def numeric_function(self, function: Any) -> Any:
         if package_of(function) == "casadi" or isinstance(function, ca.Function):
             call = call_casadi

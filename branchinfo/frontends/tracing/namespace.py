@@ -6,21 +6,25 @@ math.exp. A subclass of `Namespace` gives stand-ins for those. The user's module
 builtins are never changed.
 
 The copy has its own lists, dicts, tables and objects too, and sees the user's arrays read-only. So
-what it stores or overwrites does not reach the user.
+what it stores or overwrites does not reach the user. Making it runs none of the user's code.
 """
 
 import builtins
 import contextlib
 import copy
 import functools
+import threading
 from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping
+from enum import Enum
 from inspect import isroutine
 from types import (
     BuiltinMethodType,
     CellType,
     CodeType,
     FunctionType,
+    GetSetDescriptorType,
+    MemberDescriptorType,
     MethodType,
     ModuleType,
     SimpleNamespace,
@@ -29,12 +33,15 @@ from typing import Any
 
 import numpy as np
 
+from branchinfo.frontends.calls.exits import ENDING_MODULES, ends_the_process, exit_by_exception
 from branchinfo.frontends.calls.places import NUMERIC, Places, package_of
-from branchinfo.frontends.tracing.snapshot import Snapshot, attributes_of
+from branchinfo.frontends.tracing.strays import Strays, attributes_of
 
 #: Values of these types hold nothing that needs a stand-in.
 _ATOMS = frozenset({float, int, bool, str, type(None), np.float64, np.int64})
 _CONTAINERS = (list, deque, dict, defaultdict, OrderedDict)
+#: The members of a class that a copy's class goes without.
+_LEFT_OUT = ("__slots__", "__del__", "__class__", "__abstractmethods__", "__init_subclass__")
 
 
 class Proxy:
@@ -57,25 +64,35 @@ def is_table(value: Any) -> bool:
 
 
 class Namespace:
-    """Makes the stand-ins of one run. `snapshot` holds the state of all that they stand for."""
+    """Makes the stand-ins of one run. `strays` watches all that they stand for."""
 
     #: The stand-ins for Python's own functions, by name.
     builtins: Mapping[str, Any]
 
     def __init__(self, places: Places) -> None:
-        self._places, self.snapshot = places, Snapshot()
+        self._places = places
+        self.strays = Strays(self._is_stand_in, self._is_plain_object)
         # By id, so each entry holds its original too.
         self._made: dict[int, tuple[Any, Any]] = {}
-        self._subclasses: dict[type, type] = {}
+        self._twins: set[int] = set()
+        self._mirrors: dict[int, type] = {}
         self._builtins = {**vars(builtins), **self.builtins} | {"__import__": self._import}
+        self._builtins |= dict.fromkeys(("exit", "quit"), exit_by_exception)
 
     def stand_in(self, value: Any) -> Any:
         """What the copy sees in place of a value; most values stand for themselves."""
         if type(value) in _ATOMS:
             return value
         if id(value) not in self._made:
-            self._made[id(value)] = value, self._make(value)
+            twin = self._make(value)
+            self._made[id(value)] = value, twin
+            if twin is not value:
+                self._twins.add(id(twin))
         return self._made[id(value)][1]
+
+    def is_own_number(self, value: Any) -> bool:
+        """Whether a value is one of this run's stand-ins for numbers and arrays."""
+        return False
 
     def numeric_function(self, function: Any) -> Any:
         """The stand-in for a function of NumPy, SciPy, CasADi or `math`."""
@@ -100,46 +117,73 @@ class Namespace:
             return self._class(value)
         if type(value) is np.ndarray:
             if value.dtype == object:
-                self.snapshot.watch_items(value)
+                self.strays.watch_items(value)
             return self.array(value)
         if type(value) in _CONTAINERS:
             return self._container(value)
         if type(value) in (set, frozenset):
-            return type(value)(map(self._key, value))
+            return type(value)(map(self._key, value.copy()))
         if isinstance(value, tuple) and (type(value) is tuple or hasattr(value, "_make")):
             if _ATOMS.issuperset(map(type, value)):
                 return value
             return getattr(value, "_make", tuple)(map(self.stand_in, value))
         if isinstance(value, ModuleType):
             is_open = package_of(value) in NUMERIC or self._is_users(value)
-            return Proxy(value, self.stand_in) if is_open else value
+            return Proxy(value, self.stand_in) if is_open or value in ENDING_MODULES else value
+        if ends_the_process(value):
+            return exit_by_exception
         if isinstance(value, functools.partial):
             parts = self.stand_in((value.func, *value.args))
             return functools.partial(*parts, **self.stand_in(value.keywords))
         if isinstance(value, MethodType) and self._is_users(value):
             return MethodType(self.stand_in(value.__func__), self.stand_in(value.__self__))
         if isinstance(value, BuiltinMethodType) and type(value.__self__) in _CONTAINERS:
-            return getattr(self.stand_in(value.__self__), value.__name__)
+            return self._method_of_container(value)
         if isinstance(value, np.ufunc) or (isroutine(value) and package_of(value) in NUMERIC):
             return self.numeric_function(value)
-        if self._is_users(value) or type(value) is SimpleNamespace:
+        if self._is_plain_object(value):
             return self._function(value) if isinstance(value, FunctionType) else self._object(value)
         return self.foreign(value)
 
     def _is_users(self, value: Any) -> bool:
         return self._places.is_users(package_of(value))
 
+    def _is_plain_object(self, value: Any) -> bool:
+        return self._is_users(value) or type(value) is SimpleNamespace
+
+    def _is_stand_in(self, value: Any) -> bool:
+        return id(value) in self._twins or self.is_own_number(value)
+
     def _container(self, container: Any) -> Any:
-        self.snapshot.watch_items(container)
+        self.strays.watch_items(container)
         twin = copy.copy(container)
         self._made[id(container)] = container, twin  # first, as it may hold itself
-        if isinstance(container, dict):
-            twin.clear()
-            twin.update({self._key(k): self.stand_in(v) for k, v in container.items()})
-        elif not _ATOMS.issuperset(map(type, container)):
-            twin.clear()
-            twin.extend(map(self.stand_in, container))
+        self._replace_items(twin, type(twin))
         return twin
+
+    def _replace_items(self, twin: Any, kind: Any) -> None:
+        """Put stand-ins into a copy. The original is not read again, as a thread may change it."""
+        if issubclass(kind, dict):
+            items = [(self._key(k), self.stand_in(v)) for k, v in kind.items(twin)]
+            kind.clear(twin)
+            for key, item in items:
+                kind.__setitem__(twin, key, item)
+        elif not _ATOMS.issuperset(map(type, kind.__iter__(twin))):
+            items = list(map(self.stand_in, kind.__iter__(twin)))
+            kind.clear(twin)
+            kind.extend(twin, items)
+
+    def _method_of_container(self, method: Any) -> Callable[..., Any]:
+        """The copy's method. Another thread that is handed it is no part of the run."""
+        own, thread = (
+            getattr(self.stand_in(method.__self__), method.__name__),
+            threading.get_ident(),
+        )
+
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            return (own if threading.get_ident() == thread else method)(*arguments, **keywords)
+
+        return call
 
     def _key(self, key: Any) -> Any:
         return self.stand_in(key) if self._is_users(key) or type(key) is tuple else key
@@ -148,8 +192,8 @@ class Namespace:
         """A class cannot be copied, so what the function stores in it is taken out afterwards."""
         if self._places.is_users(str(kind.__module__).partition(".")[0]):
             self._made[id(kind)] = kind, kind
-            self.snapshot.watch_attributes(kind)
-            for name, member in vars(kind).items():
+            self.strays.watch_attributes(kind)
+            for name, member in attributes_of(kind).items():
                 if not name.startswith("__"):
                     self.stand_in(member)
             return kind
@@ -164,13 +208,13 @@ class Namespace:
         cells = tuple(self._made.setdefault(id(cell), (cell, CellType()))[1] for cell in originals)
         twin = FunctionType(code, shared, function.__name__, None, cells)
         self._made[id(function)] = function, twin  # first, as it may refer to itself
-        self.snapshot.watch_function(function, names)
+        self.strays.watch_function(function, names)
 
         def seen(value: Any) -> Any:
             value = self.stand_in(value)
             return self.with_dot(value) if "dot" in names else value
 
-        vars(twin).update({name: seen(value) for name, value in vars(function).items()})
+        vars(twin).update({name: seen(value) for name, value in vars(function).copy().items()})
         shared.update({name: seen(own[name]) for name in names & own.keys()})
         twin.__defaults__ = tuple(map(seen, function.__defaults__ or ()))
         twin.__kwdefaults__ = {k: seen(v) for k, v in (function.__kwdefaults__ or {}).items()}
@@ -181,35 +225,45 @@ class Namespace:
         return twin
 
     def _object(self, instance: Any) -> Any:
-        """A copy whose attributes are stand-ins, of a subclass whose methods are."""
-        self.snapshot.watch_attributes(instance)
-        if hasattr(type(instance), "__del__"):
+        """A copy with stand-ins for attributes and methods, unless compiled code has its state."""
+        self.strays.watch_attributes(instance)
+        kind = type(instance)
+        native: Any = next(
+            b for b in kind.__mro__ if type(vars(b).get("__new__")) is BuiltinMethodType
+        )
+        if issubclass(kind, Enum) or native not in (object, SimpleNamespace, list, dict):
+            self._made[id(instance)] = instance, instance
+            self.stand_in(attributes_of(instance))  # so that they are watched
             return instance
-        try:
-            twin = copy.copy(instance)
-            if twin is instance:
-                return instance
-            self._made[id(instance)] = instance, twin
-            if type(instance) is not SimpleNamespace:
-                object.__setattr__(twin, "__class__", self._subclass(type(instance)))
-        except (TypeError, copy.Error):
-            return instance
+        twin: Any = native.__new__(kind if kind is native else self._mirror(kind, native))
+        self._made[id(instance)] = instance, twin
         for name, member in attributes_of(instance).items():
-            object.__setattr__(twin, name, self.with_dot(self.stand_in(member)))
+            object.__getattribute__(twin, "__dict__")[name] = self.with_dot(self.stand_in(member))
+        if native in _CONTAINERS:
+            native.__init__(twin, dict.items(instance) if native is dict else list.copy(instance))
+            self._replace_items(twin, native)
         return twin
 
-    def _subclass(self, kind: type) -> type:
-        if kind not in self._subclasses:
-            # Dataclasses compare equal only if their `__class__` is the same.
-            body = {"__module__": kind.__module__, "__slots__": (), "__class__": kind}
-            subclass = self._subclasses[kind] = type(kind.__name__, (kind,), body)
-            members = {name: m for base in kind.__mro__[::-1] for name, m in vars(base).items()}
-            for name, member in members.items():
-                is_copied = isinstance(member, FunctionType | np.ndarray | list | dict)
-                if is_copied and (name == "__call__" or name[:2] != "__"):
-                    setattr(subclass, name, self.stand_in(member))
+    def _mirror(self, kind: type, native: type) -> type:
+        """A class with the members of `kind`, whose methods are stand-ins.
+
+        It is no subclass, which `__init_subclass__`, a metaclass and `__subclasses__` would notice.
+        Its `__class__` is `kind`, which is enough for `isinstance`, `super` and dataclasses.
+        """
+        if id(kind) not in self._mirrors:
+            mirror = self._mirrors[id(kind)] = type(kind.__name__, (native,), {"__class__": kind})
+            bases = [base for base in kind.__mro__[::-1] if base not in native.__mro__]
+            for name, member in {n: m for base in bases for n, m in vars(base).items()}.items():
+                if name in _LEFT_OUT or type(member) in (
+                    MemberDescriptorType,
+                    GetSetDescriptorType,
+                ):
+                    continue
+                is_copied = type(member) in (FunctionType, np.ndarray, *_CONTAINERS)
+                is_copied &= name == "__call__" or name[:2] != "__"
+                setattr(mirror, name, self.stand_in(member) if is_copied else member)
             self.stand_in(kind)
-        return self._subclasses[kind]
+        return self._mirrors[id(kind)]
 
     def _import(self, *arguments: Any, **keywords: Any) -> Any:
         return self.stand_in(__import__(*arguments, **keywords))

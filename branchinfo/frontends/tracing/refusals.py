@@ -13,8 +13,8 @@ BRANCHING = (
 )
 CONVERSION = (
     "A value that depends on x cannot become a Python number or go into an array of floats. "
-    "Make an array that is to be filled with np.zeros_like(x, shape=...), use np.interp for a "
-    "table, and print with an f-string."
+    "Make an array that is to be filled with np.zeros_like(x, shape=...), and use np.interp for "
+    "a table."
 )
 INDEXING = (
     "In a graph, an index can depend on x only as a mask, or as in y[np.argmax(y)]. "

@@ -1,13 +1,14 @@
 """Run a function on a traced array."""
 
 import contextlib
-import dis
+import traceback
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from branchinfo.frontends.calls.exits import ExitError, contained, is_by_a_raise
 from branchinfo.frontends.calls.user_function import UserFunction
 from branchinfo.frontends.tracing import (  # noqa: F401 (they fill the table of handlers)
     entrywise,
@@ -89,7 +90,7 @@ class _Paths:
         """The value on the paths that begin with these outcomes."""
         if len(self._tapes) == MOST_PATHS:
             raise BranchingError
-        forks = Forks(outcomes, self._function.places)
+        forks = Forks(outcomes, self._function.places, may_steer=self._copied)
         calls = Calls(self._adopting, forks, self._function.places)
         self._tapes.append(calls.tape)
         try:
@@ -112,26 +113,23 @@ class _Paths:
         tape, namespace = calls.tape, TracedNamespace(self._function.places, calls)
         with contextlib.ExitStack() as stack:
             stack.enter_context(np.errstate(all="ignore"))
-            stack.callback(namespace.snapshot.restore)
+            stack.callback(namespace.strays.remove)
             stack.callback(calls.rebindings.check)
-            # Making the stand-ins also takes the snapshot, which the original needs most.
+            # Making the stand-ins also watches for strays, which the original needs most.
             with contextlib.suppress(*() if self._copied else (Exception,)):
                 twin, *twins = map(namespace.stand_in, (function, *arguments))
             if self._copied:
                 function, arguments = twin, tuple(map(as_data, twins))
-            returned = function(Traced(tape, tape.record(self._x, DEFINED)), *arguments)
+            with contained():
+                returned = function(Traced(tape, tape.record(self._x, DEFINED)), *arguments)
             value = unlabelled(self._function.value_in(returned))
             return tape.gather(numbers_of(value, tape)).expression
 
     def _is_the_users(self, error: Exception) -> bool:
-        """Whether the function itself has a `raise` or an `assert` for this path."""
-        step: Any = error.__traceback__
-        while step.tb_next:
-            step = step.tb_next
-        frame = step.tb_frame
-        is_raised = dis.opname[frame.f_code.co_code[step.tb_lasti]] == "RAISE_VARARGS"
-        is_own = self._function.places.of([(frame, step.tb_lineno)])
-        return is_raised and bool(is_own) and error.__context__ is None
+        """Whether the function itself has a `raise`, an `assert` or an exit for this path."""
+        last = list(traceback.walk_tb(error.__traceback__))[-1:]
+        is_own = is_by_a_raise(error) and bool(self._function.places.of(last))
+        return isinstance(error, ExitError) or (is_own and error.__context__ is None)
 
 
 def _needs_adoption(error: Exception) -> bool:
