@@ -15,10 +15,10 @@ from pluggy import HookRelay
 
 from branchinfo.base.arrays import Array
 from branchinfo.base.errors import ModelError
-from branchinfo.base.ledger import Ledger, Stop
+from branchinfo.base.ledger import Ledger
+from branchinfo.certificate.unbounded import Horizon
 from branchinfo.linearisation.convex_positions import conic_program
 from branchinfo.registry import hooks_of
-from branchinfo.result import Status
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Code, Point
@@ -27,10 +27,6 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-#: An iterate this many times farther out than the start, and still descending, is running away.
-RUNAWAY = 1e15
-#: So is one whose value has fallen to this multiple of the start's, as a quartic's then has.
-PLUNGE = RUNAWAY**4
 #: Bytes: of a number, of a gigabyte, and of a machine that does not tell its memory.
 DOUBLE, GB, USUAL_MEMORY = 8, 1e9, 16e9
 
@@ -53,9 +49,15 @@ class Run:
     """
 
     def __init__(
-        self, program: Program, plugins: Sequence[object] | HookRelay, ledger: Ledger
+        self,
+        program: Program,
+        plugins: Sequence[object] | HookRelay,
+        ledger: Ledger,
+        original: Program | None = None,
     ) -> None:
         self.program = program
+        #: The model, of which `program` may be a penalty function.
+        self._original = original or program
         self.encoder = program.encoder
         self.n = program.x0.size
         self.ledger = ledger
@@ -72,7 +74,6 @@ class Run:
         self._constrained = program.is_constrained
         self._watched = bool(self.hook.point_evaluated.get_hookimpls())
         self._states: dict[Any, Any] = {}
-        self._horizon = RUNAWAY * max(1.0, np.abs(program.x0).max())
 
     @cached_property
     def rng(self) -> np.random.Generator:
@@ -82,7 +83,7 @@ class Run:
     def begin(self, start: Point) -> None:
         """Take an evaluated start as the first iterate."""
         self.centre = self.best = start
-        self._floor = -PLUNGE * max(1.0, abs(start.value))
+        self._horizon = Horizon(self._original, start, self.ledger)
         self.ledger.nfev += 1
         self._record(start)
 
@@ -178,12 +179,7 @@ class Run:
         self.ledger.record(
             centre, bundle_size, self._seen_before + self.branches_seen, stationarity
         )
-        running = np.abs(centre.x).max() > self._horizon and (
-            self._constrained or centre.value <= self.best.value
-        )
-        if running or centre.value < self._floor:
-            ever_feasible = self._best_rank[0] <= self.ledger.settings.feastol
-            raise Stop(Status.UNBOUNDED if ever_feasible else Status.INFEASIBLE)
+        self._horizon.check(centre, self.best)
         self.ledger.check_limits()
 
     def _record(self, point: Point) -> None:

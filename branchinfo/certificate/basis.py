@@ -65,7 +65,7 @@ def orthogonal_basis(multipliers: Multipliers) -> Basis | None:
     data = form.raw.jacobian[rows][:, columns].toarray() * weights[rows, None]
     hessian = multipliers.hessian[columns][:, columns].toarray() / value
     sizes = np.sqrt(np.einsum("ij,ij->j", data, data) + np.abs(hessian).diagonal())
-    if not sizes.any():
+    if not (sizes.any() and np.isfinite(sizes).all() and np.isfinite(hessian).all()):
         return None
     columns, data, hessian = (
         columns[sizes > 0],

@@ -49,11 +49,12 @@ class Merit:
 
     def gain(self, point: Point) -> float:
         """How much lower a point is, beyond what rounding explains."""
-        model = self._model
-        gain = model.form.point.value - point.value - float(self._prices @ self.excess(point))
-        return (
-            gain - self._multipliers.duality.rounding(point.x) if math.isfinite(gain) else -math.inf
-        )
+        fall, duality = self.fall(point), self._multipliers.duality
+        return fall - duality.rounding(point.x) if math.isfinite(fall) else -math.inf
+
+    def fall(self, point: Point) -> float:
+        """How much lower a point's merit is, as evaluated."""
+        return self._model.form.point.value - point.value - float(self._prices @ self.excess(point))
 
     def excess(self, point: Point) -> Array:
         """By constraint: how much more it is violated."""

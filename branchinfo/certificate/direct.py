@@ -12,6 +12,8 @@ i, C the complementarity error, u the units and F the value's scale. All of thes
    diagonally dominant, and else the second-order sufficient condition on the active rows.
 3. Unless the program is quadratic, the derivatives at a neighbouring point are as H predicts, no
    row's gradient vanishes, and no operator that was left in the graph is at a kink that matters.
+4. Other units would change nothing: no slope is excused as noise, rounding hides no gain, and the
+   constraints hold beside their own terms.
 """
 
 from __future__ import annotations
@@ -20,11 +22,13 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from branchinfo.base.arrays import TINY, Array, Mask, with_entries
+from branchinfo.base.arrays import EPSILON, TINY, Array, Mask, in_size, with_entries
 from branchinfo.base.patterns import times
 from branchinfo.certificate.backward_error import MARGIN
 from branchinfo.certificate.basis import FEW, GRAM, MOST
 from branchinfo.certificate.local_model import FLAT, NEAR
+from branchinfo.certificate.resolution import LEEWAY
+from branchinfo.certificate.row_units import are_clearly_met
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.branch import Branch
 from branchinfo.linearisation.epigraph_program import EpigraphProgram
@@ -56,7 +60,12 @@ class DirectTest:
     ) -> None:
         self._conic, self._duals, self._ledger = conic, duals, ledger
         self._point, self._tol = cast("GraphPoint", point), tol
-        self.passed = self._applies() and self._is_stationary() and self._is_regular()
+        self.passed = (
+            self._applies()
+            and self._is_stationary()
+            and self._holds_in_any_units()
+            and self._is_regular()
+        )
 
     def _applies(self) -> bool:
         """The duals are in their cones, and each epigraph is a true relaxation."""
@@ -81,6 +90,23 @@ class DirectTest:
         if not self.gap <= allowance:
             self.gap = found.complementarity + self._gain_on_active_rows(allowance)
         return self.gap <= allowance
+
+    def _holds_in_any_units(self) -> bool:
+        """Condition 4."""
+        conic, found, values = self._conic, self._found, self._values
+        if EPSILON * found.terms.sum() > LEEWAY * self._tol * self._scale:
+            return False
+        if not found.needs_no_excuse(self._tol):
+            return False
+        program, form = conic.program, conic.form
+        violations = program.violations(self._point)
+        if program.row_units is not None or not violations.any():
+            return True
+        rows = np.flatnonzero(form.source >= form.operators.row_count)
+        violations = violations[form.source[rows] - form.operators.row_count]
+        terms = times(in_size(values.jacobian), np.abs(values.z))
+        feastol = self._ledger.settings.feastol
+        return are_clearly_met(violations, found.reach[rows], terms[rows], feastol)
 
     def _gain_if_convex(self) -> float:
         """The most that the residual can gain if H is diagonally dominant, and otherwise infinity.

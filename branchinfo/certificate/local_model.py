@@ -25,6 +25,7 @@ from branchinfo.base.arrays import Array, Indices, Mask
 from branchinfo.certificate.walls import walls_at
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.generic import generic
+from branchinfo.linearisation.natural_sizes import natural_sizes
 from branchinfo.linearisation.piecewise import Piecewise
 
 if TYPE_CHECKING:
@@ -89,7 +90,7 @@ class LocalModel:
 
     def refocused(self, lengths: Array) -> LocalModel:
         """This model with its units times `lengths`, and walls at the switches within `NEAR`."""
-        form = self.form.shortened(lengths)
+        form = self.form.rescaled(lengths)
         walls = walls_at(self.ledger, form, NEAR)
         return LocalModel(self.program, self.ledger, form, self.tol, walls, self.second_derivatives)
 
@@ -111,6 +112,11 @@ class LocalModel:
     def room_downhill(self, slope: Array) -> Array:
         """By variable: the distance to its bound in the direction of -slope."""
         return np.where(slope > 0, self.room_below, self.room_above)
+
+    @cached_property
+    def natural_units(self) -> Array:
+        """By variable: |x_k|, or the size that its coefficients and bounds suggest if greater."""
+        return np.maximum(np.abs(self.x), natural_sizes(self.form, self.program))
 
     @cached_property
     def row_scales(self) -> Array:
@@ -160,13 +166,19 @@ class LocalModel:
         return np.nan_to_num(columns + columns.T, posinf=0.0, neginf=0.0) / 2
 
     @cached_property
-    def flat_constraints(self) -> Mask:
-        """By row: the constraints whose gradient vanishes here, as that of x y does at 0."""
+    def turning(self) -> Array:
+        """By row: by how much a unit move changes its `reach`, by secants."""
         form, change = self.form, np.zeros(self.above.size)
         for other in self._neighbours:
             change = np.fmax(change, abs(other.jacobian - form.raw.jacobian) @ form.units / NEAR)
-        change[: form.operators.row_count] = 0.0
-        return abs(form.raw.jacobian) @ form.units < FLAT * self.tol * change
+        return change
+
+    @cached_property
+    def flat_constraints(self) -> Mask:
+        """By row: the constraints whose gradient vanishes here, as that of x y does at 0."""
+        is_flat = abs(self.form.raw.jacobian) @ self.form.units < FLAT * self.tol * self.turning
+        is_flat[: self.form.operators.row_count] = False
+        return is_flat
 
     @cached_property
     def _neighbours(self) -> list[Piecewise]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
+from scipy import linalg
 
 from branchinfo.base.arrays import Array
 from branchinfo.certificate.branches import search_branches
@@ -16,9 +17,11 @@ from branchinfo.certificate.first_order import BranchTest
 from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.nearby import by_nearby_gradients
+from branchinfo.certificate.other_units import lower_in_other_units
+from branchinfo.certificate.poles import towards_zero
+from branchinfo.certificate.resolution import is_resolved
+from branchinfo.certificate.row_units import unmet_row_units
 from branchinfo.certificate.second_order import lower_nearby
-from branchinfo.certificate.subproblem import resolved_lengths
-from branchinfo.certificate.ties import decides_all_ties
 from branchinfo.encoding.graph_encoder import shows_operators
 from branchinfo.host import Hint
 from branchinfo.linearisation.epigraph_program import EpigraphProgram
@@ -36,6 +39,7 @@ HIDDEN = (
     "the model has kinks that are not seen, as in an interpolant, a root, a sort or a black box"
 )
 BUDGET = "the search among the branches that meet at x ended before it had covered them all"
+UNRESOLVED = "the model's terms are so large beside its value that rounding could hide a way down"
 #: A root's derivative is infinite at zero, so the encoder uses a finite stand-in, its *guard*. That
 #: has a curvature of 1e10 or more times its slopes, so a ratio above this shows that it is in use.
 SINGULAR = 1e8
@@ -76,10 +80,13 @@ class Certificate:
     jumps: bool = field(default=False, repr=False)
     #: By how much the multipliers allow the value to fall nearby.
     gap: float = field(default=np.inf, repr=False)
+    #: The constraints' own units, if it is infeasible in them although within `feastol`.
+    row_units: Array | None = field(default=None, repr=False)
 
     def towards(self, x: Array, lower: Array | None) -> Certificate:
         """This certificate of `x`, refuted by a lower point if there is one."""
-        if lower is None or not (step := float(np.linalg.norm(lower - x))):
+        # SciPy's norm scales its terms, so that a step of 1e-200 does not count as none.
+        if lower is None or not (step := float(linalg.norm(lower - x, check_finite=False))):
             return self
         refuted = replace(self, is_stationary=False, proven=False, doubt="")
         return replace(refuted, descent_direction=(lower - x) / step, step=step)
@@ -106,7 +113,13 @@ def examine(
             found = _by_operators(program, point, tol, ledger, hint)
             is_near = found.step <= NEAR * tol * np.linalg.norm(np.maximum(np.abs(point.x), 1.0))
             may_hide = program.graph.has_roots or _may_hide_a_kink(program, point, tol)
-            if may_hide and found.stationarity > tol and is_near and not found.jumps:
+            if (
+                may_hide
+                and found.stationarity > tol
+                and is_near
+                and not found.jumps
+                and found.row_units is None
+            ):
                 other = _by_gradients(program, point, tol, ledger, hint, HIDDEN)
                 found = other if other.is_stationary or other.step > found.step else found
     return replace(found, maxcv=program.maxcv(point))
@@ -127,22 +140,30 @@ def _by_operators(
     if not form.is_finite:
         return Certificate(False, 1.0)
     model = LocalModel(program, ledger, form, tol, second_derivatives=hint.second_derivatives)
+    if (row_units := unmet_row_units(model)) is not None:
+        return Certificate(False, 1.0, row_units=row_units)
     test = BranchTest(model, hint)
     multipliers, merit = test.multipliers, Merit(test.multipliers)
     covered = jumps = False
+    lower, is_pole = towards_zero(multipliers, merit)
+    if is_pole:
+        return Certificate(False, 1.0)
     # Multipliers that were refused may still show a way down, by their curvature.
-    lower = None if test.degenerate is None else lower_nearby(test.degenerate, merit)
+    if lower is None and test.degenerate is not None:
+        lower = lower_nearby(test.degenerate, merit)
     if lower is None:
         lower, covered = search_branches(test, merit)
     if lower is None and model.walls.size:
         cells = Cells(multipliers, merit)
         lower, in_all_cells = cells.search()
         covered, jumps = covered and in_all_cells, cells.jumps
-    lower = lower or _second_look(multipliers, merit) or lower_nearby(multipliers, merit)
+    lower = lower or lower_in_other_units(multipliers, merit) or lower_nearby(multipliers, merit)
 
     passed = test.passed and not jumps
     is_hidden = _may_hide_a_kink(program, point, tol) or _is_singular(multipliers)
     doubt = HIDDEN if is_hidden else "" if covered else BUDGET
+    if passed and lower is None and not doubt and not is_resolved(multipliers):
+        doubt = UNRESOLVED
     lam_g = multipliers.weights[form.operators.row_count :]
     return Certificate(
         passed,
@@ -174,26 +195,6 @@ def _is_of(conic: object, program: Program) -> bool:
     return isinstance(conic, EpigraphProgram) and all(
         getattr(conic.program, name) is getattr(program, name) for name in names
     )
-
-
-def _second_look(multipliers: Multipliers, merit: Merit) -> Point | None:
-    """Search again if the multipliers leave room for a gain that no step has found.
-
-    Ties relative to a large x may be far apart in value, and a switch that is near, but no tie, may
-    have spoilt every step.
-    """
-    duality, lengths = multipliers.duality, resolved_lengths(multipliers)
-    if duality.gap <= duality.allowance and decides_all_ties(multipliers):
-        return None
-    model = multipliers.model.refocused(lengths)
-    has_more_walls = model.walls.size > multipliers.model.walls.size
-    if lengths.min() == 1 and not has_more_walls:
-        return None
-    test, threshold = BranchTest(model), model.tol * duality.value_scale
-    lower = search_branches(test, merit).lower
-    if has_more_walls and (lower is None or merit.gain(lower) <= threshold):
-        lower = Cells(test.multipliers, merit).search().lower
-    return lower and merit.lowest([lower], threshold)
 
 
 def _is_singular(multipliers: Multipliers) -> bool:

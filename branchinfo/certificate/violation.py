@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.certificate.verdict import Certificate, examine
+from branchinfo.certificate.verdict import UNRESOLVED, Certificate, examine
 from branchinfo.encoding.penalised import violation_encoder
+from branchinfo.linearisation.natural_sizes import natural_sizes
 from branchinfo.linearisation.piecewise import Piecewise
 
 if TYPE_CHECKING:
@@ -30,6 +31,9 @@ def least_violation(program: Program, point: Point, ledger: Ledger) -> Program:
     """
     graph, violations = program.graph, program.violations(point)
     form = Piecewise(ledger, graph, graph.evaluate(point.x))
+    if graph.has_linear_rows:
+        sizes = np.maximum(np.abs(point.x), natural_sizes(form, program))
+        form = form.rescaled(sizes / form.units[: form.n])
     units = np.maximum(form.reach[graph.operators.row_count :], LEAST_UNIT * violations)
     weights = 1 / np.where(units > 0, units, units.max())
     encoder = violation_encoder(graph, program.lbg, program.ubg, weights / (weights @ violations))
@@ -50,5 +54,7 @@ def rules_out_zero(certificate: Certificate, violation: float) -> bool:
 
     The duality gap must be a small share of it. Goldstein's test gives no gap, and is taken as is.
     """
+    if certificate.doubt == UNRESOLVED:
+        return False
     by_gradients = not certificate.multipliers
     return certificate.is_stationary and (by_gradients or certificate.gap <= CLEAR * violation)

@@ -26,6 +26,11 @@ def shows_operators(encoder: Encoder) -> bool:
     return hasattr(encoder, "operators") and hasattr(encoder, "linearise")
 
 
+def shows_all_kinks(encoder: Encoder) -> bool:
+    """Whether an encoder is that of a graph in which every kink and jump is an operator."""
+    return getattr(encoder, "shows_all_kinks", False)
+
+
 class GraphPoint(Point):
     """An evaluation with every operator's arm, output and rows."""
 
@@ -81,6 +86,11 @@ class GraphEncoder(Encoder):
     def is_curved(self) -> bool:
         """Whether the objective or a row is nonlinear in z."""
         return self._lifted.is_curved
+
+    @property
+    def has_linear_rows(self) -> bool:
+        """Whether the operators' rows and the constraints are all linear in z."""
+        return self._lifted.derivatives.has_linear_rows
 
     def evaluate(self, x: Array) -> GraphPoint:
         x = self._vector(x)

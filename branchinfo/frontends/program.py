@@ -45,6 +45,8 @@ class Program:
     calls_encoder: bool = False
     #: An answer -> the model at a lower level, if the answer shows that it was misread.
     reread: "Callable[[Array], Program | None] | None" = None
+    #: The unit of each constraint, in which `maxcv` measures its violation. None stands for 1.
+    row_units: Array | None = None
 
     @classmethod
     def of(cls, description: Description, compiled: CompiledGraph | None = None) -> Self:
@@ -133,7 +135,10 @@ class Program:
         (lower, upper), values = self.limits, np.concatenate([g[: self.lbg.size], point.x])
         if np.count_nonzero(np.isfinite(values[: self.lbg.size])) < self.lbg.size:
             return math.inf
-        return max(float(np.maximum(lower - values, values - upper).max()), 0.0)
+        excesses = np.maximum(lower - values, values - upper)
+        if self.row_units is not None:
+            excesses[: self.lbg.size] /= self.row_units[: self.lbg.size]
+        return max(float(excesses.max()), 0.0)
 
 
 def _multipliers(description: Description, compiled: CompiledGraph) -> Array | None:

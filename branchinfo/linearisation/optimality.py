@@ -36,6 +36,16 @@ NOISE = 1e-9
 #: by this if that is more.
 LEAST_MOVE = 1e-4
 LEAST_POSITIVE = float(np.finfo(float).tiny)
+#: A row is idle if a unit move of it is worth less than this share of the largest entry's terms.
+IDLE = 10 * NOISE
+
+
+def is_balanced(residual: Array, terms: Array, bending: Array | float, tol: float) -> bool:
+    """Whether each slope is within `tol` of its terms, or vanishes within half a unit.
+
+    No allowance is made for noise, so this holds or fails however small a variable's unit is.
+    """
+    return bool((residual <= tol * terms + bending / 2).all())
 
 
 class Optimality:
@@ -48,7 +58,7 @@ class Optimality:
     def __init__(
         self, conic: EpigraphProgram, values: Values, duals: Array, hessian: Array
     ) -> None:
-        self._conic, self._values, self._duals = conic, values, duals
+        self._conic, self._values, self._duals, self._hessian = conic, values, duals, hessian
         self.units = units = conic.units(values.z)
         self.residual = conic.residual(values, duals)
         #: By row: the change that a unit move can make in it.
@@ -77,6 +87,25 @@ class Optimality:
         self.error = max(float((errors / (scales + LEAST_POSITIVE)).max()), 0.0)
         if conic.cones.count:
             self.error = max(self.error, self._misalignment(NOISE * scales.max()))
+
+    def needs_no_excuse(self, tol: float) -> bool:
+        """Whether the slopes are balanced, with these duals or without those of the idle rows."""
+        if self._is_balanced(tol):
+            return True
+        cones, duals = self._conic.cones, self._duals
+        is_busy = np.abs(duals) * self.reach > IDLE * self.terms.max()
+        is_busy[: cones.orthant] &= (
+            -self._values.rows[: cones.orthant] < self.reach[: cones.orthant]
+        )
+        cones.split(is_busy)[1][:] = cones.split(is_busy)[0][cones.owner]
+        without = Optimality(self._conic, self._values, duals * is_busy, self._hessian)
+        return without._is_balanced(tol)
+
+    def _is_balanced(self, tol: float) -> bool:
+        residual = np.abs(self.residual) * self.units
+        for link in self._conic.links:
+            residual[link.outputs] = 0.0
+        return is_balanced(residual, self.terms, self.bending, tol)
 
     def value_scale(self, value: float, tol: float) -> float:
         """|value|, or if that counts as zero, the terms' change over a unit move, up to 1.

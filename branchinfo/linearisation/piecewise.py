@@ -110,8 +110,8 @@ class Piecewise:
         self.floors = floors
         self._forget("_scales")
 
-    def shortened(self, lengths: Array) -> Piecewise:
-        """This linearisation with its variables measured in these shares of their units."""
+    def rescaled(self, lengths: Array) -> Piecewise:
+        """This linearisation with its variables measured in these multiples of their units."""
         other = copy.copy(self)
         other._lengths = lengths
         other._forget("_scales")
@@ -138,7 +138,8 @@ class Piecewise:
         """Bounds on the changes in y and in the rows, from x's `direct` changes in the rows.
 
         An output changes by as much as any of its rows, and a row by `direct` + |d(row)/dy| @ dy,
-        times its `shares`. An output that would get 0 gets the greatest, so that it can be a scale.
+        times its `shares`. An output that would get 0 gets the greatest, so that it can be a scale,
+        but no more than makes it the objective's largest term.
         """
         operators, (row, output, value) = self.operators, self.in_outputs
         varies = operators.kind != Kind.SWITCH
@@ -155,7 +156,10 @@ class Piecewise:
             units[selects] = reach[self.active[selects]]  # The other arm may be dead,
             hinges = selects[self.orientation[selects] != 0]  # unless the two meet.
             units[hinges] = np.maximum(*(reach[operators.row(hinges, arm)] for arm in (0, 1)))
-        units[(units == 0) & varies] = units.max(initial=0.0) or 1.0
+        if (is_still := (units == 0) & varies).any():
+            slopes, greatest = np.abs(self.gradient[self.n :]), units.max() or 1.0
+            largest = (slopes * units).max() or np.inf
+            units[is_still] = greatest / np.maximum(slopes[is_still] * (greatest / largest), 1.0)
         return units, through_outputs() if row.size else reach
 
     def ties(self, tol: float = TIED) -> Mask:

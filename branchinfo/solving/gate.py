@@ -19,9 +19,11 @@ from branchinfo.base.arrays import Array
 from branchinfo.base.errors import PluginError
 from branchinfo.base.ledger import Stop
 from branchinfo.certificate.nearby import MOST_GRADIENTS
+from branchinfo.certificate.unbounded import RanAway
 from branchinfo.certificate.verdict import Certificate, examine
 from branchinfo.certificate.violation import examine_violation
 from branchinfo.cuts import bundle_size
+from branchinfo.encoding.graph_encoder import shows_all_kinks
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Hint, Host, Outcome
 from branchinfo.result import Status
@@ -56,8 +58,10 @@ class Gate:
         #: Of the last answer, and the lower point that it found.
         self.certificate: Certificate | None = None
         self.lower: Array | None = None
-        #: The host ended at an infeasible point.
-        self.strayed = False
+        #: The host ended at an infeasible point, and did so by running away.
+        self.strayed = self.ran_away = False
+        #: The constraints' units, if the last answer showed that `feastol` is too coarse for them.
+        self.row_units: Array | None = None
 
     def solve(self, host: Host, name: str, goes_on: bool, is_tentative: bool) -> Outcome:
         """Run the host. If it `goes_on`, again from each descent until its answer passes."""
@@ -65,11 +69,18 @@ class Gate:
         while True:
             try:
                 answer = run_host(host, name, run)
+            except RanAway as stop:
+                self.strayed = self.ran_away = True
+                return Outcome(stop.status, message=stop.message)
             except Stop as stop:
                 answer = Outcome(stop.status, message=stop.message)
+            if answer.status == Status.DISCONTINUOUS and shows_all_kinks(self._program.encoder):
+                answer = Outcome(Status.STALLED, answer.point)  # The certificate sees every jump.
             if answer.status not in _ANSWERS:
                 return answer
             verdict = self._judge(answer, goes_on or is_tentative)
+            if self.row_units is not None:
+                return verdict
             if is_tentative and self.strayed and answer.point:  # It may have solved a relaxation.
                 self.lower = answer.point.x
             elif is_tentative and self._is_surpassed(answer.point or run.best):
@@ -107,7 +118,9 @@ class Gate:
             return self._judge_infeasible(answer, tested, goes_on)
         hint = replace(answer.hint or Hint(), points=[met.x for met in _met(run)])
         self.certificate = found = examine(program, tested, self._tol, ledger, hint)
-        self.lower = found.lower_point(tested.x)
+        self.lower, self.row_units = found.lower_point(tested.x), found.row_units
+        if self.row_units is not None:
+            return Outcome(Status.STALLED, point, message=_INFEASIBLE)
         if found.is_stationary:
             return Outcome(Status.CONVERGED, point, found.stationarity)
         if found.jumps:

@@ -13,7 +13,14 @@ from branchinfo.solving.stage import Ending, Stage, evaluate_start, run_stage, s
 
 #: The weight is raised by this factor, this many times, before the constraints are given up.
 RISE, RAISES = 10, 7
-_CUT_SHORT = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED, Status.FAILED)
+#: No higher weight would change these.
+_FINAL = (
+    Status.ITERATION_LIMIT,
+    Status.TIME_LIMIT,
+    Status.INTERRUPTED,
+    Status.FAILED,
+    Status.UNBOUNDED,
+)
 #: A slope beyond this at the start is that of a singularity, and says nothing of the multipliers.
 STEEP = 1e8
 #: A violation says something of the constraints only beyond this many times `feastol`. Less may be
@@ -53,9 +60,10 @@ def run_penalised(stage: Stage, program: Program, ledger: Ledger) -> Ending:
             result = ending.result
             result.x = np.clip(result.x, program.lbx, program.ubx)
             result.maxcv = program.maxcv(program.graph.evaluate(result.x))
-            if result.maxcv <= ledger.settings.feastol or result.status in _CUT_SHORT:
+            is_feasible = result.maxcv <= ledger.settings.feastol and not ending.ran_away
+            if is_feasible or result.status in _FINAL:
                 break
-            x, weight = x if result.status == Status.UNBOUNDED else result.x, RISE * weight
+            x, weight = x if ending.ran_away else result.x, RISE * weight
         else:
             distinct = bool(result.success and result.maxcv > DISTINCT * ledger.settings.feastol)
             distinct |= stage.is_certified and result.status == Status.INFEASIBLE

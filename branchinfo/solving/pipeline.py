@@ -28,9 +28,11 @@ _OF_THE_POINT = ("x", "fun", "maxcv", "stationarity", "lam_x", "lam_g")
 def run_stages(stages: Sequence[Stage], program: Program, ledger: Ledger) -> Result:
     """Run each stage whose condition holds, from a start within the bounds."""
     results: list[Result] = []
-    interruption = Result()
+    interruption, judged = Result(), program
     try:
         for ending in _endings(stages, program, ledger):
+            if ending.row_units is not None:
+                judged = replace(program, row_units=ending.row_units)
             if ending.has_answer or ending.result.nit or ending.result.status != Status.FAILED:
                 results.append(ending.result)  # A tentative stage that declined is left out.
     except KeyboardInterrupt:  # Between two stages; within one, it is that stage's status.
@@ -41,10 +43,16 @@ def run_stages(stages: Sequence[Stage], program: Program, ledger: Ledger) -> Res
     added = {
         key: value for stage in results for key, value in stage.items() if key not in _OF_THE_POINT
     }
+    for result in results if judged is not program else ():
+        result.maxcv = judged.maxcv(judged.graph.evaluate(result.x))
     result = Result(added | results[-1] | interruption)
     result.update(ledger.counts(), history=ledger.history, stages=results)
     if not result.success:
         _take_best_point(result, program, ledger.settings.feastol)
+    for each in (result, *results) if judged is not program else ():
+        each.maxcv = program.maxcv(program.graph.evaluate(each.x))
+        if each.status == Status.INFEASIBLE:
+            set_status(each, each.status)
     if len(results) > 1 and results[0].status == Status.FAILED and not stages[0].is_tentative:
         result.message += f" Before that, {results[0].message}"
     if shows_operators(program.encoder):
@@ -53,7 +61,10 @@ def run_stages(stages: Sequence[Stage], program: Program, ledger: Ledger) -> Res
 
 
 def _endings(stages: Sequence[Stage], program: Program, ledger: Ledger) -> Iterator[Ending]:
-    """Run the stages. Each starts from the last answer, or from where the last began if none."""
+    """Run the stages. Each starts from the last answer, or from where the last began if none.
+
+    They all begin again if an answer shows that some constraints need smaller units.
+    """
     situation = Situation(program, all(stage.second_derivatives for stage in stages))
     for stage in stages:
         if not stage.when(situation):
@@ -65,6 +76,10 @@ def _endings(stages: Sequence[Stage], program: Program, ledger: Ledger) -> Itera
             )
         situation.ending = yield from _until_feasible(stage, program, program.x0, ledger)
         situation.stage = stage
+        if (row_units := situation.ending.row_units) is not None:
+            program = replace(program, x0=situation.ending.restart, multipliers=None)
+            yield from _endings(stages, replace(program, row_units=row_units), ledger)
+            return
 
 
 def _until_feasible(

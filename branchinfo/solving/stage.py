@@ -13,7 +13,9 @@ from pluggy import HookRelay
 from branchinfo.base.arrays import Array
 from branchinfo.base.errors import ModelError
 from branchinfo.base.ledger import Ledger, Stop
+from branchinfo.certificate.unbounded import RanAway
 from branchinfo.certificate.verdict import Certificate
+from branchinfo.encoding.graph_encoder import shows_all_kinks
 from branchinfo.encoding.interface import Point
 from branchinfo.frontends.program import Program
 from branchinfo.host import Host, Outcome
@@ -91,6 +93,10 @@ class Ending(NamedTuple):
     #: Whether a later stage should begin at `restart`. After a tentative stage, that is so only if
     #: it stalled or met a jump. If it gave up, the next begins where it did.
     has_answer: bool = True
+    #: The constraints' own units, if the answer violates one in them.
+    row_units: Array | None = None
+    #: The iterates went far out at infeasible points, as they do if a penalty is too low.
+    ran_away: bool = False
 
 
 def run_stage(
@@ -102,9 +108,10 @@ def run_stage(
     """
     before = ledger.counts()
     judged = original or program
-    hides_kinks = not getattr(judged.encoder, "shows_all_kinks", False)
-    is_watched = stage.is_certified and hides_kinks
-    run = Run(program, [*stage.plugins, MetPoints()] if is_watched else stage.hook, ledger)
+    is_watched = stage.is_certified and not shows_all_kinks(judged.encoder)
+    run = Run(
+        program, [*stage.plugins, MetPoints()] if is_watched else stage.hook, ledger, original
+    )
     gate, start = Gate(run, judged, stage.tol), evaluate_start(program)
     try:
         run.begin(start)
@@ -116,6 +123,7 @@ def run_stage(
                 outcome = run_self_testing(stage.host, stage.name, run, judged, stage.tol)
     except Stop as stop:
         outcome = Outcome(stop.status, message=stop.message)
+        gate.ran_away = isinstance(stop, RanAway)
     except KeyboardInterrupt:
         outcome = Outcome(Status.INTERRUPTED)
 
@@ -138,9 +146,12 @@ def run_stage(
     set_status(result, status, message, certificate)
     result.update(certificate.multipliers if certificate else {})
     run.hook.finish(run=run, result=result)
+    has_answer = status in (Status.STALLED, Status.DISCONTINUOUS) and not gate.ran_away
+    has_answer |= not stage.is_tentative
     restart = result.x if gate.lower is None else gate.lower
-    has_answer = not stage.is_tentative or status in (Status.STALLED, Status.DISCONTINUOUS)
-    return Ending(result, restart, certificate, gate.strayed, has_answer)
+    return Ending(
+        result, restart, certificate, gate.strayed, has_answer, gate.row_units, gate.ran_away
+    )
 
 
 def set_status(

@@ -1,0 +1,88 @@
+"""Look again in other units, where a point has passed in max(|x_k|, 1) by a narrow margin.
+
+The tests ignore a slope that is noise beside the largest term, and search no farther than a unit.
+Both are wrong for a variable that counts in billions, and no subproblem resolves one that counts in
+billionths. A second look can only refute a point, and only by evaluating a lower one.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from branchinfo.certificate.branches import search_branches
+from branchinfo.certificate.cells import Cells
+from branchinfo.certificate.descent import Merit
+from branchinfo.certificate.first_order import BranchTest
+from branchinfo.certificate.multipliers import Multipliers
+from branchinfo.certificate.subproblem import resolved_lengths
+from branchinfo.certificate.ties import decides_all_ties
+from branchinfo.linearisation.optimality import IDLE, is_balanced
+
+if TYPE_CHECKING:
+    from branchinfo.encoding.interface import Point
+
+#: Refined multipliers leave a slope of less than this share of its terms. A greater one may be a
+#: gentle slope that goes on for many units.
+CANCELLED = 1e-10
+#: Units that are within this factor of the usual ones would show nothing new.
+ALIKE = 30.0
+
+
+def lower_in_other_units(multipliers: Multipliers, merit: Merit) -> Point | None:
+    """A lower point, which is sought if the multipliers leave room for one that no step found."""
+    duality = multipliers.duality
+    is_open = duality.gap > duality.allowance or not decides_all_ties(multipliers)
+    lower = _in_shorter_units(multipliers, merit) if is_open else None
+    if lower is None and (is_open or not _needs_no_excuse(multipliers)):
+        lower = _in_natural_units(multipliers)
+    return lower
+
+
+def _needs_no_excuse(multipliers: Multipliers) -> bool:
+    """Whether every slope cancels in its own scale, as they are or without their idle rows."""
+    model = multipliers.model
+
+    def passes(each: Multipliers) -> bool:
+        residual, terms = np.abs(each.residual), each.terms
+        if is_balanced(residual, terms, 0.0, CANCELLED):  # That saves the secants.
+            return True
+        return is_balanced(residual, terms, model.bending(each.weights), CANCELLED)
+
+    if passes(multipliers):
+        return True
+    largest = (multipliers.terms * model.units).max()
+    is_busy = np.abs(multipliers.free) * model.row_scales > IDLE * largest
+    return passes(Multipliers(model, multipliers.free * is_busy))
+
+
+def _in_shorter_units(multipliers: Multipliers, merit: Merit) -> Point | None:
+    """Search in units that change the terms by no more than the subproblem can resolve.
+
+    Ties relative to a large x may be far apart in value, and a switch that is near, but no tie, may
+    have spoilt every step.
+    """
+    lengths = resolved_lengths(multipliers)
+    model = multipliers.model.refocused(lengths)
+    has_more_walls = model.walls.size > multipliers.model.walls.size
+    if lengths.min() == 1 and not has_more_walls:
+        return None
+    test, threshold = BranchTest(model), model.tol * multipliers.duality.value_scale
+    lower = search_branches(test, merit).lower
+    if has_more_walls and (lower is None or merit.gain(lower) <= threshold):
+        lower = Cells(test.multipliers, merit).search().lower
+    return lower and merit.lowest([lower], threshold)
+
+
+def _in_natural_units(multipliers: Multipliers) -> Point | None:
+    """Search in the units that the coefficients and the bounds suggest."""
+    model = multipliers.model
+    lengths = model.natural_units / model.units
+    if lengths.max() < ALIKE and lengths.min() > 1 / ALIKE:
+        return None
+    test = BranchTest(model.refocused(lengths))
+    merit = Merit(test.multipliers)
+    lower = search_branches(test, merit).lower
+    scale = min(multipliers.duality.value_scale, test.multipliers.duality.value_scale)
+    return lower and merit.lowest([lower], model.tol * scale)

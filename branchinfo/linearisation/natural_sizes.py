@@ -1,0 +1,92 @@
+"""The size that a model's coefficients and bounds suggest for each variable.
+
+With the coefficient a_ik of z_k in row i, and that row's constant term b_i, the sizes s_k of the
+variables and R_i of the rows are chosen so that all of
+
+    |a_ik| s_k / R_i,    |b_i| / R_i,    |a bound on x_k| / s_k
+
+are near 1. The objective is a row with no constant, and an arm's row has its output in it too. The
+logarithms of those ratios are minimised as by Curtis and Reid, "On the automatic scaling of matrices
+for Gaussian elimination" (1972), so a change of units changes each size by the same factor. Their sum
+of squares is reweighted towards a sum of sizes, so that a loose bound of 1e20 counts for little.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import cg
+
+from branchinfo.base.arrays import HUGE, Array, Indices, in_size
+from branchinfo.base.patterns import rows_of
+from branchinfo.encoding.operators import Kind
+
+if TYPE_CHECKING:
+    from branchinfo.frontends.program import Program
+    from branchinfo.linearisation.piecewise import Piecewise
+
+#: A constant below this share of its row's terms is what rounding has left of zero.
+CANCELLED = 1e-13
+#: The fit is made this many times. Each after the first discounts the ratios that the last missed.
+FITS = 4
+#: A logarithm that is missed by less than this, a factor of 20, keeps its full weight.
+ORDINARY = 3.0
+#: The weight of the guess that a size is 1, which decides only where nothing else does.
+PRIOR = 1e-6
+#: The accuracy of each fit, and its most iterations: a size is needed only to a factor of 10 or so.
+ACCURACY, ITERATIONS = 1e-6, 200
+
+
+def natural_sizes(form: Piecewise, program: Program) -> Array:
+    """The sizes s_k of the variables, from the linearisation at a point."""
+    first, second, logarithms = _ratios(form, program)
+    count = form.z.size + form.point.rows.size + 2
+    fitted, weights = np.zeros(count), np.ones(logarithms.size)
+    for _ in range(FITS):
+        links = sparse.csr_matrix((weights, (first, second)), (count, count))
+        links = (links + links.T)[:-1]
+        degrees = links @ np.ones(count) + PRIOR
+        pulls = np.bincount(second, weights * logarithms, count)
+        pulls -= np.bincount(first, weights * logarithms, count)
+        laplacian, jacobi = sparse.diags(degrees) - links[:, :-1], sparse.diags(1 / degrees)
+        fitted[:-1] = cg(
+            laplacian, pulls[:-1], fitted[:-1], rtol=ACCURACY, maxiter=ITERATIONS, M=jacobi
+        )[0]
+        misses = np.abs(logarithms + fitted[first] - fitted[second])
+        weights = ORDINARY / np.maximum(misses, ORDINARY)
+    return np.exp(fitted[: form.n]).clip(1 / HUGE, HUGE)
+
+
+def _ratios(form: Piecewise, program: Program) -> tuple[Indices, Indices, Array]:
+    """(i, j, log c) for each ratio c * size_i / size_j that is to be near 1.
+
+    The sizes are numbered: those of z, those of the rows, the objective's, and last the number 1.
+    """
+    operators, jacobian, size = form.operators, form.raw.jacobian, form.z.size
+    objective = size + form.point.rows.size
+    one, variables = objective + 1, np.arange(form.n)
+    constraints = np.arange(operators.row_count, form.point.rows.size)
+    arms = np.flatnonzero((operators.kind != Kind.SWITCH)[operators.owner])
+    arms = arms[operators.is_arm[arms] | (operators.kind >= Kind.NORM)[operators.owner[arms]]]
+    offsets, terms = form.point.rows - jacobian @ form.z, in_size(jacobian) @ np.abs(form.z)
+
+    def constants(rows: Indices, limits: Array | float) -> tuple[int, Indices, Array]:
+        values = limits - offsets[rows]
+        return one, size + rows, np.where(np.abs(values) > CANCELLED * terms[rows], values, 0.0)
+
+    groups = [
+        (jacobian.indices, size + rows_of(jacobian), jacobian.data),
+        (np.arange(size), objective, form.raw.gradient),
+        (form.n + operators.owner[arms], size + arms, 1.0),
+        constants(np.arange(operators.row_count), 0.0),
+        constants(constraints, program.lbg),
+        constants(constraints, program.ubg),
+        (one, variables, program.lbx),
+        (one, variables, program.ubx),
+    ]
+    columns = zip(*(np.broadcast_arrays(*group) for group in groups), strict=True)
+    first, second, factors = map(np.concatenate, columns)
+    kept = np.isfinite(factors) & (factors != 0)
+    return first[kept], second[kept], np.log(np.abs(factors[kept]))
