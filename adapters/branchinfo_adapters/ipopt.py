@@ -6,13 +6,13 @@ large-scale nonlinear programming", Mathematical Programming 106 (2006).
 
 from __future__ import annotations
 
-import os
 import tempfile
-import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Real
+from pathlib import Path
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -33,7 +33,6 @@ if TYPE_CHECKING:
 DEFAULTS = {"print_level": 0, "sb": "yes", "tol": 1e-12, "bound_relax_factor": 0.0}
 #: Ipopt's statuses from this one down are errors in its input, or its own.
 FIRST_ERROR = -10
-_STANDARD_OUTPUT = threading.Lock()
 #: Ipopt's own limit on iterations, and a lower one for each of a sequence of programs.
 ITERATIONS, ITERATIONS_PER_PROGRAM = 3000, 300
 
@@ -60,32 +59,33 @@ class Ipopt(Host):
         import_extra("cyipopt", "ipopt")
 
     def solve(self, run: Run, start: Point) -> Outcome:
+        given = {name: _typed(name, value) for name, value in self.ipopt.items()}
+        solved = partial(self._run_ipopt, run, given)
         programs = run.hook.smooth_programs(run=run, start=start, tol=self.tol)
         if programs is None:
-            point = _evaluate(run, self._run_ipopt(run, run.program.as_written(), ITERATIONS))
+            point = _evaluate(run, solved(run.program.as_written(), ITERATIONS))
             return Outcome(Status.STALLED, point if np.isfinite(point.value) else None)
         try:
             program = next(programs)
             while True:
-                program = programs.send(self._run_ipopt(run, program, ITERATIONS_PER_PROGRAM))
+                program = programs.send(solved(program, ITERATIONS_PER_PROGRAM))
         except StopIteration as done:
             return Outcome(Status.STALLED, done.value)
 
-    def _run_ipopt(self, run: Run, program: SmoothProgram, iterations: int) -> Array:
+    def _run_ipopt(
+        self, run: Run, given: dict[str, Any], program: SmoothProgram, iterations: int
+    ) -> Array:
         cyipopt = import_extra("cyipopt", "ipopt")
         callbacks, options = _Callbacks(run, program), DEFAULTS | {"max_iter": iterations}
         if program.functions.hessian is None:
             options["hessian_approximation"] = "limited-memory"
         sizes = program.start.size, program.limits[0].size
         problem = cyipopt.Problem(*sizes, callbacks.named(), *program.bounds, *program.limits)
-        for name, value in options.items():
+        for name, value in (options | given).items():
             problem.add_option(name, value)
-        for name, value in self.ipopt.items():
-            _set_option(problem, name, value)
         z, ending = problem.solve(program.start)
         if ending["status"] <= FIRST_ERROR and not (callbacks.raised or callbacks.has_iterated):
-            problem.add_option("print_level", 1)  # The cause is only ever printed.
-            with _printed() as text:
+            with _logged(problem) as text:  # The cause is only ever logged.
                 problem.solve(program.start)
             said = " ".join([ending["status_msg"].decode(), *dict.fromkeys(text)])
             raise Stop(Status.FAILED, f"Ipopt failed to start: {said}")
@@ -154,17 +154,24 @@ class _Callbacks:
         return call
 
 
-def _set_option(problem: Any, name: str, value: Any) -> None:
-    """Ipopt takes a number only as the very type of its option, which it does not tell."""
+def _typed(name: str, value: Any) -> Any:
+    """Return the value in the very type of Ipopt's option, which Ipopt tells only by objecting."""
     spellings = [value]
     if isinstance(value, bool | np.bool_):
         spellings = ["yes" if value else "no"]
     elif isinstance(value, Real):
         spellings = [float(value), *([int(float(value))] if float(value).is_integer() else [])]
-    with _printed() as text:
+    functions = SimpleNamespace(objective=lambda x: 0.0, gradient=np.zeros_like)
+    trial = import_extra("cyipopt", "ipopt").Problem(1, 0, functions)
+    with _logged(trial) as text:
+        # Ipopt objects on standard output until a solve has told it where to log.
+        for option in {"sb": "yes", "option_file_name": ""}.items():
+            trial.add_option(*option)
+        trial.solve(np.zeros(1))
         for spelling in spellings:
             with suppress(TypeError, OverflowError):
-                return problem.add_option(name, spelling)
+                trial.add_option(name, spelling)
+                return spelling
     said = [
         line for line in text if line.startswith(("Setting", "Tried")) and "of type" not in line
     ]
@@ -172,19 +179,19 @@ def _set_option(problem: Any, name: str, value: Any) -> None:
 
 
 @contextmanager
-def _printed() -> Iterator[list[str]]:
-    """Gives the lines that compiled code writes to standard output, in place of showing them."""
+def _logged(problem: Any) -> Iterator[list[str]]:
+    """Give the errors that Ipopt logs from the problem's next solve on, and then close it."""
     lines: list[str] = []
-    with _STANDARD_OUTPUT, tempfile.TemporaryFile("w+", errors="replace") as file:
-        shown = os.dup(1)
-        os.dup2(file.fileno(), 1)
+    with tempfile.TemporaryDirectory() as folder:
+        log = Path(folder, "ipopt.log")
+        for option in {"print_level": 0, "output_file": str(log), "file_print_level": 1}.items():
+            problem.add_option(*option)
         try:
             yield lines
         finally:
-            os.dup2(shown, 1)
-            os.close(shown)
-            file.seek(0)
-            lines += filter(None, map(str.strip, file))
+            problem.close()
+        if log.exists():
+            lines += filter(None, map(str.strip, log.read_text(errors="replace").splitlines()))
 
 
 def _evaluate(run: Run, z: Array) -> Point:
