@@ -257,6 +257,9 @@ def _differentiable(function: ca.Function) -> ca.Function:
         except RuntimeError:
             inputs = function.mx_in()
             off = dict.fromkeys(("enable_forward", "enable_reverse", "enable_jacobian"), False)
-            options = {"enable_fd": True, "fd_method": "central", **off}
-            return ca.Function(function.name(), inputs, function.call(inputs), options)
+            options = {"enable_fd": True, "fd_method": "central", "never_inline": True, **off}
+            differenced = ca.Function(function.name(), inputs, function.call(inputs), options)
+            # That has forward derivatives only. This one makes a Jacobian of them for reverse mode.
+            options = {"enable_reverse": False, "never_inline": True}
+            return ca.Function(function.name(), inputs, differenced.call(inputs), options)
     return function

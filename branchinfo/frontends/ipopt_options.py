@@ -5,6 +5,7 @@ That includes `fixed_variable_treatment`, and `bound_relax_factor`, which moves 
 than `constr_viol_tol`.
 """
 
+import functools
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -76,6 +77,10 @@ class Reformulation:
         )
 
 
+#: No change: every finite bound counts.
+AS_WRITTEN = Reformulation(False, -np.inf, np.inf)
+
+
 def translated(options: Mapping[str, Any]) -> dict[str, Any]:
     """The limits and tolerances among Ipopt's options, under our names."""
     ours = {IPOPT_NAMES[name]: value for name, value in options.items() if name in IPOPT_NAMES}
@@ -84,37 +89,66 @@ def translated(options: Mapping[str, Any]) -> dict[str, Any]:
     return ours
 
 
-def with_option_file(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options, and those that matter in `option_file_name`. As in CasADi, the former win."""
+def ipopt_part(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return Ipopt's options among CasADi's, where they are nested or have dotted names."""
+    dotted = (name for name in options if name.startswith("ipopt."))
+    return dict(options.get("ipopt", {})) | {n.removeprefix("ipopt."): options[n] for n in dotted}
+
+
+def option_file(options: Mapping[str, Any]) -> dict[str, float]:
+    """Return the options that matter in `option_file_name`. As in Ipopt, it need not exist."""
     path = Path(options.get("option_file_name") or "")
-    lines = path.read_text().splitlines() if path.is_file() else []
-    words = [word for line in lines for word in line.partition("#")[0].split()]
-    filed = {
-        name: float(value.lower().replace("d", "e"))  # Fortran's 1d-8 is allowed.
-        for name, value in pairwise(words)
-        if name in CHANGING or name in IPOPT_NAMES
-    }
-    return filed | dict(options)
+    lines = path.read_text("utf-8-sig", "replace").splitlines() if path.is_file() else []
+    words = [word.strip('"') for line in lines for word in line.partition("#")[0].split()]
+    filed: dict[str, float] = {}
+    for name, value in pairwise([*words, ""]):
+        if name in CHANGING or name in IPOPT_NAMES:
+            try:
+                number = float(value.lower().replace("d", "e"))  # Fortran's 1d-8 is allowed.
+            except ValueError:
+                raise ModelError(f"In {path}, {name} must be a number, not {value!r}.") from None
+            filed.setdefault(name, number)  # Ipopt keeps the first of two.
+    return filed
+
+
+def with_option_file(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options and those of their file. As in CasADi, the former win."""
+    return option_file(options) | dict(options)
 
 
 def check_names(options: Mapping[str, Any]) -> None:
     """Refuse a misspelling of an option that matters here, and warn of other unknown names."""
     meaningful = [*CHANGING, *IPOPT_NAMES, "option_file_name"]
-    for name, value in options.items():
-        if name in meaningful or only_steers_ipopt(name, value):
+    for name in options:
+        if name in meaningful or only_steers_ipopt(name):
             continue
         for near in get_close_matches(name.lower(), meaningful, 1, _SLIP):
             raise ModelError(f"Unknown Ipopt option {name!r}. Did you mean {near!r}?")
         warnings.warn(f"Unknown Ipopt option {name!r} has no effect.", stacklevel=4)
 
 
-def only_steers_ipopt(name: str, value: Any) -> bool:
-    """Ask CasADi's Ipopt. The option "~" sorts last, and stops it before it opens any file."""
+def only_steers_ipopt(name: str) -> bool:
+    """Tell whether Ipopt has an option of this name."""
     if name in IPOPT_ONLY:
         return True
-    x = ca.SX.sym("x")
+    return f"No such IPOPT option: {name}" not in _complaint("ipopt", name)
+
+
+def is_casadis_option(name: str) -> bool:
+    """Tell whether `casadi.nlpsol` takes an option of this name beside Ipopt's own."""
+    return f"Unknown option: {name}" not in _complaint(None, name)
+
+
+@functools.cache
+def _complaint(group: str | None, name: str) -> str:
+    """Return CasADi's error for a solver with this option, in this group if it is nested.
+
+    The option "~" sorts last, and stops it before it opens any file. The value is of a type that
+    CasADi does not pass on to Ipopt, which would print its objections.
+    """
+    x, options = ca.SX.sym("x"), {name: [0.5, 0.5], "~": 0}
     try:
-        ca.nlpsol("names", "ipopt", {"x": x, "f": x}, {"ipopt": {name: value, "~": 0}})
+        ca.nlpsol("names", "ipopt", {"x": x, "f": x}, {group: options} if group else options)
     except (RuntimeError, NotImplementedError) as error:
-        return f"No such IPOPT option: {name}" not in str(error)
-    return True
+        return str(error)
+    return ""

@@ -8,6 +8,7 @@ inside them, and their multipliers are put back among the constraints'.
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import casadi as ca
@@ -17,7 +18,7 @@ from branchinfo.base.arrays import Array, Indices, as_vector
 from branchinfo.base.errors import ModelError
 from branchinfo.frontends.casadi_models import graph_of, negated, reason
 from branchinfo.frontends.description import Description
-from branchinfo.frontends.opti_options import SolverOptions
+from branchinfo.frontends.opti_options import reformulation_of
 from branchinfo.frontends.reuse import reused
 from branchinfo.result import Result
 
@@ -81,18 +82,32 @@ class _Structure:
         if self.x.is_empty():
             raise ModelError("The model has no variables.")
         self.variables = opti.active_symvar(ca.OPTI_VAR)
-        self.options = SolverOptions()
         self.limits = ca.Function("limits", [self.p], [ca.vec(opti.lbg), ca.vec(opti.ubg)])
+        #: Each statement of a constraint, and its rows. Opti keeps only those of the last one.
+        self._constraints = [opti.get_meta_con(each) for each in opti.constraints()]
+        ends = accumulate((each.stop - each.start for each in self._constraints), initial=0)
+        self._rows = [range(*pair) for pair in pairwise(ends)]
+
+    def duals(self, lam_g: Array) -> Array:
+        """Return the value of `opti.lam_g`, where a repeated constraint has its rows' sum."""
+        return np.bincount(self._dual_of_row, lam_g, self.lam_g.nnz()).astype(float)
+
+    @cached_property
+    def _dual_of_row(self) -> Indices:
+        if self.lam_g.nnz() == sum(map(len, self._rows)):
+            return np.arange(self.lam_g.nnz())
+        duals = ca.veccat(*(each.dual_canon for each in self._constraints))
+        return _entries(duals, self.lam_g)
 
     @cached_property
     def with_bounds(self) -> _Form:
         rows: list[int] = []
-        for constraint in map(self._opti.get_meta_con, self._opti.constraints()):
+        for constraint, own_rows in zip(self._constraints, self._rows, strict=True):
             if constraint.type == ca.OPTI_PSD:
                 raise ModelError("Semidefinite constraints are not supported.")
             is_equality = constraint.type in (ca.OPTI_EQUALITY, ca.OPTI_GENERIC_EQUALITY)
             if not is_equality and self._selects_variables(constraint.canon):
-                rows += range(constraint.start, constraint.stop)
+                rows += own_rows
         return self._form(rows)
 
     @cached_property
@@ -104,9 +119,8 @@ class _Structure:
         kept = np.setdiff1d(np.arange(g.numel()), bounding)
         bounded = np.zeros(0, dtype=np.intp)
         if bounding:
-            rows, g = g[bounding], _rows(g, kept)
-            entries = ca.Function("entries", [self.x, self.p], [rows])
-            bounded = entries(np.arange(self.x.numel()), 0).full().ravel().astype(np.intp)
+            bounded = _entries(g[bounding], self.x, self.p)
+            g = _rows(g, kept)
         graph = graph_of({"x": self.x, "p": self.p, "f": 0 if f.is_empty() else f, "g": g})
         return _Form(graph, kept, np.array(bounding, dtype=np.intp), bounded)
 
@@ -131,15 +145,17 @@ def describe_opti(opti: ca.Opti) -> Description:
     key = [hash(expression) for expression in (copy.objective(), *rows, *duals)]
     structure = reused(opti, "structure", key, lambda: _Structure(opti.advanced))
     for variable in structure.variables:
-        if copy.get_meta(variable).domain != ca.OPTI_DOMAIN_REAL:
+        # The domain of a variable made from a pattern or a symbol is any number until it is set.
+        if copy.get_meta(variable).domain == ca.OPTI_DOMAIN_INTEGER:
             raise ModelError(f"Integer variables are not supported: {copy.describe(variable)}")
     try:
-        p = as_vector(copy.value(structure.p), "p", finite=False)
+        p = as_vector(copy.value(structure.p.nz[:]), "p", finite=False)
     except RuntimeError as error:
         raise ModelError(f"{reason(error)}. Give it one with opti.set_value.") from error
-    reformulation = structure.options.read(copy)
-    lbg, ubg = reformulation.limits(*(limit.full().ravel() for limit in structure.limits(p)))
-    maximise = reformulation.maximise
+    reformulation = reformulation_of(opti)
+    limits = structure.limits(ca.DM(structure.p.sparsity(), p))
+    lbg, ubg = reformulation.limits(*(limit.full().ravel() for limit in limits))
+    maximise = reformulation.maximise != (_objective_scale(copy) < 0)
     form = structure.with_bounds
     if np.greater(*form.bounds(lbg, ubg)).any():
         form = structure.as_written
@@ -150,7 +166,7 @@ def describe_opti(opti: ca.Opti) -> Description:
             form.restore_multipliers(result, lbg, ubg)
             # CasADi's multipliers are those of f + lam' g, whatever the sense.
             lam_g = np.nan_to_num(result.lam_g[: lbg.size]) * (-1 if maximise else 1)
-        result.value = _Solution(copy, structure, ca.DM(result.x), ca.DM(lam_g)).value
+        result.value = _Solution(copy, structure, result.x, structure.duals(lam_g)).value
 
     graph = form.negated_graph if maximise else form.graph
     (lbx, ubx), x0 = form.bounds(lbg, ubg), _start(copy, structure.x)[1]
@@ -168,8 +184,18 @@ def describe_opti(opti: ca.Opti) -> Description:
     )
 
 
-def _start(opti: ca.OptiAdvanced, variables: ca.MX) -> tuple[ca.MX, ca.DM]:
-    """A column of variables in the order of their declaration, and its initial value."""
+def _objective_scale(opti: ca.OptiAdvanced) -> float:
+    """Return the number by which CasADi divides the objective before it minimises it."""
+    scale = opti.f_linear_scale
+    if not 0 < abs(scale) < np.inf:
+        raise ModelError(f"The objective's scale must be finite and not zero, but it is {scale}.")
+    return scale
+
+
+def _start(opti: ca.OptiAdvanced, variables: ca.MX) -> tuple[ca.MX, Array]:
+    """Return a column of variables in the order of their declaration, and its initial entries."""
+    if not variables.is_dense():
+        raise ModelError("Opti cannot solve for a sparse variable. Put a dense one in the pattern.")
     reader = opti.advanced
     reader.subject_to()
     reader.minimize(ca.sum1(variables))
@@ -177,7 +203,13 @@ def _start(opti: ca.OptiAdvanced, variables: ca.MX) -> tuple[ca.MX, ca.DM]:
     reader.solver("ipopt")  # It is never built.
     reader.bake()
     reader.solve_prepare()
-    return reader.x, reader.arg()["x0"] * reader.x_linear_scale + reader.x_linear_scale_offset
+    scaled, scale, offset = (
+        np.array(part.nonzeros())
+        for part in (reader.arg()["x0"], reader.x_linear_scale, reader.x_linear_scale_offset)
+    )
+    if not (scale.all() and np.isfinite([scale, offset]).all()):
+        raise ModelError("opti.set_linear_scale needs finite numbers, and a scale that is not 0.")
+    return reader.x, scaled * scale + offset
 
 
 @dataclass(frozen=True)
@@ -186,8 +218,8 @@ class _Solution:
 
     opti: ca.OptiAdvanced
     structure: _Structure
-    x: ca.DM
-    lam_g: ca.DM
+    x: Array
+    lam_g: Array
 
     def value(self, expression: Any) -> Any:
         """An expression's value. A variable that the problem does not use has its initial one."""
@@ -199,10 +231,11 @@ class _Solution:
         if others := function.free_mx():
             known += map(self._other, others)
             function = ca.Function("value", [symbols for symbols, _ in known], [expression])
-        return self.opti.value(function(*(values for _, values in known)))
+        values = (ca.DM(symbols.sparsity(), entries) for symbols, entries in known)
+        return self.opti.value(function(*values))
 
-    def _other(self, symbol: ca.MX) -> tuple[ca.MX, ca.DM]:
-        """A symbol that the solve gave no value to, and its value."""
+    def _other(self, symbol: ca.MX) -> tuple[ca.MX, Array]:
+        """Return a symbol that the solve gave no value to, and its entries."""
         kind = self.opti.get_meta(symbol).type
         if kind == ca.OPTI_DUAL_G:
             raise ModelError(
@@ -210,7 +243,14 @@ class _Solution:
             )
         if kind == ca.OPTI_VAR:
             return _start(self.opti, ca.vec(symbol))
-        return symbol, ca.DM(self.opti.value(symbol))
+        return symbol, np.ravel(self.opti.value(symbol.nz[:]))
+
+
+def _entries(selection: ca.MX, symbols: ca.MX, *others: ca.MX) -> Indices:
+    """Return, for each entry of a selection from the symbols, which of their entries it is."""
+    select = ca.Function("entries", [symbols, *others], [selection])
+    positions = ca.DM(symbols.sparsity(), np.arange(symbols.nnz()))
+    return select(positions, *[0] * len(others)).full().ravel().astype(np.intp)
 
 
 def _rows(column: ca.MX, rows: Indices) -> ca.MX:

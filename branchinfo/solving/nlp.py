@@ -1,7 +1,8 @@
 """The numbers behind `nlpsol`: its options, its statistics and its multipliers' signs."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from contextlib import nullcontext, suppress
+from functools import cached_property, partial
 from time import perf_counter, process_time
 from typing import Any
 
@@ -18,6 +19,8 @@ from branchinfo.frontends.description import Description
 from branchinfo.frontends.ipopt_options import (
     Reformulation,
     check_names,
+    ipopt_part,
+    is_casadis_option,
     translated,
     with_option_file,
 )
@@ -27,12 +30,6 @@ from branchinfo.solving.methods import resolve
 
 #: CasADi's own derivative is taken to be the right one if it makes x stationary to this share.
 SMOOTH = 1e-5
-#: Options of `casadi.nlpsol` that say how CasADi is to do work which is not done here.
-_WITHOUT_EFFECT = (
-    *("print_time", "record_time", "verbose", "expand", "jit", "jit_options", "compiler"),
-    *("detect_simple_bounds", "bound_consistency", "calc_f", "calc_g", "calc_lam_x"),
-    *("calc_multipliers", "no_nlp_grad", "show_eval_warnings", "warn_initial_bounds", "equality"),
-)
 _RETURN_STATUS = {
     Status.CONVERGED: ("Solve_Succeeded", "SUCCESS"),
     Status.ITERATION_LIMIT: ("Maximum_Iterations_Exceeded", "LIMITED"),
@@ -47,19 +44,24 @@ class Nlp:
     """A model that is compiled once, with its method and options."""
 
     def __init__(self, name: str, method: Any, graph: ca.Function, opts: Mapping[str, Any]) -> None:
-        options = {key: value for key, value in opts.items() if key not in _WITHOUT_EFFECT}
+        options = {key: value for key, value in opts.items() if key.split(".")[0] != "ipopt"}
         if (integer := np.flatnonzero(options.pop("discrete", []))).size:
             raise ModelError(f"Integer variables are not supported: x[{integer[0]}] is discrete.")
         self._error_on_fail = options.pop("error_on_fail", False)
         self._calc_lam_p = options.pop("calc_lam_p", True)
-        ipopt = dict(options.pop("ipopt", {}))
-        for key in [key for key in options if key.startswith("ipopt.")]:
-            ipopt[key.removeprefix("ipopt.")] = options.pop(key)
-        check_names(ipopt)
+        self._watcher = options.pop("iteration_callback", None)
+        self._watch_step = options.pop("iteration_callback_step", 1)
+        self._ignores_watcher_errors = options.pop("iteration_callback_ignore_errors", False)
+        check_names(ipopt := ipopt_part(opts))
         ipopt = with_option_file(ipopt)
         self._reformulation = Reformulation.of(ipopt)
         self._name = name
-        self._solver, self._settings = resolve(method).with_options(translated(ipopt) | options)
+        solver = resolve(method)
+        # The rest of CasADi's options say how it is to do work which is not done here.
+        for key in [key for key in options if key not in solver.option_names]:
+            if is_casadis_option(key.split(".")[0]):
+                del options[key]
+        self._solver, self._settings = solver.with_options(translated(ipopt) | options)
         self._graph = negated(graph) if self._reformulation.maximise else graph
         self._compiled = CompiledGraph(self._graph)
         #: How the last solve went.
@@ -84,7 +86,8 @@ class Nlp:
         }
         description = Description(self._graph, x0, p, lbx, ubx, lbg, ubg, maximise, **warm)
         program = Program.of(description, self._compiled)
-        result = self._solver.run(program, self._settings)
+        watch = None if self._watcher is None else partial(self._watch, program)
+        result = self._solver.run(program, self._settings, watch)
         self.stats = _statistics(result, perf_counter() - began)
         self.stats["t_proc_total"] = process_time() - used
         if self._error_on_fail and not result.success:
@@ -96,6 +99,19 @@ class Nlp:
             lam_x, lam_g, lam_p = -lam_x, -lam_g, -lam_p
         f = np.array([result.fun])
         return {"f": f, "g": g, "lam_g": lam_g, "lam_p": lam_p, "lam_x": lam_x, "x": result.x}
+
+    def _watch(self, program: Program, state: Result) -> None:
+        """Call `iteration_callback`, with zeros for multipliers. It stops the solve by not 0."""
+        if state.nit % self._watch_step:
+            return
+        known = {"x": state.x, "f": state.fun, "g": program.graph.evaluate(state.x).constraints}
+        inputs = [
+            known.get(name, 0.0) if self._watcher.nnz_in(i) else ca.DM()
+            for i, name in enumerate(ca.nlpsol_out())
+        ]
+        with suppress(RuntimeError) if self._ignores_watcher_errors else nullcontext():
+            if float(self._watcher.call(inputs)[0]):
+                raise StopIteration
 
     def _lam_p(self, x: Array, p: Array, lam_x: Array, lam_g: Array) -> Array:
         """Minus the Lagrangian's derivative in p; NaN where a kink makes CasADi's one arbitrary."""

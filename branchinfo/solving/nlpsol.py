@@ -117,7 +117,7 @@ class NlpSolver(ca.Function):
             return super().call(given)
         with interruptible():
             vectors = {name: self._entries(name, value) for name, value in given.items()}
-            found = self._nlp.solve({name: v for name, v in vectors.items() if v.size})
+            found = self._nlp.solve({name: v for name, v in vectors.items() if _counts(name, v)})
             outputs = {name: ca.DM(vector.tolist()) for name, vector in found.items()}
         if not (self._of_p.is_dense() and self._of_p.is_column()):
             outputs["lam_p"] = ca.DM(self._of_p, outputs["lam_p"])
@@ -158,11 +158,19 @@ class NlpSolver(ca.Function):
         return shape[0] == rows > 0 and shape[1] > columns > 0 and shape[1] % columns == 0
 
     def _entries(self, name: str, value: Any) -> Array:
-        """Of a whole matrix for sparse parameters, only those that the pattern has."""
+        """Return an input's entries. As in CasADi, an empty input stands for zeros, even a bound.
+
+        Of a whole matrix for sparse parameters, they are only those that the pattern has.
+        """
         entries, pattern = flat(value, name), self._of_p
         if name == "p" and pattern.nnz() < pattern.numel() == entries.size:
             return entries[pattern.find()]
-        return entries if entries.size > 1 or name[:3] != "lam" or entries.any() else entries[:0]
+        return entries if entries.size else np.zeros(1)
+
+
+def _counts(name: str, entries: Array) -> bool:
+    """Tell whether an input says anything. One zero for all multipliers is no warm start."""
+    return entries.size > 1 or not name.startswith("lam") or bool(entries.any())
 
 
 class _Call(ca.Callback):
