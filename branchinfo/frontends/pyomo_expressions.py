@@ -37,6 +37,7 @@ class ExpressionReader:
         self.graph = ScalarGraph([0, 0])
         #: Each free variable by its node, whose position in x is for the caller to set.
         self.variables: dict[int, Any] = {}
+        self.fixed_variables: list[Any] = []
         self.parameters: list[float] = []
         self._nodes: dict[int, int] = {}
         self._numbers: dict[float, int] = {}
@@ -86,6 +87,8 @@ class ExpressionReader:
             raise ModelError(f"{leaf.name} has no real value")
         if leaf.is_constant():
             return self._number(number)
+        if leaf.is_variable_type():
+            self.fixed_variables.append(leaf)
         self.parameters.append(float(number))
         return self.graph.input(1, len(self.parameters) - 1)
 

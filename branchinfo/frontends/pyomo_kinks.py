@@ -1,16 +1,26 @@
 """Pyomo's own `Piecewise` and `Complementarity`, as constraints with kinks and with no integers."""
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyomo.core import SOSConstraint, Var, value
+from pyomo.core import ConcreteModel, Constraint, Piecewise, SOSConstraint, Var, value
 from pyomo.core.base.piecewise import Bound, PiecewiseData
 from pyomo.core.expr import numeric_expr
 from pyomo.core.expr.numvalue import is_constant, is_potentially_variable
 
 from branchinfo.base.errors import ModelError
+from branchinfo.frontends.pyomo_scales import Statement, match, statement_of
+
+#: Those of y - f(x), by the kind of a `Piecewise`.
+_LIMITS = {Bound.Equal: (0, 0), Bound.Lower: (0, None), Bound.Upper: (None, 0)}
+_MARKS = ("_complementarity", "_complementarity_type")
+#: The components that `mpec.nl` and `mpec.standard_form` add to a complementarity's block.
+_OF_COMPLEMENTARITY = ("c", "v", "ve", "e", "bv", "bc")
+#: The members of an indexed `Piecewise` mostly share a few curves, which are then built once.
+_KEPT_CURVES = 256
 
 
 class Row(NamedTuple):
@@ -23,22 +33,33 @@ class Row(NamedTuple):
     is_disjunction: bool = False
 
 
-def is_kink(block: Any) -> bool:
-    """Whether a block is a complementarity, or a `Piecewise` that Pyomo gave integers or an SOS."""
-    if not isinstance(block, PiecewiseData):
-        # `mpec.nl` and `mpec.standard_form` leave the condition itself only as a mark.
-        marks = ("_complementarity", "_complementarity_type")
-        is_marked = any(hasattr(block.component("c"), mark) for mark in marks)
-        return block.ctype.__name__ == "Complementarity" or (is_marked and hasattr(block, "_args"))
-    variables = list(block.component_data_objects(Var))
-    has_sos = any(True for _ in block.component_data_objects(SOSConstraint, active=True))
-    chooses = has_sos or not all(each.is_continuous() for each in variables)
-    return chooses and not any(each.fixed for each in variables)
+class Kink(NamedTuple):
+    """What a block stands for."""
+
+    block: Any
+    rows: list[Row]
+    #: The block's variables and constraints that the rows replace. Any others count as they are.
+    replaced: list[Any]
 
 
-def rows_of(block: Any) -> Iterator[Row]:
-    """What such a block stands for."""
-    return _piecewise(block) if isinstance(block, PiecewiseData) else _complementarity(block)
+def kink_of(block: Any) -> Kink | None:
+    """Return the kink of a complementarity, or of a `Piecewise` with integers or an SOS.
+
+    Any other block has none, and nor has a `Piecewise` whose constraints now say something else.
+    """
+    if isinstance(block, PiecewiseData):
+        return _kink_of_piecewise(block)
+    if not hasattr(block, "_args"):
+        return None
+    # `mpec.nl` and `mpec.standard_form` leave the condition itself only as a mark.
+    constraints = block.component_data_objects(Constraint, active=True, descend_into=False)
+    marked = [each for each in constraints if any(hasattr(each, mark) for mark in _MARKS)]
+    if not marked and block.ctype.__name__ != "Complementarity":
+        return None
+    if marked and marked[0] is not block.component("c"):
+        raise ModelError(f"{block.name} was scaled or renamed after its transformation by mpec.")
+    own = map(block.component, _OF_COMPLEMENTARITY) if marked else ()
+    return Kink(block, list(_complementarity(block)), [each for each in own if each is not None])
 
 
 def through(x: Any, knots: list[Any], heights: list[Any]) -> Any:
@@ -67,12 +88,39 @@ def extremum(terms: Sequence[Any], greatest: bool) -> Any:
     return getattr(numeric_expr, prefix + name)(tuple(terms))
 
 
-def _piecewise(block: Any) -> Iterator[Row]:
-    """A breakpoint that is given twice is a vertical piece, on which y may lie anywhere."""
+def _kink_of_piecewise(block: Any) -> Kink | None:
+    has_sos = any(True for _ in block.component_data_objects(SOSConstraint, active=True))
+    if not has_sos and all(each.is_continuous() for each in block.component_data_objects(Var)):
+        return None
     x, y = block.referenced_variables()
-    knots, heights = ([value(v) for v in part] for part in (block._domain_pts, block._range_pts))
-    limits = {Bound.Equal: (0, 0), Bound.Lower: (0, None), Bound.Upper: (None, 0)}
-    lower, upper = limits[block._bound_type]
+    knots, heights = (tuple(map(value, part)) for part in (block._domain_pts, block._range_pts))
+    original = _as_built(knots, heights, block._bound_type, block.parent_component()._pw_rep)
+    if (found := match(block, (x, y), original)) is None:
+        return None
+    x_scale, y_scale = found.scales
+    lower, upper = _LIMITS[block._bound_type][:: 1 if y_scale > 0 else -1]
+    order = slice(None, None, 1 if x_scale > 0 else -1)
+    points = [x_scale * knot for knot in knots[order]], [y_scale * h for h in heights[order]]
+    return Kink(block, list(_piecewise(x, y, *points, lower, upper)), found.components)
+
+
+@lru_cache(_KEPT_CURVES)
+def _as_built(knots: tuple[Any, ...], heights: tuple[Any, ...], bound: Any, form: Any) -> Statement:
+    """Return what Pyomo writes into the block of such a `Piecewise`."""
+    model = ConcreteModel()
+    model.x, model.y = Var(), Var()
+    quiet = {"warning_tol": -1.0, "warn_domain_coverage": False, "unbounded_domain_var": True}
+    shape = {"pw_pts": list(knots), "f_rule": list(heights), "pw_constr_type": bound}
+    curve = Piecewise(model.y, model.x, force_pw=True, **shape, **quiet)
+    curve._pw_rep = form  # As a keyword, a deprecated form would be reported to the user again.
+    model.curve = curve
+    return statement_of(curve, (model.x, model.y))
+
+
+def _piecewise(
+    x: Any, y: Any, knots: list[float], heights: list[float], lower: int | None, upper: int | None
+) -> Iterator[Row]:
+    """A breakpoint that is given twice is a vertical piece, on which y may lie anywhere."""
     if len(set(knots)) == len(knots):
         yield Row(lower, y - through(x, knots, heights), upper)
         if not (x.has_lb() and x.has_ub() and knots[0] <= x.lb and x.ub <= knots[-1]):

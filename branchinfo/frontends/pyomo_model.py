@@ -1,10 +1,11 @@
 """A Pyomo model: read its active components, and load a solution back into it."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from pyomo.core import Block, Constraint, Objective, SOSConstraint, Suffix, Var, maximize
+from pyomo.core import Block, Constraint, Objective, Piecewise, SOSConstraint, Suffix, Var, maximize
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.suffix import active_export_suffix_generator, active_import_suffix_generator
@@ -13,8 +14,9 @@ from pyomo.core.staleflag import StaleFlagManager
 from branchinfo.base.arrays import Array
 from branchinfo.base.errors import ModelError
 from branchinfo.frontends.description import Description
+from branchinfo.frontends.ipopt_options import AS_WRITTEN, Reformulation
 from branchinfo.frontends.pyomo_expressions import ExpressionReader
-from branchinfo.frontends.pyomo_kinks import Row, is_kink, rows_of
+from branchinfo.frontends.pyomo_kinks import Kink, Row, kink_of
 from branchinfo.result import Result
 
 _INSTEAD = (
@@ -27,7 +29,7 @@ _READ = {Constraint, Objective, Suffix}
 class PyomoModel:
     """x is the free variables that the active components use, in the order of declaration."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, reformulation: Reformulation = AS_WRITTEN) -> None:
         _require_model(model)
         blocks, kinks = _blocks_of(model)
         self.model, self._reader = model, ExpressionReader()
@@ -35,16 +37,20 @@ class PyomoModel:
         if len(self.objectives) > 1:
             names = ", ".join(objective.name for objective in self.objectives[:5])
             raise ModelError(f"Several objectives are active: {names}. Deactivate all but one.")
-        self.constraints = _active(blocks, Constraint)
-        self.maximise = any(objective.sense == maximize for objective in self.objectives)
+        replaced = {id(each): kink.block for kink in kinks for each in kink.replaced}
+        self.constraints = [c for c in _active(blocks, Constraint) if id(c) not in replaced]
+        is_maximum = any(objective.sense == maximize for objective in self.objectives)
+        self.maximise = is_maximum != reformulation.maximise
         graph = self._reader.graph
         f = self._read(self.objectives[0], self.objectives[0]) if self.objectives else None
         f = graph.constant(0.0) if f is None else f
         owned = [(Row(*c.to_bounded_expression(evaluate_bounds=True)), c) for c in self.constraints]
-        owned += [(row, block) for block in kinks for row in rows_of(block)]
+        owned += [(row, kink.block) for kink in kinks for row in kink.rows]
         rows, g = [row for row, _ in owned], [self._read(row.body, owner) for row, owner in owned]
+        rows += _broken_bounds(self._reader.fixed_variables)
+        g += [self._reader.read(row.body) for row in rows[len(g) :]]
+        _require_unused(replaced, [*self._reader.variables.values()])
         self.variables = self._ordered_variables()
-        _require_unused(kinks, self.variables)
         graph.outputs = [[graph.apply(ca.OP_NEG, f) if self.maximise else f], g]
         graph.input_sizes = [max(len(self.variables), 1), len(self._reader.parameters)]
         # If every variable is fixed, x is one number that nothing uses.
@@ -57,9 +63,8 @@ class PyomoModel:
             [0.0 if variable.value is None else variable.value for variable in self.variables]
             or None,
             self._reader.parameters,
-            lbx,
-            ubx,
-            *_limits([(row.lower, row.upper) for row in rows]),
+            *reformulation.limits(lbx, ubx),
+            *reformulation.limits(*_limits([(row.lower, row.upper) for row in rows])),
             maximise=self.maximise,
             deliver=self.load,
             disjunctions=is_disjunction if is_disjunction.any() else None,
@@ -112,7 +117,7 @@ class PyomoModel:
             if not found[node].is_continuous():
                 raise ModelError(
                     f"Integer variables are not supported: {found[node].name} is in "
-                    f"{found[node].domain}. Fix or relax it. {_INSTEAD}"
+                    f"{found[node].domain}. Fix or relax it. {_advice(found[node])}"
                 )
             self._reader.graph.payload[node] = (0, position)
         return [found[node] for node in nodes]
@@ -130,34 +135,58 @@ def _require_model(model: Any) -> None:
             )
 
 
-def _blocks_of(model: Any) -> tuple[list[Any], list[Any]]:
-    """The active blocks whose components count, and those that stand for a kink."""
-    blocks, kinks, stack = [], [], [model]
+def _blocks_of(model: Any) -> tuple[list[Any], list[Kink]]:
+    """Return the active blocks, each once, and the kinks that some of them stand for."""
+    blocks, kinks = [], []
+    others: list[Any] = []
+    stack, seen = [model], {id(model)}
     while stack:
         blocks.append(block := stack.pop())
-        inner = []
+        inner: list[Any] = []
         for component in _other_components(block):
-            if isinstance(component, BlockData) and is_kink(component):
-                kinks.append(component)
-            elif (kind := component.ctype) is Block:
-                inner.append(component)
-            else:
-                advice = _INSTEAD if kind is SOSConstraint else "Transform or deactivate it."
-                raise ModelError(
-                    f"{component.name} is a {kind.__name__}, which is not supported. {advice}"
-                )
+            if id(component) in seen:  # A `Reference` leads to it too.
+                continue
+            seen.add(id(component))
+            if kink := kink_of(component) if isinstance(component, BlockData) else None:
+                kinks.append(kink)
+            (inner if kink or component.ctype is Block else others).append(component)
         stack += inner[::-1]
+    replaced = {id(each) for kink in kinks for each in kink.replaced}
+    for component in (each for each in others if id(each) not in replaced):
+        kind = component.ctype
+        advice = _advice(component) if kind is SOSConstraint else "Transform or deactivate it."
+        raise ModelError(f"{component.name} is a {kind.__name__}, which is not supported. {advice}")
     return blocks, kinks
 
 
-def _require_unused(kinks: list[Any], variables: list[Any]) -> None:
-    """The variables inside such blocks are tied to nothing, as their constraints are not read."""
-    inner = {id(each): kink for kink in kinks for each in kink.component_data_objects(Var)}
-    for variable in (each for each in variables if id(each) in inner):
+def _advice(component: Any) -> str:
+    """Return what to tell the user of an integer variable or an SOS constraint."""
+    block = component.parent_block()
+    if block is None or not isinstance(block.parent_component(), Piecewise):
+        return _INSTEAD
+    return (
+        f"{block.name} is not read as a kink, because its own variables or constraints were "
+        "changed after it was built."
+    )
+
+
+def _require_unused(replaced: dict[int, Any], variables: list[Any]) -> None:
+    """A kink's own variables are tied to nothing, as its constraints are not read."""
+    for variable in (each for each in variables if id(each) in replaced):
         raise ModelError(
-            f"{variable.name} is used outside {inner[id(variable)].name}, which is read as a kink "
-            "with no variables of its own."
+            f"{variable.name} is used outside the constraints that Pyomo wrote for "
+            f"{replaced[id(variable)].name}, which is read as a kink with no variables of its own."
         )
+
+
+def _broken_bounds(fixed_variables: list[Any]) -> Iterator[Row]:
+    """Yield, as constraints, the bounds outside which variables are fixed."""
+    for variable in fixed_variables:
+        lower, upper = variable.bounds
+        if lower is not None and variable.value < lower:
+            yield Row(lower, variable, None)
+        if upper is not None and variable.value > upper:
+            yield Row(None, variable, upper)
 
 
 def _other_components(block: Any) -> list[Any]:
@@ -172,7 +201,9 @@ def _other_components(block: Any) -> list[Any]:
 
 
 def _active(blocks: list[Any], kind: type) -> list[Any]:
-    return [c for b in blocks for c in b.component_data_objects(kind, True, descend_into=False)]
+    """Return the blocks' active components of a kind, each once however many refer to it."""
+    found = (c for b in blocks for c in b.component_data_objects(kind, True, descend_into=False))
+    return list({id(component): component for component in found}.values())
 
 
 def _exported(model: Any, name: str) -> list[Any]:

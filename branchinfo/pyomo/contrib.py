@@ -1,6 +1,6 @@
 """The solver of `pyomo.contrib.solver`, whose own results and errors it gives."""
 
-from contextlib import ExitStack, redirect_stderr
+from contextlib import nullcontext
 from datetime import UTC, datetime
 from time import perf_counter
 from typing import Any
@@ -13,7 +13,9 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 
 from branchinfo.base.interrupts import interruptible
+from branchinfo.base.ledger import Settings
 from branchinfo.frontends.pyomo_model import PyomoModel
+from branchinfo.pyomo.options import request_of
 from branchinfo.pyomo.solver import PyomoSolver
 from branchinfo.result import Result, Status
 
@@ -80,14 +82,11 @@ class ContribSolver(SolverBase):
         results, began = Results(), perf_counter()
         results.timing_info.start_timestamp = datetime.now(UTC)
         config = results.solver_config = self.config(value=keywords, preserve_implicit=True)
-        options = {"disp": bool(config.tee), **config.solver_options.value()}
-        with ExitStack() as stack:
-            if config.tee:
-                stack.enter_context(
-                    redirect_stderr(stack.enter_context(TeeStream(*config.tee)).STDOUT)
-                )
-            source, result = PyomoSolver().run(model, options, config.time_limit)
-        is_feasible = result.maxcv <= options.get("feastol", 1e-6)
+        options, limit = config.solver_options.value(), config.time_limit
+        with TeeStream(*config.tee) if config.tee else nullcontext() as tee:
+            source, result = PyomoSolver().run(model, options, limit, log=tee and tee.STDOUT)
+        feastol = request_of(options, limit).settings.get("feastol", Settings.feastol)
+        is_feasible = result.success or result.maxcv <= feastol
         status = SolutionStatus.feasible if is_feasible else SolutionStatus.infeasible
         results.solution_status = SolutionStatus.optimal if result.success else status
         results.termination_condition = _ENDINGS[result.status]

@@ -1,12 +1,36 @@
 """A Pyomo solver's options, among which a script that ran Ipopt has left some of Ipopt's."""
 
 import ast
+import math
 import shlex
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
-from branchinfo.frontends.ipopt_options import CHANGING, IPOPT_NAMES, only_steers_ipopt, translated
+from branchinfo.frontends.ipopt_options import (
+    CHANGING,
+    IPOPT_NAMES,
+    Reformulation,
+    only_steers_ipopt,
+    option_file,
+    translated,
+)
+from branchinfo.solving.methods import resolve
+from branchinfo.solving.solver import Solver
+
+#: Unless an option says otherwise, a finite bound of a Pyomo model counts however great it is.
+_EVERY_BOUND = {"nlp_lower_bound_inf": -math.inf, "nlp_upper_bound_inf": math.inf}
+
+
+class Request(NamedTuple):
+    """What a solver's options ask for."""
+
+    solver: Solver
+    #: The options of that solver, under our names.
+    settings: dict[str, Any]
+    reformulation: Reformulation
+    #: Ipopt would heed the suffix `scaling_factor`.
+    is_scaled: bool
 
 
 def parsed(text: str) -> dict[str, Any]:
@@ -20,16 +44,27 @@ def parsed(text: str) -> dict[str, Any]:
     return options
 
 
-def ours(given: Mapping[str, Any], own_names: set[str]) -> dict[str, Any]:
-    """The options without those that only steer Ipopt, and with its limits under our names."""
-    given = {name: _number(value) for name, value in given.items() if value is not None}
-    kept = {
+def request_of(options: Mapping[str, Any], timelimit: float | None) -> Request:
+    """Return what the options ask for. Those that only steer Ipopt are left out."""
+    given = {name: value for name, value in options.items() if value is not None}
+    # Pyomo writes an option whose name begins with OF_ into a file for Ipopt.
+    for name in [name for name in given if name.startswith("OF_")]:
+        given[name.removeprefix("OF_")] = given.pop(name)
+    filed = option_file(given)
+    solver = resolve(given.pop("method", "auto"))
+    # Ipopt's program reads the file last, so its options win here, unlike in CasADi.
+    given = {name: _number(value) for name, value in given.items()} | filed
+    changing = {name: given.pop(name) for name in CHANGING if name in given}
+    limits, own_names = [timelimit, given.pop("timelimit", None)], solver.option_names
+    settings = translated(given) | {
         name: value
         for name, value in given.items()
-        if name not in IPOPT_NAMES
-        and (name in own_names or name in CHANGING or not only_steers_ipopt(name, value))
+        if name not in IPOPT_NAMES and (name in own_names or not only_steers_ipopt(name))
     }
-    return translated(given) | kept
+    limits.append(settings.get("maxtime"))
+    settings["maxtime"] = min((float(t) for t in limits if t is not None), default=None)
+    is_scaled = given.get("nlp_scaling_method") == "user-scaling"
+    return Request(solver, settings, Reformulation.of(_EVERY_BOUND | changing), is_scaled)
 
 
 def _number(value: Any) -> Any:

@@ -3,12 +3,12 @@
 import re
 import sys
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext, redirect_stderr
+from contextlib import nullcontext
 from dataclasses import replace
 from importlib.metadata import version
 from operator import attrgetter
 from time import perf_counter
-from typing import Any, Self
+from typing import Any, Self, TextIO
 
 from pyomo.common.collections import Bunch
 from pyomo.core.base.label import NumericLabeler
@@ -28,9 +28,9 @@ from branchinfo.base.interrupts import interruptible
 from branchinfo.frontends.dispatch import compiled_for
 from branchinfo.frontends.program import Program
 from branchinfo.frontends.pyomo_model import PyomoModel
-from branchinfo.pyomo.options import ours, parsed
+from branchinfo.pyomo.options import parsed, request_of
 from branchinfo.result import Result, Status
-from branchinfo.solving.methods import resolve
+from branchinfo.solving.progress import live_progress
 
 _IDLE_KEYWORDS = {
     "keepfiles",
@@ -120,9 +120,8 @@ class PyomoSolver:
         for name in keywords.keys() - _IDLE_KEYWORDS:
             raise TypeError(f"solve() got an unexpected keyword argument {name!r}")
         began = perf_counter()
-        given = {"disp": tee, **self.options, **parsed(options_string or ""), **(options or {})}
-        with redirect_stderr(sys.stdout) if tee else nullcontext():
-            source, result = self.run(model, given, timelimit, warmstart)
+        given = {**self.options, **(options or {}), **parsed(options_string or "")}
+        source, result = self.run(model, given, timelimit, warmstart, sys.stdout if tee else None)
         results = _results(source, result, perf_counter() - began)
         if load_solutions:
             source.load(result)
@@ -132,16 +131,16 @@ class PyomoSolver:
         return results
 
     def run(
-        self, model: Any, options: dict[str, Any], timelimit: float | None, warmstart: bool = False
+        self,
+        model: Any,
+        options: dict[str, Any],
+        timelimit: float | None,
+        warmstart: bool = False,
+        log: TextIO | None = None,
     ) -> tuple[PyomoModel, Result]:
-        """Read a model and solve it, but leave it as it is."""
-        options = dict(options)
-        solver, limits = resolve(options.pop("method", "auto")), [options.pop("timelimit", None)]
-        settings = ours(options, solver.option_names)
-        limits += timelimit, settings.get("maxtime")
-        settings["maxtime"] = min((float(t) for t in limits if t is not None), default=None)
-        source = PyomoModel(model)
-        is_scaled = options.get("nlp_scaling_method") == "user-scaling"
+        """Return the model as it was read, and its result. The progress goes to `log`."""
+        solver, settings, reformulation, is_scaled = request_of(options, timelimit)
+        source = PyomoModel(model, reformulation)
         if is_scaled and min(source.objective_factors(), default=1) <= 0:
             raise ModelError(
                 "The objective's scaling_factor must be positive. Set its sense instead."
@@ -150,7 +149,11 @@ class PyomoSolver:
         if warmstart and self._multipliers:
             description = description.warmed(*self._multipliers)
         program = Program.of(description, compiled_for(model, description))
-        result = solver.solve(replace(program, deliver=source.trim), settings)
+        log = log if log and settings.pop("disp", True) else None
+        with live_progress(solver.name, log) if log else nullcontext() as show:
+            result = solver.solve(replace(program, deliver=source.trim), settings, show)
+        if log:
+            print(f"{result.message} f = {result.fun:.10g}", file=log)
         is_warm = result.success and "lam_x" in result
         self._multipliers = (result.lam_x, result.lam_g) if is_warm else ()
         return source, result

@@ -1,8 +1,9 @@
-"""Live progress on standard error."""
+"""Live progress, on standard error or on another stream."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from time import perf_counter
+from typing import TextIO
 
 from rich.console import Console
 from rich.live import Live
@@ -12,9 +13,9 @@ from branchinfo.result import Result
 
 
 @contextmanager
-def live_progress(method: str) -> Iterator[Callable[[Result], None]]:
+def live_progress(method: str, stream: TextIO | None = None) -> Iterator[Callable[[Result], None]]:
     """A listener that keeps one line up to date, or logs a line a second where it cannot."""
-    console = Console(stderr=True, highlight=False, soft_wrap=True)
+    console = Console(file=stream, stderr=True, highlight=False, soft_wrap=True)
     period = 0.1 if console.is_terminal else 1.0
     began = perf_counter()
     due = began
@@ -34,5 +35,11 @@ def live_progress(method: str) -> Iterator[Callable[[Result], None]]:
         else:
             console.print(line)
 
-    with Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False) as live:
+    with Live(
+        console=console,
+        auto_refresh=False,
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    ) as live:
         yield show

@@ -173,6 +173,8 @@ def _progress(
         transient=True,
         disable=not console.is_terminal,
         refresh_per_second=2,
+        redirect_stdout=False,
+        redirect_stderr=False,
     )
     task = bar.add_task("", total=len(jobs), completed=done)
 

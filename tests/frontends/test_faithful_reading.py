@@ -516,8 +516,8 @@ def test_pyomo_options_and_suffixes_that_change_the_problem():
     m.scaling_factor[m.cost] = -1
     ending = solver.solve(m, timelimit=0, options={"max_cpu_time": 100}).solver
     assert ending.termination_condition == "maxTimeLimit"
-    with pytest.raises(ValueError, match="obj_scaling_factor"):
-        solver.solve(m, options={"obj_scaling_factor": -1})
+    solver.solve(m, options={"obj_scaling_factor": -1})
+    assert m.x.value == approx(3)
     with pytest.raises(bi.ModelError, match="scaling_factor must be positive"):
         solver.solve(m, options={"nlp_scaling_method": "user-scaling"})
     m.sosno[m.x] = 1
