@@ -29,7 +29,8 @@ def killable(check: Callable[[], object], function: Callable[..., T], *arguments
     """
     if getattr(sys, "frozen", False) or not sys.executable:
         return function(*arguments)
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    folders = (entry for entry in sys.path if isinstance(entry, str))  # Imports skip the others.
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(folders)}
     pipes: dict[str, Any] = {
         "stdin": subprocess.PIPE,
         "stdout": subprocess.PIPE,

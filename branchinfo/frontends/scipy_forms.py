@@ -55,7 +55,14 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
             ) from error
     refuse_masked(lower, "A lower bound")
     refuse_masked(upper, "An upper bound")
-    return spread(lower, "bounds", n), spread(upper, "bounds", n)
+    return spread(_unwrapped(lower), "bounds", n), spread(_unwrapped(upper), "bounds", n)
+
+
+def _unwrapped(side: Any) -> Any:
+    """Return one side of the bounds, with a number for each array of one entry, as SciPy does."""
+    if not isinstance(side, list):
+        return side
+    return [each if np.isscalar(each) or np.size(each) != 1 else np.ravel(each)[0] for each in side]
 
 
 def in_order_of(x0: Any, bounds: Any) -> Any:

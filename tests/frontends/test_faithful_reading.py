@@ -359,6 +359,13 @@ def test_rounding_jumps_and_domains_are_no_difference(function, point):
     assert reading_of(function, point).form.level == "graph"
 
 
+@pytest.mark.parametrize("wrap", [np.array, np.atleast_1d, np.atleast_2d, ca.DM, lambda v: [v]])
+def test_bounds_that_mix_numbers_and_arrays_of_one_entry(wrap):
+    bounds = [(wrap(0.0), wrap(0.5)), (None, 1), (wrap(3), None)]
+    result = bi.minimize(lambda x: ((x - 2) ** 2).sum(), np.zeros(3), bounds=bounds)
+    assert result.x == approx([0.5, 1, 3])
+
+
 def test_matrix_limits_are_not_transposed():
     rows = NonlinearConstraint(lambda x: x.reshape(2, 2), -inf, np.array([[1.0, 2], [3, 4]]))
     assert bi.minimize(lambda x: -x.sum(), np.zeros(4), constraints=rows).x == approx([1, 2, 3, 4])

@@ -12,6 +12,7 @@ import casadi as ca
 import pyomo.environ as pyo
 import pytest
 from pyomo import mpec
+from pyomo.contrib.solver.common import factory, results, util
 from pytest import approx
 
 import branchinfo as bi
@@ -199,11 +200,9 @@ def test_the_usual_keywords(m, capfd):
         solver.solve(m, options_string="maxitr=3")
 
 
-def test_the_newer_interface(m, newer_solver):
-    from pyomo.contrib.solver.common import results, util
-
+def test_the_newer_interface(m):
     m.cost, m.floor = pyo.Objective(expr=abs(m.x) + 2 * m.y), pyo.Constraint(expr=m.y >= 1)
-    solver, log = newer_solver, io.StringIO()
+    solver, log = factory.SolverFactory("branchinfo"), io.StringIO()
     found = solver.solve(m, load_solutions=False, tee=log, time_limit=50)
     assert found.solution_status == results.SolutionStatus.optimal and "Converged" in log.getvalue()
     assert (m.y.value, found.incumbent_objective) == (None, approx(2))

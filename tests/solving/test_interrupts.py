@@ -1,6 +1,8 @@
 """Ctrl-C and the time limit, where compiled code would not see them."""
 
+import os
 import signal
+import sys
 import time
 
 import casadi as ca
@@ -73,3 +75,8 @@ def test_a_killable_call_ends_when_its_check_raises():
 
     with pytest.raises(Stop):
         killable(check, time.sleep, 1000)
+
+
+def test_a_child_process_starts_whatever_sys_path_holds(monkeypatch, tmp_path):
+    monkeypatch.setattr(sys, "path", [*sys.path, tmp_path, b"bytes", None])
+    assert killable(lambda: None, os.getpid) != os.getpid()
