@@ -1,7 +1,7 @@
 """Read a vector from a typed list, or from a file as people and spreadsheets save them.
 
-A file holds one row or one column of numbers. Headings, comments, a column of names and a column
-that counts the rows are passed over. Whatever could be read in two ways is refused.
+A file holds one row or one column of numbers. Headings, comments, columns of names or notes and a
+column that counts the rows are passed over. Whatever could be read in two ways is refused.
 """
 
 import codecs
@@ -27,6 +27,9 @@ _MISTYPED = re.compile(
 )
 _COMMENT = re.compile(r"(^|\s)(#(?![A-Z/0]+[!?]|N/A)|%|//|```).*")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_HEADING_OF_NOTES = re.compile(r"\b(note|comment|remark|description|source)s?\b", re.IGNORECASE)
+#: A text with fewer words that ends in a number, such as "about 3", may be meant as that number.
+_WORDS_OF_A_NOTE = 3
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -138,6 +141,10 @@ def _body(rows: list[_Row]) -> list[_Row]:
     columns = columns[used[0] : used[-1] + 1] if used else []
     if len(rows) > 1:
         columns = [column for column in columns if not all(map(_is_remark, column))]
+    elif columns:
+        titles = [*heading, *[""] * width][used[0] : used[-1] + 1]
+        entries = _without_notes([cell for (cell,) in columns], titles, rows[0].line)
+        columns = [[cell] for cell in entries]
     while columns and all(map(_is_name, columns[0])):
         _refuse_mistyped(columns[0] * (len(rows) == 1), rows[0].line)
         del columns[0]
@@ -146,6 +153,28 @@ def _body(rows: list[_Row]) -> list[_Row]:
         # Without a heading, the lines 1,5 and 2,5 could as well be 1.5 and 2.5.
         columns = columns[bool(heading) or not all(map(str.isdigit, columns[1])) :]
     return [_Row(row.line, [column[i] for column in columns]) for i, row in enumerate(rows)]
+
+
+def _without_notes(cells: list[str], titles: list[str], line: int) -> list[str]:
+    """Return a single row without the text under a heading of notes, or after its numbers.
+
+    A word under a heading like those of the numbers, as x3 is like x1, is a spoilt number.
+    """
+    pairs = [
+        (cell, re.sub(r"\d+", "0", title))
+        for cell, title in zip(cells, titles, strict=False)
+        if not (_HEADING_OF_NOTES.search(title) and _is_remark(cell))
+    ]
+    of_numbers = {title for cell, title in pairs if not _is_remark(cell)}
+    while of_numbers and _is_note(pairs[-1][0]) and pairs[-1][1] not in of_numbers - {""}:
+        note, _ = pairs.pop()
+        _refuse_mistyped([note], line)
+        warnings.warn(f"{note!r} on line {line} was taken for a note, not a number.", stacklevel=1)
+    return [cell for cell, _ in pairs]
+
+
+def _is_note(cell: str) -> bool:
+    return _is_name(cell) or (len(cell.split()) >= _WORDS_OF_A_NOTE and not _is_data([cell]))
 
 
 def _refuse_mistyped(cells: list[str], line: int) -> None:

@@ -128,6 +128,10 @@ def test_list_shows_methods_plugins_and_problems(capsys):
         b'{"success": true, "x": [1.5, -2, 30]}',
         b",0\n0,1.5\n1,-2\n2,30\n",
         b",a,b,c\nstart,1.5,-2,30\n",
+        b"name,value,note\na,1.5,a guess\nb,-2,\nc,30,from run 7\n",
+        b'a,b,c,note\n1.5,-2,30,"a guess, from run 7"\n',
+        b"a,b,c,Notes\n1.5,-2,30,\n",
+        b"a;Comment;b;c\n1,5;2nd try;-2;30\n",
         b'Start of run 7\n\nname,value\n"a, b",1.5\nc,-2\nd,30\n,\n',
         b"sep=;\nx1;x2;x3\n1,5;-2;30;\n",
         "Größe;Wert\nä;1,5\nö;-2\nü;30\n".encode("cp1252"),
@@ -138,6 +142,15 @@ def test_list_shows_methods_plugins_and_problems(capsys):
 def test_a_start_is_read_as_people_save_it(data, folder):
     (folder / "start.csv").write_bytes(data)
     assert read_vector("start.csv").tolist() == [1.5, -2, 30]
+
+
+@pytest.mark.parametrize(
+    "text", ["1.5,-2,30,a guess", "start;1,5;-2;30;from run 7", "a,b,c,Bemerkung\n1.5,-2,30,gut"]
+)
+def test_words_after_a_row_of_numbers_are_a_note(text, folder):
+    (folder / "start.csv").write_text(text)
+    with pytest.warns(UserWarning, match="taken for a note"):
+        assert read_vector("start.csv").tolist() == [1.5, -2, 30]
 
 
 @pytest.mark.parametrize(
@@ -160,6 +173,10 @@ def test_a_start_is_read_as_people_save_it(data, folder):
         ("x1,x2,x3\n,2,3\n", "line 2 has ''"),
         ("x1,x2,x3\nabout 1,2,3\n", "line 2 has 'about 1'"),
         ("a,1\nb,2\nTotal,3\n", "line 3 is a total"),
+        ("x1,x2,x3\n1,2,foo\n", "line 2 has 'foo'"),
+        ("a,b,c,note\n1,2,,good\n", "line 2 has ''"),
+        ("1,foo,3\n", "line 1 has 'foo'"),
+        *[(f"1,2,{slip}\n", "line 1 has") for slip in ("O.5", "NA", "about 3", "3 m")],
         ("1,,3", "line 1 has ''"),
         ("a,1\nb,\nc,3\n", "line 2 has ''"),
         ("1,234;5", "ambiguous"),
