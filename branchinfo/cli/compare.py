@@ -16,7 +16,7 @@ from branchinfo.problems import Problem, members
 from branchinfo.solving.methods import augment
 from branchinfo.study import compare, paper, tables
 from branchinfo.study.entrants import FINISH
-from branchinfo.study.running import write_report_if_possible
+from branchinfo.study.folder import write_results
 from branchinfo.study.starts import NAMED
 
 
@@ -78,7 +78,7 @@ def run(arguments: argparse.Namespace) -> int:
     (out / "tables.md").write_text("\n".join(table.markdown() for table in shown), "utf-8")
     study.write_latex(out / "tables.tex")
     if not arguments.no_report:
-        write_report_if_possible(study, out / "report.html", beside)
+        write_results(study, out, report=True, tables=beside)
     if not arguments.quiet:
         print(f"The results are in {out}.\n", file=sys.stderr)
     text, encoding = "\n".join(table.text() for table in shown), sys.stdout.encoding or "utf-8"

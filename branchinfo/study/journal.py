@@ -3,7 +3,10 @@
 import json
 import os
 import re
+import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, fields
 from pathlib import Path
 from types import UnionType
@@ -19,17 +22,31 @@ _OPENING = '{"format":'
 _KEEP = "surrogateescape"
 
 
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Keep other studies from writing in the journal's folder, where the system can lock one."""
+    with ExitStack() as stack:
+        if sys.platform != "win32":
+            import fcntl
+
+            with suppress(OSError):  # Some network file systems have no locks.
+                stack.callback(os.close, folder := os.open(path.parent, os.O_RDONLY))
+                fcntl.flock(folder, fcntl.LOCK_EX)
+                stack.callback(fcntl.flock, folder, fcntl.LOCK_UN)  # A fork may hold it open.
+        yield
+
+
 def append(path: Path, record: Record) -> None:
     """Add a record, and return once it is on the disk."""
     line = json.dumps({"format": FORMAT, **asdict(record)}, separators=(",", ":"), allow_nan=False)
-    with path.open("ab") as file:
+    with locked(path), path.open("ab") as file:
         file.write(line.encode() + b"\n")
         file.flush()
         os.fsync(file.fileno())
 
 
-def read(path: Path) -> list[Record]:
-    """The records, oldest first. A damaged line is left out with a warning."""
+def read(path: Path, warns: bool = True) -> list[Record]:
+    """Return the records, oldest first. A damaged line is left out, with a warning if `warns`."""
     records, damaged = [], []
     for number, line in enumerate(_lines(path), 1):
         if not line:
@@ -49,7 +66,7 @@ def read(path: Path) -> list[Record]:
         )
     if damaged and not records:
         raise ValueError(f"{path} holds no run of a study: see {damaged[0]}.")
-    if damaged:
+    if damaged and warns:
         warnings.warn(
             f"Left out {len(damaged)} damaged line(s) of {path}, first {damaged[0]}.", stacklevel=2
         )
@@ -59,6 +76,11 @@ def read(path: Path) -> list[Record]:
 def reopen(path: Path) -> list[Record]:
     """Read the records and make the file fit to append to: plain UTF-8, with whole lines."""
     path.parent.mkdir(parents=True, exist_ok=True)
+    with locked(path):
+        return _mended(path)
+
+
+def _mended(path: Path) -> list[Record]:
     path.open("ab").close()
     records = read(path)
     whole = "".join(f"{line}\n" for line in _lines(path) if line).encode(errors=_KEEP)

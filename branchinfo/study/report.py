@@ -54,6 +54,11 @@ def render_report(study: Study, more: Sequence[tables.Table] = ()) -> str:
 def _sections(study: Study, more: Sequence[tables.Table]) -> Iterator[str]:
     instances = {run.instance for run in study.runs}
     yield f"<p>Runs: {len(study.runs)}. Methods: {len(study.methods)}. Instances: {len(instances)}."
+    if len({run.settings.get("study") for run in study.runs}) > 1:
+        yield (
+            "<p><strong>These runs come from studies with different limits, options or versions, "
+            "so their costs may not be comparable. See Settings.</strong>"
+        )
     for scored in study.by_accuracy():
         yield from map(_table, reversed(tables.scores(study, scored)))
         yield _section(
@@ -91,8 +96,8 @@ def _sections(study: Study, more: Sequence[tables.Table]) -> Iterator[str]:
         if table.rows:
             yield _table(table)
     yield "<h2>Settings</h2><ul>"
-    settings = {run.method: _listing(run.options) for run in study.runs}
-    yield from (f"<li>{escape(method)}: {options}</li>" for method, options in settings.items())
+    settings = dict.fromkeys((run.method, _listing(run.options)) for run in study.runs)
+    yield from (f"<li>{escape(method)}: {options}</li>" for method, options in settings)
     yield "</ul>"
     for versions in dict.fromkeys(_listing(run.versions) for run in study.runs):
         yield f"<p class=note>{versions}. One BLAS thread a run.</p>"

@@ -3,7 +3,6 @@
 import os
 import sys
 import uuid
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager
@@ -13,10 +12,10 @@ from pathlib import Path
 from typing import Any, cast
 
 from branchinfo.study import journal
+from branchinfo.study.folder import write_results
 from branchinfo.study.plan import Job, plan
 from branchinfo.study.record import Record
 from branchinfo.study.results import Study
-from branchinfo.study.tables import Table
 from branchinfo.study.workers import WorkerLost, dismiss, run_isolated
 
 
@@ -65,7 +64,8 @@ def compare(
         of the processors.
     out
         The folder for `runs.jsonl`, `results.csv` and, if `report`, `report.html`.
-        Runs that it holds with the same settings are not repeated. None writes nothing.
+        Runs that it holds with the same settings are not repeated, and the files show those of
+        other studies in it too. None writes nothing.
     disp
         Show progress on standard error.
 
@@ -108,19 +108,8 @@ def compare(
 
     study = replace(study, runs=tuple(stored[job.blank.key] for job in jobs))
     if path:
-        study.write_csv(path.with_name("results.csv"))
-        path.with_name("report.html").unlink(missing_ok=True)  # It shows an earlier study.
-        if report:
-            write_report_if_possible(study, path.with_name("report.html"))
+        write_results(study, path.parent, report)
     return study
-
-
-def write_report_if_possible(study: Study, path: Path, tables: Sequence[Table] = ()) -> None:
-    """Write the report, or warn that it needs the `plot` extra: the runs matter more."""
-    try:
-        study.write_report(path, tables)
-    except ImportError as error:
-        warnings.warn(f"{path} was not written. {error}", stacklevel=3)
 
 
 def _execute(jobs: list[Job], executor: Executor, keep: Callable[[Record], None]) -> None:
@@ -163,7 +152,7 @@ def _progress(
     if done:
         console.print(f"Resuming: {done} of {len(jobs)} runs are done.")
     if stored > done:
-        console.print(f"Leaving out {stored - done} stored runs with other settings.")
+        console.print(f"The folder holds {stored - done} run(s) of other studies or settings.")
     bar = progress.Progress(
         progress.BarColumn(),
         progress.MofNCompleteColumn(),

@@ -1,5 +1,6 @@
 """What a study measures, what it survives, and how it resumes."""
 
+import csv
 import json
 import os
 import signal
@@ -7,7 +8,7 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
 import casadi as ca
@@ -19,6 +20,7 @@ from branchinfo.cli import main
 from branchinfo.problems import Problem
 from branchinfo.study import Study
 from branchinfo.study.plan import plan
+from locations import FORMAT_1
 
 
 def subgradient(fun, x0, steps=20):
@@ -223,6 +225,55 @@ def test_other_settings_are_kept_but_never_mixed_in(tmp_path):
     assert len(lines(tmp_path / "runs.jsonl")) == len(lines(tmp_path / "results.csv")) == 2
     with pytest.warns(UserWarning, match="1 older run"):
         assert Study.load(tmp_path).runs == second.runs
+
+
+def listed(folder):
+    """The runs in `results.csv`, after a check that the report has as many."""
+    with open(folder / "results.csv") as file:
+        runs = sorted((row["problem"], row["method"]) for row in csv.DictReader(file))
+    assert f"Runs: {len(runs)}." in (folder / "report.html").read_text("utf-8")
+    return runs
+
+
+def test_studies_that_follow_each_other_in_a_folder_are_all_in_its_files(tmp_path):
+    bi.compare("cb2", "bigd", out=tmp_path, report=False)
+    assert len(bi.compare("cb3", "qn", out=tmp_path).runs) == 1
+    assert listed(tmp_path) == [("cb2", "bigd"), ("cb3", "qn")]
+    assert "different limits" not in (tmp_path / "report.html").read_text("utf-8")
+    command = "compare --problems cb2 --methods qn --maxtime 9 --quiet --out"
+    assert main([*command.split(), str(tmp_path)]) == 0
+    assert listed(tmp_path) == [("cb2", "bigd"), ("cb2", "qn"), ("cb3", "qn")]
+    assert "different limits" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_studies_at_once_in_a_folder_are_all_in_its_files(tmp_path):
+    both_have_begun = threading.Barrier(2)
+
+    class Waiting(ThreadPoolExecutor):
+        def submit(self, *task):
+            both_have_begun.wait()
+            return super().submit(*task)
+
+    def study(problem):
+        with Waiting(1) as executor:
+            bi.compare(problem, "bigd", executor=executor, out=tmp_path)
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(study, ["cb2", "cb3"]))
+    assert listed(tmp_path) == [("cb2", "bigd"), ("cb3", "bigd")]
+
+
+def test_a_new_study_keeps_those_of_the_first_release_in_the_files(tmp_path):
+    (tmp_path / "runs.jsonl").write_bytes(FORMAT_1.read_bytes())
+    bi.compare("cb2", "qn", out=tmp_path)
+    old = [(run.problem, run.method) for run in Study.load(FORMAT_1).runs]
+    assert listed(tmp_path) == sorted([*old, ("cb2", "qn")])
+
+
+def test_runs_of_a_method_that_has_changed_since_are_not_in_the_files(tmp_path):
+    bi.compare("cb2", {"mine": "bigd"}, out=tmp_path, report=False)
+    bi.compare("cb3", {"mine": "qn"}, out=tmp_path)
+    assert listed(tmp_path) == [("cb3", "mine")]
 
 
 def key(problem=None, method="gs", **options):
