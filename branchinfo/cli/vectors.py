@@ -108,7 +108,10 @@ def _rows(text: str) -> list[_Row]:
     lines = [_COMMENT.sub("", line) for line in text.splitlines()]
     last = next((line for line in reversed(lines) if re.search(r"\d", line)), "")
     unquoted = re.sub(r'"[^"]*"', "_", last).strip()
-    delimiter = next((mark for mark in ";\t|," if mark in unquoted), " ")
+    marks = [mark for mark in ";\t|," if mark in unquoted]
+    # A mark that sets no number apart, where another does, is part of a note.
+    parting = [mark for mark in marks if not all(map(_is_remark, unquoted.split(mark)))]
+    delimiter = [*parting, *marks, " "][0]
     rows = [
         _Row(number, [cell.strip() for cell in cells])
         for number, line in enumerate(lines, 1)

@@ -130,6 +130,7 @@ def test_list_shows_methods_plugins_and_problems(capsys):
         b",a,b,c\nstart,1.5,-2,30\n",
         b"name,value,note\na,1.5,a guess\nb,-2,\nc,30,from run 7\n",
         b'a,b,c,note\n1.5,-2,30,"a guess, from run 7"\n',
+        b"a,b,c,note\n1.5,-2,30,old; see\tlog\n",
         b"a,b,c,Notes\n1.5,-2,30,\n",
         b"a;Comment;b;c\n1,5;2nd try;-2;30\n",
         b'Start of run 7\n\nname,value\n"a, b",1.5\nc,-2\nd,30\n,\n',
