@@ -186,7 +186,10 @@ def describe_opti(opti: ca.Opti) -> Description:
 
 def _objective_scale(opti: ca.OptiAdvanced) -> float:
     """Return the number by which CasADi divides the objective before it minimises it."""
+    was_dirty = opti.problem_dirty()
+    opti.mark_problem_dirty(False)  # Or it would assemble the whole problem for this one number.
     scale = opti.f_linear_scale
+    opti.mark_problem_dirty(was_dirty)
     if not 0 < abs(scale) < np.inf:
         raise ModelError(f"The objective's scale must be finite and not zero, but it is {scale}.")
     return scale
