@@ -67,7 +67,8 @@ def test29_13(x: ca.MX) -> ca.MX:
 def test29_17(x: ca.MX) -> ca.MX:
     """Blocks of five variables; the last may be shorter."""
     block, versine = np.arange(x.numel()) // 5, 1 - ca.cos(x)
-    members = ca.DM.triplet(block.tolist(), list(range(block.size)), ca.DM.ones(block.size))
+    shape = int(block[-1]) + 1, block.size
+    members = ca.DM.triplet(block.tolist(), list(range(block.size)), ca.DM.ones(block.size), *shape)
     return greatest_size(members.T @ (members @ versine) - versine * (block + 1.0) - ca.sin(x))
 
 

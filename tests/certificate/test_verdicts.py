@@ -34,7 +34,10 @@ def storage_by_linprog(price):
     balance = sparse.hstack([-0.9 * same, same / 0.9, same - sparse.eye(n, k=-1)])
     bounds = [(0, 2)] * (2 * n) + [(0, 4)] * n
     cost = np.r_[price, -price, np.zeros(n)]
-    return scipy.optimize.linprog(cost, A_eq=balance, b_eq=np.zeros(n), bounds=bounds).fun
+    # SciPy 1.15 takes minutes to gather the multipliers, which it skips if a variable is whole.
+    balance, whole = sparse.hstack([balance, np.zeros((n, 1))]), [0] * cost.size + [1]
+    rows = {"A_eq": balance, "b_eq": np.zeros(n), "bounds": [*bounds, (0, 0)]}
+    return scipy.optimize.linprog([*cost, 0], integrality=whole, **rows).fun
 
 
 def test_two_operators_on_one_argument():

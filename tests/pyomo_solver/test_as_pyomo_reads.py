@@ -6,6 +6,7 @@ import sys
 import pyomo.environ as pyo
 import pytest
 from pyomo import mpec
+from pyomo.contrib.solver.common.factory import SolverFactory
 from pytest import approx
 
 import branchinfo as bi
@@ -177,10 +178,10 @@ def test_options_string_wins():
 
 
 @pytest.mark.parametrize("name", ["constr_viol_tol", "feastol"])
-def test_the_incumbent_is_judged_by_the_tolerance_that_was_given(name, newer_solver):
+def test_the_incumbent_is_judged_by_the_tolerance_that_was_given(name):
     m = small()
     m.ceiling = pyo.Constraint(expr=m.x <= 1 - 1e-4)
-    results = newer_solver.solve(m, solver_options={name: 1e-2})
+    results = SolverFactory("branchinfo").solve(m, solver_options={name: 1e-2})
     assert results.incumbent_objective == approx(3, abs=1e-2)
 
 
@@ -201,6 +202,6 @@ def test_tee_swaps_no_stream(streams, capsys):
     assert "iteration" in shown.out and "Converged" in shown.out and not shown.err
 
 
-def test_tee_of_the_newer_interface_swaps_no_stream(streams, newer_solver):
-    newer_solver.solve(small(), tee=(log := io.StringIO()))
+def test_tee_of_the_newer_interface_swaps_no_stream(streams):
+    SolverFactory("branchinfo").solve(small(), tee=(log := io.StringIO()))
     assert streams == [(sys.stdout, sys.stderr)] and "Converged" in log.getvalue()
