@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
-from branchinfo.base.arrays import Array, as_vector, spread
+from branchinfo.base.arrays import Array, as_vector, flat, spread
 from branchinfo.base.errors import ModelError
 from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.frontends.calls.user_function import UserFunction
@@ -62,7 +62,10 @@ def _unwrapped(side: Any) -> Any:
     """Return one side of the bounds, with a number for each array of one entry, as SciPy does."""
     if not isinstance(side, list):
         return side
-    return [each if np.isscalar(each) or np.size(each) != 1 else np.ravel(each)[0] for each in side]
+    parts = (each if np.isscalar(each) else flat(each, "bounds") for each in side)
+    return [
+        each.item() if isinstance(each, np.ndarray) and each.size == 1 else each for each in parts
+    ]
 
 
 def in_order_of(x0: Any, bounds: Any) -> Any:

@@ -1,9 +1,9 @@
 """Models that tempt a solver into a false success, each with its right value."""
 
 import casadi as ca
+import highspy
 import numpy as np
 import pytest
-import scipy.optimize
 from numpy.linalg import norm
 from pytest import approx
 from scipy import sparse, special
@@ -32,12 +32,14 @@ def storage(price, stored):
 def storage_by_linprog(price):
     n, same = len(price), sparse.identity(len(price))
     balance = sparse.hstack([-0.9 * same, same / 0.9, same - sparse.eye(n, k=-1)])
-    bounds = [(0, 2)] * (2 * n) + [(0, 4)] * n
-    cost = np.r_[price, -price, np.zeros(n)]
-    # SciPy 1.15 takes minutes to gather the multipliers, which it skips if a variable is whole.
-    balance, whole = sparse.hstack([balance, np.zeros((n, 1))]), [0] * cost.size + [1]
-    rows = {"A_eq": balance, "b_eq": np.zeros(n), "bounds": [*bounds, (0, 0)]}
-    return scipy.optimize.linprog([*cost, 0], integrality=whole, **rows).fun
+    # SciPy 1.15 takes minutes to read HiGHS's answer to so long a program, so we ask HiGHS.
+    highs, rows, zeros = highspy.Highs(), balance.tocsr(), np.zeros(n)
+    highs.silent()
+    highs.addVars(3 * n, np.zeros(3 * n), np.repeat([2.0, 2, 4], n))
+    highs.changeColsCost(2 * n, np.arange(2 * n), np.r_[price, -price])
+    highs.addRows(n, zeros, zeros, rows.nnz, rows.indptr, rows.indices, rows.data)
+    highs.run()
+    return highs.getObjectiveValue()
 
 
 def test_two_operators_on_one_argument():
