@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
-from branchinfo.base.arrays import Array, as_vector, spread
+from branchinfo.base.arrays import Array, as_vector, flat, spread
 from branchinfo.base.errors import ModelError
 from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.frontends.calls.user_function import UserFunction
@@ -55,7 +55,17 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
             ) from error
     refuse_masked(lower, "A lower bound")
     refuse_masked(upper, "An upper bound")
-    return spread(lower, "bounds", n), spread(upper, "bounds", n)
+    return spread(_unwrapped(lower), "bounds", n), spread(_unwrapped(upper), "bounds", n)
+
+
+def _unwrapped(side: Any) -> Any:
+    """Return one side of the bounds, with a number for each array of one entry, as SciPy does."""
+    if not isinstance(side, list):
+        return side
+    parts = (each if np.isscalar(each) else flat(each, "bounds") for each in side)
+    return [
+        each.item() if isinstance(each, np.ndarray) and each.size == 1 else each for each in parts
+    ]
 
 
 def in_order_of(x0: Any, bounds: Any) -> Any:
