@@ -17,7 +17,9 @@ from scipy.sparse.linalg import lsmr
 
 from branchinfo.base.arrays import HUGE, Array
 from branchinfo.base.ledger import Ledger, Stop
+from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.relations import equilibrated
+from branchinfo.certificate.row_units import unmet_row_units
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.result import Status
@@ -54,10 +56,14 @@ _LEVELS_OFF = (
 
 
 class RanAway(Stop):
-    """The iterates have gone far out, and left the constraints behind."""
+    """The iterates have gone far out, and left the constraints behind.
 
-    def __init__(self) -> None:
+    `row_units` are as in a `Certificate`, if a point only seemed to be feasible.
+    """
+
+    def __init__(self, row_units: Array | None = None) -> None:
         super().__init__(Status.STALLED, "The iterates ran away at infeasible points.")
+        self.row_units = row_units
 
 
 class Horizon:
@@ -76,8 +82,9 @@ class Horizon:
         if extent <= self._farthest and not centre.value < self._lowest:
             return
         x = self._feasible_near(centre.x.clip(program.lbx, program.ubx))
-        if x is None or not self._has_met_constraints(best):
+        if x is None:
             raise RanAway
+        self._require_feasibility(best)
         if self._falls_without_bound(x):
             raise Stop(Status.UNBOUNDED)
         if extent > HUGE:
@@ -85,12 +92,18 @@ class Horizon:
         self._farthest = max(self._farthest, FARTHER * extent)
         self._lowest = min(self._lowest, FARTHER * centre.value)
 
-    def _has_met_constraints(self, best: Point) -> bool:
-        """Whether the start or the best point is feasible, as far out rounding hides a conflict."""
-        program = self._program
+    def _require_feasibility(self, best: Point) -> None:
+        """The start or the best point must be feasible, as far out rounding hides a conflict."""
+        program, ledger = self._program, self._ledger
+        if not program.lbg.size:
+            return
         met = (x.clip(program.lbx, program.ubx) for x in (program.x0, best.x))
-        violation = min(program.maxcv(program.graph.evaluate(x)) for x in met)
-        return violation <= self._ledger.settings.feastol
+        point = min(map(program.graph.evaluate, met), key=program.maxcv)
+        if program.maxcv(point) > ledger.settings.feastol:
+            raise RanAway
+        model = LocalModel(program, ledger, Piecewise(ledger, program.graph, point), BLUR)
+        if (row_units := unmet_row_units(model)) is not None:
+            raise RanAway(row_units)
 
     def _falls_without_bound(self, x: Array) -> bool:
         """Whether the objective falls on and on along the ray from the start through x."""

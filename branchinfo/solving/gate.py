@@ -69,9 +69,8 @@ class Gate:
         while True:
             try:
                 answer = run_host(host, name, run)
-            except RanAway as stop:
-                self.strayed = self.ran_away = True
-                return Outcome(stop.status, message=stop.message)
+            except RanAway:
+                raise
             except Stop as stop:
                 answer = Outcome(stop.status, message=stop.message)
             if answer.status == Status.DISCONTINUOUS and shows_all_kinks(self._program.encoder):
@@ -102,6 +101,11 @@ class Gate:
                 return verdict
             restart, self.lower = self.lower, None
             run.end_iteration(point if restart is None else run.evaluate(restart))
+
+    def note_runaway(self, stop: RanAway) -> None:
+        """The host has been stopped, far out at infeasible points."""
+        self.ran_away, self.row_units = True, stop.row_units
+        self.strayed = stop.row_units is None
 
     def _is_surpassed(self, point: Point) -> bool:
         """Whether a feasible point on the way was lower, as a barrier may lead out of a basin."""

@@ -61,7 +61,7 @@ def run_penalised(stage: Stage, program: Program, ledger: Ledger) -> Ending:
             result.x = np.clip(result.x, program.lbx, program.ubx)
             result.maxcv = program.maxcv(program.graph.evaluate(result.x))
             is_feasible = result.maxcv <= ledger.settings.feastol and not ending.ran_away
-            if is_feasible or result.status in _FINAL:
+            if is_feasible or result.status in _FINAL or ending.row_units is not None:
                 break
             x, weight = x if ending.ran_away else result.x, RISE * weight
         else:

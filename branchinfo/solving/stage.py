@@ -123,7 +123,8 @@ def run_stage(
                 outcome = run_self_testing(stage.host, stage.name, run, judged, stage.tol)
     except Stop as stop:
         outcome = Outcome(stop.status, message=stop.message)
-        gate.ran_away = isinstance(stop, RanAway)
+        if isinstance(stop, RanAway):
+            gate.note_runaway(stop)
     except KeyboardInterrupt:
         outcome = Outcome(Status.INTERRUPTED)
 
