@@ -12,9 +12,11 @@ WRONG = 1e-4
 
 
 class ModelInUnits:
-    """Minimise c'v + |A v - b|_1 + max(B v - d), with bounds, E v = e, G v <= g and |L v - l|_1 <= 3.
+    """Minimise c'v + |A v - b|_1 + max(B v - d).
 
-    Parts may be absent. The solver sees x = units * v, and each row and the objective in a unit too.
+    It is subject to bounds, E v = e, G v <= g and |L v - l|_1 <= 3.
+    Parts may be absent. The solver sees x = units * v, and each row and the objective in a unit
+    too.
     """
 
     def __init__(self, seed):

@@ -23,14 +23,14 @@ class Settings:
     """The options that every method takes."""
 
     maxiter: int = 1_000_000
-    #: Seconds.
+    #: Seconds from the call.
     maxtime: float = math.inf
     seed: int = 0
     #: Show live progress on standard error.
     disp: bool = False
     #: The largest violation of a bound or constraint that counts as feasible.
     feastol: float = 1e-6
-    #: The most values and derivative calls, together.
+    #: The most values and derivative calls, together. A difference quotient counts its values.
     maxeval: float = math.inf
 
 
@@ -61,22 +61,30 @@ class Ledger:
         self.history: list[Iteration] = []
         #: The user's own objective at a point, where a stage minimises something else.
         self.objective: Callable[[Point], float] = lambda point: point.value
-        self._listeners = listeners
+        self.listeners = list(listeners)
         self._began = perf_counter()
         self._deadline = self._began + settings.maxtime
 
     def check_time(self) -> float:
         """The clock's reading, unless the time is up or Ctrl-C has been pressed."""
         raise_if_pending()
+        return self.check_deadline()
+
+    def check_deadline(self, grace: float = 0.0) -> float:
+        """The clock's reading, unless the time has been up for over `grace` seconds."""
         now = perf_counter()
-        if now > self._deadline:
+        if now > self._deadline + grace:
             raise Stop(Status.TIME_LIMIT)
         return now
 
-    def check_budget(self) -> float:
-        """The same, unless no further evaluation is allowed."""
+    def check_count(self) -> None:
+        """Stop if no further evaluation is allowed."""
         if self.nfev + self.njev >= self.settings.maxeval:
             raise OutOfEvaluations
+
+    def check_budget(self) -> float:
+        """The clock's reading, unless a limit allows no further evaluation."""
+        self.check_count()
         return self.check_time()
 
     def seconds_left(self) -> float:
@@ -125,7 +133,7 @@ class Ledger:
             branches = max(branches, self.history[-1].branches_seen)
         seconds = (perf_counter() - self._began, self.evaluation_seconds, self.qp_seconds)
         self.history.append(Iteration(fun, *seconds, size, branches, self.nfev, self.njev))
-        for listener in self._listeners:
+        for listener in self.listeners:
             try:
                 listener(
                     Result(x=centre.x.copy(), fun=fun, stationarity=stationarity, **self.counts())

@@ -15,6 +15,7 @@ from branchinfo.certificate.branches import search_branches
 from branchinfo.certificate.cells import Cells
 from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.first_order import BranchTest
+from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.subproblem import resolved_lengths
 from branchinfo.certificate.ties import decides_all_ties
@@ -38,6 +39,13 @@ def lower_in_other_units(multipliers: Multipliers, merit: Merit) -> Point | None
     if lower is None and (is_open or not _needs_no_excuse(multipliers)):
         lower = _in_natural_units(multipliers)
     return lower
+
+
+def fails_in_natural_units(model: LocalModel) -> bool:
+    """Whether a piecewise-linear model has no multipliers in the units that it suggests itself."""
+    if model.form.encoder.is_curved:  # Its slopes here are no coefficients.
+        return False
+    return not BranchTest(model.refocused(model.natural_units / model.units)).passed
 
 
 def _needs_no_excuse(multipliers: Multipliers) -> bool:

@@ -1,7 +1,7 @@
 """Whether rounding leaves enough digits for a proof.
 
-Along the floor of 1e15 |x - y| + |y - 50|, the slope of 1 is lost beside those of 1e15. No test sees
-it and no search can follow it, so that a point has passed says little.
+Along the floor of 1e15 |x - y| + |y - 50|, the slope of 1 is lost beside those of 1e15. No test
+sees it and no search can follow it, so that a point has passed says little.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """A violation of `feastol` is no small one in a constraint whose terms are all that small.
 
-The *unit* of a constraint is `SLACK` times the change that a unit move can make in it, and at most 1.
-A point is feasible only if each violation is within `feastol` units.
+The *unit* of a constraint is `SLACK` times the change that a unit move can make in it, and at most
+1. A point is feasible only if each violation is within `feastol` units.
 """
 
 from __future__ import annotations

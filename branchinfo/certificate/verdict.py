@@ -17,7 +17,7 @@ from branchinfo.certificate.first_order import BranchTest
 from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.nearby import by_nearby_gradients
-from branchinfo.certificate.other_units import lower_in_other_units
+from branchinfo.certificate.other_units import fails_in_natural_units, lower_in_other_units
 from branchinfo.certificate.poles import towards_zero
 from branchinfo.certificate.resolution import is_resolved
 from branchinfo.certificate.row_units import unmet_row_units
@@ -163,7 +163,7 @@ def _by_operators(
     is_hidden = _may_hide_a_kink(program, point, tol) or _is_singular(multipliers)
     doubt = HIDDEN if is_hidden else "" if covered else BUDGET
     if passed and lower is None and not doubt and not is_resolved(multipliers):
-        doubt = UNRESOLVED
+        passed, doubt = not fails_in_natural_units(model), UNRESOLVED
     lam_g = multipliers.weights[form.operators.row_count :]
     return Certificate(
         passed,

@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.ledger import Stop
 from branchinfo.encoding.shield import shielded
 
 
@@ -47,7 +48,10 @@ class ArrayFunction(ca.Callback):
     def eval_buffer(self, inputs: Any, outputs: Any) -> int:
         if outputs[0] is not None:
             x = np.zeros(self._size) if inputs[0] is None else np.frombuffer(inputs[0]).copy()
-            np.frombuffer(outputs[0])[:] = self._function(x).ravel("F")
+            try:
+                np.frombuffer(outputs[0])[:] = self._function(x).ravel("F")
+            except Stop:  # It cannot pass through CasADi, so `Buffered` raises it again.
+                return 1
         return 0
 
     def has_jacobian(self) -> bool:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from branchinfo.base.arrays import Array, with_entries
 from branchinfo.base.errors import ModelError
+from branchinfo.base.limits import check_evaluations
 from branchinfo.base.patterns import LARGE, blank, unchecked
 
 
@@ -38,6 +39,7 @@ class Buffered:
                 raise KeyboardInterrupt from None
             raise EvaluationError(f"The model could not be evaluated: {error}") from error
         if buffer.ret():
+            check_evaluations()  # A limit may have ended a black box's differences.
             return np.full(output.size, np.nan)
         return output if output.size > LARGE else output.copy()
 

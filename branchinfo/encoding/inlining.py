@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
+from branchinfo.base.limits import clocked
 from branchinfo.encoding.columns import Value, nonzeros
 from branchinfo.encoding.data_products import DataProduct
 from branchinfo.encoding.lifting import Lifter
@@ -18,6 +19,7 @@ from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.encoding.scalar_plan import Plan
 from branchinfo.encoding.scalar_walk import ScalarWalk
 from branchinfo.encoding.shield import shielded
+from branchinfo.encoding.sizes import MOST_SCALARS, require_few_scalars
 from branchinfo.encoding.smooth_part import FEW_VARIABLES, with_smooth_part_whole
 from branchinfo.encoding.tables import as_hinges
 
@@ -39,7 +41,8 @@ class Survey(NamedTuple):
     @property
     def is_narrow(self) -> bool:
         """Whether it is many small operations that can be expanded."""
-        return not self.opaque and self.nodes > FEW_NODES and self.work < NARROW * self.nodes
+        is_small = self.work < NARROW * self.nodes and self.work <= MOST_SCALARS
+        return not self.opaque and self.nodes > FEW_NODES and is_small
 
 
 class Inliner:
@@ -62,10 +65,13 @@ class Inliner:
 
     def _walk_for(self, graph: ca.Function | ScalarGraph, levels: list[int]) -> ScalarWalk | MXWalk:
         if not isinstance(graph, ScalarGraph):
-            if graph.is_a("MXFunction") and self._survey(graph).is_narrow:
-                graph = expanded(graph)
+            if graph.is_a("MXFunction"):
+                survey = self._survey(graph)
+                require_few_scalars(survey.nodes * survey.nonsmooth)  # Its maps are written out.
+                graph = expanded(graph) if survey.is_narrow else graph
             if graph.is_a("MXFunction"):
                 return MXWalk(read_nodes(graph, levels), graph.n_out(), self._lifter, self._call)
+            require_few_scalars(graph.n_instructions())
             graph = with_smooth_part_whole(graph, levels)
         return ScalarWalk(Plan.of(graph, levels), self._lifter, self._call)
 
@@ -129,7 +135,7 @@ class Inliner:
             [whole] * uses if whole.shape == body.size_in(i) else ca.horzsplit_n(whole, uses)
             for i, whole in enumerate(inputs)
         ]
-        calls = [body.call(list(arguments)) for arguments in zip(*columns, strict=True)]
+        calls = [body.call(list(arguments)) for arguments in clocked(zip(*columns, strict=True))]
         outputs = [
             sum(parts) if function.size_out(i) == body.size_out(i) else ca.horzcat(*parts)
             for i, parts in enumerate(zip(*calls, strict=True))
@@ -179,12 +185,12 @@ class Inliner:
             return inner._replace(nodes=inner.nodes * uses, work=inner.work * uses)
         if function.is_a("SXFunction"):
             count = function.n_instructions()
-            codes = set(map(function.instruction_id, range(count)))
+            codes = set(map(function.instruction_id, clocked(range(count))))
             parts = [Survey(bool(codes & _NONSMOOTH), False, count, count)]
             if ca.OP_CALL in codes:
                 parts += map(self._survey, function.find_functions(0))
         elif function.is_a("MXFunction"):
-            nodes = map(function.instruction_MX, range(function.n_instructions()))
+            nodes = map(function.instruction_MX, clocked(range(function.n_instructions())))
             parts = [Survey(), *map(self._survey_node, nodes)]
         elif function.class_name() == "Switch":
             cases = [*function.info()["f"], function.info()["f_def"]]
@@ -216,7 +222,7 @@ def is_plain(graph: ca.Function | ScalarGraph) -> bool:
         return False
     if graph.nnz_in(0) > FEW_VARIABLES:
         return False
-    codes = map(graph.instruction_id, range(graph.n_instructions()))
+    codes = map(graph.instruction_id, clocked(range(graph.n_instructions())))
     return (_NONSMOOTH | {ca.OP_CALL, ca.OP_POW, ca.OP_CONSTPOW}).isdisjoint(codes)
 
 

@@ -9,8 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, Mask
+from branchinfo.base.limits import clocked
 from branchinfo.encoding.buffers import Buffered, transposed_pattern
 from branchinfo.encoding.columns import Value, dense_column, stacked, take
+from branchinfo.encoding.hessians import hessian_times
 from branchinfo.encoding.inlining import FEW_NODES, NARROW, Inliner, expanded, is_plain, work_of
 from branchinfo.encoding.lifting import Lifter
 from branchinfo.encoding.operations import Dependence
@@ -134,7 +136,7 @@ class Lifted:
 
     def _with_variables(self, is_variable: Mask) -> ca.Function:
         variables, rows, symbols, outputs, start = [self.x], [], [], [], 0
-        for block in self.blocks:
+        for block in clocked(self.blocks):
             own = is_variable[start : (start := start + block.shape.size)]
             if own.any():
                 variables.append(block.symbol if own.all() else ca.MX.sym("y", int(own.sum())))
@@ -152,10 +154,7 @@ class Lifted:
     @cached_property
     def hessian_times(self) -> Buffered:
         """(z, p, weights, v) -> the Hessian of weights @ `smooth` times v, without forming it."""
-        inputs, slope = self.smooth.lagrangian_gradient
-        v = type(slope).sym("v", inputs[0].numel())
-        product = ca.densify(ca.jtimes(slope, inputs[0], v))
-        return Buffered(ca.Function("hessian_times", [*inputs, v], [product]))
+        return hessian_times(*self.smooth.lagrangian_gradient)
 
     @cached_property
     def uses(self) -> tuple[Mask, sparse.csr_matrix, Mask]:

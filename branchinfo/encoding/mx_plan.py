@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import casadi as ca
 
+from branchinfo.base.limits import clocked
 from branchinfo.encoding.operations import (
     ENCODED,
     EXTREMA,
@@ -12,6 +13,7 @@ from branchinfo.encoding.operations import (
     Dependence,
     dependence_of,
 )
+from branchinfo.encoding.sizes import require_few_vectors
 
 #: In place of an operation code: one output of a node that has several.
 PART = -1
@@ -39,7 +41,8 @@ def read_nodes(function: ca.Function, inputs: list[int]) -> list[Node]:
     """The live nodes in order, for inputs that vary with x as given, with operators merged."""
     nodes: list[Node] = []
     slots: dict[int, Node] = {}
-    for k in range(function.n_instructions()):
+    require_few_vectors(function.n_instructions())
+    for k in clocked(range(function.n_instructions())):
         operation, source = function.instruction_id(k), function.instruction_MX(k)
         if operation == ca.OP_INPUT:
             node = Node(operation, source, [], inputs[source.info()["ind"]])
@@ -64,7 +67,7 @@ def read_nodes(function: ca.Function, inputs: list[int]) -> list[Node]:
 
 def _merged(nodes: list[Node]) -> list[Node]:
     live = {node for node in nodes if node.operation == ca.OP_OUTPUT}
-    for node in reversed(nodes):
+    for node in clocked(reversed(nodes)):
         if node not in live:
             continue
         if node.dependence == Dependence.CONTINUOUS:

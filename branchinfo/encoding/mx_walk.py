@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import with_entries
+from branchinfo.base.limits import clocked
 from branchinfo.encoding.columns import (
     Call,
     Value,
@@ -46,7 +47,7 @@ class MXWalk:
         """The function's outputs for these inputs, all as columns of nonzeros."""
         self._new: dict[Node, ca.MX] = {}
         outputs: list[list[Node]] = [[] for _ in range(self._n_out)]
-        for node in self._nodes:
+        for node in clocked(self._nodes):
             if node.operation == ca.OP_INPUT:
                 where, pattern = node.source.info(), node.source.sparsity()
                 column = inputs[where["ind"]]

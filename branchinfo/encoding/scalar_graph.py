@@ -5,6 +5,8 @@ from typing import Any
 
 import casadi as ca
 
+from branchinfo.base.limits import clocked
+
 
 @dataclass
 class ScalarGraph:
@@ -60,7 +62,7 @@ class ScalarGraph:
         operations, operands = graph.operations, graph.operands
         fields = function.instruction_id, function.instruction_input, function.instruction_output
         for k, (operation, reads, writes) in enumerate(
-            zip(*(map(f, range(count)) for f in fields), strict=True)
+            clocked(zip(*(map(f, range(count)) for f in fields), strict=True))
         ):
             if operation == ca.OP_OUTPUT:
                 which, index = writes

@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import casadi as ca
 
+from branchinfo.base.limits import clocked
 from branchinfo.encoding.lifting import LONG_SUM
 from branchinfo.encoding.operations import GATES, LOGIC, SIGNED, SWITCHES, Dependence
 from branchinfo.encoding.scalar_graph import ScalarGraph
+from branchinfo.encoding.sizes import require_few_scalars, require_few_vectors
 
 #: The merged nodes. Each has a coefficient for every operand.
 SUM, MAXIMUM, MINIMUM, NORM = -1, -2, -3, -4
@@ -60,16 +62,18 @@ class Plan:
     @classmethod
     def of(cls, graph: ScalarGraph, input_dependences: list[int]) -> "Plan":
         """Plan a graph whose inputs vary with x as given."""
+        require_few_scalars(len(graph.operands))
         plan = cls(graph)
         plan.operations, plan.operands = list(graph.operations), list(graph.operands)
         uses = plan._trace_dependence(input_dependences)
         plan._group(*plan._merge(uses))
+        require_few_vectors(len(plan.groups))
         return plan
 
     def _trace_dependence(self, inputs: list[int]) -> list[int]:
         """Find how each node varies with x, and count its uses."""
         dependence, uses = self.dependence, [0] * len(self.operands)
-        for node, operands in enumerate(self.operands):
+        for node, operands in enumerate(clocked(self.operands)):
             operation, level = self.operations[node], 0
             for operand in operands:
                 uses[operand] += 1
@@ -91,7 +95,7 @@ class Plan:
         for output in self.graph.outputs:
             for node in output:
                 live[node] = True
-        for node in range(len(uses) - 1, -1, -1):
+        for node in clocked(range(len(uses) - 1, -1, -1)):
             if not live[node]:
                 continue
             self._rewrite(node, uses)
@@ -206,7 +210,7 @@ class Plan:
     def _group(self, live: list[bool], curved: list[bool]) -> None:
         depths, dependence = [0] * len(live), self.dependence
         groups = defaultdict(list)
-        for node, operands in enumerate(self.operands):
+        for node, operands in enumerate(clocked(self.operands)):
             if not (live[node] and operands):
                 continue
             operation = self.operations[node]

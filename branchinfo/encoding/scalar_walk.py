@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.limits import clocked
 from branchinfo.base.patterns import Assembly, added_up
 from branchinfo.encoding.columns import (
     Call,
@@ -45,7 +46,7 @@ class ScalarWalk:
                 self._constant[node] = payload
             elif plan.operations[node] == ca.OP_INPUT:
                 self._vector[node], self._place[node] = payload[0] + 1, payload[1]
-        for key, nodes in plan.groups.items():
+        for key, nodes in clocked(plan.groups.items()):
             self._vectors.append(self._emit(key, nodes))
             self._vector[nodes] = len(self._vectors) - 1
             self._place[nodes] = np.arange(len(nodes))

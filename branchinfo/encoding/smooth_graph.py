@@ -8,8 +8,10 @@ import casadi as ca
 from scipy import sparse
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.limits import check_clock
 from branchinfo.base.patterns import Triangle
 from branchinfo.encoding.buffers import Buffered, transposed_pattern
+from branchinfo.encoding.hessians import Hessian, hessian_of
 
 
 class FirstOrder(NamedTuple):
@@ -62,7 +64,8 @@ class SmoothGraph(Derivatives):
         )
 
     def second_order(self, z: Array, p: Array, weights: Array) -> Array:
-        return self._second_order(z, p, weights)
+        assert self._hessian is not None
+        return self._hessian(z, p, weights)
 
     def is_linear(self, rows: slice) -> bool:
         return self.has_linear_rows or ca.is_linear(self.rows[rows], self.z)
@@ -73,9 +76,7 @@ class SmoothGraph(Derivatives):
 
     @cached_property
     def triangle(self) -> Triangle | None:  # type: ignore[override]
-        if self._hessian is None:
-            return None
-        return Triangle(transposed_pattern(self._hessian.sparsity()))
+        return None if self._hessian is None else self._hessian.triangle
 
     @cached_property
     def has_linear_rows(self) -> bool:  # type: ignore[override]
@@ -83,9 +84,7 @@ class SmoothGraph(Derivatives):
 
     @cached_property
     def is_quadratic(self) -> bool:  # type: ignore[override]
-        if self._hessian is None or not self.has_linear_rows:
-            return False
-        return not (self._hessian.nnz() and ca.depends_on(self._hessian, self.z))
+        return self._hessian is not None and self.has_linear_rows and self._hessian.is_constant()
 
     @cached_property
     def lagrangian_gradient(self) -> tuple[list[Any], Any]:
@@ -93,36 +92,30 @@ class SmoothGraph(Derivatives):
         weights = type(self.z).sym("weights", 1 + self.shape[0])
         if self.has_linear_rows:
             return [*self.inputs, weights], weights[0] * self._gradient
+        check_clock()
         lagrangian = ca.dot(weights, ca.vertcat(self.objective, self.rows))
         return [*self.inputs, weights], ca.gradient(lagrangian, self.z)
 
     @cached_property
     def _gradient(self) -> Any:
+        check_clock()
         return ca.gradient(self.objective, self.z)
 
     @cached_property
     def _transposed_jacobian(self) -> Any:
         """CasADi stores matrices by columns, so the entries come row by row."""
+        check_clock()
         return ca.jacobian(self.rows, self.z).T
 
     @cached_property
-    def _hessian(self) -> Any:
-        """The upper triangle, which by rows is the lower."""
-        for options in ({"symmetric": True}, {}):  # An opaque call can make the pattern uneven.
-            try:
-                return ca.triu(ca.jacobian(self.lagrangian_gradient[1], self.z, options))
-            except RuntimeError:
-                continue
-        return None
+    def _hessian(self) -> Hessian | None:
+        return hessian_of(*self.lagrangian_gradient)
 
     @cached_property
     def _first_order(self) -> Buffered:
         outputs = [self.objective, self.rows, ca.densify(self._gradient), self._transposed_jacobian]
+        check_clock()
         return Buffered(ca.Function("first_order", self.inputs, outputs))
-
-    @cached_property
-    def _second_order(self) -> Buffered:
-        return Buffered(ca.Function("hessian", self.lagrangian_gradient[0], [self._hessian]))
 
 
 def reopened(function: ca.Function) -> tuple[list[Any], list[Any]]:

@@ -4,6 +4,7 @@ import math
 
 import casadi as ca
 
+from branchinfo.base.limits import clocked
 from branchinfo.encoding.lifting import LONG_SUM
 from branchinfo.encoding.operations import ENCODED, LOGIC, UNENCODED, Dependence
 from branchinfo.encoding.scalar_graph import ScalarGraph
@@ -61,7 +62,7 @@ def _survey(graph: ScalarGraph, dependences: list[int]) -> tuple[dict[int, None]
     terms: list[int] = []
     operations, roots = graph.operations, []
     longest = LONG_SUM if sum(graph.input_sizes) > FEW_VARIABLES else math.inf
-    for node, operands in enumerate(graph.operands):
+    for node, operands in enumerate(clocked(graph.operands)):
         operation = operations[node]
         if not operands:
             is_input = operation == ca.OP_INPUT

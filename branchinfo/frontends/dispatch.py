@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from branchinfo import registry
-from branchinfo.base.arrays import as_vector
+from branchinfo.base.arrays import Array, as_vector
 from branchinfo.base.errors import ModelError
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.graph_encoder import GraphEncoder
@@ -19,6 +19,7 @@ from branchinfo.frontends.description import Description
 from branchinfo.frontends.functions.reading import USUAL, Demand, Reading
 from branchinfo.frontends.hand_written import CheckedEncoder, is_encoder
 from branchinfo.frontends.opti import describe_opti
+from branchinfo.frontends.program import Program
 from branchinfo.frontends.reuse import reused
 from branchinfo.frontends.scipy_forms import (
     in_order_of,
@@ -27,6 +28,7 @@ from branchinfo.frontends.scipy_forms import (
     with_bounds,
     with_constraints,
 )
+from branchinfo.frontends.unread import Start, reporting, start_of
 
 
 def describe(
@@ -62,10 +64,9 @@ def describe(
             args if p is None else (*args, p),
         )
         function = UserFunction(model, arguments, "the objective", read_bounds(bounds, n), jac)
-        description, p = (
-            _describe_function(Reading(function, ca.MX.sym("x", n), start, demand)),
-            None,
-        )
+        with reporting(lambda: _start_of_function(function, start)):
+            description = _describe_function(Reading(function, ca.MX.sym("x", n), start, demand))
+        p = None
     elif isinstance(model, GraphEncoder):
         description = Description(model.compiled.objective(), p=model.p)
     elif is_encoder(model):
@@ -80,10 +81,17 @@ def describe(
         description = _describe_symbolic(model)
     given = {name: value for name, value in (("x0", x0), ("p", p)) if value is not None}
     description = with_bounds(replace(description, **given), bounds)
-    return with_constraints(description, constraints, demand)
+    with reporting(lambda: start_of(description, is_complete=False)):
+        return with_constraints(description, constraints, demand)
 
 
-def compiled_for(model: Any, description: Description) -> CompiledGraph:
+def program_for(model: Any, description: Description) -> Program:
+    """The description, compiled and checked."""
+    with reporting(lambda: start_of(description)):
+        return Program.of(description, _compiled_for(model, description))
+
+
+def _compiled_for(model: Any, description: Description) -> CompiledGraph:
     """The description's compiled graph: the last solve's, if only numbers have changed since."""
     graph = description.graph
     if isinstance(model, ca.Function | ca.Opti) or _is_pyomo(model):
@@ -95,6 +103,13 @@ def is_numpy_function(model: Any) -> bool:
     """Whether the model is a Python function, which is to be traced."""
     is_other = isinstance(model, ca.Function) or is_encoder(model) or _is_pyomo(model)
     return callable(model) and not is_other
+
+
+def _start_of_function(function: UserFunction, start: Array | None) -> Start:
+    if start is None:
+        return Start(np.zeros(0))
+    x = np.clip(start, *function.bounds)
+    return Start(x, float(function(x)[0]))
 
 
 def _describe_function(reading: Reading) -> Description:

@@ -16,6 +16,7 @@ import numpy as np
 
 from branchinfo.base.arrays import Array, Indices, as_vector
 from branchinfo.base.errors import ModelError
+from branchinfo.base.limits import clocked
 from branchinfo.frontends.casadi_models import graph_of, negated, reason
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.opti_options import reformulation_of
@@ -84,7 +85,7 @@ class _Structure:
         self.variables = opti.active_symvar(ca.OPTI_VAR)
         self.limits = ca.Function("limits", [self.p], [ca.vec(opti.lbg), ca.vec(opti.ubg)])
         #: Each statement of a constraint, and its rows. Opti keeps only those of the last one.
-        self._constraints = [opti.get_meta_con(each) for each in opti.constraints()]
+        self._constraints = [opti.get_meta_con(each) for each in clocked(opti.constraints())]
         ends = accumulate((each.stop - each.start for each in self._constraints), initial=0)
         self._rows = [range(*pair) for pair in pairwise(ends)]
 
@@ -102,7 +103,7 @@ class _Structure:
     @cached_property
     def with_bounds(self) -> _Form:
         rows: list[int] = []
-        for constraint, own_rows in zip(self._constraints, self._rows, strict=True):
+        for constraint, own_rows in zip(clocked(self._constraints), self._rows, strict=True):
             if constraint.type == ca.OPTI_PSD:
                 raise ModelError("Semidefinite constraints are not supported.")
             is_equality = constraint.type in (ca.OPTI_EQUALITY, ca.OPTI_GENERIC_EQUALITY)

@@ -61,8 +61,8 @@ class Program:
             description.encoder or graph,
             graph,
             as_vector(x0, "x0", compiled.n),
-            *_limits(description.lbx, description.ubx, "x", compiled.n),
-            *_limits(description.lbg, description.ubg, "g", compiled.n_constraints),
+            *limits_of(description.lbx, description.ubx, "x", compiled.n),
+            *limits_of(description.lbg, description.ubg, "g", compiled.n_constraints),
             description.maximise,
             description.deliver,
             _multipliers(description, compiled),
@@ -152,7 +152,8 @@ def _multipliers(description: Description, compiled: CompiledGraph) -> Array | N
     return np.concatenate(parts)
 
 
-def _limits(lower: Any, upper: Any, name: str, size: int) -> tuple[Array, Array]:
+def limits_of(lower: Any, upper: Any, name: str, size: int) -> tuple[Array, Array]:
+    """The checked lower and upper limits on x or g, each as a vector of this size."""
     low = spread(-np.inf if lower is None else lower, f"lb{name}", size)
     high = spread(np.inf if upper is None else upper, f"ub{name}", size)
     empty = np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf))

@@ -9,7 +9,9 @@ from pyomo.core.expr import numeric_expr, relational_expr
 from pyomo.core.expr.numvalue import native_types, value
 
 from branchinfo.base.errors import ModelError
+from branchinfo.base.limits import check_clock
 from branchinfo.encoding.scalar_graph import ScalarGraph
+from branchinfo.encoding.sizes import require_few_scalars
 
 _OPERATIONS = {
     expr.SumExpression: ca.OP_ADD,
@@ -47,6 +49,7 @@ class ExpressionReader:
 
     def read(self, root: Any) -> int:
         """Add an expression and return its node."""
+        require_few_scalars(len(self.graph.operands))
         self._roots.append(root)
         operands: list[int] = []
         stack = [(None, iter([root]), operands)]
@@ -65,6 +68,7 @@ class ExpressionReader:
             else:
                 if parent is None:
                     return operands[0]
+                check_clock()
                 stack.pop()
                 stack[-1][2].append(
                     self._nodes.setdefault(id(parent), self._node(parent, operands))

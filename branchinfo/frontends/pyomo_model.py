@@ -1,6 +1,7 @@
 """A Pyomo model: read its active components, and load a solution back into it."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -13,6 +14,7 @@ from pyomo.core.staleflag import StaleFlagManager
 
 from branchinfo.base.arrays import Array
 from branchinfo.base.errors import ModelError
+from branchinfo.base.limits import clocked
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.ipopt_options import AS_WRITTEN, Reformulation
 from branchinfo.frontends.pyomo_expressions import ExpressionReader
@@ -31,25 +33,35 @@ class PyomoModel:
 
     def __init__(self, model: Any, reformulation: Reformulation = AS_WRITTEN) -> None:
         _require_model(model)
-        blocks, kinks = _blocks_of(model)
+        blocks, self._kinks = _blocks_of(model)
         self.model, self._reader = model, ExpressionReader()
         self.objectives = _active(blocks, Objective)
         if len(self.objectives) > 1:
             names = ", ".join(objective.name for objective in self.objectives[:5])
             raise ModelError(f"Several objectives are active: {names}. Deactivate all but one.")
-        replaced = {id(each): kink.block for kink in kinks for each in kink.replaced}
-        self.constraints = [c for c in _active(blocks, Constraint) if id(c) not in replaced]
+        self._replaced = {id(c): kink.block for kink in self._kinks for c in kink.replaced}
+        self.constraints = [c for c in _active(blocks, Constraint) if id(c) not in self._replaced]
         is_maximum = any(objective.sense == maximize for objective in self.objectives)
         self.maximise = is_maximum != reformulation.maximise
-        graph = self._reader.graph
+        self._reformulation = reformulation
+        #: They are known once the `description` is.
+        self.variables: list[Any] = []
+
+    @cached_property
+    def description(self) -> Description:
+        """The model's expressions, read into one graph."""
+        graph, reformulation = self._reader.graph, self._reformulation
         f = self._read(self.objectives[0], self.objectives[0]) if self.objectives else None
         f = graph.constant(0.0) if f is None else f
-        owned = [(Row(*c.to_bounded_expression(evaluate_bounds=True)), c) for c in self.constraints]
-        owned += [(row, kink.block) for kink in kinks for row in kink.rows]
+        owned = [
+            (Row(*c.to_bounded_expression(evaluate_bounds=True)), c)
+            for c in clocked(self.constraints)
+        ]
+        owned += [(row, kink.block) for kink in self._kinks for row in kink.rows]
         rows, g = [row for row, _ in owned], [self._read(row.body, owner) for row, owner in owned]
         rows += _broken_bounds(self._reader.fixed_variables)
         g += [self._reader.read(row.body) for row in rows[len(g) :]]
-        _require_unused(replaced, [*self._reader.variables.values()])
+        _require_unused(self._replaced, [*self._reader.variables.values()])
         self.variables = self._ordered_variables()
         graph.outputs = [[graph.apply(ca.OP_NEG, f) if self.maximise else f], g]
         graph.input_sizes = [max(len(self.variables), 1), len(self._reader.parameters)]
@@ -58,7 +70,7 @@ class PyomoModel:
         for i in np.flatnonzero(lbx > ubx)[:1]:
             raise ModelError(f"The bounds of {self.variables[i].name} admit no value.")
         is_disjunction = np.array([row.is_disjunction for row in rows], dtype=bool)
-        self.description = Description(
+        return Description(
             graph,
             [0.0 if variable.value is None else variable.value for variable in self.variables]
             or None,

@@ -6,14 +6,15 @@ variables and R_i of the rows are chosen so that all of
     |a_ik| s_k / R_i,    |b_i| / R_i,    |a bound on x_k| / s_k
 
 are near 1. The objective is a row with no constant, and an arm's row has its output in it too. The
-logarithms of those ratios are minimised as by Curtis and Reid, "On the automatic scaling of matrices
-for Gaussian elimination" (1972), so a change of units changes each size by the same factor. Their sum
-of squares is reweighted towards a sum of sizes, so that a loose bound of 1e20 counts for little.
+logarithms of those ratios are minimised as by Curtis and Reid, "On the automatic scaling of
+matrices for Gaussian elimination" (1972), so a change of units changes each size by the same
+factor. Their sum of squares is reweighted towards a sum of sizes, so that a loose bound of 1e20
+counts for little.
 """
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -76,7 +77,7 @@ def _ratios(form: Piecewise, program: Program) -> tuple[Indices, Indices, Array]
         values = limits - offsets[rows]
         return one, size + rows, np.where(np.abs(values) > CANCELLED * terms[rows], values, 0.0)
 
-    groups = [
+    groups: list[tuple[Any, Any, Any]] = [
         (jacobian.indices, size + rows_of(jacobian), jacobian.data),
         (np.arange(size), objective, form.raw.gradient),
         (form.n + operators.owner[arms], size + arms, 1.0),

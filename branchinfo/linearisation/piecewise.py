@@ -139,7 +139,7 @@ class Piecewise:
 
         An output changes by as much as any of its rows, and a row by `direct` + |d(row)/dy| @ dy,
         times its `shares`. An output that would get 0 gets the greatest, so that it can be a scale,
-        but no more than makes it the objective's largest term.
+        but no more than would outweigh the other terms of a row or of the objective.
         """
         operators, (row, output, value) = self.operators, self.in_outputs
         varies = operators.kind != Kind.SWITCH
@@ -156,11 +156,15 @@ class Piecewise:
             units[selects] = reach[self.active[selects]]  # The other arm may be dead,
             hinges = selects[self.orientation[selects] != 0]  # unless the two meet.
             units[hinges] = np.maximum(*(reach[operators.row(hinges, arm)] for arm in (0, 1)))
+        reach = through_outputs() if row.size else reach
         if (is_still := (units == 0) & varies).any():
-            slopes, greatest = np.abs(self.gradient[self.n :]), units.max() or 1.0
+            slopes, most = np.abs(self.gradient[self.n :]), np.full(self.m, units.max() or 1.0)
             largest = (slopes * units).max() or np.inf
-            units[is_still] = greatest / np.maximum(slopes[is_still] * (greatest / largest), 1.0)
-        return units, through_outputs() if row.size else reach
+            most = np.minimum(most, np.divide(largest, slopes, out=most.copy(), where=slopes > 0))
+            at = np.flatnonzero((reach[row] > 0) & (value != 0))
+            np.minimum.at(most, output[at], reach[row[at]] / np.abs(value[at]))
+            units[is_still] = most[is_still]
+        return units, reach
 
     def ties(self, tol: float = TIED) -> Mask:
         """Which of the operators' rows meet their output, or zero for a switch."""

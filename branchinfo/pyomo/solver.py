@@ -25,7 +25,7 @@ from pyomo.scripting.solve_config import default_config_block
 
 from branchinfo.base.errors import ModelError
 from branchinfo.base.interrupts import interruptible
-from branchinfo.frontends.dispatch import compiled_for
+from branchinfo.frontends.dispatch import program_for
 from branchinfo.frontends.program import Program
 from branchinfo.frontends.pyomo_model import PyomoModel
 from branchinfo.pyomo.options import parsed, request_of
@@ -145,13 +145,16 @@ class PyomoSolver:
             raise ModelError(
                 "The objective's scaling_factor must be positive. Set its sense instead."
             )
-        description = source.description
-        if warmstart and self._multipliers:
-            description = description.warmed(*self._multipliers)
-        program = Program.of(description, compiled_for(model, description))
+
+        def read() -> Program:
+            description = replace(source.description, deliver=source.trim)
+            if warmstart and self._multipliers:
+                description = description.warmed(*self._multipliers)
+            return program_for(model, description)
+
         log = log if log and settings.pop("disp", True) else None
         with live_progress(solver.name, log) if log else nullcontext() as show:
-            result = solver.solve(replace(program, deliver=source.trim), settings, show)
+            result = solver.solve(read, settings, show)
         if log:
             print(f"{result.message} f = {result.fun:.10g}", file=log)
         is_warm = result.success and "lam_x" in result

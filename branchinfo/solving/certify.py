@@ -9,7 +9,7 @@ from branchinfo.base.interrupts import interruptible
 from branchinfo.base.ledger import Ledger, Settings
 from branchinfo.certificate.verdict import Certificate, examine
 from branchinfo.certificate.violation import examine_violation
-from branchinfo.frontends.dispatch import compiled_for, describe
+from branchinfo.frontends.dispatch import describe, program_for
 from branchinfo.frontends.functions.reading import GRAPH, Demand
 from branchinfo.frontends.program import Program
 from branchinfo.solving.complementarity import Complementarity
@@ -58,7 +58,7 @@ def certify(
     description = describe(
         model, x, bounds=bounds, constraints=constraints, p=p, jac=jac, demand=Demand(encoding)
     )
-    program = Program.of(description, compiled_for(model, description))
+    program = program_for(model, description)
     inside = np.clip(program.x0, program.lbx, program.ubx)
     back = inside - program.x0
     if np.abs(back).max() > Settings.feastol:

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from branchinfo.base.ledger import Ledger
+from branchinfo.base.ledger import Ledger, Stop
 from branchinfo.frontends.program import Program
 from branchinfo.result import Result
 from branchinfo.solving.levels import AGREED, Levels
@@ -36,7 +36,10 @@ def run_on_orders(stages: Sequence[Stage], program: Program, ledger: Ledger) -> 
             and np.isfinite(program.graph.evaluate(x0).value)
         ):
             break
-        other = _run([branch_sqp()], replace(program, x0=x0, multipliers=None), ledger)
+        try:
+            other = _run([branch_sqp()], replace(program, x0=x0, multipliers=None), ledger)
+        except Stop:
+            break
         results += other.stages
         gain = (result.fun - other.fun) / max(abs(result.fun), AGREED)
         is_lower = gain > AGREED and other.maxcv <= ledger.settings.feastol

@@ -6,7 +6,7 @@ from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 
 from branchinfo.base.arrays import Array
-from branchinfo.base.ledger import Ledger
+from branchinfo.base.ledger import Ledger, Stop
 from branchinfo.encoding.graph_encoder import shows_operators
 from branchinfo.frontends.program import Program
 from branchinfo.result import Result, Status
@@ -35,10 +35,11 @@ def run_stages(stages: Sequence[Stage], program: Program, ledger: Ledger) -> Res
                 judged = replace(program, row_units=ending.row_units)
             if ending.has_answer or ending.result.nit or ending.result.status != Status.FAILED:
                 results.append(ending.result)  # A tentative stage that declined is left out.
-    except KeyboardInterrupt:  # Between two stages; within one, it is that stage's status.
+    except (KeyboardInterrupt, Stop) as cause:  # Within a stage, it is that stage's status.
         if not results:
             raise
-        set_status(interruption, Status.INTERRUPTED)
+        stop = cause if isinstance(cause, Stop) else Stop(Status.INTERRUPTED)
+        set_status(interruption, stop.status, stop.message)
     # What a plugin added to an earlier stage stays, unless it describes that stage's point.
     added = {
         key: value for stage in results for key, value in stage.items() if key not in _OF_THE_POINT

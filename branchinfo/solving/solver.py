@@ -1,19 +1,20 @@
 """A solver: its stages, and whether a finish follows them."""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from branchinfo import registry
 from branchinfo.base.arrays import Array
 from branchinfo.base.interrupts import interruptible
-from branchinfo.base.ledger import Ledger, Settings
-from branchinfo.frontends.dispatch import compiled_for, describe
+from branchinfo.base.ledger import Ledger, Settings, Stop
+from branchinfo.base.limits import enforced
+from branchinfo.frontends.dispatch import describe, program_for
 from branchinfo.frontends.functions.reading import GRAPH, Demand
 from branchinfo.frontends.program import Program
 from branchinfo.frontends.scipy_call import Callback, scipy_callback
@@ -26,13 +27,17 @@ from branchinfo.solving.options import configure, option_names
 from branchinfo.solving.orders import run_on_orders
 from branchinfo.solving.pipeline import run_stages
 from branchinfo.solving.scaling import scaled, unscale
-from branchinfo.solving.stage import Stage
+from branchinfo.solving.stage import Stage, set_status
+from branchinfo.solving.unsolved import result_at_start
 
 _NO_OPTION = {"option": False}
 #: How far a start is moved off a bound on which the model is not finite.
 _MARGIN = 0.01
 #: A function has no more ways to be read than this, before that of a black box.
 _REREADINGS = 4
+
+#: A program, or a function that reads it.
+Source = Program | Callable[[], Program]
 
 
 @dataclass(frozen=True)
@@ -119,9 +124,9 @@ class Solver:
                 is_misread = any(reading.is_misread(answer) for reading in description.readings)
                 return read(*doubted, answer) if is_misread and len(doubted) < _REREADINGS else None
 
-            return replace(Program.of(description, compiled_for(model, description)), reread=reread)
+            return replace(program_for(model, description), reread=reread)
 
-        return solver.run(read(), settings, callback)
+        return solver.run(read, settings, callback)
 
     def with_plugins(self, plugins: Sequence[object]) -> "Solver":
         """This solver with more plugins, given as objects or by their installed names."""
@@ -157,46 +162,64 @@ class Solver:
         return {name for part in parts for name in option_names(part.__class__)}
 
     def solve(
-        self, program: Program, options: Mapping[str, Any], callback: Callback | None = None
+        self, program: Source, options: Mapping[str, Any], callback: Callback | None = None
     ) -> Result:
-        """Solve a program that is already compiled."""
+        """Solve a program. A function that reads one is called within the limits."""
         solver, settings = self.with_options(options)
         return solver.run(program, settings, callback)
 
     @interruptible()
-    def run(self, program: Program, settings: Settings, callback: Callback | None = None) -> Result:
+    def run(self, program: Source, settings: Settings, callback: Callback | None = None) -> Result:
         """The same, once the options are set."""
-        n, scales = program.x0.size, cast(Any, 1.0)
-
-        def report(result: Result) -> None:
-            """A reformulation may have scaled x, or put levels after it."""
-            assert callback is not None
-            callback(Result(result, x=result.x[:n] * scales))
-
-        listeners: list[Callback] = [report] if callback else []
         with ExitStack() as stack:
+            listeners = []
             if settings.disp:
                 from branchinfo.solving.progress import live_progress
 
                 listeners.append(stack.enter_context(live_progress(self.name)))
-            ledger = Ledger(settings, listeners)
-            if program.maximise:
-                ledger.objective = lambda point: -point.value
-            while True:
-                scales = program.floors if self.reformulates and program.oracles else 1.0
-                result = self._solve(program, scales, ledger)
-                is_over = result.status == Status.INTERRUPTED or program.reread is None
-                if is_over or (lower := program.reread(result.x)) is None:  # type: ignore[misc]
-                    break
-                program = lower
-        result.encoding = program.encoding
-        if len(self.stages) == 1:  # A sequence says which of its stages came last.
+            result, deliver = self._within_limits(program, Ledger(settings, listeners), callback)
+        if len(self.stages) == 1 or not result.stages:  # A sequence says which stage came last.
             result.method = self.name
-        if program.deliver:
-            program.deliver(result)
+        if deliver:
+            deliver(result)
         if settings.disp:
             print(f"{result.message} f = {result.fun:.10g}", file=sys.stderr)
         return result
+
+    def _within_limits(
+        self, source: Source, ledger: Ledger, callback: Callback | None
+    ) -> tuple[Result, Callable[[Result], None] | None]:
+        """Read and solve, again if the answer shows a misreading. Returns the `deliver` too."""
+        program: Program | None = None
+        result: Result | None = None
+        scales: Any = 1.0
+
+        def report(result: Result) -> None:
+            """A reformulation may have scaled x, or put levels after it."""
+            assert callback is not None and program is not None
+            callback(Result(result, x=result.x[: program.x0.size] * scales))
+
+        ledger.listeners[:0] = [report] if callback else []
+        try:
+            with enforced(ledger):
+                lower: Program | None = source if isinstance(source, Program) else source()
+                while lower is not None:
+                    program = lower
+                    if program.maximise:
+                        ledger.objective = lambda point: -point.value
+                    scales = program.floors if self.reformulates and program.oracles else 1.0
+                    result = self._solve(program, scales, ledger)
+                    is_over = result.status in (Status.INTERRUPTED, Status.TIME_LIMIT)
+                    lower = None if is_over or not program.reread else program.reread(result.x)
+        except Stop as stop:
+            if result is None:
+                result, start = result_at_start(stop, program, ledger)
+                result.encoding = start.encoding
+                return result, start.deliver
+            set_status(result, stop.status, stop.message)  # Its check was cut short.
+        assert program is not None and result is not None
+        result.encoding = program.encoding
+        return result, program.deliver
 
     def _solve(self, program: Program, scales: Any, ledger: Ledger) -> Result:
         """Run the stages, on the model's reformulation if it has one."""

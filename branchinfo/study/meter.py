@@ -116,6 +116,10 @@ class Meter:
             not self._constrained or self._program.maxcv(point) <= FEASIBLE
         )
 
+    def _differenced(self) -> int:
+        """The values that the model's black boxes have taken for their differences so far."""
+        return sum(oracle.differenced for oracle in self._program.oracles)
+
     def _metered(
         self, function: Callable[..., Any], count: str, worth: int = 1
     ) -> Callable[..., Any]:
@@ -128,8 +132,9 @@ class Meter:
                 raise OutOfEvaluations
             counts[count] += worth
             counts["njev"] += count != "nfev"
-            began = perf_counter()
+            began, differenced = perf_counter(), self._differenced()
             answer = function(*arguments, **keywords)
+            counts["nfev"] += self._differenced() - differenced
             self.evaluation_seconds += perf_counter() - began
             return answer
 

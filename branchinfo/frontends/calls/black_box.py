@@ -9,6 +9,7 @@ import numpy as np
 
 from branchinfo.base.arrays import Array
 from branchinfo.base.errors import ModelError
+from branchinfo.base.limits import check_clock, count_evaluation
 from branchinfo.encoding.interface import Code, Encoder, Point
 from branchinfo.frontends.calls.differences import RESOLUTION, Differences
 from branchinfo.frontends.calls.user_function import RaisedError, UserFunction
@@ -44,6 +45,8 @@ class BlackBox(Encoder):
         self.function, self._start, self.size, self.n = function, start, size, start.size
         #: The calls that were made for differences, and the last error that any call raised.
         self.differenced, self.failure = 0, ""
+        #: The values' relative error, if it has been measured and is far above rounding.
+        self.noise = 0.0
         self._last: tuple[bytes, Array, Any] = b"", np.zeros(0), None
         self._last_jacobian = b"", np.zeros(0)
         #: The relative slope that its derivatives cannot tell from zero beside a kink.
@@ -85,6 +88,7 @@ class BlackBox(Encoder):
         """The derivative's slope and the values', if they differ by this share at every trial."""
         differences, misses = self.differences, []
         for k, distance in enumerate(TRIALS):
+            check_clock()
             move = differences.inward(self._start, k)
             x, step = self._start + distance * move, min(differences.step, distance)
             quotients = (self.values(x + step * move) - self.values(x - step * move)) / (2 * step)
@@ -99,7 +103,9 @@ class BlackBox(Encoder):
     def differences(self) -> Differences:
         """Made at their first use, which measures the variables' sizes and the values' noise."""
         with np.errstate(all="ignore"):
-            return Differences(self._for_a_difference, self.function.bounds, self._start)
+            differences = Differences(self._for_a_difference, self.function.bounds, self._start)
+        self.noise = differences.noise
+        return differences
 
     def _differentiate(self, x: Array) -> Array:
         values, returned = self._evaluated(x)
@@ -115,6 +121,7 @@ class BlackBox(Encoder):
         return np.full((self.size, x.size), np.nan)
 
     def _for_a_difference(self, x: Array) -> Array:
+        count_evaluation()
         self.differenced += 1
         return self._call(x)[0]
 

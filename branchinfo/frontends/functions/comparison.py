@@ -17,6 +17,7 @@ import casadi as ca
 import numpy as np
 
 from branchinfo.base.arrays import Array, Mask
+from branchinfo.base.limits import clocked
 from branchinfo.encoding.buffers import Buffered
 
 #: How far the points are from the centre, relative to max(1, |x|). The nearest pair sees the
@@ -116,7 +117,7 @@ class Comparison:
         x, seed = graph.mx_in(0), ca.MX.sym("seed")
         slots: dict[int, ca.MX] = {}
         outputs = []
-        for k in range(graph.n_instructions()):
+        for k in clocked(range(graph.n_instructions())):
             operation, node = graph.instruction_id(k), graph.instruction_MX(k)
             operands = [
                 slots[slot] if slot >= 0 and operation not in held else node.dep(i)

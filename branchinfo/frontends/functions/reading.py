@@ -10,6 +10,7 @@ import numpy as np
 
 from branchinfo.base.arrays import Array
 from branchinfo.base.errors import ModelError
+from branchinfo.base.limits import check_clock
 from branchinfo.encoding.array_functions import ArrayFunction
 from branchinfo.encoding.buffers import Buffered
 from branchinfo.frontends.calls.black_box import EXACT, BlackBox
@@ -101,6 +102,7 @@ class Reading:
                 raise
             self._first = None
         self.shape = function.shape
+        check_clock()
         if self._first is not None and (change := self._change(self._start)):
             raise ModelError(change)
         centres = [] if self._first is None else [self._start, *demand.doubted]
@@ -117,32 +119,38 @@ class Reading:
     def deliver(self, result: Result) -> None:
         """Take back a verdict that is not about this function, and say how it was read."""
         oracle, name = self.form.oracle, self.function.name
-        difference = self._difference_at(result.x)
-        if complaint := ((difference or oracle) and self._change(result.x)) or difference:
-            result.update(success=False, proven=False, status=Status.FAILED, message=complaint)
-        for error in self._beside[:1] if self.form.compared is not None else ():
-            if result.success and not isinstance(error, RaisedError | ExitError):  # a lost `return`
-                result.update(success=False, proven=False, status=Status.FAILED, message="")
-            result.message += f"\nThe answer is at the edge of the function's domain. {error}"
+        if result.status != Status.TIME_LIMIT:  # That claims nothing, and leaves no time.
+            self._check(result)
         if result.proven and self.form.doubt:
             result.proven = False
             result.message += f" This is not proven: {self.form.doubt}."
         if oracle:
-            result.nfev += oracle.differenced
             if oracle.failure:
                 result.message += f"\nSome points were passed over. {oracle.failure}"
-            if oracle.differenced and oracle.differences.noise:
+            if oracle.noise:
                 result.message += (
-                    f"\nThe values of {name} have about {-np.log10(oracle.differences.noise):.0f} "
+                    f"\nThe values of {name} have about {-np.log10(oracle.noise):.0f} "
                     "correct digits, so x has at most half as many."
                 )
         if self.form.level != GRAPH:
             result.message += f"\n{name.capitalize()} was read {_READ_AS[self.form.level]}"
             result.message += self.reason
 
+    def _check(self, result: Result) -> None:
+        """Fail a result if the function is not what was solved, or has changed."""
+        difference = self._difference_at(result.x)
+        if complaint := ((difference or self.form.oracle) and self._change(result.x)) or difference:
+            result.update(success=False, proven=False, status=Status.FAILED, message=complaint)
+        for error in self._beside[:1] if self.form.compared is not None else ():
+            is_guard = isinstance(error, RaisedError | ExitError)  # and not a lost `return`
+            if result.success and not is_guard:
+                result.update(success=False, proven=False, status=Status.FAILED, message="")
+            result.message += f"\nThe answer is at the edge of the function's domain. {error}"
+
     def deliver_value(self, result: Result) -> None:
         """For an objective: its own value, which at a jump may round to the other side."""
-        if self.form.compared is None or self._difference_at(result.x):
+        is_late = result.status == Status.TIME_LIMIT
+        if self.form.compared is None or is_late or self._difference_at(result.x):
             return
         value, found = self._value.item(), result.fun
         result.fun = value
@@ -256,6 +264,7 @@ class Reading:
         self._beside = []
 
         def values(point: Array) -> Array | None:
+            check_clock()
             try:
                 with nullcontext() if point is points[0] else contained():
                     self._value = expected = self.function(point)  # The centre comes last.

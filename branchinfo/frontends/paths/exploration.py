@@ -15,6 +15,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from branchinfo.base.limits import clocked
 from branchinfo.frontends.paths.recorder import Recorder
 from branchinfo.frontends.paths.recording import NONE, Recording
 
@@ -110,7 +111,7 @@ class Exploration:
         ids: list[int] = []
         seen: set[int] = set()
         index, sites, path = -1, set[Hashable](), Leaf()
-        for decision in recording.decisions:
+        for decision in clocked(recording.decisions):
             if decision.operation == ca.OP_FLOOR or len(path) > DEEPEST:
                 raise DependentError
             if decision.site in self._guards:
@@ -142,7 +143,7 @@ class Exploration:
     ) -> None:
         """Give numbers to the nodes up to `end`. Equal data in one run make different nodes."""
         known, copies = self._known, Counter[int]()
-        for node in range(len(ids), end):
+        for node in clocked(range(len(ids), end)):
             operation, a, b = recording.nodes[node]
             if operation == ca.OP_CONST:
                 key: tuple[Any, ...] = operation, recording.values[node].hex(), NONE

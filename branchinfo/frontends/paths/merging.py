@@ -15,6 +15,7 @@ from collections.abc import Hashable, Iterable, Iterator
 import casadi as ca
 import numpy as np
 
+from branchinfo.base.limits import check_clock, clocked
 from branchinfo.encoding.lifted import Lifted
 from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.frontends.paths.exploration import (
@@ -62,7 +63,7 @@ class _Graph:
         self._runs, self._nodes, self._graph = runs, runs.nodes, ScalarGraph([n, 0])
         self._made: dict[int, int] = {}
         self._rounds_near: dict[int, list[int]] = defaultdict(list)
-        for index, each in enumerate(runs.rounds):
+        for index, each in enumerate(clocked(runs.rounds)):
             operands = [node for _, *pair in each.conditions.values() for node in pair]
             for node in self._below(operands):
                 self._rounds_near[node].append(index)
@@ -83,8 +84,8 @@ class _Graph:
         by_round: dict[int, dict[Leaf, list[Scaled]]] = defaultdict(lambda: defaultdict(list))
         others: list[list[Scaled]] = [[] for _ in nodes]
         distinct = dict.fromkeys(term for terms in sums for term in terms)
-        table = {term: [terms.get(term, 0.0) for terms in sums] for term in distinct}
-        owners = {term: self._owner(term, factors) for term, factors in table.items()}
+        table = {term: [terms.get(term, 0.0) for terms in sums] for term in clocked(distinct)}
+        owners = {term: self._owner(term, factors) for term, factors in clocked(table.items())}
         if late := [term[0] for term in table if term[1] == NONE and owners[term] is None]:
             early = [term for term in table if term[1] == NONE and term[0] <= max(late)]
             base, constants = self._constants(
@@ -94,7 +95,7 @@ class _Graph:
             for index in range(max(late) + 1):
                 for leaf in rounds[index].visits:
                     by_round[index][leaf] += [(NONE, constants[leaf])] * bool(constants[leaf])
-        for term, factors in table.items():
+        for term, factors in clocked(table.items()):
             places: Iterable[tuple[list[Scaled], float]] = zip(others, factors, strict=True)
             if (owner := owners[term]) == EVERY_RUN:
                 places = [(common, factors[0])]
@@ -105,7 +106,7 @@ class _Graph:
                 listed += [(term[1], factor)] * bool(factor)
         if len(set(map(len, others))) > 1:
             raise DependentError
-        parts = [self._tree(rounds[index], arms, ()) for index, arms in by_round.items()]
+        parts = [self._tree(rounds[index], arms, ()) for index, arms in clocked(by_round.items())]
         parts += map(self._aligned, zip(*map(sorted, others), strict=True))
         return self._sum(common, *parts)
 
@@ -148,6 +149,8 @@ class _Graph:
         """A node as a sum, down to those that all runs share."""
         runs, terms = self._runs, defaultdict[Term, float](float)
         pending, order = dict[int, float](), list[int]()
+
+        check_clock()
 
         def reach(node: int, factor: float, index: int) -> None:
             if (value := self._constant(node)) is not None:

@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from branchinfo.base.arrays import EPSILON, Array
+from branchinfo.base.limits import STRIDE, check_clock
 from branchinfo.frontends.tracing.refusals import UntraceableError
 
 #: A longer run is of whole arrays, for which differences are faster.
@@ -118,6 +119,8 @@ class Recording:
         node = len(self.values)
         if node > MOST_NODES:
             raise UntraceableError("This is too much work to record number by number.")
+        if not node % STRIDE:
+            check_clock()
         self.nodes.append((operation, left, right))
         self.values.append(value)
         return node

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from branchinfo.encoding.sizes import MOST_ENTRIES, MOST_VECTORS
 from branchinfo.frontends.calls.places import Places
 
 BRANCHING = (
@@ -47,6 +48,16 @@ class BranchingError(UntraceableError):
 
     def __init__(self) -> None:
         super().__init__(BRANCHING)
+
+
+class TooLargeError(UntraceableError):
+    """The function does more work than a graph may hold."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            f"A graph has at most {MOST_VECTORS:,} operations and {MOST_ENTRIES:,} entries. "
+            'Work on whole arrays, or pass encoding="black box" to save the reading.'
+        )
 
 
 def refusal(name: str) -> UntraceableError:

@@ -15,10 +15,12 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.limits import check_clock
 from branchinfo.encoding.columns import take
 from branchinfo.encoding.data_products import DataProduct
+from branchinfo.encoding.sizes import MOST_ENTRIES, MOST_VECTORS
 from branchinfo.frontends.calls.places import Places
-from branchinfo.frontends.tracing.refusals import UntraceableError
+from branchinfo.frontends.tracing.refusals import TooLargeError, UntraceableError
 
 #: Facts that may hold for every entry of a column, wherever x is. `BOOLEAN`: it is 0 or 1.
 NONNEGATIVE, BOOLEAN, NOT_NAN, FINITE_DATA = 1, 2, 4, 8
@@ -66,6 +68,9 @@ class Tape:
     def record(self, expression: ca.MX, facts: int) -> Indices:
         """Number the entries of a new dense column."""
         start = self._starts[-1]
+        check_clock()
+        if len(self._columns) == MOST_VECTORS or start + expression.numel() > MOST_ENTRIES:
+            raise TooLargeError
         self._columns.append(Column(expression, facts))
         self._starts.append(start + expression.numel())
         return np.arange(start, self._starts[-1])

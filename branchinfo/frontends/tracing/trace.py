@@ -24,7 +24,12 @@ from branchinfo.frontends.tracing.calls import Calls
 from branchinfo.frontends.tracing.forks import MOST_PATHS, Forks
 from branchinfo.frontends.tracing.labelled import unlabelled
 from branchinfo.frontends.tracing.library import TracedNamespace
-from branchinfo.frontends.tracing.refusals import INDEXING, BranchingError, RealArrayError
+from branchinfo.frontends.tracing.refusals import (
+    INDEXING,
+    BranchingError,
+    RealArrayError,
+    TooLargeError,
+)
 from branchinfo.frontends.tracing.sorted_blocks import resolved
 from branchinfo.frontends.tracing.stand_ins import as_data
 from branchinfo.frontends.tracing.tape import DEFINED, Tape
@@ -63,7 +68,7 @@ def traces(function: UserFunction, x: ca.MX) -> Iterator[Trace]:
         if failure is None or not _needs_adoption(failure):
             break
     # The original is the last choice, for code that a stand-in gets in the way of.
-    if not isinstance(failure, BranchingError):
+    if not isinstance(failure, BranchingError | TooLargeError):
         with contextlib.suppress(Exception):
             yield _Paths(function, x, copied=False, adopting=False).trace()
     if failure is not None:
