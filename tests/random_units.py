@@ -125,4 +125,5 @@ def check_model_in_units(seed, method="auto"):
         assert abs(model.value(v) - judged.fun) <= WRONG * max(1, abs(judged.fun))
     assert result.status != bi.Status.UNBOUNDED or kind == "unbounded"
     assert result.status != bi.Status.INFEASIBLE or kind == "infeasible"
+    assert result.status != bi.Status.DISCONTINUOUS
     return kind, "UNPROVEN" if result.success and not result.proven else result.status.name

@@ -71,7 +71,7 @@ class Horizon:
 
     def __init__(self, program: Program, start: Point, ledger: Ledger) -> None:
         self._program, self._ledger = program, ledger
-        self._farthest = RUNAWAY * max(1.0, np.abs(start.x).max())
+        self._farthest = min(RUNAWAY * max(1.0, np.abs(start.x).max()), HUGE)
         self._lowest = -PLUNGE * max(1.0, abs(start.value))
         #: The values of the iterates whose rays left the constraints at once.
         self._along_a_curve: list[float] = []

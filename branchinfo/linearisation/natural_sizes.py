@@ -34,6 +34,8 @@ CANCELLED = 1e-13
 FITS = 4
 #: A logarithm that is missed by less than this, a factor of 20, keeps its full weight.
 ORDINARY = 3.0
+#: The weight of a bound beside that of a coefficient, as bounds are often loose.
+BOUND = 0.1
 #: The weight of the guess that a size is 1, which decides only where nothing else does.
 PRIOR = 1e-6
 #: The accuracy of each fit, and its most iterations: a size is needed only to a factor of 10 or so.
@@ -45,6 +47,8 @@ def natural_sizes(form: Piecewise, program: Program) -> Array:
     first, second, logarithms = _ratios(form, program)
     count = form.z.size + form.point.rows.size + 2
     fitted, weights = np.zeros(count), np.ones(logarithms.size)
+    weights[(first == count - 1) & (second < form.n)] = BOUND
+    trust = weights.copy()
     for _ in range(FITS):
         links = sparse.csr_matrix((weights, (first, second)), (count, count))
         links = (links + links.T)[:-1]
@@ -56,7 +60,7 @@ def natural_sizes(form: Piecewise, program: Program) -> Array:
             laplacian, pulls[:-1], fitted[:-1], rtol=ACCURACY, maxiter=ITERATIONS, M=jacobi
         )[0]
         misses = np.abs(logarithms + fitted[first] - fitted[second])
-        weights = ORDINARY / np.maximum(misses, ORDINARY)
+        weights = trust * ORDINARY / np.maximum(misses, ORDINARY)
     return np.exp(fitted[: form.n]).clip(1 / HUGE, HUGE)
 
 

@@ -71,7 +71,7 @@ class InteriorPoint:
     def solve(self, qp: SparseQP, tolerance: float) -> Solution:
         """Solve until the residuals and the duality gap are about `tolerance`."""
         dense = qp.cones is None and _is_dense(qp)
-        if dense and qp.c.size > LARGE and (solution := _solve_minimax(qp)):
+        if dense and qp.h.size and qp.c.size > LARGE and (solution := _solve_minimax(qp)):
             return solution
         if self._check and _is_slow(qp):
             return killable(self._check, InteriorPoint().solve, qp, tolerance)

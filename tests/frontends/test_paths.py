@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, seed, settings
+from hypothesis import example, given, seed, settings
 from hypothesis import strategies as st
 from pytest import approx
 from scipy import special
@@ -92,6 +92,7 @@ STATEMENTS += ["t *= 0.5", "s = t / 9", "parts.append(r)", "parts.append(-s)", "
 @seed(0)
 @settings(max_examples=60, deadline=None, database=None)
 @given(st.tuples(*[st.sampled_from(CONDITIONS)] * 2), st.tuples(*[st.sampled_from(STATEMENTS)] * 4))
+@example(("r > 0", "r > 0"), ("t -= 2 * s", "t += r", "t += r", "t += r"))  # Two rounds run alike.
 def test_the_encoder_of_a_random_loop_has_its_values_and_slopes(conditions, statements):
     source = """def f(x):
     t, parts = x[0], [0]

@@ -21,6 +21,8 @@ from branchinfo.frontends.paths.recording import NONE, Recording
 
 #: With fewer runs, a term could seem to follow one round by chance. More cost more than they gain.
 FEWEST_RUNS, MOST_RUNS = 8, 64
+#: A short function gets further runs, up to this many operations in all, as they make chance rarer.
+CHEAP = 10_000
 #: A round with more decisions than this has too many leaves.
 DEEPEST = 24
 
@@ -56,7 +58,8 @@ class Exploration:
     """The steered runs. `nodes` holds those of them all, and `outputs` each run's results."""
 
     def __init__(self, recorder: Recorder, first: Recording, guards: set[Hashable]) -> None:
-        self._guards, self._random = guards, random.Random(0)
+        self._recorder, self._x, self._guards = recorder, first.x, guards
+        self._random = random.Random(0)
         self.rounds: list[Round] = []
         self.outputs: list[list[int]] = []
         #: By node: (operation, operand, operand), the round that made it, and how many runs did.
@@ -66,17 +69,19 @@ class Exploration:
         self._known: dict[tuple[Any, ...], int] = {}
         self._enter(first)
         for arm in (0, 1) if self.rounds else ():  # A count of the outcomes may matter only here.
-            self._enter(self._steered(recorder, first, arm))
+            self._enter(self._steered(arm))
+        self.extend_to(min(max(CHEAP // len(first.nodes), FEWEST_RUNS), MOST_RUNS // 2))
+
+    def extend_to(self, count: int) -> None:
+        """Make runs until there are this many, and each leaf has been visited twice."""
         while self.rounds and (
-            len(self.outputs) < FEWEST_RUNS or min(map(Round.least_visits, self.rounds)) < 2
+            len(self.outputs) < count or min(map(Round.least_visits, self.rounds)) < 2
         ):
             if len(self.outputs) == MOST_RUNS:
                 raise DependentError
-            self._enter(self._steered(recorder, first))
+            self._enter(self._steered())
 
-    def _steered(
-        self, recorder: Recorder, first: Recording, always: int | None = None
-    ) -> Recording:
+    def _steered(self, always: int | None = None) -> Recording:
         """A run that `always` takes one arm, or else the arm with the least visited leaf."""
         index, sites, path, last = 0, set[Hashable](), Leaf(), None
 
@@ -96,7 +101,7 @@ class Exploration:
             return path[-1]
 
         try:
-            recording = recorder.record(first.x, steer)
+            recording = self._recorder.record(self._x, steer)
         except DependentError:
             raise
         except Exception:

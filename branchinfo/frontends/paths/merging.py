@@ -11,6 +11,7 @@ from __future__ import annotations
 import heapq
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator
+from contextlib import suppress
 
 import casadi as ca
 import numpy as np
@@ -43,12 +44,20 @@ Term = tuple[int, int]
 Scaled = tuple[int, float]
 
 
+class _AmbiguousError(Exception):
+    """Two rounds have had like outcomes in all the runs so far, so either could own a term."""
+
+
 def merged(recorder: Recorder, first: Recording) -> ca.Function | None:
     """The function of x that has all the paths. None if the decisions depend on each other."""
     guards: set[Hashable] = set()
     while len(guards) <= MOST_GUARDS:
         try:
-            return _Graph(Exploration(recorder, first, guards), first.x.size).function()
+            runs = Exploration(recorder, first, guards)
+            while True:
+                with suppress(_AmbiguousError):
+                    return _Graph(runs, first.x.size).function()
+                runs.extend_to(2 * len(runs.outputs))
         except GuardError as error:
             guards.add(error.args[0])
         except (DependentError, RecursionError):
@@ -114,11 +123,16 @@ class _Graph:
         """The round whose leaf decides a term's factor in each run, if there is one."""
         if len(set(factors)) == 1:
             return EVERY_RUN
-        for index in self._candidates(term):
-            tree = self._runs.rounds[index]
-            if len(set(zip(tree.leaves, factors, strict=True))) == len(tree.visits):
-                return index
-        return None
+        rounds = self._runs.rounds
+        fitting = [
+            index
+            for index in dict.fromkeys(self._candidates(term))
+            if len(set(zip(rounds[index].leaves, factors, strict=True)))
+            == len(rounds[index].visits)
+        ]
+        if len(fitting) > 1:
+            raise _AmbiguousError
+        return fitting[0] if fitting else None
 
     def _constants(self, totals: np.ndarray, last: int) -> tuple[float, dict[Leaf, float]]:
         """Split each run's total among the rounds up to the `last`: a base, and so much by leaf.
