@@ -70,6 +70,9 @@ class InteriorPoint:
 
     def solve(self, qp: SparseQP, tolerance: float) -> Solution:
         """Solve until the residuals and the duality gap are about `tolerance`."""
+        if not np.isfinite(qp.c.sum() + qp.h.sum() + qp.P.data.sum() + qp.G.data.sum()):
+            zeros = np.zeros(qp.c.size)  # PIQP would print a complaint, or not return.
+            return Solution(zeros, np.zeros(qp.h.size), zeros, accurate=False)
         dense = qp.cones is None and _is_dense(qp)
         if dense and qp.h.size and qp.c.size > LARGE and (solution := _solve_minimax(qp)):
             return solution
