@@ -25,7 +25,9 @@ Read in this order.
 - `ties`, `branches`: question 3, by the multipliers' signs and else by a mixed-integer program.
   `walls`, `cells`: the same at comparisons that make no maximum or minimum, such as jumps.
 - `second_order`: question 4.
+- `other_units`, `row_units`, `poles`, `resolution`: what keeps the verdict from depending on units.
 - `direct`: the usual shortcut, in which an interior-point method's duals answer all four.
 - `nearby`: Goldstein's test, for a model that does not show its kinks.
 - `violation`: the four questions about the constraints' violation, for a claim of infeasibility.
+- `unbounded`: the evidence that a claim of unboundedness needs.
 """
