@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from branchinfo.base.smooth import Programs
     from branchinfo.cuts import Cuts
     from branchinfo.encoding.interface import Encoder, Point
-    from branchinfo.host import Bundle, Host, Line
+    from branchinfo.host import Bundle, Capabilities, Host, Line
     from branchinfo.linear_model import LinearModel
     from branchinfo.problems import Problem
     from branchinfo.proximal import ProximalModel
@@ -37,6 +37,10 @@ hookimpl = pluggy.HookimplMarker("branchinfo")
 
 class SolveHooks:
     """Called during a solve, on the plugins of that solve."""
+
+    @hookspec
+    def declare_capabilities(self) -> Capabilities | None:
+        """What this plugin lets its stage do. It is asked once, and not for each solve."""
 
     @hookspec
     def point_evaluated(self, run: Run, point: Point) -> None:

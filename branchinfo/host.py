@@ -63,6 +63,24 @@ class Outcome:
 
 
 @dataclass(frozen=True)
+class Capabilities:
+    """What a plugin lets its stage do, as it declares by the hook `declare_capabilities`.
+
+    Examples
+    --------
+    >>> Capabilities(handles_constraints=True).goes_on_from_descent
+    False
+    """
+
+    #: The host then takes bounds and constraints as they are, and is given no penalty.
+    handles_constraints: bool = False
+    #: The certificate judges where the host ends, and the host goes on from any descent.
+    goes_on_from_descent: bool = False
+    #: False if no stage of the method is to evaluate second derivatives.
+    second_derivatives: bool = True
+
+
+@dataclass(frozen=True)
 class Bundle:
     """Finite `gradients`, one a row, and the evaluated `points` that they belong to.
 

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
+
+from branchinfo.base.arrays import Array
 from branchinfo.base.interrupts import raise_if_pending
 from branchinfo.result import Iteration, Result, Status
 
@@ -61,9 +64,31 @@ class Ledger:
         self.history: list[Iteration] = []
         #: The user's own objective at a point, where a stage minimises something else.
         self.objective: Callable[[Point], float] = lambda point: point.value
-        self.listeners = list(listeners)
+        self._listeners = listeners
+        #: The user's own x at a point, where the stages solve a reduced program.
+        self._shown: Callable[[Array], Array] = np.copy
         self._began = perf_counter()
         self._deadline = self._began + settings.maxtime
+
+    @contextmanager
+    def reporting(self, own: Callable[[Point], Point]) -> Iterator[None]:
+        """Meanwhile, the objective of a point is that of its `own` in the enclosing program."""
+        outer = self.objective
+        self.objective = lambda point: outer(own(point))
+        try:
+            yield
+        finally:
+            self.objective = outer
+
+    @contextmanager
+    def showing(self, own: Callable[[Array], Array]) -> Iterator[None]:
+        """Meanwhile, the listeners are shown the `own` x of the enclosing program."""
+        outer = self._shown
+        self._shown = lambda x: outer(own(x))
+        try:
+            yield
+        finally:
+            self._shown = outer
 
     def check_time(self) -> float:
         """The clock's reading, unless the time is up or Ctrl-C has been pressed."""
@@ -133,10 +158,12 @@ class Ledger:
             branches = max(branches, self.history[-1].branches_seen)
         seconds = (perf_counter() - self._began, self.evaluation_seconds, self.qp_seconds)
         self.history.append(Iteration(fun, *seconds, size, branches, self.nfev, self.njev))
-        for listener in self.listeners:
+        for listener in self._listeners:
             try:
                 listener(
-                    Result(x=centre.x.copy(), fun=fun, stationarity=stationarity, **self.counts())
+                    Result(
+                        x=self._shown(centre.x), fun=fun, stationarity=stationarity, **self.counts()
+                    )
                 )
             except StopIteration:
                 raise Stop(

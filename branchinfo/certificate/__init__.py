@@ -24,6 +24,7 @@ Read in this order.
   of `relations`, improves the multipliers by `refinement`, and judges trial points in `descent`.
 - `ties`, `branches`: question 3, by the multipliers' signs and else by a mixed-integer program.
   `walls`, `cells`: the same at comparisons that make no maximum or minimum, such as jumps.
+  `orders`: the same at ties of sorted entries.
 - `second_order`: question 4.
 - `other_units`, `row_units`, `poles`, `resolution`: what keeps the verdict from depending on units.
 - `direct`: the usual shortcut, in which an interior-point method's duals answer all four.

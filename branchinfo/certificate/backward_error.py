@@ -17,7 +17,7 @@ Two rules amend it, in which S_k = (t_k + b_k) u_k and T is the greatest S_k.
 - Opposite constraints can carry equal multipliers of any size, and so inflate t. If there are
   constraints or walls, each S_k and their sum count for at most `CAP` times the objective's own.
 - Computed multipliers are accurate only beside T. So what they add to |r_k| u_k is ignored up to
-  `NOISE` T. A slope that vanishes within half a unit is ignored up to `UNRESOLVED` T.
+  `NOISE` T. A slope that vanishes within `NEAR_FLAT` units is ignored up to `UNRESOLVED` T.
 """
 
 from __future__ import annotations
@@ -27,13 +27,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from branchinfo.base.arrays import EPSILON, Array
-from branchinfo.linearisation.optimality import CAP, NOISE
+from branchinfo.linearisation.optimality import CAP, NEAR_FLAT, NOISE
 
 if TYPE_CHECKING:
     from branchinfo.certificate.multipliers import Multipliers
 
-#: A slope is noise too below this share of the largest entry's terms, if it vanishes within half
-#: a unit, as near a very flat minimum.
+#: A slope is noise too below this share of the largest entry's terms, if it vanishes within
+#: `NEAR_FLAT` units.
 UNRESOLVED = 1e-11
 #: An error below this share of `tol` is a clear pass, and no work is spent on improving it.
 MARGIN = 0.1
@@ -72,7 +72,7 @@ def _ratio(
         scales, total = np.minimum(scales, cap), min(total, cap)
     contributed = form.transposes[1] @ np.abs(multipliers.weights - form.branch_weights())
     noise = np.minimum(NOISE * scales.max(), 2 * (contributed[: form.n] + hidden) * units)
-    noise += np.minimum(UNRESOLVED * scales.max(), bending * units / 2)
+    noise += np.minimum(UNRESOLVED * scales.max(), NEAR_FLAT * bending * units)
     # Rounding counts against the multipliers, so that huge ones cannot hide a slope in it.
     residual = (np.abs(multipliers.residual) + hidden + EPSILON * terms) * units - noise
     held = np.flatnonzero(multipliers.bounds)

@@ -1,4 +1,4 @@
-"""Look for a pole at zero, as log x has, by the values alone.
+"""Look for a pole at zero or at a bound, as log x has, by the values alone.
 
 Beside one the derivatives are too large for any subproblem, or are those of a guard. Beside a pole
 anywhere else, rounding hides the value first (`resolution`).
@@ -18,31 +18,34 @@ from branchinfo.certificate.multipliers import Multipliers
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
 
-#: The small variables are multiplied by each of these, for as long as the value falls.
+#: The distances to the pole are multiplied by each of these, for as long as the value falls.
 SHRINKS = (0.5, 1e-3, 1e-12, 1e-48, 0.0)
 
 
 class Approach(NamedTuple):
-    """The lowest point that was found towards zero, or that the value falls until it has none."""
+    """The lowest point that was found towards a pole, or that the value falls until it has none."""
 
     lower: Point | None = None
     is_pole: bool = False
 
 
-def towards_zero(multipliers: Multipliers, merit: Merit) -> Approach:
-    """Shrink the small variables whose own size matters: all together, and the steepest alone."""
+def towards_poles(multipliers: Multipliers, merit: Merit) -> Approach:
+    """Shrink the short distances that matter: all together, and the steepest alone."""
     model, steepness = multipliers.model, multipliers.terms
     threshold = model.tol * multipliers.duality.value_scale
-    is_small = (np.abs(model.x) < NEAR) & (model.x != 0)
+    ends = np.array([model.program.lbx, model.program.ubx, np.zeros(model.n)])
+    pole = ends[np.abs(ends - model.x).argmin(axis=0), np.arange(model.n)]
+    offsets = model.x - pole
+    is_small = (np.abs(offsets) < NEAR * model.units) & (offsets != 0)
     if not model.form.encoder.is_guarded:
-        is_small &= steepness * np.abs(model.x) > threshold
+        is_small &= steepness * np.abs(offsets) > threshold
     if not (is_small.any() and model.form.encoder.is_curved):
         return Approach()
     is_steepest = np.arange(model.n) == np.where(is_small, steepness, -1.0).argmax()
     for chosen in (is_small, is_steepest):
         lower, fallen = None, 0.0
         for shrink in SHRINKS:
-            point = model.evaluate(np.where(chosen, shrink * model.x, model.x))
+            point = model.evaluate(np.where(chosen, pole + shrink * offsets, model.x))
             fall = merit.fall(point)
             if fall == math.inf or (lower is not None and math.isnan(fall)):
                 return Approach(is_pole=True)

@@ -17,8 +17,9 @@ from branchinfo.certificate.first_order import BranchTest
 from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.nearby import by_nearby_gradients
+from branchinfo.certificate.orders import lower_in_other_orders
 from branchinfo.certificate.other_units import fails_in_natural_units, lower_in_other_units
-from branchinfo.certificate.poles import towards_zero
+from branchinfo.certificate.poles import towards_poles
 from branchinfo.certificate.resolution import is_resolved
 from branchinfo.certificate.row_units import unmet_row_units
 from branchinfo.certificate.second_order import lower_nearby
@@ -122,6 +123,8 @@ def examine(
             ):
                 other = _by_gradients(program, point, tol, ledger, hint, HIDDEN)
                 found = other if other.is_stationary or other.step > found.step else found
+    if found.proven and program.doubt:
+        found = replace(found, proven=False, doubt=program.doubt)
     return replace(found, maxcv=program.maxcv(point))
 
 
@@ -145,7 +148,7 @@ def _by_operators(
     test = BranchTest(model, hint)
     multipliers, merit = test.multipliers, Merit(test.multipliers)
     covered = jumps = False
-    lower, is_pole = towards_zero(multipliers, merit)
+    lower, is_pole = towards_poles(multipliers, merit)
     if is_pole:
         return Certificate(False, 1.0)
     # Multipliers that were refused may still show a way down, by their curvature.
@@ -161,6 +164,8 @@ def _by_operators(
 
     passed = test.passed and not jumps
     is_hidden = _may_hide_a_kink(program, point, tol) or _is_singular(multipliers)
+    if passed and lower is None and is_hidden and program.graph.has_sorts:
+        lower = lower_in_other_orders(multipliers, merit)
     doubt = HIDDEN if is_hidden else "" if covered else BUDGET
     if passed and lower is None and not doubt and not is_resolved(multipliers):
         passed, doubt = not fails_in_natural_units(model), UNRESOLVED
@@ -182,11 +187,10 @@ def _may_hide_a_kink(program: Program, point: Point, tol: float) -> bool:
     Either the graph has a node with unseen kinks, such as an interpolant, or it sorts entries that
     are tied, or tie within a relative move of `tol`.
     """
-    lifter = program.graph.compiled.lifted.lifter
-    if lifter.hides_kinks or not lifter.orders:
-        return lifter.hides_kinks
+    if program.graph.shows_all_kinks:
+        return False
     move = tol * np.maximum(np.abs(point.x), 1.0) * generic(1, point.x.size)[0]
-    return program.graph.has_tied_orders(point.x, point.x + move)
+    return program.graph.may_hide_a_kink(point.x, point.x + move)
 
 
 def _is_of(conic: object, program: Program) -> bool:

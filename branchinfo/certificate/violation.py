@@ -38,7 +38,16 @@ def least_violation(program: Program, point: Point, ledger: Ledger) -> Program:
     weights = 1 / np.where(units > 0, units, units.max())
     encoder = violation_encoder(graph, program.lbg, program.ubg, weights / (weights @ violations))
     none = np.zeros(0)
-    return replace(program, encoder=encoder, graph=encoder, x0=point.x, lbg=none, ubg=none)
+    return replace(
+        program,
+        encoder=encoder,
+        graph=encoder,
+        x0=point.x,
+        lbg=none,
+        ubg=none,
+        calls_encoder=False,
+        doubt="",
+    )
 
 
 def examine_violation(program: Program, point: Point, tol: float, ledger: Ledger) -> Certificate:

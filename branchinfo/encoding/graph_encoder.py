@@ -90,7 +90,31 @@ class GraphEncoder(Encoder):
     @property
     def has_linear_rows(self) -> bool:
         """Whether the operators' rows and the constraints are all linear in z."""
-        return self._lifted.derivatives.has_linear_rows
+        return self.derivatives.has_linear_rows
+
+    @property
+    def derivatives(self) -> Derivatives:
+        """Those of the objective and the rows in z, with every operator's output as a variable."""
+        return self._lifted.derivatives
+
+    @property
+    def has_sorts(self) -> bool:
+        """Whether the model sorts entries that depend on x."""
+        return bool(self._lifted.lifter.orders)
+
+    def expressions(self) -> tuple[ca.MX, ca.MX, ca.MX, ca.MX]:
+        """Return the symbols x and p, and the objective and the constraints in them."""
+        lifted = self._lifted
+        f, g = lifted.closed([lifted.f, lifted.g])
+        return lifted.x, lifted.p, f, g
+
+    def of(self, x: ca.MX, p: ca.MX, f: ca.MX, g: ca.MX) -> "GraphEncoder":
+        """Return the encoder of other expressions, with the same values of the parameters."""
+        return GraphEncoder(CompiledGraph(ca.Function("model", [x, p], [f, g])), self.p)
+
+    def may_hide_a_kink(self, x: Array, beside: Array) -> bool:
+        """Tell whether a kink that is no operator can lie as near to x as a point beside it."""
+        return self._lifted.lifter.hides_kinks or self.has_tied_orders(x, beside)
 
     def evaluate(self, x: Array) -> GraphPoint:
         x = self._vector(x)

@@ -101,8 +101,12 @@ class _Bordered(Hessian):
         self._others = others = np.setdiff1d(np.arange(size), dense)
         self._times = hessian_times(inputs, gradient)
         self._block = self._block_of_others(inputs)
-        check_clock()
-        border = transposed_pattern(ca.jacobian_sparsity(gradient[dense.tolist()], z).T)
+        sweeps = []
+        for first in range(0, dense.size, SAMPLE):
+            check_clock()
+            rows = gradient[dense[first : first + SAMPLE].tolist()]
+            sweeps.append(transposed_pattern(ca.jacobian_sparsity(rows, z).T))
+        border = sparse.vstack(sweeps, "csr")
         columns, rows = dense[rows_of(border)], border.indices
         is_first = (rows >= columns) | ~np.isin(rows, dense)  # Where two meet, one is enough.
         counts = np.bincount(rows_of(border)[is_first], minlength=dense.size)

@@ -33,7 +33,7 @@ class Description:
     maximise: bool = False
     #: An objective that takes the place of the graph's f: hand-written, paths or a black box.
     encoder: Encoder | None = None
-    #: Called with the final result: to load the solution, add fields, or check a trace.
+    #: Called with the final result: to load the solution, or add fields.
     deliver: Callable[[Result], None] | None = None
     #: Multipliers for a warm start, with CasADi's signs for f.
     lam_x: Any = None
@@ -48,17 +48,10 @@ class Description:
     disjunctions: Mask | None = None
 
     def with_readings(self, *readings: Reading) -> Self:
-        """With more Python functions, which are checked against each result."""
-
-        def deliver(result: Result) -> None:
-            if self.deliver:
-                self.deliver(result)
-            for reading in readings:
-                reading.deliver(result)
-
+        """Return the description with more Python functions, and the lowest of their levels."""
         levels = [self.encoding, *(reading.form.level for reading in readings)]
         encoding = max(levels, key=(*LEVELS, "encoder").index)
-        return replace(self, deliver=deliver, encoding=encoding, readings=self.readings + readings)
+        return replace(self, encoding=encoding, readings=self.readings + readings)
 
     def warmed(self, lam_x: Array, lam_g: Array) -> Self:
         """With the multipliers of an earlier result, unless the model's size has changed since."""

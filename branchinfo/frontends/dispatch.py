@@ -65,7 +65,9 @@ def describe(
         )
         function = UserFunction(model, arguments, "the objective", read_bounds(bounds, n), jac)
         with reporting(lambda: _start_of_function(function, start)):
-            description = _describe_function(Reading(function, ca.MX.sym("x", n), start, demand))
+            description = _describe_function(
+                Reading(function, ca.MX.sym("x", n), start, demand, is_objective=True)
+            )
         p = None
     elif isinstance(model, GraphEncoder):
         description = Description(model.compiled.objective(), p=model.p)

@@ -16,6 +16,7 @@ from branchinfo.encoding.graph_encoder import GraphEncoder, shows_operators
 from branchinfo.encoding.interface import Encoder, Point
 from branchinfo.frontends.calls.black_box import BlackBox
 from branchinfo.frontends.description import Description
+from branchinfo.frontends.functions.reading import Reading
 from branchinfo.result import Result
 
 
@@ -45,6 +46,10 @@ class Program:
     calls_encoder: bool = False
     #: An answer -> the model at a lower level, if the answer shows that it was misread.
     reread: "Callable[[Array], Program | None] | None" = None
+    #: Its Python functions, against which the gate checks a result.
+    readings: tuple[Reading, ...] = ()
+    #: Why no success on it is proven, if none is.
+    doubt: str = ""
     #: The unit of each constraint, in which `maxcv` measures its violation. None stands for 1.
     row_units: Array | None = None
 
@@ -70,6 +75,8 @@ class Program:
             description.encoding,
             tuple(each.form.oracle for each in description.readings if each.form.oracle),
             isinstance(description.encoder, BlackBox),
+            readings=description.readings,
+            doubt=next((each.form.doubt for each in description.readings if each.form.doubt), ""),
         )
 
     @cached_property
@@ -87,12 +94,16 @@ class Program:
         """The relative slope that its derivatives cannot tell from zero beside a kink."""
         return max((oracle.resolution for oracle in self.oracles), default=0.0)
 
-    @property
-    def floors(self) -> Array:
-        """The least unit of each variable: 1, unless a black box shows that it is smaller."""
-        return np.min(
-            [np.ones(self.x0.size), *(o.differences.floors for o in self.oracles)], axis=0
-        )
+    def evaluate_start(self) -> Point:
+        """Evaluate the start, which must give finite values."""
+        point = self.encoder.evaluate(self.x0)
+        if not (math.isfinite(point.value) and math.isfinite(self.maxcv(point))):
+            what = "A constraint" if math.isfinite(point.value) else "The objective"
+            raise ModelError(
+                f"{what} is not finite at the start{self.graph.blame(self.x0)}. "
+                "Start inside the model's domain."
+            )
+        return point
 
     def as_graph(self) -> Self:
         """For a method that needs a graph. That of paths or of a black box is one call."""

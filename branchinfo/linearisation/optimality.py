@@ -36,16 +36,18 @@ NOISE = 1e-9
 #: by this if that is more.
 LEAST_MOVE = 1e-4
 LEAST_POSITIVE = float(np.finfo(float).tiny)
+#: A slope may be excused if it vanishes within this many units, as near a very flat minimum.
+NEAR_FLAT = 1e-2
 #: A row is idle if a unit move of it is worth less than this share of the largest entry's terms.
 IDLE = 10 * NOISE
 
 
 def is_balanced(residual: Array, terms: Array, bending: Array | float, tol: float) -> bool:
-    """Whether each slope is within `tol` of its terms, or vanishes within half a unit.
+    """Whether each slope is within `tol` of its terms, or vanishes within `NEAR_FLAT` units.
 
     No allowance is made for noise, so this holds or fails however small a variable's unit is.
     """
-    return bool((residual <= tol * terms + bending / 2).all())
+    return bool((residual <= tol * terms + NEAR_FLAT * bending).all())
 
 
 class Optimality:

@@ -1,5 +1,6 @@
-"""From a program and a method to a result: options, stages, penalties and progress.
+"""From a model and a method to a result.
 
-To follow the default method, read `sequences` (its stages), `conditions` (when each runs),
-`pipeline` (how they are chained), `stage` (one run) and `gate` (how the certificate judges it).
+A solve passes through these, in order: `methods` and `solver` (which method, with which options),
+`call` (reading, within the limits), `pipeline` (the reductions, then the stages that `sequences`
+lists and `conditions` admits), `running` (one stage) and `gate` (the verdict).
 """

@@ -1,5 +1,6 @@
 """`certify`: the stationarity test, for any model and point."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,10 +13,7 @@ from branchinfo.certificate.violation import examine_violation
 from branchinfo.frontends.dispatch import describe, program_for
 from branchinfo.frontends.functions.reading import GRAPH, Demand
 from branchinfo.frontends.program import Program
-from branchinfo.solving.complementarity import Complementarity
-from branchinfo.solving.levels import Levels
-from branchinfo.solving.scaling import scaled
-from branchinfo.solving.stage import evaluate_start
+from branchinfo.reductions import REFORMULATIONS, Answer, Reduction
 
 
 @interruptible()
@@ -64,35 +62,27 @@ def certify(
     if np.abs(back).max() > Settings.feastol:
         step = float(np.linalg.norm(back))
         return Certificate(False, 1.0, back / step, step, float(np.abs(back).max()))
-    point, ledger = evaluate_start(replace(program, x0=inside)), Ledger(Settings())
+    program, ledger = replace(program, x0=inside), Ledger(Settings())
+    point = program.evaluate_start()
     if program.is_feasible(point, Settings.feastol):
-        found = _examine_scaled(replace(program, x0=inside), tol, ledger)
-        doubt = next(filter(None, (reading.form.doubt for reading in description.readings)), "")
-        return replace(found, proven=False, doubt=doubt) if found.proven and doubt else found
+        found = _examine_reduced(REFORMULATIONS, program, tol, ledger)
+        if found.row_units is None:
+            return replace(found, maxcv=program.maxcv(point))
     nearer = examine_violation(program, point, tol, ledger).lower_point(inside)
     return Certificate(False, 1.0, maxcv=program.maxcv(point)).towards(inside, nearer)
 
 
-def _examine_scaled(program: Program, tol: float, ledger: Ledger) -> Certificate:
-    if not program.oracles or (scales := program.floors).min() == 1:
-        return _examine(program, tol, ledger)
-    found = _examine(scaled(program, scales), tol, ledger)
-    lower = found.lower_point(program.x0 / scales)
-    multipliers = {k: v / scales if k == "lam_x" else v for k, v in found.multipliers.items()}
-    found = replace(found, multipliers=multipliers)
-    return found.towards(program.x0, None if lower is None else lower * scales)
-
-
-def _examine(program: Program, tol: float, ledger: Ledger) -> Certificate:
-    """Test a feasible start, on the model's reformulation if it has one."""
-    x, pairs = program.x0, Complementarity.of(program)
-    kinked = pairs.program() if pairs else program
-    levels = Levels.of(kinked)
-    tested = levels.program() if levels else kinked
-    found = examine(tested, tested.encoder.evaluate(tested.x0), tol, ledger)
-    if levels:
-        found = levels.restate_certificate(found, tested.x0)
-    if pairs:
-        maxcv = program.maxcv(program.encoder.evaluate(x))
-        found = replace(found, maxcv=maxcv, multipliers=pairs.multipliers(x, found.multipliers))
-    return found
+def _examine_reduced(
+    reductions: Sequence[type[Reduction]], program: Program, tol: float, ledger: Ledger
+) -> Certificate:
+    """Test a feasible start in what the reductions make of a program, and carry that back."""
+    for k, kind in enumerate(reductions):
+        if (reduction := kind(program)).accepts():
+            reduced = reduction.apply()
+            found = _examine_reduced(reductions[k + 1 :], reduced, tol, ledger)
+            multipliers = reduction.invert(Answer(reduced.x0, found.multipliers)).multipliers
+            lower = found.lower_point(reduced.x0)
+            found = replace(found, multipliers=dict(multipliers), descent_direction=None, step=0.0)
+            lower = None if lower is None else reduction.invert(Answer(lower)).x
+            return found.towards(program.x0, lower)
+    return examine(program, program.encoder.evaluate(program.x0), tol, ledger)

@@ -1,16 +1,8 @@
 """When a stage runs: each condition is a function of what the stages before it came to."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
-
 from branchinfo.encoding.graph_encoder import shows_operators
 from branchinfo.result import Status
-
-if TYPE_CHECKING:
-    from branchinfo.frontends.program import Program
-    from branchinfo.solving.stage import Ending, Stage
+from branchinfo.solving.stage import Situation
 
 #: An answer whose certificate is this good has nothing to gain from a finish.
 EXACT = 1e-9
@@ -19,35 +11,6 @@ EXACT = 1e-9
 DENSE_LIMIT, CONSTRAINED_DENSE_LIMIT = 5000, 200
 #: Without constraints, `branch-sqp` is faster than Ipopt above this many variables.
 IPOPT_LIMIT = 150
-
-_UNFINISHED = (Status.STALLED, Status.FAILED)
-_LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED)
-
-
-@dataclass
-class Situation:
-    """The program, and the `stage` that ran last with its `ending`."""
-
-    program: Program
-    #: False if the user wants none to be evaluated.
-    second_derivatives: bool
-    stage: Stage | None = None
-    ending: Ending | None = None
-
-    @property
-    def is_open(self) -> bool:
-        """Whether there is neither a verdict nor a reason to stop."""
-        if self.stage is None or self.ending is None:
-            return True
-        status = self.ending.result.status
-        if self.stage.is_tentative:
-            return status != Status.CONVERGED and status not in _LIMITS
-        return status in _UNFINISHED
-
-
-def always(situation: Situation) -> bool:
-    """The first stage of a method."""
-    return True
 
 
 def hides_operators(situation: Situation) -> bool:
@@ -78,7 +41,7 @@ def allows_newton(situation: Situation) -> bool:
 
     Newton's steps would zigzag where sorted entries change places.
     """
-    sorts = bool(situation.program.graph.compiled.lifted.lifter.orders)
+    sorts = situation.program.graph.has_sorts
     return situation.second_derivatives and not sorts and unsolved_graph(situation)
 
 
@@ -89,9 +52,9 @@ def is_warm(situation: Situation) -> bool:
 
 def gave_up(situation: Situation) -> bool:
     """The last stage made too little progress, on a model that has constraints or is small."""
-    ending, program = situation.ending, situation.program
+    last, program = situation.result, situation.program
     suits_ipopt = program.lbg.size > 0 or program.x0.size <= IPOPT_LIMIT
-    return suits_ipopt and ending is not None and ending.result.status == Status.FAILED
+    return suits_ipopt and last is not None and last.status == Status.FAILED
 
 
 def unsolved_graph(situation: Situation) -> bool:
@@ -105,10 +68,9 @@ def needs_finish(situation: Situation) -> bool:
     It should if there is no verdict, a claim of infeasibility, or a success that is not certified
     to `EXACT`. A stage that already went on from the certificate's descents needs no finish.
     """
-    stage, ending = situation.stage, situation.ending
-    if stage is None or ending is None or stage.goes_on or hides_operators(situation):
+    stage, result = situation.stage, situation.result
+    if stage is None or result is None or stage.goes_on or hides_operators(situation):
         return False
-    result = ending.result
     is_rough = result.success and not (stage.is_certified and result.stationarity <= EXACT)
     return is_rough or result.status == Status.INFEASIBLE or situation.is_open
 

@@ -1,17 +1,17 @@
-"""Hold a host's answer to the certificate, and let the host go on from any descent found.
+"""The gate, which alone gives a verdict.
 
-A host's own status is only a proposal. The barrier and active-set hosts never claim success: they
-return `STALLED` with their duals as a hint. The verdict is `CONVERGED` if the certificate passes
+A host's own status is only a proposal. `Gate` holds each answer to the certificate, and lets the
+host go on from any descent that this finds. The verdict is `CONVERGED` if the certificate passes
 the point, `DISCONTINUOUS` if it is held beside a jump, `INFEASIBLE` if its violation is stationary,
-and otherwise `STALLED`.
-"""
+and otherwise `STALLED`. A host that has a test of its own is believed, except at exact ties.
 
-from __future__ import annotations
+That is a verdict on the program that was solved. `carry_back` and `audit` then hold it to the
+program that this was reduced from, and to the user's own functions.
+"""
 
 import math
 from collections import deque
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,15 +24,16 @@ from branchinfo.certificate.verdict import Certificate, examine
 from branchinfo.certificate.violation import examine_violation
 from branchinfo.cuts import bundle_size
 from branchinfo.encoding.graph_encoder import shows_all_kinks
+from branchinfo.encoding.interface import Point
+from branchinfo.frontends.program import Program
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Hint, Host, Outcome
-from branchinfo.result import Status
+from branchinfo.plugins.exact_ties import is_at_doubtful_ties
+from branchinfo.reductions import Answer, Reduction
+from branchinfo.result import MESSAGES, Result, Status
+from branchinfo.run import Run
 from branchinfo.solving.options import configure
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.frontends.program import Program
-    from branchinfo.run import Run
+from branchinfo.solving.stage import Stage
 
 #: The host is resumed until it has stalled `PATIENCE` times, or until that many answers in a row
 #: are not lower than the best by the share `PROGRESS`.
@@ -42,7 +43,10 @@ PATIENCE, PROGRESS = 3, 1e-9
 TIGHTER, TIGHTEST = 0.01, 1e-13
 #: A local minimum is not kept if the solve has met a point that is lower by this share.
 SURPASSED = 1e-6
+#: A reduced program and its original agree at an answer if their values do to this share.
+AGREED = 1e-6
 
+OWN_TEST = "the method's own test does not cover every branch that meets at x"
 _SURPASSED = "The answer is a local minimum, but a lower point was met on the way."
 _REJECTED = "The solver's answer failed the stationarity test. x is the best point that it met."
 _INFEASIBLE = "The method ended at an infeasible point."
@@ -50,122 +54,232 @@ _INFEASIBLE = "The method ended at an infeasible point."
 _ANSWERS = (Status.CONVERGED, Status.STALLED, Status.INFEASIBLE)
 
 
+@dataclass(frozen=True)
+class Verdict:
+    """How a stage ended, and what the next one needs to know."""
+
+    outcome: Outcome
+    #: That of the outcome's point, if it has passed.
+    certificate: Certificate | None = None
+    #: A better point to go on from than the outcome's.
+    restart: Array | None = None
+    #: The host ended at an infeasible point, of which nothing is claimed yet.
+    strayed: bool = False
+    #: Its iterates went far out at infeasible points, as they do if a penalty is too low.
+    ran_away: bool = False
+    #: The constraints' own units, if the answer violates one in them.
+    row_units: Array | None = None
+
+
 class Gate:
-    """Judges the points of `run` on `program`, of which the run may solve a penalty function."""
+    """Judges one run of a stage on `program`, of which the run may solve a penalty function."""
 
-    def __init__(self, run: Run, program: Program, tol: float) -> None:
-        self._run, self._program, self._tol = run, program, tol
-        #: Of the last answer, and the lower point that it found.
-        self.certificate: Certificate | None = None
-        self.lower: Array | None = None
-        #: The host ended at an infeasible point, and did so by running away.
-        self.strayed = self.ran_away = False
-        #: The constraints' units, if the last answer showed that `feastol` is too coarse for them.
-        self.row_units: Array | None = None
+    def __init__(self, stage: Stage, run: Run, program: Program) -> None:
+        self._stage, self._run, self._program = stage, run, program
+        self._feastol = run.ledger.settings.feastol
+        self._least_value = math.inf
+        self._stalls = self._answers_without_gain = 0
 
-    def solve(self, host: Host, name: str, goes_on: bool, is_tentative: bool) -> Outcome:
-        """Run the host. If it `goes_on`, again from each descent until its answer passes."""
-        run, best, without_gain, stalls = self._run, math.inf, 0, 0
-        while True:
-            try:
-                answer = run_host(host, name, run)
-            except RanAway:
-                raise
-            except Stop as stop:
-                answer = Outcome(stop.status, message=stop.message)
-            if answer.status == Status.DISCONTINUOUS and shows_all_kinks(self._program.encoder):
-                answer = Outcome(Status.STALLED, answer.point)  # The certificate sees every jump.
-            if answer.status not in _ANSWERS:
-                return answer
-            verdict = self._judge(answer, goes_on or is_tentative)
-            if self.row_units is not None:
-                return verdict
-            if is_tentative and self.strayed and answer.point:  # It may have solved a relaxation.
-                self.lower = answer.point.x
-            elif is_tentative and self._is_surpassed(answer.point or run.best):
-                self.lower, message = None, _SURPASSED * (verdict.status == Status.CONVERGED)
-                return Outcome(Status.STALLED, run.best, message=message)
-            if not goes_on or verdict.status != Status.STALLED or self.strayed:
-                return verdict
-            point = answer.point or run.best
-            has_gained = point.value < best - PROGRESS * abs(point.value)
-            best, without_gain = min(best, point.value), 0 if has_gained else without_gain + 1
-            # A host that gives a hint has stalled if its own multipliers fail the test.
-            stalls += answer.hint is not None and not answer.stationarity <= self._tol
-            if answer.hint is None:  # It stopped by a test of its own.
-                if (tighter := TIGHTER * getattr(host, "tol", 0.0)) < TIGHTEST:
+    def solve(self, start: Point) -> Verdict:
+        """Run the host, and again after each rejection while that pays. A limit ends it."""
+        run, host = self._run, self._stage.host
+        try:
+            run.begin(start)
+            run.ledger.check_limits()
+            while True:
+                answer = self._answer_of(host)
+                verdict = self._judge(answer)
+                if (resumed := self._resumed(host, answer, verdict)) is None:
                     return verdict
-                (host,) = configure([host], {"tol": tighter})
-            can_go_on = self.lower is not None or answer.status == Status.CONVERGED
-            if PATIENCE in (without_gain, stalls) or not can_go_on:
-                return verdict
-            restart, self.lower = self.lower, None
-            run.end_iteration(point if restart is None else run.evaluate(restart))
+                host = resumed
+                if verdict.restart is None:
+                    run.end_iteration(answer.point or run.best)
+                else:
+                    run.end_iteration(run.evaluate(verdict.restart))
+        except RanAway as stop:
+            outcome, strayed = Outcome(stop.status, message=stop.message), stop.row_units is None
+            return Verdict(outcome, strayed=strayed, ran_away=True, row_units=stop.row_units)
+        except Stop as stop:
+            return Verdict(Outcome(stop.status, message=stop.message))
+        except KeyboardInterrupt:
+            return Verdict(Outcome(Status.INTERRUPTED))
 
-    def note_runaway(self, stop: RanAway) -> None:
-        """The host has been stopped, far out at infeasible points."""
-        self.ran_away, self.row_units = True, stop.row_units
-        self.strayed = stop.row_units is None
+    def _answer_of(self, host: Host) -> Outcome:
+        """Solve from the run's iterate, and hold the host to its contract."""
+        name = self._stage.name
+        try:
+            outcome = host.solve(self._run, self._run.centre)
+        except RanAway:
+            raise
+        except Stop as stop:  # A plugin may stop a host whose best point deserves a verdict.
+            return Outcome(stop.status, message=stop.message)
+        if not isinstance(outcome, Outcome):
+            raise PluginError(f"The host {name} must return a branchinfo.Outcome, not {outcome!r}.")
+        has_evidence = outcome.point is not None and math.isfinite(outcome.stationarity)
+        if outcome.status == Status.CONVERGED and not has_evidence:
+            raise PluginError(
+                f"The host {name} claims convergence without the point and the stationarity it "
+                "tested."
+            )
+        return outcome
 
-    def _is_surpassed(self, point: Point) -> bool:
-        """Whether a feasible point on the way was lower, as a barrier may lead out of a basin."""
-        best, margin = self._run.best, SURPASSED * max(abs(point.value), 1.0)
-        return best.value < point.value - margin and not self._program.maxcv(best)
-
-    def _judge(self, answer: Outcome, goes_on: bool) -> Outcome:
-        """The certificate's verdict on an answer. Sets `certificate`, `lower` and `strayed`."""
-        run, program, ledger = self._run, self._program, self._run.ledger
+    def _judge(self, answer: Outcome) -> Verdict:
+        """Return the verdict on one answer."""
+        stage, run = self._stage, self._run
+        if not stage.is_certified:
+            return self._judge_own_claim(answer)
+        if answer.status == Status.DISCONTINUOUS and shows_all_kinks(self._program.encoder):
+            answer = Outcome(Status.STALLED, answer.point)  # The certificate sees every jump.
+        if answer.status not in _ANSWERS:
+            return Verdict(answer)
         point = answer.point or run.best
-        tested = point if program is run.program else self._evaluate(point.x)
-        self.strayed = not program.is_feasible(tested, ledger.settings.feastol)
-        if self.strayed:
-            return self._judge_infeasible(answer, tested, goes_on)
+        tested = self._in_the_model(point)
+        if self._program.is_feasible(tested, self._feastol):
+            verdict = self._judge_feasible(answer, point, tested)
+        else:
+            verdict = Verdict(self._judge_infeasible(answer, tested), strayed=True)
+        if not stage.is_tentative or verdict.row_units is not None:
+            return verdict
+        if verdict.strayed and answer.point:  # It may have solved a relaxation.
+            return replace(verdict, restart=point.x)
+        if self._is_surpassed(point):
+            message = _SURPASSED if verdict.outcome.status == Status.CONVERGED else ""
+            return Verdict(
+                Outcome(Status.STALLED, run.best, message=message), strayed=verdict.strayed
+            )
+        return verdict
+
+    def _judge_feasible(self, answer: Outcome, point: Point, tested: Point) -> Verdict:
+        """Return the certificate's verdict on a `point`, which in the model is `tested`."""
+        run = self._run
         hint = replace(answer.hint or Hint(), points=[met.x for met in _met(run)])
-        self.certificate = found = examine(program, tested, self._tol, ledger, hint)
-        self.lower, self.row_units = found.lower_point(tested.x), found.row_units
-        if self.row_units is not None:
-            return Outcome(Status.STALLED, point, message=_INFEASIBLE)
+        found = examine(self._program, tested, self._stage.tol, run.ledger, hint)
+        if found.row_units is not None:
+            outcome = Outcome(Status.STALLED, point, message=_INFEASIBLE)
+            return Verdict(outcome, row_units=found.row_units)
         if found.is_stationary:
-            return Outcome(Status.CONVERGED, point, found.stationarity)
+            return Verdict(Outcome(Status.CONVERGED, point, found.stationarity), found)
         if found.jumps:
-            return Outcome(Status.DISCONTINUOUS, point, found.stationarity)
+            return Verdict(Outcome(Status.DISCONTINUOUS, point, found.stationarity))
         measure = found.stationarity if np.array_equal(run.best.x, point.x) else math.nan
         message = answer.message if answer.status == Status.STALLED else ""
-        return Outcome(Status.STALLED, run.best, measure, message or ("" if goes_on else _REJECTED))
+        message = message or ("" if self._has_sequel else _REJECTED)
+        outcome = Outcome(Status.STALLED, run.best, measure, message)
+        return Verdict(outcome, restart=found.lower_point(tested.x))
 
-    def _judge_infeasible(self, answer: Outcome, tested: Point, goes_on: bool) -> Outcome:
-        """`INFEASIBLE` if the violation is stationary, and otherwise `STALLED`.
+    def _judge_infeasible(self, answer: Outcome, tested: Point) -> Outcome:
+        """Return `INFEASIBLE` if the violation is stationary, and otherwise `STALLED`.
 
-        It is not tested if a feasible point was met, or if the host `goes_on`, as a later stage
-        then deals with it.
+        It is not tested if a feasible point was met, or if a later stage is to deal with it.
         """
-        run, ledger = self._run, self._run.ledger
+        run = self._run
         is_penalised = self._program is not run.program
-        if not is_penalised and run.program.is_feasible(run.best, ledger.settings.feastol):
+        if not is_penalised and run.program.is_feasible(run.best, self._feastol):
             return Outcome(Status.STALLED, run.best)
-        if not goes_on and math.isfinite(self._program.maxcv(tested)):
-            found = examine_violation(self._program, tested, self._tol, ledger)
+        if not self._has_sequel and math.isfinite(self._program.maxcv(tested)):
+            found = examine_violation(self._program, tested, self._stage.tol, run.ledger)
             if found.is_stationary:
                 return Outcome(Status.INFEASIBLE, answer.point, found.stationarity)
         return Outcome(Status.STALLED, answer.point if is_penalised else None, message=_INFEASIBLE)
 
-    def _evaluate(self, x: Array) -> Point:
+    def _judge_own_claim(self, answer: Outcome) -> Verdict:
+        """Uphold a host's own test, unless its point is infeasible or a tie hides a way down."""
+        run, point = self._run, answer.point
+        if answer.status != Status.CONVERGED or point is None:
+            return Verdict(answer)
+        if run.program.maxcv(point) > self._feastol:
+            return Verdict(replace(answer, status=Status.STALLED, message=_INFEASIBLE))
+        if is_at_doubtful_ties(run, point):
+            tested = self._in_the_model(point)
+            if self._program.is_feasible(tested, self._feastol):  # If not, the penalty will rise.
+                found = examine(self._program, tested, self._stage.tol, run.ledger)
+                if (lower := found.lower_point(tested.x)) is not None:
+                    return Verdict(Outcome(Status.STALLED), restart=lower)
+        return Verdict(answer)
+
+    def _resumed(self, host: Host, answer: Outcome, verdict: Verdict) -> Host | None:
+        """Return the host that is to go on after this verdict, or None if it is final."""
+        if not self._stage.is_certified:
+            self._stalls += 1
+            return host if verdict.restart is not None and self._stalls < PATIENCE else None
+        is_open = verdict.outcome.status == Status.STALLED and verdict.row_units is None
+        if not (self._stage.goes_on and is_open) or verdict.strayed:
+            return None
+        value = (answer.point or self._run.best).value
+        has_gained = value < self._least_value - PROGRESS * abs(value)
+        self._answers_without_gain = 0 if has_gained else self._answers_without_gain + 1
+        self._least_value = min(self._least_value, value)
+        # A host that gives a hint has stalled if its own multipliers fail the test.
+        self._stalls += answer.hint is not None and not answer.stationarity <= self._stage.tol
+        can_go_on = verdict.restart is not None or answer.status == Status.CONVERGED
+        if PATIENCE in (self._answers_without_gain, self._stalls) or not can_go_on:
+            return None
+        if answer.hint is not None:
+            return host
+        tighter = TIGHTER * getattr(host, "tol", 0.0)  # It stopped by a test of its own.
+        return configure([host], {"tol": tighter})[0] if tighter >= TIGHTEST else None
+
+    @property
+    def _has_sequel(self) -> bool:
+        """Whether the host itself, or a later stage, goes on from a rejected answer."""
+        return self._stage.goes_on or self._stage.is_tentative
+
+    def _is_surpassed(self, point: Point) -> bool:
+        """Tell whether a feasible point on the way was lower, as a barrier may leave a basin."""
+        best, margin = self._run.best, SURPASSED * max(abs(point.value), 1.0)
+        return best.value < point.value - margin and not self._program.maxcv(best)
+
+    def _in_the_model(self, point: Point) -> Point:
+        """Return the model's own point, for one that may be of its penalty function."""
         program = self._program
-        return self._run.measure(program.encoder.evaluate, np.clip(x, program.lbx, program.ubx))
+        if program is self._run.program:
+            return point
+        return self._run.measure(program.encoder.evaluate, point.x.clip(program.lbx, program.ubx))
 
 
-def run_host(host: Host, name: str, run: Run) -> Outcome:
-    """Solve from the run's iterate, and hold the host to its contract."""
-    outcome = host.solve(run, run.centre)
-    if not isinstance(outcome, Outcome):
-        raise PluginError(f"The host {name} must return a branchinfo.Outcome, not {outcome!r}.")
-    if outcome.status == Status.CONVERGED and (
-        outcome.point is None or not math.isfinite(outcome.stationarity)
-    ):
-        raise PluginError(
-            f"The host {name} claims convergence without the point and the stationarity it tested."
-        )
-    return outcome
+def carry_back(result: Result, reduction: Reduction, feastol: float) -> bool:
+    """Make a result one of the reduction's original, and tell whether its verdict carries over.
+
+    It does unless the original is infeasible there, or has another value. A success is then
+    taken back.
+    """
+    original, was_feasible = reduction.original, result.maxcv <= feastol
+    for each in (result, *result.stages):
+        answer = reduction.invert(Answer.of(each))
+        each.update(answer.multipliers, x=answer.x)
+    if reduction.keeps_values:
+        return True
+    point = original.encoder.evaluate(result.x)
+    value = -point.value if original.maximise else point.value
+    excess = (-1 if original.maximise else 1) * (value - result.fun) / max(abs(result.fun), AGREED)
+    result.update(fun=value, maxcv=original.maxcv(point))
+    has_strayed = was_feasible and result.maxcv > feastol
+    carries_over = not has_strayed and (abs(excess) if result.success else excess) <= AGREED
+    if result.success and not carries_over:
+        set_status(result, Status.STALLED, _INFEASIBLE if has_strayed else "")
+    return carries_over
+
+
+def audit(result: Result, program: Program) -> None:
+    """Take back a verdict that is not about the user's functions, and say how they were read."""
+    for reading in program.readings:
+        # The time limit claims nothing, and leaves no time for more calls.
+        if result.status != Status.TIME_LIMIT and (objection := reading.objection_to(result)):
+            set_status(result, *objection)
+        result.message += reading.remarks()
+
+
+def set_status(
+    result: Result, status: Status, message: str = "", certificate: Certificate | None = None
+) -> None:
+    """Set the fields that give the verdict."""
+    success, message = status == Status.CONVERGED, message or MESSAGES[status]
+    proven = success and certificate is not None and certificate.proven
+    if success and not proven:
+        message += f" This is not proven: {certificate.doubt if certificate else OWN_TEST}."
+    if status == Status.INFEASIBLE:
+        message += f" The largest violation is {result.maxcv:.3g}."
+    result.update(status=status, success=success, proven=proven, message=message)
 
 
 class MetPoints:

@@ -1,57 +1,74 @@
-"""Run a method's stages in order, and join their results."""
-
-from __future__ import annotations
+"""Apply the reductions, run a method's stages in order, and join their results."""
 
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 
-from branchinfo.base.arrays import Array
+import numpy as np
+
 from branchinfo.base.ledger import Ledger, Stop
 from branchinfo.encoding.graph_encoder import shows_operators
 from branchinfo.frontends.program import Program
+from branchinfo.reductions import Answer, Reduction
 from branchinfo.result import Result, Status
 from branchinfo.solving.active_kinks import ActiveKinks
-from branchinfo.solving.conditions import Situation
+from branchinfo.solving.gate import carry_back, set_status
 from branchinfo.solving.options import configure
-from branchinfo.solving.penalty import run_penalised
 from branchinfo.solving.restoration import restore
-from branchinfo.solving.sequences import branch_sqp
-from branchinfo.solving.stage import Ending, Stage, run_stage, set_status
+from branchinfo.solving.running import Ending, run_stage
+from branchinfo.solving.stage import Situation, Stage
 
 #: If a stage ends infeasible and feasibility can be restored, its penalty on the constraints was
 #: too low. It is run again with each of these as its first penalty weight.
 PENALTIES = (1e4, 1e7)
+#: How far a start is moved off a bound on which the model is not finite.
+MARGIN = 0.01
+
 #: The fields of a result that describe its x, and so must all come from one stage.
 _OF_THE_POINT = ("x", "fun", "maxcv", "stationarity", "lam_x", "lam_g")
+
+
+def solve(
+    stages: Sequence[Stage], reductions: Sequence[type[Reduction]], program: Program, ledger: Ledger
+) -> Result:
+    """Run the stages on what the reductions make of a program, and carry the result back."""
+    for k, kind in enumerate(reductions):
+        if not (reduction := kind(program)).accepts():
+            continue
+        with ledger.showing(lambda x, invert=reduction.invert: invert(Answer(x)).x):  # type: ignore[misc]
+            result = solve(stages, reductions[k + 1 :], reduction.apply(), ledger)
+        if carry_back(result, reduction, ledger.settings.feastol) or not reduction.is_tentative:
+            return result
+    return run_stages(stages, with_usable_start(program), ledger)
+
+
+def with_usable_start(program: Program) -> Program:
+    """Move the start within its bounds, and off them if the model needs that, as log(x) does."""
+    lbx, ubx = program.lbx, program.ubx
+    x0 = program.x0.clip(lbx, ubx)
+    if np.count_nonzero((x0 == lbx) | (x0 == ubx)):
+        point = program.encoder.evaluate(x0)
+        if not np.isfinite([point.value, program.maxcv(point)]).all():
+            margin = MARGIN * np.minimum(1.0, ubx - lbx)
+            x0 = x0.clip(lbx + margin, ubx - margin)
+    return replace(program, x0=x0)
 
 
 def run_stages(stages: Sequence[Stage], program: Program, ledger: Ledger) -> Result:
     """Run each stage whose condition holds, from a start within the bounds."""
     results: list[Result] = []
-    interruption, judged = Result(), program
+    judged, stop = program, None
     try:
-        for ending in _endings(stages, program, ledger):
-            if ending.row_units is not None:
-                judged = replace(program, row_units=ending.row_units)
-            if ending.has_answer or ending.result.nit or ending.result.status != Status.FAILED:
-                results.append(ending.result)  # A tentative stage that declined is left out.
+        for result, verdict in _endings(stages, program, ledger):
+            results.append(result)
+            if verdict.row_units is not None:
+                judged = replace(program, row_units=verdict.row_units)
     except (KeyboardInterrupt, Stop) as cause:  # Within a stage, it is that stage's status.
         if not results:
             raise
         stop = cause if isinstance(cause, Stop) else Stop(Status.INTERRUPTED)
-        set_status(interruption, stop.status, stop.message)
-    # What a plugin added to an earlier stage stays, unless it describes that stage's point.
-    added = {
-        key: value for stage in results for key, value in stage.items() if key not in _OF_THE_POINT
-    }
-    for result in results if judged is not program else ():
-        result.maxcv = judged.maxcv(judged.graph.evaluate(result.x))
-    result = Result(added | results[-1] | interruption)
-    result.update(ledger.counts(), history=ledger.history, stages=results)
-    if not result.success:
-        _take_best_point(result, program, ledger.settings.feastol)
+    result = _joined(results, judged, ledger, stop)
     for each in (result, *results) if judged is not program else ():
-        each.maxcv = program.maxcv(program.graph.evaluate(each.x))
+        each.maxcv = program.maxcv(program.graph.evaluate(each.x))  # in the user's units
         if each.status == Status.INFEASIBLE:
             set_status(each, each.status)
     if len(results) > 1 and results[0].status == Status.FAILED and not stages[0].is_tentative:
@@ -67,50 +84,68 @@ def _endings(stages: Sequence[Stage], program: Program, ledger: Ledger) -> Itera
     They all begin again if an answer shows that some constraints need smaller units.
     """
     situation = Situation(program, all(stage.second_derivatives for stage in stages))
+    restart = None
     for stage in stages:
-        if not stage.when(situation):
+        if stage.when is not None and not stage.when(situation):
             continue
-        last = situation.ending
-        if last is not None and last.has_answer:
-            program = replace(
-                program, x0=last.restart.clip(program.lbx, program.ubx), multipliers=None
-            )
-        situation.ending = yield from _until_feasible(stage, program, program.x0, ledger)
-        situation.stage = stage
-        if (row_units := situation.ending.row_units) is not None:
-            program = replace(program, x0=situation.ending.restart, multipliers=None)
-            yield from _endings(stages, replace(program, row_units=row_units), ledger)
+        if restart is not None:
+            program = replace(program, x0=restart.clip(program.lbx, program.ubx), multipliers=None)
+        ending = yield from _until_feasible(stage, program, ledger)
+        situation.stage, situation.result = stage, ending.result
+        restart = ending.restart if _has_answer(stage, ending) else None
+        if (row_units := ending.verdict.row_units) is not None:
+            program = replace(program, x0=ending.restart, multipliers=None, row_units=row_units)
+            yield from _endings(stages, program, ledger)
             return
 
 
+def _has_answer(stage: Stage, ending: Ending) -> bool:
+    """Tell whether the next stage should go on from this one. A tentative one may have given up."""
+    has_stopped = ending.result.status in (Status.STALLED, Status.DISCONTINUOUS)
+    return not stage.is_tentative or (has_stopped and not ending.verdict.ran_away)
+
+
 def _until_feasible(
-    stage: Stage, program: Program, x0: Array, ledger: Ledger
+    stage: Stage, program: Program, ledger: Ledger
 ) -> Generator[Ending, None, Ending]:
-    """Run a stage. While it ends infeasible, restore feasibility and run it at a higher price."""
+    """Run a stage. While it ends infeasible, restore feasibility and run it at a higher price.
+
+    A tentative stage that declines the model yields nothing.
+    """
     feastol, penalties = ledger.settings.feastol, list(PENALTIES)
-    handles_constraints = stage.declares("handles_constraints")
-    is_penalised = program.is_constrained and not handles_constraints
-    program = program.as_graph() if handles_constraints else program
     while True:
-        start = (
-            program if x0 is program.x0 else replace(program, x0=x0.clip(program.lbx, program.ubx))
-        )
-        last = (run_penalised if is_penalised else run_stage)(stage, start, ledger)
-        yield last
-        if not (last.strayed and stage.goes_on):
+        last = run_stage(stage, program, ledger)
+        if not stage.is_tentative or last.result.nit or last.result.status != Status.FAILED:
+            yield last
+        if not (last.verdict.strayed and stage.goes_on):
             return last
         if last.result.maxcv > feastol:
-            last = restore(replace(branch_sqp(), name="restoration"), program, last.result, ledger)
+            last = restore(program, last.result, ledger)
             yield last
         is_restored = last.result.status == Status.STALLED and last.result.maxcv <= feastol
-        if is_penalised or not (is_restored and penalties):
+        if not (stage.handles_constraints and is_restored and penalties):
             return last
-        x0, plugins = last.result.x, configure(stage.plugins, {"penalty": penalties.pop(0)})
-        stage = replace(stage, plugins=tuple(plugins))
+        stage = replace(stage, plugins=(*configure(stage.plugins, {"penalty": penalties.pop(0)}),))
+        program = replace(program, x0=last.result.x.clip(program.lbx, program.ubx))
+
+
+def _joined(results: list[Result], program: Program, ledger: Ledger, stop: Stop | None) -> Result:
+    """Return the last stage's result, with the best point of them all unless it is a success."""
+    # What a plugin added to an earlier stage stays, unless it describes that stage's point.
+    added = {key: v for stage in results for key, v in stage.items() if key not in _OF_THE_POINT}
+    for each in results if program.row_units is not None else ():
+        each.maxcv = program.maxcv(program.graph.evaluate(each.x))  # so that they can be compared
+    result = Result(added | results[-1])
+    result.update(ledger.counts(), history=ledger.history, stages=results)
+    if stop is not None:
+        set_status(result, stop.status, stop.message)
+    if not result.success:
+        _take_best_point(result, program, ledger.settings.feastol)
+    return result
 
 
 def _take_best_point(result: Result, program: Program, feastol: float) -> None:
-    """Without a success, report the stages' least infeasible point, and of those the lowest."""
+    """Report the stages' least infeasible point, and of those the lowest."""
     sign, stages = -1 if program.maximise else 1, result.stages
     best = min(stages[::-1], key=lambda stage: (max(stage.maxcv, feastol), sign * stage.fun))
     if result.status == Status.INFEASIBLE and best.maxcv > feastol:

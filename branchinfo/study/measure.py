@@ -51,7 +51,7 @@ def measure(
     solver, options = method
     solver = solver.with_plugins([auditor := _Auditor()])
     description = model() if callable(model) else model
-    program = Program.of(replace(description, x0=x0, deliver=None))
+    program = replace(Program.of(replace(description, x0=x0, deliver=None)), readings=())
     _warm_up()
     random.seed(blank.seed)
     np.random.seed(blank.seed)  # noqa: NPY002 (for solvers that draw from the global generator)

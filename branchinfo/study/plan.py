@@ -18,7 +18,6 @@ from branchinfo.frontends.description import Description
 from branchinfo.frontends.dispatch import describe
 from branchinfo.frontends.program import Program
 from branchinfo.problems import Problem
-from branchinfo.solving.stage import evaluate_start
 from branchinfo.study.arguments import listed, packed, whole_numbers
 from branchinfo.study.entrants import Entrant, entrants_of
 from branchinfo.study.fingerprint import digest, digest_program
@@ -76,7 +75,7 @@ def _jobs(
         description = context.run(_reader(problem))
         program = Program.of(description)
         if "published" in starts and description.encoder is None:
-            evaluate_start(program)
+            program.evaluate_start()
     except ModelError as error:
         raise ModelError(f"In the problem {problem.name!r}: {error}") from error
     optimum = None if problem.optimum is None else float(problem.optimum)
@@ -120,7 +119,7 @@ def _portable(
     problem: Problem, description: Description, program: Program
 ) -> Description | Callable[[], Description]:
     """A graph that calls Python, to sort or for a black box, is made again by each worker."""
-    if program.oracles or program.graph.compiled.lifted.lifter.orders:
+    if program.oracles or program.graph.has_sorts:
         return _reader(problem)
     return replace(description, deliver=None, readings=())
 

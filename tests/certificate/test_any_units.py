@@ -43,6 +43,16 @@ def test_a_curved_constraint_with_a_variable_in_billions():
     assert result.success and result.fun == approx(-1, abs=1e-5)
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e-7])
+def test_a_small_variable_does_not_make_a_small_objective_count_as_zero(unit):
+    def objective(x):
+        return 1e-6 * ((x[0] / unit - 1) ** 2 + (x[1] - 2) ** 2)
+
+    result = bi.minimize(objective, [3 * unit, 3])
+    assert not bi.certify(objective, [unit, 3]).is_stationary
+    assert result.success and result.x / [unit, 1] == approx([1, 2], abs=0.03)
+
+
 def test_natural_sizes_follow_the_units_and_pass_over_a_loose_bound():
     units = np.array([1e-9, 1.0, 1e12])
     rows = np.array([[1, 2, -1], [3, 0, 1], [1, -1, 0], [0, 2, 1]]) / units
@@ -92,6 +102,7 @@ POSITIVE, FREE = (0, None), (None, None)
 POLES = {
     "log": (lambda x: np.log(x[0]), [1.0], [POSITIVE]),
     "log beside a constant": (lambda x: np.log(x[0]) + 1e4 + abs(x[1]), [1.0, 1.0], [POSITIVE] * 2),
+    "log at a bound": (lambda x: np.log(x[0] - 1e6), [2e6], [(1e6, None)]),
     "log of abs": (lambda x: np.log(abs(x[0])), [1.0], None),
     "log of squares": (lambda x: np.log(x @ x), [1.0, 2.0], None),
     "reciprocal": (lambda x: -1 / x[0], [1.0], [(0, 2)]),
@@ -100,12 +111,12 @@ POLES = {
 
 
 @pytest.mark.parametrize(("function", "x0", "bounds"), POLES.values(), ids=POLES)
-def test_the_way_down_to_a_pole_at_zero_is_no_success(function, x0, bounds):
+def test_the_way_down_to_a_pole_is_no_success(function, x0, bounds):
     assert bi.minimize(function, x0, bounds=bounds).status == bi.Status.STALLED
 
 
 def test_a_pole_elsewhere_is_not_proven():
-    assert not bi.minimize(lambda x: np.log(x[0] - 1), [2.0], bounds=[(1, None)]).proven
+    assert not bi.minimize(lambda x: -1 / abs(x[0] - 1), [3.0]).proven
 
 
 def test_a_bound_short_of_the_pole_is_proven():

@@ -1,6 +1,8 @@
 """Reading a function leaves the user's program as their own calls of it would."""
 
 import abc
+import argparse
+import collections
 import enum
 import logging
 import os
@@ -120,7 +122,7 @@ def test_a_path_that_no_x_takes_changes_no_state():
     def objective(x):
         if x[0] > 1000:
             flags["diverged"] = True
-        return abs(x[0] - 1) * (type(Weight.ONE) is Weight) * (type(model) is Plain)
+        return abs(x[0] - 1) * (Plain.kind_of(model) is Plain)
 
     model = Plain()
     assert bi.minimize(objective, [0.0], bounds=[(-5, 5)]).x == approx([1], abs=1e-5)
@@ -174,7 +176,7 @@ class Weight(enum.Enum):
 
 
 class Plain:
-    pass
+    kind_of = type  # The true one, so that a copy of an instance cannot pass for it.
 
 
 def test_no_hook_of_a_class_fires():
@@ -217,8 +219,9 @@ def test_no_hook_of_a_class_fires():
     assert not fired and Base.__subclasses__() == [Model] and not Model.__subclasses__()
 
 
-def test_a_subclass_of_dict_is_copied():
-    class Settings(dict):
+@pytest.mark.parametrize("base", [dict, collections.OrderedDict, collections.defaultdict])
+def test_a_subclass_of_dict_is_copied(base):
+    class Settings(base):
         def loss(self, x):
             self["last"] = x
             return max(abs(x[0] - self["target"]), abs(x[1]))
@@ -227,6 +230,48 @@ def test_a_subclass_of_dict_is_copied():
     result = bi.minimize(settings.loss, [0.0, 1.0])
     assert result.proven and result.x == approx([2, 0], abs=1e-6)
     assert type(settings["last"]) is np.ndarray
+
+
+HOLDERS = {
+    "Counter": (collections.Counter, lambda h: h),
+    "UserDict": (collections.UserDict, lambda h: h),
+    "ChainMap": (collections.ChainMap, lambda h: h),
+    "Namespace": (lambda: argparse.Namespace(inner={}), lambda h: h.inner),
+    "thread-local": (threading.local, vars),
+}
+
+
+@pytest.mark.parametrize(("make", "table"), HOLDERS.values(), ids=HOLDERS)
+def test_no_stand_in_stays_in_the_standard_librarys_holders(make, table):
+    holder = make()
+
+    def objective(x):
+        value = np.abs(x - 1).sum()
+        table(holder)["total"] = table(holder).get("total", 0) + value
+        return value
+
+    assert bi.minimize(objective, [0.0, 0.0]).proven
+    assert type(table(holder)["total"]) is np.float64
+
+
+def test_inherited_and_static_methods_are_copied_and_see_their_own_class():
+    class Base:
+        def __call__(self, x):
+            return max(abs(x[0] - 1), 0) + self.guarded(x[1])
+
+        @staticmethod
+        def guarded(u):
+            if u > 1000:
+                os._exit(7)
+            return max(u - 2, 2 - u)
+
+    class Model(Base):
+        def __call__(self, x):
+            assert type(self) is Model and isinstance(Model, type)
+            return super().__call__(x)
+
+    result = bi.minimize(Model(), [0.0, 0.0], bounds=[(-5, 5)] * 2)
+    assert result.proven and result.x == approx([1, 2])
 
 
 CALLS = {

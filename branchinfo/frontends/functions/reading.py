@@ -22,7 +22,7 @@ from branchinfo.frontends.paths.merging import merged
 from branchinfo.frontends.paths.recorder import Recorder
 from branchinfo.frontends.tracing.refusals import BRANCHING, BranchingError, explanation
 from branchinfo.frontends.tracing.trace import Trace, traces
-from branchinfo.result import MESSAGES, Result, Status
+from branchinfo.result import Result, Status
 
 #: From the best to the worst.
 GRAPH, PATHS, BLACK_BOX = LEVELS = "graph", "paths", "black box"
@@ -86,9 +86,16 @@ class Reading:
     """The best `form` that agrees with a function at the start, and meets a `Demand`."""
 
     def __init__(
-        self, function: UserFunction, x: ca.MX, start: Array | None, demand: Demand = USUAL
+        self,
+        function: UserFunction,
+        x: ca.MX,
+        start: Array | None,
+        demand: Demand = USUAL,
+        *,
+        is_objective: bool = False,
     ) -> None:
         self.function, self._x, self._highest = function, x, demand.highest
+        self._is_objective = is_objective
         point = np.random.default_rng(0).uniform(0.1, 1, x.numel()) if start is None else start
         self._start = np.clip(point, *function.bounds)
         #: The line that kept it from a better level, and a faster spelling.
@@ -109,6 +116,7 @@ class Reading:
         for self.form in self._forms():  # noqa: B020
             differences = (self._difference(centre) for centre in centres)
             if not (difference := next(filter(None, differences), "")):
+                self._beside = []
                 return
             self.reason = self.reason or f". {difference} {_DIFFERS}"
 
@@ -116,50 +124,48 @@ class Reading:
         """Whether a lower level should be tried, as this one fails at or around the answer."""
         return bool(self._difference_at(answer)) and not self._change(answer)
 
-    def deliver(self, result: Result) -> None:
-        """Take back a verdict that is not about this function, and say how it was read."""
-        oracle, name = self.form.oracle, self.function.name
-        if result.status != Status.TIME_LIMIT:  # That claims nothing, and leaves no time.
-            self._check(result)
-        if result.proven and self.form.doubt:
-            result.proven = False
-            result.message += f" This is not proven: {self.form.doubt}."
-        if oracle:
-            if oracle.failure:
-                result.message += f"\nSome points were passed over. {oracle.failure}"
-            if oracle.noise:
-                result.message += (
-                    f"\nThe values of {name} have about {-np.log10(oracle.noise):.0f} "
-                    "correct digits, so x has at most half as many."
-                )
-        if self.form.level != GRAPH:
-            result.message += f"\n{name.capitalize()} was read {_READ_AS[self.form.level]}"
-            result.message += self.reason
-
-    def _check(self, result: Result) -> None:
-        """Fail a result if the function is not what was solved, or has changed."""
+    def objection_to(self, result: Result) -> tuple[Status, str] | None:
+        """Return another status and message for a result, if it is not about this function."""
         difference = self._difference_at(result.x)
         if complaint := ((difference or self.form.oracle) and self._change(result.x)) or difference:
-            result.update(success=False, proven=False, status=Status.FAILED, message=complaint)
-        for error in self._beside[:1] if self.form.compared is not None else ():
-            is_guard = isinstance(error, RaisedError | ExitError)  # and not a lost `return`
-            if result.success and not is_guard:
-                result.update(success=False, proven=False, status=Status.FAILED, message="")
-            result.message += f"\nThe answer is at the edge of the function's domain. {error}"
+            return Status.FAILED, complaint
+        if not result.success or self.form.compared is None:
+            return None
+        if self._beside and not isinstance(self._beside[0], RaisedError | ExitError):
+            return Status.FAILED, ""  # It is no guard of the user's, but such as a lost `return`.
+        return (Status.DISCONTINUOUS, "") if self._is_beyond_a_jump(result) else None
+
+    def remarks(self) -> str:
+        """Return the lines that tell the user how the function was read, and what went wrong."""
+        oracle, name = self.form.oracle, self.function.name
+        lines = []
+        if self._beside and self.form.compared is not None:
+            lines.append(f"The answer is at the edge of the function's domain. {self._beside[0]}")
+        if oracle and oracle.failure:
+            lines.append(f"Some points were passed over. {oracle.failure}")
+        if oracle and oracle.noise:
+            lines.append(
+                f"The values of {name} have about {-np.log10(oracle.noise):.0f} correct digits, "
+                "so x has at most half as many."
+            )
+        if self.form.level != GRAPH:
+            lines.append(f"{name.capitalize()} was read {_READ_AS[self.form.level]}{self.reason}")
+        return "".join(f"\n{line}" for line in lines)
 
     def deliver_value(self, result: Result) -> None:
-        """For an objective: its own value, which at a jump may round to the other side."""
-        is_late = result.status == Status.TIME_LIMIT
-        if self.form.compared is None or is_late or self._difference_at(result.x):
-            return
-        value, found = self._value.item(), result.fun
-        result.fun = value
-        is_higher = result.success and value - found > NEGLIGIBLE * max(abs(found), 1.0)
-        operators = (kink.operator for kink in result.active_kinks) if is_higher else ()
+        """Give a result the objective's own value, if that was found to agree with the graph."""
+        if self.form.compared is not None and self._checked == (result.x.tobytes(), ""):
+            result.fun = self._value.item()
+
+    def _is_beyond_a_jump(self, result: Result) -> bool:
+        """Tell whether the objective itself rounds to the higher side of a switch at the answer."""
+        if not self._is_objective:
+            return False
+        if self._value.item() - result.fun <= NEGLIGIBLE * max(abs(result.fun), 1.0):
+            return False
+        operators = (kink.operator for kink in result.active_kinks)
         is_on_switch = any(operator[0] in "<=!" or "sign" in operator for operator in operators)
-        if is_on_switch and self.form.comparison.is_across_a_jump(result.x, self._value):
-            status = Status.DISCONTINUOUS
-            result.update(success=False, proven=False, status=status, message=MESSAGES[status])
+        return is_on_switch and self.form.comparison.is_across_a_jump(result.x, self._value)
 
     def _forms(self) -> Iterator[Form]:
         """The best first."""

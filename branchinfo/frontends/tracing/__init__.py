@@ -6,6 +6,7 @@ memory layout. The values come from the `handlers` in `entrywise`, `tails`, `red
 `products`, `ordering`, `spectra`, `shapes` and `writes`. `masked` does the same for masked arrays,
 `selections` for y[mask], and `labelled` for pandas.
 
-`namespace` and `library` reach the calls that NumPy does not hand over. `buffers` and `strays`
-deal with the user's own arrays and containers. `trace` runs it all, once for each of the `forks`.
+`namespace` and `library` reach the calls that NumPy does not hand over. `buffers`, `mirrors` and
+`strays` deal with the user's own arrays and containers. `trace` runs it all, once for each of the
+`forks`.
 """

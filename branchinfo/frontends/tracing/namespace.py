@@ -14,17 +14,13 @@ import contextlib
 import copy
 import functools
 import threading
-from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping
-from enum import Enum
 from inspect import isroutine
 from types import (
     BuiltinMethodType,
     CellType,
     CodeType,
     FunctionType,
-    GetSetDescriptorType,
-    MemberDescriptorType,
     MethodType,
     ModuleType,
     SimpleNamespace,
@@ -33,15 +29,24 @@ from typing import Any
 
 import numpy as np
 
+from branchinfo.base.limits import check_clock
 from branchinfo.frontends.calls.exits import ENDING_MODULES, ends_the_process, exit_by_exception
 from branchinfo.frontends.calls.places import NUMERIC, Places, package_of
+from branchinfo.frontends.tracing.mirrors import (
+    CONTAINERS,
+    Type,
+    blank_copy,
+    can_be_mirrored,
+    mirror_of,
+    native_base,
+    super_with,
+)
 from branchinfo.frontends.tracing.strays import Strays, attributes_of
 
 #: Values of these types hold nothing that needs a stand-in.
 _ATOMS = frozenset({float, int, bool, str, type(None), np.float64, np.int64})
-_CONTAINERS = (list, deque, dict, defaultdict, OrderedDict)
-#: The members of a class that a copy's class goes without.
-_LEFT_OUT = ("__slots__", "__del__", "__class__", "__abstractmethods__", "__init_subclass__")
+#: The packages whose objects only hold the user's values, as a `Counter` does.
+_HOLDERS = ("collections", "argparse", "_thread")
 
 
 class Proxy:
@@ -78,10 +83,11 @@ class Namespace:
         self._mirrors: dict[int, type] = {}
         self._builtins = {**vars(builtins), **self.builtins} | {"__import__": self._import}
         self._builtins |= dict.fromkeys(("exit", "quit"), exit_by_exception)
+        self._builtins |= {"type": Type, "super": super_with(self.stand_in)}
 
     def stand_in(self, value: Any) -> Any:
         """What the copy sees in place of a value; most values stand for themselves."""
-        if type(value) in _ATOMS:
+        if type(value) in _ATOMS or id(value) in self._twins:
             return value
         if id(value) not in self._made:
             twin = self._make(value)
@@ -119,7 +125,7 @@ class Namespace:
             if value.dtype == object:
                 self.strays.watch_items(value)
             return self.array(value)
-        if type(value) in _CONTAINERS:
+        if type(value) in CONTAINERS:
             return self._container(value)
         if type(value) in (set, frozenset):
             return type(value)(map(self._key, value.copy()))
@@ -137,12 +143,14 @@ class Namespace:
             return functools.partial(*parts, **self.stand_in(value.keywords))
         if isinstance(value, MethodType) and self._is_users(value):
             return MethodType(self.stand_in(value.__func__), self.stand_in(value.__self__))
-        if isinstance(value, BuiltinMethodType) and type(value.__self__) in _CONTAINERS:
+        if isinstance(value, BuiltinMethodType) and type(value.__self__) in CONTAINERS:
             return self._method_of_container(value)
         if isinstance(value, np.ufunc) or (isroutine(value) and package_of(value) in NUMERIC):
             return self.numeric_function(value)
         if self._is_plain_object(value):
             return self._function(value) if isinstance(value, FunctionType) else self._object(value)
+        if isinstance(value, CONTAINERS) or (package_of(value) in _HOLDERS and not callable(value)):
+            return self._watched(value)
         return self.foreign(value)
 
     def _is_users(self, value: Any) -> bool:
@@ -155,6 +163,7 @@ class Namespace:
         return id(value) in self._twins or self.is_own_number(value)
 
     def _container(self, container: Any) -> Any:
+        check_clock()
         self.strays.watch_items(container)
         twin = copy.copy(container)
         self._made[id(container)] = container, twin  # first, as it may hold itself
@@ -186,7 +195,8 @@ class Namespace:
         return call
 
     def _key(self, key: Any) -> Any:
-        return self.stand_in(key) if self._is_users(key) or type(key) is tuple else key
+        is_copied = type(key) is tuple or (type(key) not in _ATOMS and self._is_users(key))
+        return self.stand_in(key) if is_copied else key
 
     def _class(self, kind: type) -> type:
         """A class cannot be copied, so what the function stores in it is taken out afterwards."""
@@ -225,45 +235,36 @@ class Namespace:
         return twin
 
     def _object(self, instance: Any) -> Any:
-        """A copy with stand-ins for attributes and methods, unless compiled code has its state."""
-        self.strays.watch_attributes(instance)
+        """Return a copy whose attributes and methods are stand-ins, if there can be one."""
         kind = type(instance)
-        native: Any = next(
-            b for b in kind.__mro__ if type(vars(b).get("__new__")) is BuiltinMethodType
-        )
-        if issubclass(kind, Enum) or native not in (object, SimpleNamespace, list, dict):
-            self._made[id(instance)] = instance, instance
-            self.stand_in(attributes_of(instance))  # so that they are watched
-            return instance
-        twin: Any = native.__new__(kind if kind is native else self._mirror(kind, native))
+        if not can_be_mirrored(kind):
+            return self._watched(instance)
+        self._watch(instance)
+        if id(kind) not in self._mirrors:
+            is_own = kind is not SimpleNamespace
+            self._mirrors[id(kind)] = mirror_of(kind, self.stand_in) if is_own else kind
+            self.stand_in(kind)
+        twin = blank_copy(instance, self._mirrors[id(kind)])
         self._made[id(instance)] = instance, twin
         for name, member in attributes_of(instance).items():
             object.__getattribute__(twin, "__dict__")[name] = self.with_dot(self.stand_in(member))
-        if native in _CONTAINERS:
-            native.__init__(twin, dict.items(instance) if native is dict else list.copy(instance))
-            self._replace_items(twin, native)
+        if isinstance(twin, CONTAINERS):
+            self._replace_items(twin, native_base(kind))
         return twin
 
-    def _mirror(self, kind: type, native: type) -> type:
-        """A class with the members of `kind`, whose methods are stand-ins.
+    def _watched(self, instance: Any) -> Any:
+        """Return an object that is not copied, once it and all that it holds are watched."""
+        self._made[id(instance)] = instance, instance
+        self._watch(instance)
+        self.stand_in(attributes_of(instance))
+        if isinstance(instance, CONTAINERS):
+            self.stand_in(list(dict.values(instance) if isinstance(instance, dict) else instance))
+        return instance
 
-        It is no subclass, which `__init_subclass__`, a metaclass and `__subclasses__` would notice.
-        Its `__class__` is `kind`, which is enough for `isinstance`, `super` and dataclasses.
-        """
-        if id(kind) not in self._mirrors:
-            mirror = self._mirrors[id(kind)] = type(kind.__name__, (native,), {"__class__": kind})
-            bases = [base for base in kind.__mro__[::-1] if base not in native.__mro__]
-            for name, member in {n: m for base in bases for n, m in vars(base).items()}.items():
-                if name in _LEFT_OUT or type(member) in (
-                    MemberDescriptorType,
-                    GetSetDescriptorType,
-                ):
-                    continue
-                is_copied = type(member) in (FunctionType, np.ndarray, *_CONTAINERS)
-                is_copied &= name == "__call__" or name[:2] != "__"
-                setattr(mirror, name, self.stand_in(member) if is_copied else member)
-            self.stand_in(kind)
-        return self._mirrors[id(kind)]
+    def _watch(self, instance: Any) -> None:
+        self.strays.watch_attributes(instance)
+        if isinstance(instance, CONTAINERS):
+            self.strays.watch_items(instance)
 
     def _import(self, *arguments: Any, **keywords: Any) -> Any:
         return self.stand_in(__import__(*arguments, **keywords))

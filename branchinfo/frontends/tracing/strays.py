@@ -7,7 +7,8 @@ place before. Nothing else is written, as another thread may be using the same o
 
 import contextlib
 import operator
-from collections import deque
+import threading
+from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from types import FunctionType, MemberDescriptorType
@@ -33,7 +34,7 @@ def attributes_of(instance: Any) -> dict[str, Any]:
 
 def _root_of(owner: Any) -> Any:
     """The built-in class whose methods read and write attributes past any hook."""
-    return type if issubclass(type(owner), type) else object
+    return next(root for root in (type, threading.local, object) if issubclass(type(owner), root))
 
 
 class Strays:
@@ -57,7 +58,12 @@ class Strays:
         """Watch a dict, a list, a deque or an array of objects."""
         self._watched.add(id(container))
         if isinstance(container, dict):
-            self._watch(partial(dict, container), container.__setitem__, container.__delitem__)
+            base: Any = OrderedDict if isinstance(container, OrderedDict) else dict  # past any hook
+            write, delete = (
+                partial(base.__setitem__, container),
+                partial(base.__delitem__, container),
+            )
+            self._watch(lambda: dict(dict.items(container)), write, delete)
         else:
             items = container.flat if isinstance(container, np.ndarray) else container
             self._removers.append(partial(self._remove_items, items, _listed(items)))

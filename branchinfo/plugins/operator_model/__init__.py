@@ -10,9 +10,10 @@ hands the step to the proximal bundle host. With it, that host is the method `br
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
 from branchinfo.hookspecs import hookimpl
+from branchinfo.host import Capabilities
 from branchinfo.plugins.operator_model.model import SQPModel
 
 if TYPE_CHECKING:
@@ -28,15 +29,21 @@ class OperatorModel:
     hessian: str = "exact"
     #: The first price of a violation, as a multiple of the objective's slope.
     penalty: float = 10.0
-    handles_constraints: ClassVar[bool] = True
-    #: The certificate judges where the host ends, and the host goes on from any descent.
-    goes_on_from_descent: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.hessian not in ("exact", "bfgs"):
             raise ValueError(f"The option hessian is 'exact' or 'bfgs', not {self.hessian!r}.")
         if not self.penalty > 0:
             raise ValueError(f"The option penalty must be positive, not {self.penalty!r}.")
+
+    @hookimpl
+    def declare_capabilities(self) -> Capabilities:
+        """The model has the constraints in it, and can be resumed at any point."""
+        return Capabilities(
+            handles_constraints=True,
+            goes_on_from_descent=True,
+            second_derivatives=self.hessian == "exact",
+        )
 
     @hookimpl
     def build_model(self, run: Run, tol: float) -> SQPModel:

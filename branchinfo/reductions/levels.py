@@ -9,90 +9,71 @@ which the certificate sees. Every corner of an `Order` stands for such a sum.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
-from branchinfo.base.arrays import Array
-from branchinfo.certificate.verdict import Certificate
-from branchinfo.encoding.compiled import CompiledGraph
-from branchinfo.encoding.graph_encoder import GraphEncoder
 from branchinfo.encoding.orders import Order
 from branchinfo.frontends.program import Program
 from branchinfo.linearisation.convex_positions import DISTANCES
 from branchinfo.linearisation.generic import generic
-from branchinfo.result import Result
+from branchinfo.reductions.reduction import Answer, Reduction
 
 #: A sum that has no effect near the start is raised and lowered by this much, to find its sign.
 FAR = 1e6
-#: The two forms agree at an answer if their values do to this share.
-AGREED = 1e-6
 #: Slopes below this share of the greatest are rounding.
 ROUNDING = 1e-12
 
 
-@dataclass(frozen=True)
-class Levels:
-    """For each order of the `original`, the corners that get a level."""
+class Levels(Reduction):
+    """The program with the levels after x. The slopes near the start choose their corners."""
 
-    original: Program
-    free: list[list[int]]
+    is_tentative = True
 
-    @classmethod
-    def of(cls, program: Program) -> Levels | None:
-        """Those that the model seems to rise with. `restate` finds out if that was wrong."""
-        orders = program.graph.compiled.lifted.lifter.orders
-        if not orders or program.encoder is not program.graph:
-            return None
-        is_convex = iter(_convex_corners(program))
-        free = [[corner for corner in each.order.corners if next(is_convex)] for each in orders]
-        return cls(program, free) if any(free) else None
+    def accepts(self) -> bool:
+        original = self.original
+        return original.graph.has_sorts and original.encoder is original.graph and any(self._free)
 
-    def program(self) -> Program:
-        """With the levels after x. Each starts between the two entries beside its corner."""
-        original, count = self.original, sum(map(len, self.free))
+    def apply(self) -> Program:
+        """Each level starts between the two entries beside its corner."""
+        original, count = self.original, sum(map(len, self._free))
         lifted, levels = original.graph.compiled.lifted, ca.MX.sym("level", count)
         outputs, each = [block.output for block in lifted.blocks], iter(ca.vertsplit(levels))
-        for (order, column, block), corners in zip(lifted.lifter.orders, self.free, strict=True):
+        for (order, column, block), corners in zip(lifted.lifter.orders, self._free, strict=True):
             outputs[block] = _sums(order, column, {corner: next(each) for corner in corners})
-        results = lifted.closed([lifted.f, lifted.g], outputs)
-        function = ca.Function("model", [ca.vertcat(lifted.x, levels), lifted.p], results)
-        graph, unlimited = GraphEncoder(CompiledGraph(function), original.graph.p), [np.inf] * count
+        f, g = lifted.closed([lifted.f, lifted.g], outputs)
+        graph = original.graph.of(ca.vertcat(lifted.x, levels), lifted.p, f, g)
+        columns = original.graph.sorted_columns(original.x0.clip(original.lbx, original.ubx))
         starts = [
             np.sort(entries)[corner - 1 : corner + 1].mean()
-            for entries, corners in zip(
-                original.graph.sorted_columns(original.x0), self.free, strict=True
-            )
+            for entries, corners in zip(columns, self._free, strict=True)
             for corner in corners
         ]
+        unlimited = np.full(count, np.inf)
         return replace(
             original,
             encoder=graph,
             graph=graph,
             x0=np.append(original.x0, np.nan_to_num(starts)),
-            lbx=np.append(original.lbx, np.negative(unlimited)),
+            lbx=np.append(original.lbx, -unlimited),
             ubx=np.append(original.ubx, unlimited),
             multipliers=None,
         )
 
-    def restate(self, result: Result, feastol: float) -> bool:
-        """Make a result one of the original. False if its verdict does not carry over."""
-        original, n = self.original, self.original.x0.size
-        for each in (result, *result.stages):
-            each.update({name: each[name][:n] for name in ("x", "lam_x") if name in each})
-        point = original.graph.evaluate(result.x)
-        excess = (point.value - result.fun) / max(abs(result.fun), AGREED)
-        has_strayed = result.maxcv <= feastol < original.maxcv(point)
-        result.update(fun=point.value, maxcv=original.maxcv(point))
-        return not has_strayed and (abs(excess) if result.success else excess) <= AGREED
+    def invert(self, answer: Answer) -> Answer:
+        n, multipliers = self.original.x0.size, dict(answer.multipliers)
+        if "lam_x" in multipliers:
+            multipliers["lam_x"] = multipliers["lam_x"][:n]
+        return Answer(answer.x[:n], multipliers)
 
-    def restate_certificate(self, found: Certificate, z: Array) -> Certificate:
-        """The original's certificate, from that of the point z of `program`."""
-        n, lower = self.original.x0.size, found.lower_point(z)
-        multipliers = {k: v[:n] if k == "lam_x" else v for k, v in found.multipliers.items()}
-        found = replace(found, multipliers=multipliers, descent_direction=None, step=0.0)
-        return found.towards(z[:n], None if lower is None else lower[:n])
+    @cached_property
+    def _free(self) -> list[list[int]]:
+        """For each order, the corners that the model seems to rise with, and that get a level."""
+        orders = self.original.graph.compiled.lifted.lifter.orders
+        is_convex = iter(_convex_corners(self.original))
+        return [[corner for corner in each.order.corners if next(is_convex)] for each in orders]
 
 
 def _sums(order: Order, column: ca.MX, levels: dict[int, ca.MX]) -> ca.MX:

@@ -7,15 +7,15 @@ black box have only their radii, which a rate of 1e-8 would fall through.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import casadi as ca
+import numpy as np
 
 from branchinfo.base.arrays import Array
-from branchinfo.encoding.compiled import CompiledGraph
-from branchinfo.encoding.graph_encoder import GraphEncoder
 from branchinfo.encoding.interface import Code, Encoder, Point
 from branchinfo.frontends.program import Program
-from branchinfo.result import Result
+from branchinfo.reductions.reduction import Answer, Reduction
 
 
 class ScaledPoint(Point):
@@ -32,11 +32,8 @@ class ScaledEncoder(Encoder):
 
     def __init__(self, inner: Encoder, scales: Array) -> None:
         self._inner, self._scales = inner, scales
-        self.n, self.hides_kinks, self.doubt = (
-            inner.n,
-            inner.hides_kinks,
-            getattr(inner, "doubt", ""),
-        )
+        self.n, self.hides_kinks = inner.n, inner.hides_kinks
+        self.doubt = getattr(inner, "doubt", "")
 
     def evaluate(self, x: Array) -> Point:
         return ScaledPoint(x, self._inner.evaluate(self._scales * x))
@@ -51,20 +48,33 @@ class ScaledEncoder(Encoder):
         return self._scales * self._inner.gradient(point.inner)
 
 
-def scaled(program: Program, scales: Array) -> Program:
+class Scaling(Reduction):
     """The program in x / scales."""
-    lifted, z = program.graph.compiled.lifted, ca.MX.sym("z", scales.size)
-    results = ca.substitute(lifted.closed([lifted.f, lifted.g]), [lifted.x], [ca.DM(scales) * z])
-    graph = GraphEncoder(
-        CompiledGraph(ca.Function("model", [z, lifted.p], results)), program.graph.p
-    )
-    encoder = graph if program.encoder is program.graph else ScaledEncoder(program.encoder, scales)
-    x0, lbx, ubx = (vector / scales for vector in (program.x0, program.lbx, program.ubx))
-    return replace(program, encoder=encoder, graph=graph, x0=x0, lbx=lbx, ubx=ubx, multipliers=None)
 
+    keeps_values = True
 
-def unscale(result: Result, scales: Array) -> None:
-    """Make a result of the scaled program one of the original."""
-    for each in (result, *result.stages):
-        each.x = each.x * scales
-        each.update({"lam_x": each.lam_x / scales} if "lam_x" in each else {})
+    def accepts(self) -> bool:
+        return bool(self.original.oracles) and self._scales.min() < 1
+
+    def apply(self) -> Program:
+        original, scales = self.original, self._scales
+        x, p, f, g = original.graph.expressions()
+        z = ca.MX.sym("z", scales.size)
+        graph = original.graph.of(z, p, *ca.substitute([f, g], [x], [ca.DM(scales) * z]))
+        is_graph = original.encoder is original.graph
+        encoder = graph if is_graph else ScaledEncoder(original.encoder, scales)
+        x0, lbx, ubx = (vector / scales for vector in (original.x0, original.lbx, original.ubx))
+        return replace(
+            original, encoder=encoder, graph=graph, x0=x0, lbx=lbx, ubx=ubx, multipliers=None
+        )
+
+    def invert(self, answer: Answer) -> Answer:
+        multipliers = dict(answer.multipliers)
+        if "lam_x" in multipliers:
+            multipliers["lam_x"] = multipliers["lam_x"] / self._scales
+        return Answer(answer.x * self._scales, multipliers)
+
+    @cached_property
+    def _scales(self) -> Array:
+        """By variable: 1, unless a black box shows that it is smaller."""
+        return np.min([oracle.differences.floors for oracle in self.original.oracles], axis=0)

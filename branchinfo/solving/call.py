@@ -1,0 +1,66 @@
+"""One call of a solver, from reading the model to delivering the result, within its limits."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from branchinfo.base.ledger import Ledger, Stop
+from branchinfo.base.limits import enforced
+from branchinfo.frontends.program import Program
+from branchinfo.frontends.unread import Start, Unread
+from branchinfo.reductions import Reduction
+from branchinfo.result import Result, Status
+from branchinfo.solving.gate import audit, set_status
+from branchinfo.solving.pipeline import solve
+from branchinfo.solving.stage import Stage
+
+#: A program, or a function that reads it.
+Source = Program | Callable[[], Program]
+
+_UNREAD = " The model was still being read, so x is the start."
+
+
+def read_and_solve(
+    source: Source, stages: Sequence[Stage], reductions: Sequence[type[Reduction]], ledger: Ledger
+) -> Result:
+    """Read a model and solve it, and again at a lower level if the answer shows a misreading."""
+    program: Program | None = None
+    result: Result | None = None
+    try:
+        with enforced(ledger):
+            reading: Program | None = source if isinstance(source, Program) else source()
+            while reading is not None:
+                program = reading
+                if program.maximise:
+                    ledger.objective = lambda point: -point.value
+                result = solve(stages, reductions, program, ledger)
+                is_over = result.status in (Status.INTERRUPTED, Status.TIME_LIMIT)
+                reading = None if is_over or not program.reread else program.reread(result.x)
+    except Stop as stop:
+        if result is None:
+            return _at_the_start(stop, program, ledger)
+        set_status(result, stop.status, stop.message)  # Its check was cut short.
+    assert program is not None and result is not None
+    result.encoding = program.encoding
+    audit(result, program)
+    if program.deliver:
+        program.deliver(result)
+    return result
+
+
+def _at_the_start(stop: Stop, program: Program | None, ledger: Ledger) -> Result:
+    """Return the result of a limit that came before any stage, or before there was a `program`."""
+    if program is not None:
+        point = program.encoder.evaluate(program.x0.clip(program.lbx, program.ubx))
+        value, maxcv = ledger.objective(point), program.maxcv(point)
+        start = Start(point.x, value, maxcv, program.encoding, program.deliver)
+    else:
+        start = stop.start if isinstance(stop, Unread) else Start(np.zeros(0))
+    result = Result(x=start.x, fun=start.value, maxcv=start.maxcv, stationarity=math.nan)
+    result.update(ledger.counts(), encoding=start.encoding, history=ledger.history, stages=[])
+    set_status(result, stop.status, stop.message)
+    result.message += _UNREAD if program is None else ""
+    if start.deliver:
+        start.deliver(result)
+    return result
