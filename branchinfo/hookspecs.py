@@ -19,12 +19,12 @@ from typing import TYPE_CHECKING, Any
 import pluggy
 
 if TYPE_CHECKING:
+    from branchinfo.base.problem import Problem
     from branchinfo.base.smooth import Programs
     from branchinfo.cuts import Cuts
     from branchinfo.encoding.interface import Encoder, Point
     from branchinfo.host import Bundle, Capabilities, Host, Line
     from branchinfo.linear_model import LinearModel
-    from branchinfo.problems import Problem
     from branchinfo.proximal import ProximalModel
     from branchinfo.result import Result
     from branchinfo.run import Run

@@ -13,33 +13,18 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, Self
 
 from branchinfo.base.arrays import RESOLVED
+from branchinfo.base.hint import Hint
 from branchinfo.result import Status
 
 if TYPE_CHECKING:
     from branchinfo.base.arrays import Array
     from branchinfo.encoding.interface import Code, Point
     from branchinfo.run import Run
-    from branchinfo.subproblems.conic import ConicProgram
 
 #: A step of this share of a ball's radius stays inside the ball, whatever the rounding.
 INSIDE = 0.99
 #: No search shortens its first step by more than this.
 SHORTEST = 1e-18
-
-
-@dataclass(frozen=True)
-class Hint:
-    """What a solver can tell the certificate, to save it work. All of it is checked."""
-
-    #: Multipliers of the operators' rows and the constraints, and the step that they belong to.
-    weights: Array | None = None
-    step: Array | None = None
-    #: Points whose gradients may help a model that does not show its kinks.
-    points: Sequence[Array] = ()
-    #: False if the user wants no second derivatives to be evaluated.
-    second_derivatives: bool = True
-    #: A conic program of the model, and its duals.
-    conic: tuple[ConicProgram, Array] | None = None
 
 
 @dataclass(frozen=True)

@@ -4,25 +4,23 @@ from __future__ import annotations
 
 import math
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
 from pluggy import HookRelay
 
-from branchinfo.base.arrays import Array
+from branchinfo.base.arrays import Array, Mask
 from branchinfo.base.errors import ModelError
 from branchinfo.base.ledger import Ledger
-from branchinfo.certificate.unbounded import Horizon
-from branchinfo.linearisation.convex_positions import conic_program
-from branchinfo.registry import hooks_of
+from branchinfo.base.smooth import SmoothProgram
 
 if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Code, Point
-    from branchinfo.frontends.program import Program
+    from branchinfo.encoding.interface import Code, Encoder, Point
     from branchinfo.subproblems.conic import ConicProgram
 
 T = TypeVar("T")
@@ -31,7 +29,59 @@ T = TypeVar("T")
 DOUBLE, GB, USUAL_MEMORY = 8, 1e9, 16e9
 
 
-class Run:
+class Model(Protocol):
+    """What a host may know of the model, as `run.program`: its limits, and what violates them."""
+
+    @property
+    def encoder(self) -> Encoder:
+        """The objective."""
+
+    @property
+    def x0(self) -> Array:
+        """The start."""
+
+    @property
+    def lbx(self) -> Array:
+        """The variables' lower bounds."""
+
+    @property
+    def ubx(self) -> Array:
+        """The variables' upper bounds."""
+
+    @property
+    def lbg(self) -> Array:
+        """The constraints' lower limits."""
+
+    @property
+    def ubg(self) -> Array:
+        """The constraints' upper limits."""
+
+    @property
+    def multipliers(self) -> Array | None:
+        """For a warm start: those of the constraints, and then of the bounds."""
+
+    @property
+    def disjunctions(self) -> Mask | None:
+        """The constraints that only choose among branches, which a conic program leaves out."""
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether any bound or constraint is finite."""
+
+    def violations(self, point: Point) -> Array:
+        """By how much each constraint is violated."""
+
+    def maxcv(self, point: Point) -> float:
+        """The largest violation of a bound or a constraint."""
+
+    def is_feasible(self, point: Point, feastol: float) -> bool:
+        """Whether a point has a finite value, and no violation above `feastol`."""
+
+    def as_written(self) -> SmoothProgram:
+        """The program for a smooth solver that is to ignore the kinks."""
+
+
+class Run(ABC):
     """What a host and its plugins share during one solve.
 
     Evaluate through these methods, not through `encoder`, so that the work is counted and timed.
@@ -48,20 +98,12 @@ class Run:
     1
     """
 
-    def __init__(
-        self,
-        program: Program,
-        plugins: Sequence[object] | HookRelay,
-        ledger: Ledger,
-        original: Program | None = None,
-    ) -> None:
+    def __init__(self, program: Model, hook: HookRelay, ledger: Ledger) -> None:
         self.program = program
-        #: The model, of which `program` may be a penalty function.
-        self._original = original or program
         self.encoder = program.encoder
         self.n = program.x0.size
         self.ledger = ledger
-        self.hook = plugins if isinstance(plugins, HookRelay) else hooks_of(plugins)
+        self.hook = hook
         #: The current iterate, and the best point evaluated (feasible before infeasible).
         self.centre: Point
         self.best: Point
@@ -83,7 +125,6 @@ class Run:
     def begin(self, start: Point) -> None:
         """Take an evaluated start as the first iterate."""
         self.centre = self.best = start
-        self._horizon = Horizon(self._original, start, self.ledger)
         self.ledger.nfev += 1
         self._record(start)
 
@@ -130,12 +171,9 @@ class Run:
         """Call one of the encoder's derivatives, counted in `njev` and timed."""
         return self.ledger.differentiate(derivative, *arguments)
 
+    @abstractmethod
     def conic_program(self, start: Point, structured: bool) -> ConicProgram | None:
         """The plugins' conic program, or the model's own. None if it has no second derivatives."""
-        if not math.isfinite(start.value):
-            return None
-        found = self.hook.conic_program(run=self, start=start, structured=structured)
-        return found or conic_program(self.program, self.ledger, start, False, structured)
 
     def solving_qp(self) -> AbstractContextManager[None]:
         """Count and time one subproblem."""
@@ -179,8 +217,12 @@ class Run:
         self.ledger.record(
             centre, bundle_size, self._seen_before + self.branches_seen, stationarity
         )
-        self._horizon.check(centre, self.best)
+        self._check_runaway()
         self.ledger.check_limits()
+
+    @abstractmethod
+    def _check_runaway(self) -> None:
+        """End the solve if its feasible points run away."""
 
     def _record(self, point: Point) -> None:
         violation = self.program.maxcv(point) if self._constrained else 0.0

@@ -5,8 +5,8 @@ change for the point to be exactly stationary:
 
     error = max( max_k |r_k| / (t_k + b_k),  C / sum_k (t_k + b_k) u_k ),  and at most 1.
 
-- r is the Lagrangian's gradient (`Multipliers.residual`).
-- t_k is the sum of the sizes of the terms that add up to r_k (`Multipliers.terms`).
+- r is the Lagrangian's gradient (`Lagrangian.residual`).
+- t_k is the sum of the sizes of the terms that add up to r_k (`Lagrangian.terms`).
 - b_k is the change in r_k over a unit move (`LocalModel.bending`).
 - u_k is the unit of x_k, and C is the sum of |multiplier| times slack over the rows and bounds.
 
@@ -30,7 +30,7 @@ from branchinfo.base.arrays import EPSILON, Array
 from branchinfo.linearisation.optimality import CAP, NEAR_FLAT, NOISE
 
 if TYPE_CHECKING:
-    from branchinfo.certificate.multipliers import Multipliers
+    from branchinfo.certificate.lagrangian import Lagrangian
 
 #: A slope is noise too below this share of the largest entry's terms, if it vanishes within
 #: `NEAR_FLAT` units.
@@ -39,49 +39,49 @@ UNRESOLVED = 1e-11
 MARGIN = 0.1
 
 
-def backward_error(multipliers: Multipliers, hidden: Array | float = 0.0) -> float:
+def backward_error(lagrangian: Lagrangian, hidden: Array | float = 0.0) -> float:
     """The measure, with slopes of the size `hidden` added to the residual.
 
     Secants cost evaluations, so they are taken only if the test is not clear without them.
     """
-    model, error = multipliers.model, without_bending(multipliers, hidden)
+    model, error = lagrangian.model, without_bending(lagrangian, hidden)
     if error <= MARGIN * model.tol:
         return error
-    own = model.bending(model.form.branch_weights()) if _is_capped(multipliers) else 0.0
-    return min(error, _ratio(multipliers, hidden, model.bending(multipliers.weights), own))
+    own = model.bending(model.form.branch_weights()) if _is_capped(lagrangian) else 0.0
+    return min(error, _ratio(lagrangian, hidden, model.bending(lagrangian.weights), own))
 
 
-def without_bending(multipliers: Multipliers, hidden: Array | float = 0.0) -> float:
+def without_bending(lagrangian: Lagrangian, hidden: Array | float = 0.0) -> float:
     """An upper bound on the measure that takes no evaluation."""
-    return _ratio(multipliers, hidden, 0.0, 0.0)
+    return _ratio(lagrangian, hidden, 0.0, 0.0)
 
 
 def _ratio(
-    multipliers: Multipliers,
+    lagrangian: Lagrangian,
     hidden: Array | float,
     bending: Array | float,
     objective_bending: Array | float,
 ) -> float:
     """The module's formula. `bending` is b, and `objective_bending` is b for f alone."""
-    model, terms = multipliers.model, multipliers.terms
+    model, terms = lagrangian.model, lagrangian.terms
     form, units = model.form, model.units
     scales = (terms + bending) * units
     total = scales.sum()
-    if _is_capped(multipliers):
+    if _is_capped(lagrangian):
         cap = CAP * (model.objective_terms.sum() + np.sum(objective_bending * units))
         scales, total = np.minimum(scales, cap), min(total, cap)
-    contributed = form.transposes[1] @ np.abs(multipliers.weights - form.branch_weights())
+    contributed = form.transposes[1] @ np.abs(lagrangian.weights - form.branch_weights())
     noise = np.minimum(NOISE * scales.max(), 2 * (contributed[: form.n] + hidden) * units)
     noise += np.minimum(UNRESOLVED * scales.max(), NEAR_FLAT * bending * units)
     # Rounding counts against the multipliers, so that huge ones cannot hide a slope in it.
-    residual = (np.abs(multipliers.residual) + hidden + EPSILON * terms) * units - noise
-    held = np.flatnonzero(multipliers.bounds)
-    of_bounds = np.abs(multipliers.bounds[held]) @ model.room_downhill(multipliers.slope)[held]
-    errors, scales = np.append(residual, multipliers.gap + of_bounds), np.append(scales, total)
+    residual = (np.abs(lagrangian.residual) + hidden + EPSILON * terms) * units - noise
+    held = np.flatnonzero(lagrangian.bounds)
+    of_bounds = np.abs(lagrangian.bounds[held]) @ model.room_downhill(lagrangian.slope)[held]
+    errors, scales = np.append(residual, lagrangian.gap + of_bounds), np.append(scales, total)
     errors, scales = errors[errors > 0], scales[errors > 0]
     return float((errors / np.maximum(scales, errors)).max(initial=0.0))
 
 
-def _is_capped(multipliers: Multipliers) -> bool:
+def _is_capped(lagrangian: Lagrangian) -> bool:
     """Whether there are rows whose multipliers could be of any size: constraints or walls."""
-    return bool(multipliers.model.program.lbg.size or multipliers.model.walls.size)
+    return bool(lagrangian.model.program.lbg.size or lagrangian.model.walls.size)

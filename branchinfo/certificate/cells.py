@@ -19,13 +19,13 @@ from scipy.optimize import linprog
 from scipy.sparse.linalg import lsqr
 
 from branchinfo.base.arrays import Array, Mask
+from branchinfo.base.hint import Hint
 from branchinfo.certificate.branches import Finding, search_branches
 from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.first_order import BranchTest
 from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.encoding.operators import Kind
-from branchinfo.host import Hint
 from branchinfo.linearisation.surfaces import coincident
 
 if TYPE_CHECKING:

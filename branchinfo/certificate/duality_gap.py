@@ -26,7 +26,7 @@ from branchinfo.base.arrays import EPSILON, Array, with_entries
 from branchinfo.linearisation.optimality import LEAST_MOVE
 
 if TYPE_CHECKING:
-    from branchinfo.certificate.multipliers import Multipliers
+    from branchinfo.certificate.lagrangian import Lagrangian
 
 #: The error in a value, in units of `EPSILON` times its terms: about six standard deviations.
 ROUNDINGS = 2.0
@@ -35,14 +35,14 @@ ROUNDINGS = 2.0
 class DualityGap:
     """No move of up to one unit in each variable lowers a convex local model by more than `gap`."""
 
-    def __init__(self, multipliers: Multipliers) -> None:
-        self._multipliers, self._model = multipliers, multipliers.model
-        choices, step = [(multipliers.gap, multipliers.slope)], multipliers.step
-        if step is not None and multipliers.hessian.nnz and np.isfinite(step).all():
-            move = multipliers.branch.along(step)
-            bent = multipliers.hessian @ move
-            slope = multipliers.slope + multipliers.branch.pull_back(bent)
-            choices.append((multipliers.gap + abs(move @ bent) / 2, slope))
+    def __init__(self, lagrangian: Lagrangian) -> None:
+        self._lagrangian, self._model = lagrangian, lagrangian.model
+        choices, step = [(lagrangian.gap, lagrangian.slope)], lagrangian.step
+        if step is not None and lagrangian.hessian.nnz and np.isfinite(step).all():
+            move = lagrangian.branch.along(step)
+            bent = lagrangian.hessian @ move
+            slope = lagrangian.slope + lagrangian.branch.pull_back(bent)
+            choices.append((lagrangian.gap + abs(move @ bent) / 2, slope))
         #: The part of the gap that holds for moves of any length, and the slope that is left.
         self.fixed, self.slope = min(choices, key=lambda pair: pair[0] + self._in_box(pair[1]))
         self.gap = self.fixed + self._in_box(self.slope)
@@ -83,8 +83,8 @@ class DualityGap:
 
     def _swing(self, move: Array) -> float:
         """The change in the Lagrangian's terms over a move m: min(t'm + m'|H|m, 1)."""
-        form, swing = self._model.form, float(self._multipliers.terms @ move)
-        if swing < 1 and (hessian := self._multipliers.hessian).nnz:
+        form, swing = self._model.form, float(self._lagrangian.terms @ move)
+        if swing < 1 and (hessian := self._lagrangian.hessian).nnz:
             move = np.pad(move, (0, form.m))
             move[form.n :] = form.propagated(form.magnitudes @ move)[0]
             swing += move @ (with_entries(hessian, np.abs(hessian.data)) @ move)

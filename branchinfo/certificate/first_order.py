@@ -21,8 +21,8 @@ from branchinfo.certificate.subproblem import (
 from branchinfo.subproblems.negative_curvature import is_clearly_semidefinite
 
 if TYPE_CHECKING:
+    from branchinfo.base.hint import Hint
     from branchinfo.encoding.interface import Point
-    from branchinfo.host import Hint
 
 #: Multipliers are refined up to this many times, as one that reaches zero changes the rest.
 REFINEMENTS = 3

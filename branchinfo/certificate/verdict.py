@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.hint import Hint
 from branchinfo.certificate.branches import search_branches
 from branchinfo.certificate.cells import Cells
 from branchinfo.certificate.descent import Merit
@@ -24,7 +25,6 @@ from branchinfo.certificate.resolution import is_resolved
 from branchinfo.certificate.row_units import unmet_row_units
 from branchinfo.certificate.second_order import lower_nearby
 from branchinfo.encoding.graph_encoder import shows_operators
-from branchinfo.host import Hint
 from branchinfo.linearisation.epigraph_program import EpigraphProgram
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.piecewise import Piecewise

@@ -10,7 +10,7 @@ from branchinfo.linearisation.convex_positions import conic_program
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
-    from branchinfo.run import Run
+    from branchinfo.program_run import ProgramRun
     from branchinfo.subproblems.conic import ConicProgram
 
 
@@ -19,6 +19,6 @@ class Epigraphs:
     """Each operator in a convex position becomes a variable that lies above its arms."""
 
     @hookimpl
-    def conic_program(self, run: Run, start: Point, structured: bool) -> ConicProgram | None:
+    def conic_program(self, run: ProgramRun, start: Point, structured: bool) -> ConicProgram | None:
         """The epigraph form, with the positions that the operators have around the start."""
         return conic_program(run.program, run.ledger, start, True, structured)

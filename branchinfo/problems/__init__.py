@@ -14,8 +14,8 @@ from difflib import get_close_matches
 from numbers import Integral
 
 from branchinfo import registry
+from branchinfo.base.problem import Problem
 from branchinfo.problems import dc, general, linearly_constrained, minimax, standard, test29
-from branchinfo.problems.problem import Problem
 
 __all__ = ["Problem", "get", "names", "sets"]
 

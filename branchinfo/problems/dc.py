@@ -7,7 +7,7 @@ optimization utilizing nonconvex cutting planes", Journal of Global Optimization
 import casadi as ca
 import numpy as np
 
-from branchinfo.problems.problem import ProblemSet, greatest, greatest_size
+from branchinfo.problems.problem_set import ProblemSet, greatest, greatest_size
 from branchinfo.problems.standard import chained_cb3_2
 
 PROBLEMS = ProblemSet()

@@ -14,7 +14,7 @@ from scipy.linalg import hilbert
 
 from branchinfo.base.arrays import Array
 from branchinfo.problems import minimax, standard
-from branchinfo.problems.problem import ProblemSet, greatest, greatest_size, penalised
+from branchinfo.problems.problem_set import ProblemSet, greatest, greatest_size, penalised
 from branchinfo.problems.tables import table
 
 PROBLEMS = ProblemSet()

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint
 
 from branchinfo.problems.minimax import WONG_START, wong_curved, wong_linear
-from branchinfo.problems.problem import ProblemSet, greatest, greatest_size, penalised
+from branchinfo.problems.problem_set import ProblemSet, greatest, greatest_size, penalised
 from branchinfo.problems.tables import table
 
 PROBLEMS = ProblemSet()

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from branchinfo.base.arrays import Array
-from branchinfo.problems.problem import ProblemSet, greatest, greatest_size, penalised
+from branchinfo.problems.problem_set import ProblemSet, greatest, greatest_size, penalised
 from branchinfo.problems.tables import table
 
 PROBLEMS = ProblemSet()

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import hilbert
 
 from branchinfo.base.arrays import Array
-from branchinfo.problems.problem import ProblemSet
+from branchinfo.problems.problem_set import ProblemSet
 
 PROBLEMS = ProblemSet()
 

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from branchinfo.problems.general import l1hilb
-from branchinfo.problems.problem import ProblemSet, greatest_size
+from branchinfo.problems.problem_set import ProblemSet, greatest_size
 
 PROBLEMS = ProblemSet()
 

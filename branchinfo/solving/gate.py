@@ -17,6 +17,7 @@ import numpy as np
 
 from branchinfo.base.arrays import Array
 from branchinfo.base.errors import PluginError
+from branchinfo.base.hint import Hint
 from branchinfo.base.ledger import Stop
 from branchinfo.certificate.nearby import MOST_GRADIENTS
 from branchinfo.certificate.unbounded import RanAway
@@ -27,11 +28,11 @@ from branchinfo.encoding.graph_encoder import shows_all_kinks
 from branchinfo.encoding.interface import Point
 from branchinfo.frontends.program import Program
 from branchinfo.hookspecs import hookimpl
-from branchinfo.host import Hint, Host, Outcome
+from branchinfo.host import Host, Outcome
 from branchinfo.plugins.exact_ties import is_at_doubtful_ties
+from branchinfo.program_run import ProgramRun
 from branchinfo.reductions import Answer, Reduction
 from branchinfo.result import MESSAGES, Result, Status
-from branchinfo.run import Run
 from branchinfo.solving.options import configure
 from branchinfo.solving.stage import Stage
 
@@ -74,7 +75,7 @@ class Verdict:
 class Gate:
     """Judges one run of a stage on `program`, of which the run may solve a penalty function."""
 
-    def __init__(self, stage: Stage, run: Run, program: Program) -> None:
+    def __init__(self, stage: Stage, run: ProgramRun, program: Program) -> None:
         self._stage, self._run, self._program = stage, run, program
         self._feastol = run.ledger.settings.feastol
         self._least_value = math.inf
@@ -286,10 +287,10 @@ class MetPoints:
     """Remembers the latest evaluations, whose gradients may help the test by nearby points."""
 
     @hookimpl
-    def point_evaluated(self, run: Run, point: Point) -> None:
+    def point_evaluated(self, run: ProgramRun, point: Point) -> None:
         """Keep the point."""
         _met(run).append(point)
 
 
-def _met(run: Run) -> deque[Point]:
+def _met(run: ProgramRun) -> deque[Point]:
     return run.state(MetPoints, lambda: deque(maxlen=min(bundle_size(run.n), MOST_GRADIENTS)))

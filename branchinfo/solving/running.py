@@ -10,10 +10,10 @@ from branchinfo.base.arrays import Array
 from branchinfo.base.ledger import Ledger
 from branchinfo.encoding.graph_encoder import shows_all_kinks
 from branchinfo.frontends.program import Program
+from branchinfo.program_run import ProgramRun
 from branchinfo.reductions import Answer
 from branchinfo.reductions.penalty import Penalty
 from branchinfo.result import Result, Status
-from branchinfo.run import Run
 from branchinfo.solving.gate import Gate, MetPoints, Verdict, set_status
 from branchinfo.solving.stage import Stage
 
@@ -60,7 +60,7 @@ def _run(stage: Stage, program: Program, ledger: Ledger, original: Program | Non
     before, judged = ledger.counts(), original or program
     is_watched = stage.is_certified and not shows_all_kinks(judged.encoder)
     plugins = [*stage.plugins, MetPoints()] if is_watched else stage.hook
-    run, start = Run(program, plugins, ledger, original), program.evaluate_start()
+    run, start = ProgramRun(program, plugins, ledger, original), program.evaluate_start()
     with np.errstate(all="ignore"):  # Far trial points overflow, and every host expects that.
         verdict = Gate(stage, run, judged).solve(start)
 

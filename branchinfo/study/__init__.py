@@ -1,7 +1,7 @@
 """Comparative studies: problems x sizes x starts x seeds x methods.
 
 `plan` turns the request into jobs, `running` hands them to an executor, `workers` gives each a
-process that may die, `measure` runs one, and `journal` keeps the records. A `Study` holds them
+process that may die, `measure` runs one, and `journal` keeps the records. `scores` rates them
 for `tables`, `plots` and `report`.
 """
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from branchinfo.study.results import Study
+    from branchinfo.study.scores import Scores
 
 __all__ = ["branches", "data_profile", "gap", "performance_profile", "time_split"]
 
@@ -35,13 +35,13 @@ _DASHES = ("-", "--", "-.", ":")
 
 
 def performance_profile(
-    study: Study, cost: str = "seconds", *, figure: Figure | None = None
+    study: Scores, cost: str = "seconds", *, figure: Figure | None = None
 ) -> Figure:
     """Dolan and Moré's profile: the share of instances solved within a factor of the best cost.
 
     Parameters
     ----------
-    study : Study
+    study : Scores
     cost : str
         "seconds", "evaluations", "nfev", "njev", "ngrad", "njac" or "nhess".
     figure : matplotlib.figure.Figure, optional
@@ -65,12 +65,12 @@ def performance_profile(
     return _profile(figure, ratios, len(least), title, f"{COSTS[cost]}, {label}")
 
 
-def data_profile(study: Study, *, figure: Figure | None = None) -> Figure:
+def data_profile(study: Scores, *, figure: Figure | None = None) -> Figure:
     """Moré and Wild's profile: the share of instances solved within a budget of evaluations.
 
     Parameters
     ----------
-    study : Study
+    study : Scores
     figure : matplotlib.figure.Figure, optional
         The figure to draw in, by default a new one.
 
@@ -91,13 +91,13 @@ def data_profile(study: Study, *, figure: Figure | None = None) -> Figure:
 
 
 def gap(
-    source: Study | Result, optimum: float | None = None, *, figure: Figure | None = None
+    source: Scores | Result, optimum: float | None = None, *, figure: Figure | None = None
 ) -> Figure:
     """The gap against time: for a study, one panel per problem.
 
     Parameters
     ----------
-    source : Study or Result
+    source : Scores or Result
     optimum : float, optional
         What a single result's gap is to, by default its own final value.
     figure : matplotlib.figure.Figure, optional
@@ -140,14 +140,14 @@ def gap(
     return figure
 
 
-def branches(source: Study | Result, *, figure: Figure | None = None) -> Figure:
+def branches(source: Scores | Result, *, figure: Figure | None = None) -> Figure:
     """Effective branches (the bundle's size) and visited branches, per iteration.
 
     For a study, one panel per problem and method that tracks branches.
 
     Parameters
     ----------
-    source : Study or Result
+    source : Scores or Result
     figure : matplotlib.figure.Figure, optional
         The figure to draw in, by default a new one.
 
@@ -182,12 +182,12 @@ def branches(source: Study | Result, *, figure: Figure | None = None) -> Figure:
     return figure
 
 
-def time_split(source: Study | Result, *, figure: Figure | None = None) -> Figure:
+def time_split(source: Scores | Result, *, figure: Figure | None = None) -> Figure:
     """Each method's time, split into evaluation, QPs and the rest.
 
     Parameters
     ----------
-    source : Study or Result
+    source : Scores or Result
     figure : matplotlib.figure.Figure, optional
         The figure to draw in, by default a new one.
 
@@ -220,7 +220,7 @@ def time_split(source: Study | Result, *, figure: Figure | None = None) -> Figur
     return figure
 
 
-def _runs(source: Study | Result) -> Sequence[Record]:
+def _runs(source: Scores | Result) -> Sequence[Record]:
     """A study's runs, or a single result in the form of one."""
     if not isinstance(source, Result):
         if not source.runs:

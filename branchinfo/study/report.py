@@ -14,7 +14,7 @@ from branchinfo.study import plots, tables
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from branchinfo.study.results import Study
+    from branchinfo.study.scores import Scores
 
 _HEAD = """<!doctype html>
 <html lang=en>
@@ -40,7 +40,7 @@ tbody tr:nth-child(even) { background: #f6f8fa }
 """
 
 
-def render_report(study: Study, more: Sequence[tables.Table] = ()) -> str:
+def render_report(study: Scores, more: Sequence[tables.Table] = ()) -> str:
     """The page: the summary, the plots, then every table."""
     matplotlib = import_extra("matplotlib", "plot")
     with matplotlib.rc_context(), warnings.catch_warnings():
@@ -51,7 +51,7 @@ def render_report(study: Study, more: Sequence[tables.Table] = ()) -> str:
         return _HEAD + "\n".join(_sections(study, more)) + "\n</html>\n"
 
 
-def _sections(study: Study, more: Sequence[tables.Table]) -> Iterator[str]:
+def _sections(study: Scores, more: Sequence[tables.Table]) -> Iterator[str]:
     instances = {run.instance for run in study.runs}
     yield f"<p>Runs: {len(study.runs)}. Methods: {len(study.methods)}. Instances: {len(instances)}."
     if len({run.settings.get("study") for run in study.runs}) > 1:

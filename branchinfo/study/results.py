@@ -1,26 +1,21 @@
-"""A study's runs, and the one rule by which they are scored."""
+"""A study as users hold it: scored runs that can be loaded, printed and written."""
 
 import csv
-import math
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from numbers import Real
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
-
-from branchinfo.registry import unknown
 from branchinfo.study import journal, tables
-from branchinfo.study.record import COLUMNS, COSTS, Instance, Record
+from branchinfo.study.record import COLUMNS, Record
 from branchinfo.study.report import render_report
+from branchinfo.study.scores import Scores
 
 
 @dataclass(frozen=True, repr=False)
-class Study:
+class Study(Scores):
     """What `compare` returns. Print it for its tables.
 
     Examples
@@ -31,20 +26,6 @@ class Study:
     >>> study.methods, augmented < plain
     (['qn', 'qn+branch'], True)
     """
-
-    runs: tuple[Record, ...]
-    #: A run has solved its problem at a gap of `accuracy * max(1, |reference|)`.
-    accuracy: float = 1e-4
-    #: The tables and the report are repeated for each of these.
-    more_accuracies: tuple[float, ...] = ()
-
-    def __post_init__(self) -> None:
-        if isinstance(self.accuracy, list | tuple | np.ndarray) and len(self.accuracy):
-            object.__setattr__(self, "more_accuracies", tuple(self.accuracy[1:]))
-            object.__setattr__(self, "accuracy", self.accuracy[0])
-        for accuracy in (self.accuracy, *self.more_accuracies):
-            if not isinstance(accuracy, Real) or not 0 < accuracy < math.inf:
-                raise ValueError(f"The accuracy must be a positive number, not {accuracy!r}.")
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], accuracy: Any = 1e-4) -> Self:
@@ -60,68 +41,6 @@ class Study:
             warnings.warn(f"Left out {left_out} older run(s) with other settings.", stacklevel=2)
         runs = {record.key: record for record in current}.values()
         return cls(tuple(sorted(runs, key=lambda run: (run.instance, run.method))), accuracy)
-
-    @property
-    def methods(self) -> list[str]:
-        """The methods' names."""
-        return list(dict.fromkeys(run.method for run in self.runs))
-
-    def at(self, accuracy: float) -> Self:
-        """The same runs, scored at this accuracy alone."""
-        return replace(self, accuracy=accuracy, more_accuracies=())
-
-    def by_accuracy(self) -> list[Self]:
-        """The study at each of its accuracies."""
-        return [self.at(accuracy) for accuracy in (self.accuracy, *self.more_accuracies)]
-
-    def select(self, **columns: Any) -> Self:
-        """The runs with these values, such as `select(n=50, start="random")`."""
-        for name in columns:
-            if name not in COLUMNS:
-                raise ValueError(unknown("column", name, COLUMNS))
-        if "method" in columns and self.runs and columns["method"] not in self.methods:
-            warnings.warn(unknown("method", columns["method"], self.methods), stacklevel=2)
-        kept = (run for run in self.runs if columns.items() <= run.row().items())
-        return replace(self, runs=tuple(kept))
-
-    def rows(self) -> list[dict[str, Any]]:
-        """One dict per run, as in `results.csv`. `pandas.DataFrame` takes the list."""
-        return [run.row() for run in self.runs]
-
-    def reference(self, run: Record) -> float | None:
-        """The optimum of a run's problem, or else the best value that any run ended with on it."""
-        return self._best.get((run.problem, run.n)) if run.optimum is None else run.optimum
-
-    def cost(self, run: Record, unit: str = "seconds") -> float:
-        """What a run had spent on first reaching the accuracy; infinite unless it ended there."""
-        if unit not in COSTS:
-            raise ValueError(unknown("cost", unit, COSTS))
-        reference = self.reference(run)
-        if reference is None or run.fun is None or not run.is_feasible or run.status == "failed":
-            return math.inf
-        if run.is_idle:
-            return math.inf
-        allowed = self.accuracy * max(1.0, abs(reference))
-        if run.excess(run.fun, reference) > allowed:
-            return math.inf
-        spent = run.row()
-        for i, fun in enumerate(run.progress.get("fun", ())):
-            if run.excess(fun, reference) <= allowed:
-                spent = {name: column[i] for name, column in run.progress.items()}
-                break
-        parts = [
-            spent.get(part) for part in (("nfev", "njev") if unit == "evaluations" else (unit,))
-        ]
-        if None in parts:
-            raise ValueError(f"This study was stored without a count of {COSTS[unit]}. Use njev.")
-        return max(sum(filter(None, parts)), 1e-6 if unit == "seconds" else 1)
-
-    def costs(self, unit: str = "seconds") -> dict[str, dict[Instance, float]]:
-        """Each method's cost on each instance that it was run on."""
-        costs: dict[str, dict[Instance, float]] = {method: {} for method in self.methods}
-        for run in self.runs:
-            costs[run.method][run.instance] = self.cost(run, unit)
-        return costs
 
     def write_csv(self, path: str | os.PathLike[str]) -> None:
         """Write one row per run."""
@@ -144,15 +63,6 @@ class Study:
 
     def __repr__(self) -> str:
         return f"<Study of {len(self.runs)} runs: {', '.join(self.methods)}>"
-
-    @cached_property
-    def _best(self) -> dict[tuple[str, int], float]:
-        best: dict[tuple[str, int], float] = {}
-        for run in self.runs:
-            if run.fun is not None and run.is_feasible:
-                better = max if run.maximise else min
-                best[run.problem, run.n] = better(run.fun, best.get((run.problem, run.n), run.fun))
-        return best
 
 
 def _settings(run: Record) -> dict[object, str | None]:

@@ -13,15 +13,15 @@ from branchinfo.study.record import COSTS, Instance, Record
 from branchinfo.study.table import Table
 
 if TYPE_CHECKING:
-    from branchinfo.study.results import Study
+    from branchinfo.study.scores import Scores
 
 
-def every(study: Study) -> list[Table]:
+def every(study: Scores) -> list[Table]:
     """The runs, and the scores at each accuracy."""
     return [runs(study), *(t for each in study.by_accuracy() for t in scores(study, each))]
 
 
-def scores(study: Study, scored: Study) -> list[Table]:
+def scores(study: Scores, scored: Scores) -> list[Table]:
     """The spread if there are several seeds, the effort and the summary, at one accuracy."""
     seeds = [table for table in [spread(scored)] if table.rows]
     at = f" at {scored.accuracy:g}" if study.more_accuracies else ""
@@ -31,7 +31,7 @@ def scores(study: Study, scored: Study) -> list[Table]:
     ]
 
 
-def runs(study: Study) -> Table:
+def runs(study: Scores) -> Table:
     """One row per run."""
     counts = ("nit", "nfev", "njev", "ngrad", "njac", "nhess")
     header = [*Instance._fields, "method", "status", "f", "gap", *counts, "seconds"]
@@ -51,7 +51,7 @@ def runs(study: Study) -> Table:
     return Table("Runs", header, rows, note)
 
 
-def summary(study: Study) -> Table:
+def summary(study: Scores) -> Table:
     """One row per method: what it solved, and at what cost beside the first method."""
     outcomes = Counter((run.method, run.status) for run in study.runs)
     ratios = [_ratios(study, unit) for unit in ("njev", "nfev", "seconds")]
@@ -78,7 +78,7 @@ def summary(study: Study) -> Table:
     return Table("Summary", header, rows, note)
 
 
-def effort(study: Study) -> Table:
+def effort(study: Scores) -> Table:
     """One row per method: its evaluations beside the first method's, and its calls by kind."""
     kinds, rows = ("nfev", "ngrad", "njac", "nhess"), []
     for method, ratios in _ratios(study, "evaluations").items():
@@ -93,7 +93,7 @@ def effort(study: Study) -> Table:
     return Table("Effort", ["method", "evaluations", *(COSTS[kind] for kind in kinds)], rows, note)
 
 
-def _ratios(study: Study, unit: str) -> dict[str, list[float]]:
+def _ratios(study: Scores, unit: str) -> dict[str, list[float]]:
     """Each method's costs over the first method's, on the instances that both solved."""
     costs = study.costs(unit)
     first = next(iter(costs.values()), {})
@@ -107,7 +107,7 @@ def _ratios(study: Study, unit: str) -> dict[str, list[float]]:
     }
 
 
-def spread(study: Study) -> Table:
+def spread(study: Scores) -> Table:
     """For each run that was repeated with several seeds: how often it solved, and at what cost."""
     groups: dict[tuple[str, ...], list[Record]] = {}
     for run in study.runs:
@@ -126,7 +126,7 @@ def spread(study: Study) -> Table:
     return Table("Spread over seeds", [*header, "seconds", "least", "most"], rows, note)
 
 
-def failures(study: Study) -> Table:
+def failures(study: Scores) -> Table:
     """Why each failed run failed."""
     failed = [run for run in study.runs if run.status == "failed"]
     rows = [[*map(str, run.instance), run.method, run.message] for run in failed]

@@ -11,19 +11,18 @@ an *arm*, gives the row a - t. The cone |r| <= t has the *head* t and the *tail*
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.hint import Hint
 from branchinfo.base.patterns import Triangle
 from branchinfo.subproblems.cones import Cones
 from branchinfo.subproblems.newton import NewtonSystem
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
-    from branchinfo.host import Hint
-    from branchinfo.linearisation.optimality import Optimality
 
 
 class Values(NamedTuple):
@@ -43,6 +42,20 @@ class Iterate(NamedTuple):
     values: Values
     slacks: Array
     duals: Array
+
+
+class Errors(Protocol):
+    """What a host's stopping test reads. `linearisation.optimality` has the formulas."""
+
+    #: The backward error of stationarity, and the sum of dual times slack.
+    error: float
+    complementarity: float
+    #: By entry of z: the Lagrangian's gradient, and the entry's natural size.
+    residual: Array
+    units: Array
+
+    def value_scale(self, value: float, tol: float) -> float:
+        """What an error in the objective's `value` is relative to."""
 
 
 class ConicProgram(ABC):
@@ -110,5 +123,5 @@ class ConicProgram(ABC):
         """The natural size of each entry."""
 
     @abstractmethod
-    def optimality(self, values: Values, duals: Array, hessian: Array) -> Optimality:
-        """The backward `error` of stationarity, the `complementarity` error, and their scale."""
+    def optimality(self, values: Values, duals: Array, hessian: Array) -> Errors:
+        """How far these duals are from making the point optimal."""

@@ -17,8 +17,8 @@ from branchinfo.host import Capabilities
 from branchinfo.plugins.operator_model.model import SQPModel
 
 if TYPE_CHECKING:
+    from branchinfo.program_run import ProgramRun
     from branchinfo.result import Result
-    from branchinfo.run import Run
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class OperatorModel:
         )
 
     @hookimpl
-    def build_model(self, run: Run, tol: float) -> SQPModel:
+    def build_model(self, run: ProgramRun, tol: float) -> SQPModel:
         """The model of this solve."""
         run.program.require_graph("branch-sqp")
         models: list[SQPModel] = run.state(SQPModel, list)
@@ -57,7 +57,7 @@ class OperatorModel:
         return models[0]
 
     @hookimpl
-    def finish(self, run: Run, result: Result) -> None:
+    def finish(self, run: ProgramRun, result: Result) -> None:
         """Report the multipliers of the last subproblem, unless the certificate gave its own."""
         for model in run.state(SQPModel, list[SQPModel]):
             result.update(model.multipliers() | result)

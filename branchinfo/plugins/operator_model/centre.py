@@ -18,7 +18,7 @@ from branchinfo.plugins.operator_model.upper_model import NONE, Shape, UpperMode
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
-    from branchinfo.run import Run
+    from branchinfo.program_run import ProgramRun
 
 #: Subproblems get the rough tolerance while steps are not yet short and the gain is clear.
 SHORT, ROUGH, FINE = 1e-2, 1e-6, 1e-9
@@ -41,7 +41,7 @@ class Centre:
 
     def __init__(
         self,
-        run: Run,
+        run: ProgramRun,
         form: Piecewise,
         weights: Array,
         curvatures: Curvatures,

@@ -17,10 +17,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.hint import Hint
 from branchinfo.certificate.backward_error import MARGIN, without_bending
 from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import Multipliers
-from branchinfo.host import Hint, Outcome
+from branchinfo.host import Outcome
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.plugins.operator_model.centre import Centre
 from branchinfo.plugins.operator_model.control import StepControl
@@ -38,7 +39,7 @@ from branchinfo.result import Status
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
-    from branchinfo.run import Run
+    from branchinfo.program_run import ProgramRun
 
 #: After this many steps in a row that gain nothing, the model has stalled.
 PATIENCE = 10
@@ -65,7 +66,9 @@ TINY = 1e-300
 class SQPModel(ProximalModel):
     """The state of one solve."""
 
-    def __init__(self, run: Run, start: Point, tol: float, exact: bool, penalty: float) -> None:
+    def __init__(
+        self, run: ProgramRun, start: Point, tol: float, exact: bool, penalty: float
+    ) -> None:
         self._run, self._tol, self._first_value, self._exact = run, tol, start.value, exact
         self._curvatures, self._control = Curvatures(run, exact), StepControl()
         self._penalty = Penalty(run.program.lbg.size, penalty)

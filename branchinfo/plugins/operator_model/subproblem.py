@@ -22,7 +22,7 @@ from branchinfo.subproblems.presolve import solve_presolved
 from branchinfo.subproblems.sparse_qp import Cones, InteriorPoint, Solution, SparseQP
 
 if TYPE_CHECKING:
-    from branchinfo.run import Run
+    from branchinfo.program_run import ProgramRun
 
 #: Rows and bounds farther than this many expected steps are drawn in, which keeps the data tame.
 FAR = 1e4
@@ -78,7 +78,7 @@ class Subproblem:
 
     def __init__(
         self,
-        run: Run,
+        run: ProgramRun,
         upper_model: UpperModel,
         curvature: Curvature,
         weight: float,

@@ -1,51 +1,13 @@
-"""A test problem, and the sets that the modules beside this one fill with them."""
+"""The sets that the modules beside this one fill with test problems."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from branchinfo.base.arrays import Array
-
-
-@dataclass(frozen=True)
-class Problem:
-    """A model with its usual start and, where it is known, its least value.
-
-    Parameters
-    ----------
-    name : str
-        What tables and plots call it.
-    model, x0
-        As for `minimize`.
-    optimum : float, optional
-        The best value known.
-    local_minima : tuple of float, optional
-        The values of other local minima that solvers are known to reach.
-    bounds, constraints : optional
-        As for `minimize`.
-
-    Examples
-    --------
-    >>> corner = Problem("corner", lambda x: abs(x[0]) + abs(x[1]), [3, 4], 2, bounds=[(1, 9)] * 2)
-    >>> corner.optimum
-    2
-    """
-
-    name: str
-    model: Any
-    x0: Array
-    optimum: float | None = None
-    local_minima: tuple[float, ...] = ()
-    bounds: Any = None
-    constraints: Any = ()
-
-    def random_start(self, seed: int = 0) -> Array:
-        """A start drawn uniformly from [-1, 1]."""
-        return np.random.default_rng(seed).uniform(-1, 1, np.size(self.x0))
-
+from branchinfo.base.problem import Problem
 
 #: The objective as an expression in a column of variables.
 Formula = Callable[[ca.MX], ca.MX]
