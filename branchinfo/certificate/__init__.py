@@ -2,7 +2,7 @@
 
 The model is smooth but for its *operators* (max, min, abs, if_else, comparisons, 2-norms). A
 *branch* is the smooth function that results from choosing one *arm*, or argument, of each.
-`linearisation/__init__.py` defines these words and the others that are used here.
+`docs/glossary.md` defines these words and the others that are used here.
 
 `verdict.examine` asks four questions of a feasible point.
 
@@ -18,7 +18,8 @@ no least value is attained. A solver's multipliers are only a hint, and are chec
 Read in this order.
 
 - `verdict`: the whole procedure.
-- `local_model`, `multipliers`, `backward_error`: the slacks, the Lagrangian, and question 1.
+- `local_model`, `lagrangian`: the slacks, and the Lagrangian of any multipliers.
+- `multipliers`, `backward_error`: question 1.
 - `duality_gap`, and `basis` for nearly parallel columns of data: question 2.
 - `first_order`: finds multipliers or a descent on one branch. It solves a `subproblem` that is made
   of `relations`, improves the multipliers by `refinement`, and judges trial points in `descent`.
