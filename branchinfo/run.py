@@ -30,7 +30,18 @@ DOUBLE, GB, USUAL_MEMORY = 8, 1e9, 16e9
 
 
 class Model(Protocol):
-    """What a host may know of the model, as `run.program`: its limits, and what violates them."""
+    """What a host may know of the model, as `run.program`: its limits, and what violates them.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> class Room:
+    ...     @bi.hookimpl
+    ...     def finish(self, run, result):
+    ...         result.room = run.program.ubx - result.x
+    >>> bi.minimize(abs, [1.0], bounds=[(-2, 2)], plugins=[Room()]).room.round()
+    array([2.])
+    """
 
     @property
     def encoder(self) -> Encoder:

@@ -8,10 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, with_entries
-from branchinfo.base.patterns import rows_of
+from branchinfo.base.patterns import added_up, rows_of
+from branchinfo.base.reach import units_and_reach
 from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint, shows_operators
 from branchinfo.encoding.operators import Kind, Linearisation, Operators, Shape
-from branchinfo.linearisation.piecewise import LEVELS, Piecewise
+from branchinfo.linearisation.piecewise import Piecewise
 
 if TYPE_CHECKING:
     from branchinfo.base.ledger import Ledger
@@ -140,10 +141,14 @@ class PenaltySource(GraphSource):
         """By entry of z: a bound on the slope of the objective and the penalty, on any branch."""
         jacobian, owner = first.jacobian, self.graph.operators.owner
         sizes, slopes = np.nan_to_num(np.abs(jacobian.data), posinf=0.0), np.abs(first.gradient)
-        weights, direct = np.full(jacobian.shape[0], self._weight), slopes
-        for _ in range(LEVELS):
-            weights[: owner.size] = slopes[self.graph.n + owner]
-            slopes = direct + np.bincount(
-                jacobian.indices, sizes * weights[self._rows], direct.size
-            )
-        return slopes
+        weights = np.full(jacobian.shape[0], self._weight)
+
+        def weights_of(bounds: Array) -> Array:
+            weights[: owner.size] = bounds[self.graph.n + owner]
+            return weights
+
+        def through_rows(weights: Array) -> Array:
+            return added_up(jacobian.indices, sizes * weights[self._rows], slopes.size)
+
+        # The sweeps of a reach, but backwards: from the objective through the rows to z.
+        return units_and_reach(slopes, weights_of, through_rows)[1]

@@ -10,6 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, Mask, with_entries
+from branchinfo.base.patterns import added_up
+from branchinfo.base.reach import units_and_reach
 from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint
 from branchinfo.encoding.operators import RUNNING_SUM, Kind
 from branchinfo.linearisation.branch import Branch, entries_in_outputs
@@ -26,9 +28,6 @@ if TYPE_CHECKING:
 TIED = 1e-6
 #: The relative distance that rounding leaves between arms that tie.
 ROUNDING = 1e-14
-#: `units` and `reach` are carried through this many levels of nested operators. They are sums of
-#: absolute values, which would grow exponentially through a deep graph.
-LEVELS = 4
 #: The terms of a row up to this long are taken to add up. In a row of k more than that, they partly
 #: cancel like a random walk, and their sum is multiplied by sqrt(SHORT_ROW / k).
 SHORT_ROW = 9
@@ -144,25 +143,29 @@ class Piecewise:
         operators, (row, output, value) = self.operators, self.in_outputs
         varies = operators.kind != Kind.SWITCH
         selects = np.flatnonzero(operators.kind == Kind.SELECT)
-        units, reach = np.zeros(self.m), direct * shares
+        hinges, sizes = selects[self.orientation[selects] != 0], np.abs(value)
 
-        def through_outputs() -> Array:
-            return (direct + np.bincount(row, np.abs(value) * units[output], direct.size)) * shares
-
-        for level in range(LEVELS if row.size else 1):
-            reach = through_outputs() if level else reach
+        def units_of(reach: Array) -> Array:
+            units = np.zeros(self.m)
             np.maximum.at(units, operators.owner, reach[: operators.row_count])
             units *= varies
-            units[selects] = reach[self.active[selects]]  # The other arm may be dead,
-            hinges = selects[self.orientation[selects] != 0]  # unless the two meet.
-            units[hinges] = np.maximum(*(reach[operators.row(hinges, arm)] for arm in (0, 1)))
-        reach = through_outputs() if row.size else reach
+            if selects.size:
+                units[selects] = reach[self.active[selects]]  # The other arm may be dead,
+                arms = operators.row(hinges, 0), operators.row(hinges, 1)  # unless the two meet.
+                units[hinges] = np.maximum(reach[arms[0]], reach[arms[1]])
+            return units
+
+        def through_outputs(units: Array) -> Array:
+            return added_up(row, sizes * units[output], direct.size) * shares
+
+        nested = through_outputs if row.size else None
+        units, reach = units_and_reach(direct * shares, units_of, nested)
         if (is_still := (units == 0) & varies).any():
             slopes, most = np.abs(self.gradient[self.n :]), np.full(self.m, units.max() or 1.0)
             largest = (slopes * units).max() or np.inf
             most = np.minimum(most, np.divide(largest, slopes, out=most.copy(), where=slopes > 0))
             at = np.flatnonzero((reach[row] > 0) & (value != 0))
-            np.minimum.at(most, output[at], reach[row[at]] / np.abs(value[at]))
+            np.minimum.at(most, output[at], reach[row[at]] / sizes[at])
             units[is_still] = most[is_still]
         return units, reach
 

@@ -12,6 +12,8 @@ from scipy.sparse.linalg import spsolve
 
 from branchinfo.base.arrays import Array, Mask
 from branchinfo.base.factor import Factor
+from branchinfo.base.patterns import added_up
+from branchinfo.base.reach import units_and_reach
 from branchinfo.encoding.operators import Kind
 from branchinfo.host import Bundle
 from branchinfo.linear_model import LinearModel, Planes, Step
@@ -224,16 +226,22 @@ class ArmsModel(LinearModel):
     def _row_reaches(self) -> Array:
         """By row: a bound on the length of its gradient in x, on any branch."""
         operators, (row, _, source) = self._operators, self._in_x
-        reach = direct = np.sqrt(np.bincount(row, self._entries[source] ** 2, self.size))
+        direct = np.sqrt(np.bincount(row, self._entries[source] ** 2, self.size))
+        if not self._pattern.depth:
+            return direct
         row, column, source = self._in_y
-        for _ in range(self._pattern.depth):
-            outputs = np.zeros(operators.count)
-            np.maximum.at(outputs, operators.owner, reach)
-            outputs[operators.kind == Kind.SWITCH] = 0.0
-            reach = direct + np.bincount(
-                row, np.abs(self._entries[source]) * outputs[column], self.size
-            )
-        return reach
+        sizes = np.abs(self._entries[source])
+
+        def units_of(reach: Array) -> Array:
+            units = np.zeros(operators.count)
+            np.maximum.at(units, operators.owner, reach)
+            units[operators.kind == Kind.SWITCH] = 0.0
+            return units
+
+        def through_outputs(units: Array) -> Array:
+            return added_up(row, sizes * units[column], self.size)
+
+        return units_and_reach(direct, units_of, through_outputs, self._pattern.depth)[1]
 
     @cached_property
     def _can_jump(self) -> Mask:

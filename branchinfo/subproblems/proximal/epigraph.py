@@ -9,9 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices
-
-#: The sizes of the bounds are carried through this many levels of nesting.
-LEVELS = 3
+from branchinfo.base.reach import units_and_reach
 
 
 @dataclass(frozen=True)
@@ -49,10 +47,10 @@ class Epigraph:
 
         `direct` has the lengths of the rows of X, in the metric of that step.
         """
-        rows, bounds = direct, np.maximum.reduceat(direct, self.starts)
-        for _ in range(0 if self.C is None else LEVELS):
-            rows = direct + self.C @ bounds
-            bounds = np.maximum.reduceat(rows, self.starts)
+        nested = None if self.C is None else self.C.dot
+        bounds, rows = units_and_reach(
+            direct, lambda reach: np.maximum.reduceat(reach, self.starts), nested
+        )
         return rows, bounds
 
 
