@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
 from scipy.sparse.linalg import lsqr
 
 from branchinfo.base.arrays import Array, Mask
@@ -27,6 +26,7 @@ from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.encoding.operators import Kind
 from branchinfo.host import Hint
 from branchinfo.linearisation.surfaces import coincident
+from branchinfo.subproblems.libraries import solve_lp
 
 if TYPE_CHECKING:
     from branchinfo.encoding.graph_encoder import GraphPoint
@@ -158,16 +158,17 @@ class Cells:
         model, (count, n) = self._model, self._normals.shape
         rooms = np.r_[model.room_above, model.room_below] / np.tile(self._depth * model.units, 2)
         inwards = sparse.diags(sides) @ self._normals
+        unlimited = np.full(count, np.inf)
         with model.ledger.solving_qp():
-            found = linprog(
+            found = solve_lp(
                 np.r_[np.ones(2 * n), np.full(count, THIN)],
-                -sparse.hstack([inwards, -inwards, sparse.identity(count)]),
-                sides * self._levels / self._depth - 1,
-                bounds=np.c_[np.zeros(2 * n + count), np.r_[rooms, np.full(count, np.inf)]],
+                -sparse.hstack([inwards, -inwards, sparse.identity(count)], "csc"),
+                (-unlimited, sides * self._levels / self._depth - 1),
+                (np.zeros(2 * n + count), np.r_[rooms, unlimited]),
             )
-        if found.x is None:
+        if found is None:
             return None
-        move = self._depth * (found.x[:n] - found.x[n : 2 * n]) * model.units
+        move = self._depth * (found.v[:n] - found.v[n : 2 * n]) * model.units
         point = cast("GraphPoint", model.evaluate(model.x + move))
         return point if (sides * point.rows[self._rows[self._leaders]] > 0).all() else None
 

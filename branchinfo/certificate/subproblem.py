@@ -27,8 +27,9 @@ from branchinfo.certificate.basis import Basis
 from branchinfo.certificate.local_model import NEAR, LocalModel
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.subproblems.convexify import convexified
+from branchinfo.subproblems.libraries import InteriorPoint
 from branchinfo.subproblems.presolve import solve_presolved
-from branchinfo.subproblems.sparse_qp import Cones, InteriorPoint, Solution, SparseQP
+from branchinfo.subproblems.sparse_qp import ConeRows, QPSolution, SparseQP
 
 #: The interior-point solver's tolerance, relative to the largest term of the cost.
 ACCURACY = 1e-11
@@ -244,7 +245,7 @@ class _Program:
             [relations.excess(form, self._fixed), pinned, following, planes], "csr"
         )
 
-    def _cones(self, scaling: sparse.csr_matrix) -> Cones | None:
+    def _cones(self, scaling: sparse.csr_matrix) -> ConeRows | None:
         """|r + dr| <= y + dy for each norm y = |r| that gets a cone. The *head* of a cone is y."""
         form, norms = self._model.form, np.flatnonzero(self._in_cones)
         if not norms.size:
@@ -259,9 +260,9 @@ class _Program:
         self._cone_scales = self._units[owner[order]]
         offset = np.r_[form.point.y[norms], form.point.rows[rows]][order] / self._cone_scales
         matrix = sparse.diags(1 / self._cone_scales) @ matrix
-        return Cones(matrix.tocsc(), offset, 1 + form.operators.width[norms])
+        return ConeRows(matrix.tocsc(), offset, 1 + form.operators.width[norms])
 
-    def _weights(self, solution: Solution, row_scales: Array, equality_scales: Array) -> Array:
+    def _weights(self, solution: QPSolution, row_scales: Array, equality_scales: Array) -> Array:
         """The multipliers of the model's rows, before the cost's scale."""
         form, weights = self._model.form, np.zeros(self._model.above.size)
         of_rows, count = solution.rows / row_scales, self._above.size

@@ -10,14 +10,14 @@ from scipy import sparse
 
 from branchinfo.base.arrays import Array, Mask
 from branchinfo.subproblems.ldl import factorised
-from branchinfo.subproblems.sparse_qp import Solution, SparseQP
+from branchinfo.subproblems.sparse_qp import QPSolution, SparseQP
 
 ROUNDS = 4
 REGULARISATION = 1e-9
 TOLERANCE = 1e-9
 
 
-def solve_by_active_set(qp: SparseQP, active: Mask, sides: Array) -> Solution | None:
+def solve_by_active_set(qp: SparseQP, active: Mask, sides: Array) -> QPSolution | None:
     """Start from these rows and bounds (+1 upper, -1 lower). None if a few rounds do not settle."""
     rows = qp.G.tocsr()
     for _ in range(ROUNDS):
@@ -35,7 +35,9 @@ def solve_by_active_set(qp: SparseQP, active: Mask, sides: Array) -> Solution | 
     return None
 
 
-def _on_face(qp: SparseQP, rows: sparse.csr_matrix, active: Mask, sides: Array) -> Solution | None:
+def _on_face(
+    qp: SparseQP, rows: sparse.csr_matrix, active: Mask, sides: Array
+) -> QPSolution | None:
     """The minimiser with these rows and bounds as equalities; None if there is none."""
     size, held = qp.c.size, np.flatnonzero(sides)
     at_bounds = sparse.csr_matrix(
@@ -69,4 +71,4 @@ def _on_face(qp: SparseQP, rows: sparse.csr_matrix, active: Mask, sides: Array) 
     v, of_rows, of_bounds, _ = np.split(answer, np.cumsum([size, active.sum(), held.size]))
     multipliers, bounds = np.zeros(active.size), np.zeros(size)
     multipliers[active], bounds[held] = of_rows, of_bounds
-    return Solution(v, multipliers, bounds)
+    return QPSolution(v, multipliers, bounds)

@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from branchinfo.subproblems.sparse_qp import Solution, SparseQP
+from branchinfo.subproblems.sparse_qp import QPSolution, SparseQP
 
 MOST_ARMS = 3
 
 
-def solve_presolved(qp: SparseQP, solve: Callable[[SparseQP], Solution]) -> Solution:
+def solve_presolved(qp: SparseQP, solve: Callable[[SparseQP], QPSolution]) -> QPSolution:
     """Solve the smaller QP, and give the solution of the original."""
     rows, counts = qp.G, np.diff(qp.G.indptr)
     column = np.repeat(np.arange(counts.size), counts)

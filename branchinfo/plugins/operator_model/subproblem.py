@@ -18,8 +18,9 @@ from branchinfo.base.arrays import Array
 from branchinfo.plugins.operator_model.curvature import Curvature
 from branchinfo.plugins.operator_model.upper_model import UpperModel
 from branchinfo.subproblems.active_set import solve_by_active_set
+from branchinfo.subproblems.libraries import InteriorPoint
 from branchinfo.subproblems.presolve import solve_presolved
-from branchinfo.subproblems.sparse_qp import Cones, InteriorPoint, Solution, SparseQP
+from branchinfo.subproblems.sparse_qp import ConeRows, QPSolution, SparseQP
 
 if TYPE_CHECKING:
     from branchinfo.run import Run
@@ -203,7 +204,7 @@ class Subproblem:
         rows = sparse.hstack([wide, between, -sparse.identity(count)], format="csc")
         return (sparse.diags(1 / self._scale[size:]) @ rows @ sparse.diags(self._scale)).tocsc()
 
-    def _cones(self) -> Cones | None:
+    def _cones(self) -> ConeRows | None:
         upper_model = self.upper_model
         if not upper_model.cones.size:
             return None
@@ -211,7 +212,7 @@ class Subproblem:
         matrix.resize(offset.size, self._scale.size)
         self._cone_scale = self._scale[upper_model.column[norm]]
         matrix = sparse.diags(1 / self._cone_scale) @ matrix @ sparse.diags(self._scale)
-        return Cones(
+        return ConeRows(
             matrix.tocsc(), offset / self._cone_scale, np.unique(norm, return_counts=True)[1]
         )
 
@@ -228,7 +229,7 @@ class Subproblem:
             self.qp, h=np.clip((upper_model.gap - shift) / self._row_scale, -FAR, FAR), cones=cones
         )
 
-    def _read(self, solution: Solution, qp: SparseQP, curvature: sparse.csr_matrix) -> Step:
+    def _read(self, solution: QPSolution, qp: SparseQP, curvature: sparse.csr_matrix) -> Step:
         upper_model, program, n = self.upper_model, self._run.program, self._run.n
         v = np.nan_to_num(solution.v)
         moves = v * self._scale

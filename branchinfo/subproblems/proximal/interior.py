@@ -10,10 +10,11 @@ from scipy import sparse
 
 from branchinfo.base.arrays import Array
 from branchinfo.base.factor import Factor
+from branchinfo.subproblems.libraries import InteriorPoint
 from branchinfo.subproblems.proximal.epigraph import Epigraph, Minimiser, positive
 from branchinfo.subproblems.proximal.polish import polish
 from branchinfo.subproblems.proximal.sum_of_maxima import minimise_sum_of_maxima
-from branchinfo.subproblems.sparse_qp import InteriorPoint, SparseQP
+from branchinfo.subproblems.sparse_qp import SparseQP
 
 #: The duality gap, for a step of size 1.
 TOLERANCE = 1e-9
