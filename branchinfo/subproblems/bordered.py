@@ -25,20 +25,16 @@ from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, Mask, with_entries
 from branchinfo.base.patterns import Assembly, as_slice, compressed, rows_of, times, transposed
-from branchinfo.subproblems.factors import DenseFactors, Ordering
+from branchinfo.subproblems.factors import DENSE_SHARE, SMALL_SYSTEM, DenseFactors, Ordering
 from branchinfo.subproblems.links import Link, Places, as_dense
 
-#: Up to this many unknowns, LAPACK is faster than a sparse factorisation, and pivots too.
-SMALL = 64
-#: A dense factorisation is also used above this share of nonzeros, as the factors would fill in.
-DENSE = 0.2
 #: Up to this many long rows join the border. Each costs a solve with the interior for each
 #: factorisation, so more stay in the interior.
 FEW_LONG = 8
 #: The steps of iterative refinement with wide data. They cost little beside its Gram matrix.
 WIDE_REFINEMENTS = 1
 #: The diagonal grows by this share, so that rounding cannot make a pivot negative.
-ROUNDING = 1e-15
+DIAGONAL_GROWTH = 1e-15
 
 
 class BorderedPattern:
@@ -59,7 +55,7 @@ class BorderedPattern:
             elsewhere = ~np.isin(rows, long)
             has_pivot[rows[elsewhere]] = has_pivot[columns[elsewhere]] = True
             outer = np.flatnonzero(inner & ~has_pivot)
-            outer = outer if outer.size <= SMALL else long
+            outer = outer if outer.size <= SMALL_SYSTEM else long
             inner[outer] = False
         #: The border is not meant to be definite.
         self.has_equations, interior = outer.size > 0, np.flatnonzero(inner)
@@ -79,7 +75,7 @@ class BorderedPattern:
         #: Where the border begins and ends.
         self.first, self.last = interior.size, size - tall.outputs.size
         off_diagonal = 2 * (lower.indptr[self.first] - self.first)
-        if self.last <= SMALL or off_diagonal > DENSE * self.first**2:
+        if self.last <= SMALL_SYSTEM or off_diagonal > DENSE_SHARE * self.first**2:
             self.first = 0
         #: Those that are solved for, and their entries on the diagonal.
         self.unknowns, self.pivots = as_slice(self.order[: self.last]), self.diagonal[: self.last]
@@ -133,7 +129,7 @@ class BorderedFactors:
     ) -> None:
         self._pattern, self._entries, (self._tall, self._wide) = pattern, entries, links
         entries = entries.copy()
-        added, growth = regularisation[0], 1 + ROUNDING + regularisation[1]
+        added, growth = regularisation[0], 1 + DIAGONAL_GROWTH + regularisation[1]
         entries[pattern.pivots] = growth * entries[pattern.pivots] + added
         first, ordering = pattern.first, pattern.ordering
         self._interior = ordering.factorise(entries[: pattern.split[0]]) if ordering else None

@@ -5,7 +5,7 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
 from branchinfo.base.arrays import with_entries
-from branchinfo.subproblems.ldl import factorised
+from branchinfo.subproblems.factors import factorised
 
 #: A block up to this size gets an eigendecomposition, and so does a larger one that is dense.
 SMALL = 150
@@ -45,7 +45,7 @@ def convexified(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
 
 
 def _is_definite(matrix: sparse.spmatrix) -> bool:
-    factors = factorised(matrix)
+    factors = factorised(sparse.triu(matrix, format="csc"))
     return factors is not None and not factors.negatives
 
 

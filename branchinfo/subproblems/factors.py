@@ -15,6 +15,11 @@ from scipy.linalg import lapack
 from branchinfo.base.arrays import Array, with_entries
 from branchinfo.subproblems.links import weighted_gram
 
+#: Up to this many unknowns, LAPACK is faster than a sparse factorisation, and pivots too.
+SMALL_SYSTEM = 64
+#: A dense factorisation is also used above this share of nonzeros, as the factors would fill in.
+DENSE_SHARE = 0.2
+
 
 class DenseFactors:
     """LAPACK's factors of a dense matrix, of which only the lower triangle is read.
@@ -94,3 +99,18 @@ class Ordering:
             self._local.solver = qdldl.Solver(with_entries(upper, identity), upper=True)
         self._local.solver.update(with_entries(upper, entries), upper=True)
         return SparseFactors(self._local.solver)
+
+
+def factorised(upper: sparse.csc_matrix) -> DenseFactors | SparseFactors | None:
+    """Return the factors of a matrix whose pattern will not recur, or None if a pivot is zero.
+
+    `upper` is its upper triangle, with a full diagonal.
+    """
+    size = upper.shape[0]
+    if size <= SMALL_SYSTEM or 2 * (upper.nnz - size) > DENSE_SHARE * size**2:
+        dense = DenseFactors(upper.toarray("F").T, 0, may_pivot=True)
+        return dense if dense.negatives >= 0 else None
+    try:
+        return SparseFactors(qdldl.Solver(upper, upper=True))
+    except (RuntimeError, ValueError):
+        return None

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from branchinfo.base.arrays import Array
-from branchinfo.subproblems.ldl import Factors, factorised
+from branchinfo.subproblems.saddle_point import SaddlePoint
 
 #: Curvature above minus this, in a matrix whose rows sum to at most 1 in size, counts as none.
 FLAT = 1e-7
@@ -80,15 +80,7 @@ class Projection:
 
 def _with_shift(
     hessian: sparse.csr_matrix, rows: sparse.csr_matrix, shift: float
-) -> Factors | None:
-    """The saddle-point matrix's factors, if the shifted Hessian is definite on the subspace."""
-    (count, size), own, across = rows.shape, hessian.tocoo(), rows.tocoo()
-    diagonal = np.arange(size + count)
-    values = np.r_[own.data, across.data, across.data]
-    places = (
-        np.r_[own.row, size + across.row, across.col, diagonal],
-        np.r_[own.col, across.col, size + across.row, diagonal],
-    )
-    shifts = np.where(diagonal < size, shift, -REGULARISATION)
-    factors = factorised(sparse.csc_matrix((np.r_[values, shifts], places), (diagonal.size,) * 2))
-    return factors if factors is not None and factors.negatives == count else None
+) -> SaddlePoint | None:
+    """Return the factorised KKT matrix, or None unless the shifted Hessian is definite there."""
+    system = SaddlePoint(hessian, rows, shift, REGULARISATION)
+    return system if system.is_definite else None

@@ -25,12 +25,13 @@ from branchinfo.base.patterns import (
     rows_of,
     transposed,
 )
-from branchinfo.subproblems.bordered import SMALL, BorderedPattern
+from branchinfo.subproblems.bordered import BorderedPattern
 from branchinfo.subproblems.cones import Cones
+from branchinfo.subproblems.factors import SMALL_SYSTEM
 from branchinfo.subproblems.links import Places
 
 #: A row with more entries than this stays an equation, as its outer product would be a dense block.
-#: In a system of up to `SMALL` variables, which is dense anyway, none does.
+#: In a `SMALL_SYSTEM`, which is dense anyway, none does.
 LONG = 32
 
 
@@ -67,7 +68,8 @@ class NewtonPattern:
         present = np.ones(self.size, dtype=bool)
         present[layout.pairs] = present[self.heads] = False
         self._condense(present)
-        stays = np.diff(self.condensed.pattern.indptr) > (SMALL if present.sum() <= SMALL else LONG)
+        longest = SMALL_SYSTEM if present.sum() <= SMALL_SYSTEM else LONG
+        stays = np.diff(self.condensed.pattern.indptr) > longest
         stays[stays.size - self.equalities :] = True
         #: The condensed rows that stay as equations: the long inequalities, then the equalities.
         self.staying = np.flatnonzero(stays)

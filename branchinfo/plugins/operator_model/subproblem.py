@@ -17,7 +17,7 @@ from scipy import sparse
 from branchinfo.base.arrays import Array
 from branchinfo.plugins.operator_model.curvature import Curvature
 from branchinfo.plugins.operator_model.upper_model import UpperModel
-from branchinfo.subproblems.active_set import solve_by_active_set
+from branchinfo.subproblems.active_set import Precision, polished
 from branchinfo.subproblems.libraries import InteriorPoint
 from branchinfo.subproblems.presolve import solve_presolved
 from branchinfo.subproblems.sparse_qp import ConeRows, QPSolution, SparseQP
@@ -43,6 +43,8 @@ OVERCORRECTION = 1.5
 #: In tolerances of the solver: the trace of a multiplier that an interior point leaves on each unit
 #: of slack, and the error in the predicted decrease.
 TRACE, NOISE = 1e3, 3
+#: Of Newton's step, for a step of size 1. More regularisation would damp its flat directions.
+POLISH = Precision(tolerance=1e-9, regularisation=1e-9)
 
 
 @dataclass(frozen=True)
@@ -136,10 +138,9 @@ class Subproblem:
         v, exact = solution.v, replace(qp, P=self._hessian(curvature))
         room = np.where(solution.bounds > 0, qp.upper - v, v - qp.lower)
         sides = np.sign(solution.bounds) * (np.abs(solution.bounds) > room)
+        active = self.upper_model.binding(solution.rows, qp.h - qp.G @ v)
         with self._run.solving_qp():
-            newton = solve_by_active_set(
-                exact, self.upper_model.binding(solution.rows, qp.h - qp.G @ v), sides
-            )
+            newton = polished(exact, active, sides, POLISH)
         if newton is None:
             return step
         better = self._read(newton, exact, curvature)

@@ -10,9 +10,9 @@ from scipy import sparse
 
 from branchinfo.base.arrays import Array
 from branchinfo.base.factor import Factor
+from branchinfo.subproblems.active_set import Precision, polished
 from branchinfo.subproblems.libraries import InteriorPoint
 from branchinfo.subproblems.proximal.epigraph import Epigraph, Minimiser, positive
-from branchinfo.subproblems.proximal.polish import polish
 from branchinfo.subproblems.proximal.sum_of_maxima import minimise_sum_of_maxima
 from branchinfo.subproblems.sparse_qp import SparseQP
 
@@ -21,6 +21,9 @@ TOLERANCE = 1e-9
 #: No step is expected to be shorter than this share of the gradients, as PIQP then loses its way.
 #: One that is shorter is polished.
 SHORT = 1e-3
+#: A polished step is exact to a little above rounding. The bounds t have no curvature, so a
+#: factorisation without pivoting loses its digits unless the regularisation's square exceeds that.
+POLISH = Precision(tolerance=1e-12, regularisation=3e-8)
 #: An inequality this many expected steps away is left out.
 FAR = 1e7
 
@@ -77,7 +80,7 @@ class ByInteriorPoint:
         if not math.isfinite(v.sum() + z.sum()):
             return None
         is_rough = not is_accurate or self._share * np.linalg.norm(v[: g.size]) < SHORT
-        if is_rough and (exact := polish(qp or as_sparse(), v, z)):
+        if is_rough and (exact := _exact(qp or as_sparse(), v, z)):
             v, z = exact
         elif not is_accurate:
             return None
@@ -85,6 +88,12 @@ class ByInteriorPoint:
         multipliers[near] = z * size / norms
         self._share = min(max(self._share * math.sqrt(u @ u), SHORT), 1.0)
         return Minimiser(expected * u, multipliers)
+
+
+def _exact(qp: SparseQP, v: Array, z: Array) -> tuple[Array, Array] | None:
+    """Return the solution and the rows' multipliers from estimates of them, or None."""
+    found = polished(qp, z > qp.h - qp.G @ v, np.zeros(v.size), POLISH, z.clip(0))
+    return None if found is None else (found.v, found.rows.clip(0))
 
 
 class _Slopes:

@@ -1,0 +1,64 @@
+"""The KKT matrix of a quadratic on a subspace, for a caller that factorises each pattern once.
+
+    [H + diag(shift)          R'        ]
+    [       R         -regularisation I ]
+
+The regularisation keeps it regular where the rows R are dependent. It has one negative eigenvalue
+for each row if, and only if, the shifted H is positive definite where R v = 0. The barrier, which
+factorises one pattern many times, condenses its system instead (`newton`).
+"""
+
+import numpy as np
+from scipy import sparse
+
+from branchinfo.base.arrays import Array
+from branchinfo.subproblems.factors import factorised
+
+
+class SaddlePoint:
+    """The factors of that matrix. The unknowns are v, and then a multiplier for each row."""
+
+    def __init__(
+        self,
+        hessian: sparse.spmatrix,
+        rows: sparse.spmatrix,
+        shift: Array | float,
+        regularisation: float,
+    ) -> None:
+        count, size = rows.shape
+        own, across = hessian.tocoo(), rows.tocoo()
+        above = own.row <= own.col
+        every = np.arange(size + count)
+        self._added = np.full(every.size, -regularisation)
+        self._added[:size] = shift
+        entries = np.concatenate([own.data[above], across.data, self._added])
+        places = (
+            np.concatenate([own.row[above], across.col, every]),
+            np.concatenate([own.col[above], size + across.row, every]),
+        )
+        self._upper = sparse.csc_matrix((entries, places), (every.size, every.size))
+        self._factors = factorised(self._upper)
+        #: The shifted Hessian is positive definite on the subspace. Only then is there a solve.
+        self.is_definite = self._factors is not None and self._factors.negatives == count
+
+    def solve(self, right: Array) -> Array:
+        """Return the solution of the system with its shift and its regularisation."""
+        assert self._factors is not None
+        return self._factors.solve(right)
+
+    def refined(self, right: Array, start: Array, enough: float, steps: int) -> tuple[Array, float]:
+        """Return a solution of the system without them, and the size of its residual.
+
+        Iterative refinement goes from `start` until the residual is small `enough`. What the
+        equations leave open, such as the multipliers of dependent rows, stays as in `start`.
+        """
+        upper, lower = self._upper, self._upper.T
+        surplus = upper.diagonal() + self._added  # The two triangles both have the diagonal.
+        answer = start
+        residual = right - upper @ answer - lower @ answer + surplus * answer
+        for _ in range(steps):
+            answer = answer + self.solve(residual)
+            residual = right - upper @ answer - lower @ answer + surplus * answer
+            if np.abs(residual).max() <= enough:
+                break
+        return answer, float(np.abs(residual).max())
