@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from branchinfo.base.errors import ModelError
+from branchinfo.base.scipy_internals import with_entries as with_entries
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -18,13 +19,6 @@ TINY, HUGE = 1e-100, 1e100
 SQUARABLE = 1e150
 #: The least relative change that rounding does not hide.
 RESOLVED = 2e-16
-
-
-def with_entries(matrix: Any, entries: Array) -> Any:
-    """A compressed sparse matrix's pattern with other entries, without SciPy's costly checks."""
-    other = object.__new__(type(matrix))
-    vars(other).update(vars(matrix), data=entries)
-    return other
 
 
 def in_size(matrix: Any) -> Any:

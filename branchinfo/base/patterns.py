@@ -7,16 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import EPSILON, Array, Indices, with_entries
+from branchinfo.base.scipy_internals import times as times
+from branchinfo.base.scipy_internals import unchecked as unchecked
 
-# SciPy's own kernels. They are not public, so nothing depends on finding them.
-_TOOLS = getattr(sparse, "_sparsetools", None)
-_KERNELS = {
-    sparse.csr_matrix: getattr(_TOOLS, "csr_matvec", None),
-    sparse.csc_matrix: getattr(_TOOLS, "csc_matvec", None),
-}
 #: An array with more entries than this is worth the time that it takes to keep it small.
 LARGE = 500_000
-_EMPTY = {kind: kind((0, 0)) for kind in _KERNELS}
 
 
 class Assembly:
@@ -58,13 +53,6 @@ def transposed(matrix: sparse.csr_matrix) -> sparse.csc_matrix:
     return unchecked(sparse.csc_matrix, *parts, matrix.shape[::-1])
 
 
-def unchecked(kind: type, entries: Array, indices: Any, starts: Any, shape: Any) -> Any:
-    """A compressed matrix of arrays that are known to be right. SciPy's checks take 30 us."""
-    matrix = with_entries(_EMPTY[kind], entries)
-    vars(matrix).update(indices=indices, indptr=starts, _shape=(int(shape[0]), int(shape[1])))
-    return matrix
-
-
 def blank(size: int) -> Array:
     """The entries of a pattern: ones, which take no memory if they are many."""
     return np.broadcast_to(1.0, size) if size > LARGE else np.ones(size)
@@ -73,16 +61,6 @@ def blank(size: int) -> Array:
 def compact(numbers: Any, dtype: type = np.int32) -> Any:
     """Many whole numbers in a narrower type. Few are faster to use as they are."""
     return numbers.astype(dtype) if numbers.size > LARGE else numbers
-
-
-def times(matrix: sparse.csr_matrix | sparse.csc_matrix, v: Array) -> Array:
-    """matrix @ v for doubles. For a few hundred rows, SciPy's checks cost twice the product."""
-    kernel, shape = _KERNELS.get(type(matrix)), matrix.shape
-    if kernel is None or v.shape != shape[1:]:
-        return matrix @ v
-    product = np.zeros(shape[0])
-    kernel(*shape, matrix.indptr, matrix.indices, matrix.data, v, product)
-    return product
 
 
 def added_up(places: Indices, values: Array, size: int) -> Array:

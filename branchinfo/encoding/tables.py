@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from branchinfo.base.arrays import EPSILON, Array
-from branchinfo.encoding.serialised import fields_of, vector_in
+from branchinfo.encoding.serialised import table_of
 
 #: Each use of a table costs an operator for each knot, and a product for each value. A larger one
 #: stays a call, whose kinks are hidden.
@@ -18,24 +18,23 @@ ROUNDINGS = 8
 
 
 def as_hinges(function: ca.Function) -> ca.Function | None:
-    """The same function with its kinks in view. None if it is no linear table of fixed numbers."""
+    """Return a linear table of fixed numbers with its kinks in view, and for any other None."""
     if (
         function.class_name() != "LinearInterpolant"
         or function.n_in() > 1
         or function.size2_in(0) > 1
     ):
         return None
-    fields = fields_of(function)
-    knots, ends, values = (
-        vector_in(fields, b"Interpolant::" + label, dtype)
-        for label, dtype in ((b"grid", "<f8"), (b"offset", "<i8"), (b"values", "<f8"))
-    )
-    if knots is None or ends is None or values is None or not np.isfinite(values).all():
+    if (found := table_of(function)) is None:
         return None
-    if knots.size > MOST_KNOTS or values.size > MOST_VALUES:
+    axes, values = found
+    if sum(map(len, axes)) > MOST_KNOTS or values.size > MOST_VALUES:
         return None
-    axes, u = np.split(knots, ends[1:-1]), ca.MX.sym("u", ends.size - 1)
-    table, bases = values.reshape(-1, *map(len, axes), order="F"), []
+    if not np.isfinite(values).all():
+        return None
+    u = ca.MX.sym("u", len(axes))
+    table = values.reshape(-1, *map(len, axes), order="F")
+    bases = []
     for k, axis in enumerate(axes):
         coefficients, bent = _in_hinges(np.moveaxis(table, k + 1, -1), axis)
         table = np.moveaxis(coefficients, -1, k + 1)
@@ -48,7 +47,7 @@ def as_hinges(function: ca.Function) -> ca.Function | None:
 
 
 def _in_hinges(table: Array, axis: Array) -> tuple[Array, Array]:
-    """The coefficients along the last axis, and the knots at which a slope changes."""
+    """Return the coefficients along the last axis, and the knots at which a slope changes."""
     steps = np.diff(axis)
     slopes = np.diff(table) / steps
     noise = ROUNDINGS * EPSILON * (np.abs(table[..., 1:]) + np.abs(slopes * axis[1:])) / steps

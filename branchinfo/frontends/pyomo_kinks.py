@@ -6,17 +6,17 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyomo.core import ConcreteModel, Constraint, Piecewise, SOSConstraint, Var, value
+from pyomo.core import Constraint, SOSConstraint, Var, value
 from pyomo.core.base.piecewise import Bound, PiecewiseData
 from pyomo.core.expr import numeric_expr
 from pyomo.core.expr.numvalue import is_constant, is_potentially_variable
 
 from branchinfo.base.errors import ModelError
+from branchinfo.frontends import pyomo_internals as internals
 from branchinfo.frontends.pyomo_scales import Statement, match, statement_of
 
 #: Those of y - f(x), by the kind of a `Piecewise`.
 _LIMITS = {Bound.Equal: (0, 0), Bound.Lower: (0, None), Bound.Upper: (None, 0)}
-_MARKS = ("_complementarity", "_complementarity_type")
 #: The components that `mpec.nl` and `mpec.standard_form` add to a complementarity's block.
 _OF_COMPLEMENTARITY = ("c", "v", "ve", "e", "bv", "bc")
 #: The members of an indexed `Piecewise` mostly share a few curves, which are then built once.
@@ -49,11 +49,11 @@ def kink_of(block: Any) -> Kink | None:
     """
     if isinstance(block, PiecewiseData):
         return _kink_of_piecewise(block)
-    if not hasattr(block, "_args"):
+    if not internals.has_sides(block):
         return None
     # `mpec.nl` and `mpec.standard_form` leave the condition itself only as a mark.
     constraints = block.component_data_objects(Constraint, active=True, descend_into=False)
-    marked = [each for each in constraints if any(hasattr(each, mark) for mark in _MARKS)]
+    marked = list(filter(internals.is_marked, constraints))
     if not marked and block.ctype.__name__ != "Complementarity":
         return None
     if marked and marked[0] is not block.component("c"):
@@ -93,28 +93,22 @@ def _kink_of_piecewise(block: Any) -> Kink | None:
     if not has_sos and all(each.is_continuous() for each in block.component_data_objects(Var)):
         return None
     x, y = block.referenced_variables()
-    knots, heights = (tuple(map(value, part)) for part in (block._domain_pts, block._range_pts))
-    original = _as_built(knots, heights, block._bound_type, block.parent_component()._pw_rep)
-    if (found := match(block, (x, y), original)) is None:
+    curve = internals.curve_of(block)
+    if (found := match(block, (x, y), _as_built(curve))) is None:
         return None
     x_scale, y_scale = found.scales
-    lower, upper = _LIMITS[block._bound_type][:: 1 if y_scale > 0 else -1]
+    lower, upper = _LIMITS[curve.bound][:: 1 if y_scale > 0 else -1]
     order = slice(None, None, 1 if x_scale > 0 else -1)
-    points = [x_scale * knot for knot in knots[order]], [y_scale * h for h in heights[order]]
-    return Kink(block, list(_piecewise(x, y, *points, lower, upper)), found.components)
+    knots = [x_scale * knot for knot in curve.knots[order]]
+    heights = [y_scale * height for height in curve.heights[order]]
+    return Kink(block, list(_piecewise(x, y, knots, heights, lower, upper)), found.components)
 
 
 @lru_cache(_KEPT_CURVES)
-def _as_built(knots: tuple[Any, ...], heights: tuple[Any, ...], bound: Any, form: Any) -> Statement:
+def _as_built(curve: internals.Curve) -> Statement:
     """Return what Pyomo writes into the block of such a `Piecewise`."""
-    model = ConcreteModel()
-    model.x, model.y = Var(), Var()
-    quiet = {"warning_tol": -1.0, "warn_domain_coverage": False, "unbounded_domain_var": True}
-    shape = {"pw_pts": list(knots), "f_rule": list(heights), "pw_constr_type": bound}
-    curve = Piecewise(model.y, model.x, force_pw=True, **shape, **quiet)
-    curve._pw_rep = form  # As a keyword, a deprecated form would be reported to the user again.
-    model.curve = curve
-    return statement_of(curve, (model.x, model.y))
+    model = internals.model_with(curve)
+    return statement_of(model.curve, (model.x, model.y))
 
 
 def _piecewise(
@@ -136,7 +130,7 @@ def _piecewise(
 
 def _complementarity(block: Any) -> Iterator[Row]:
     """Pyomo's two sides have two finite limits between them."""
-    sides = [block._canonical_expression(side) for side in block._args]
+    sides = internals.sides_of(block)
     for side in sides:
         if len(side) == 2:  # An equality leaves the other side free.
             yield Row(0, side[1] - side[0], 0)

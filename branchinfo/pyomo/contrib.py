@@ -14,6 +14,7 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus, Termina
 
 from branchinfo.base.interrupts import interruptible
 from branchinfo.base.ledger import Settings
+from branchinfo.frontends.pyomo_internals import attach_model
 from branchinfo.frontends.pyomo_model import PyomoModel
 from branchinfo.pyomo.options import request_of
 from branchinfo.pyomo.solver import PyomoSolver
@@ -40,7 +41,8 @@ class Solution(_Loader):
     """The best point of a solve."""
 
     def __init__(self, source: PyomoModel, result: Result) -> None:
-        self._source, self._result, self._pyomo_model = source, result, source.model
+        self._source, self._result = source, result
+        attach_model(self, source.model)
 
     def get_number_of_solutions(self) -> int:
         return 1

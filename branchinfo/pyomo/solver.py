@@ -27,6 +27,7 @@ from branchinfo.base.errors import ModelError
 from branchinfo.base.interrupts import interruptible
 from branchinfo.frontends.dispatch import program_for
 from branchinfo.frontends.program import Program
+from branchinfo.frontends.pyomo_internals import key_by_labels
 from branchinfo.frontends.pyomo_model import PyomoModel
 from branchinfo.pyomo.options import parsed, request_of
 from branchinfo.result import Result, Status
@@ -194,7 +195,7 @@ def _record_solution(source: PyomoModel, result: Result) -> None:
 def _solution(source: PyomoModel, result: Result, label: Callable[[Any], str]) -> Solution:
     solution = Solution()
     solution.status = SolutionStatus.optimal if result.success else SolutionStatus.other
-    solution._cuid = False
+    key_by_labels(solution)
     for objective in source.objectives:
         solution.objective[label(objective)] = {"Value": result.fun}
     prices = source.prices(result)

@@ -1,6 +1,5 @@
 """The user's function, as it is called with plain numbers."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +9,7 @@ from scipy import sparse
 
 from branchinfo.base.arrays import Array
 from branchinfo.base.errors import ModelError
+from branchinfo.base.scipy_internals import memoised_function
 from branchinfo.frontends.calls.places import Places
 
 #: SciPy's names for its own difference schemes, which stand for no function.
@@ -32,8 +32,8 @@ class UserFunction:
     is_boolean: bool = False
 
     def __post_init__(self) -> None:
-        if inspect.ismethod(self.jac) and type(self.jac.__self__).__name__ == "MemoizeJac":
-            self.function, self.jac = vars(self.jac.__self__)["fun"], True  # SciPy's jac=True
+        if (with_gradient := memoised_function(self.jac)) is not None:
+            self.function, self.jac = with_gradient, True
         if isinstance(self.jac, bool | np.bool_):
             self.jac = bool(self.jac) or None
         elif isinstance(self.jac, str) and self.jac in _SCHEMES:
