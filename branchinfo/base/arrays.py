@@ -22,7 +22,7 @@ RESOLVED = 2e-16
 
 
 def in_size(matrix: Any) -> Any:
-    """A compressed sparse matrix with the sizes of its entries."""
+    """Return a compressed sparse matrix with the sizes of its entries."""
     return with_entries(matrix, np.abs(matrix.data))
 
 
@@ -39,7 +39,7 @@ def as_vector(values: Any, name: str, size: int | None = None, *, finite: bool =
 
 
 def flat(values: Any, name: str) -> Array:
-    """As `as_vector`, whatever its size and its entries."""
+    """Return a 1-D float copy as `as_vector` does, whatever its size and its entries."""
     if type(values) is np.ndarray and values.dtype == float:
         return values.flatten("F")
     if type(values).__name__ == "DM" and values.is_dense():
@@ -54,7 +54,7 @@ def flat(values: Any, name: str) -> Array:
 
 
 def spread(values: Any, name: str, size: int) -> Array:
-    """A vector of this size, where one number holds for every entry."""
+    """Return a vector of this size, where one number holds for every entry."""
     vector = as_vector(values, name, finite=False)
     if vector.size == size:
         return vector
@@ -66,5 +66,5 @@ def spread(values: Any, name: str, size: int) -> Array:
 
 
 def is_usable(gradient: Array) -> bool:
-    """Whether a gradient is finite, and its square too."""
+    """Return whether a gradient is finite, and its square too."""
     return bool(np.abs(gradient).max() < SQUARABLE)

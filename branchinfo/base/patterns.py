@@ -30,46 +30,46 @@ class Assembly:
         self.pattern = compressed(rows[order], columns[order], blank(order.size), shape)
 
     def entries(self, terms: Array) -> Array:
-        """The matrix's entries, in the order of its pattern."""
+        """Return the matrix's entries, in the order of its pattern."""
         return added_up(self.slots, terms, self.pattern.data.size)
 
     def matrix(self, terms: Array) -> sparse.csr_matrix:
-        """The sum of these terms."""
+        """Return the sum of these terms."""
         return with_entries(self.pattern, self.entries(terms))
 
 
 def compressed(
     rows: Indices, columns: Indices, entries: Array, shape: tuple[int, int]
 ) -> sparse.csr_matrix:
-    """A CSR matrix of entries that are sorted by row, which keeps them in that order."""
+    """Return a CSR matrix of entries that are sorted by row, which keeps them in that order."""
     starts = np.zeros(shape[0] + 1, dtype=np.int32)
     starts[1:] = np.bincount(rows, minlength=shape[0]).cumsum()
     return unchecked(sparse.csr_matrix, entries, columns.astype(np.int32), starts, shape)
 
 
 def transposed(matrix: sparse.csr_matrix) -> sparse.csc_matrix:
-    """With the same arrays."""
+    """Return the transpose, which shares the matrix's arrays."""
     parts = matrix.data, matrix.indices, matrix.indptr
     return unchecked(sparse.csc_matrix, *parts, matrix.shape[::-1])
 
 
 def blank(size: int) -> Array:
-    """The entries of a pattern: ones, which take no memory if they are many."""
+    """Return the entries of a pattern: ones, which take no memory if they are many."""
     return np.broadcast_to(1.0, size) if size > LARGE else np.ones(size)
 
 
 def compact(numbers: Any, dtype: type = np.int32) -> Any:
-    """Many whole numbers in a narrower type. Few are faster to use as they are."""
+    """Return many whole numbers in a narrower type. Few are faster to use as they are."""
     return numbers.astype(dtype) if numbers.size > LARGE else numbers
 
 
 def added_up(places: Indices, values: Array, size: int) -> Array:
-    """A vector of this size, with each value added into its place."""
+    """Return a vector of this size, with each value added into its place."""
     return np.bincount(places, values, size).astype(float, copy=False)
 
 
 def as_slice(indices: Indices) -> Indices | slice:
-    """The same entries as a slice, which is faster, if they are consecutive."""
+    """Return the same entries as a slice, which is faster, if they are consecutive."""
     is_run = indices.size and indices[-1] - indices[0] == indices.size - 1
     if is_run and (indices[1:] > indices[:-1]).all():
         return slice(int(indices[0]), int(indices[-1]) + 1)
@@ -77,20 +77,20 @@ def as_slice(indices: Indices) -> Indices | slice:
 
 
 def rows_of(matrix: sparse.csr_matrix) -> Indices:
-    """The row of each entry."""
+    """Return the row of each entry."""
     starts = matrix.indptr
     return np.arange(starts.size - 1).repeat(starts[1:] - starts[:-1])
 
 
 def ranges(starts: Indices, ends: Indices) -> tuple[Indices, Indices]:
-    """Every number from each start up to its end: (which range it is in, the number)."""
+    """Return every number from each start up to its end: (which range it is in, the number)."""
     counts = ends - starts
     which = np.arange(counts.size).repeat(counts)
     return which, np.arange(which.size) + (ends - counts.cumsum()).repeat(counts)
 
 
 def entries_in(matrix: sparse.csr_matrix, rows: Indices) -> tuple[Indices, Indices]:
-    """The entries of `matrix[rows]`: (the row there, the place in `matrix.data`)."""
+    """Return the entries of `matrix[rows]`: (the row there, the place in `matrix.data`)."""
     return ranges(matrix.indptr[rows], matrix.indptr[rows + 1])
 
 
@@ -98,18 +98,19 @@ class Triangle:
     """Symmetric matrices, each given by the entries of a lower triangle with this pattern."""
 
     def __init__(self, pattern: sparse.csr_matrix) -> None:
-        self.pattern, self._size = pattern, pattern.shape[0]
+        self.pattern = pattern
+        self._size = pattern.shape[0]
         self.rows, self.columns = rows_of(pattern), pattern.indices.astype(np.intp)
         self._on_diagonal = np.flatnonzero(self.rows == self.columns)
 
     def diagonal(self, entries: Array) -> Array:
-        """The matrix's diagonal."""
+        """Return the matrix's diagonal."""
         diagonal = np.zeros(self._size)
         diagonal[self.rows[self._on_diagonal]] = entries[self._on_diagonal]
         return diagonal
 
     def times(self, entries: Array, v: Array) -> Array:
-        """The product with a vector."""
+        """Return the product with a vector."""
         below = added_up(self.rows, entries * v[self.columns], self._size)
         if self._on_diagonal.size == entries.size:
             return below
@@ -118,7 +119,7 @@ class Triangle:
         return below + added_up(self.columns, mirrored, self._size)
 
     def matrix(self, entries: Array) -> sparse.csr_matrix:
-        """The whole matrix."""
+        """Return the whole matrix."""
         pattern, source = self._whole
         return with_entries(pattern, entries[source])
 
@@ -132,6 +133,6 @@ class Triangle:
         return compressed(rows[order], columns, np.ones(order.size), self.pattern.shape), source
 
     def margins(self, entries: Array) -> Array:
-        """Each diagonal entry less the rest of its row. If none is negative, it is semidefinite."""
+        """Return each diagonal entry less the rest of its row. With none < 0 it is semidefinite."""
         sums = self.times(np.abs(entries), np.ones(self._size))
         return 2 * self.diagonal(entries) - (1 - 4 * EPSILON) * sums

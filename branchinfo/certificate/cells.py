@@ -81,7 +81,8 @@ class Cells:
         forced = self._forced(sides)
         if np.array_equal(forced.arms, self._model.form.point.arms):
             return Finding(None, True)
-        is_branch, (model, change) = self._is_consistent(forced), self._compare(forced)
+        is_branch = self._is_consistent(forced)
+        model, change = self._compare(forced)
         if is_branch and change == 0:
             found = self._descend_in(model)
             if found.lower is not None or found.covered:
@@ -98,7 +99,7 @@ class Cells:
         return Finding(None, True)
 
     def _descend_in(self, model: LocalModel) -> Finding:
-        """The first-order tests on a cell's own model."""
+        """Return what the first-order tests find on a cell's own model."""
         if not model.form.is_finite:
             return Finding(None, False)
         test = BranchTest(model)
@@ -108,16 +109,17 @@ class Cells:
         return found
 
     def _compare(self, point: GraphPoint) -> tuple[LocalModel, int]:
-        """The model at a point, and +1 if the merit jumps up to it, -1 if down, and 0 if not."""
+        """Return the model at a point, and +1 if the merit jumps up to it, -1 if down, else 0."""
         merit, own = self._merit, self._model
-        model, gain = own.at(point, own.walls), merit.gain(point)
+        model = own.at(point, own.walls)
+        gain = merit.gain(point)
         steepness = np.nansum([merit.steepness(own), merit.steepness(model)])
         smooth = JUMP * (self._depth * steepness + self._own.duality.rounding(own.x))
         is_higher = gain < -smooth or gain == -math.inf
         return model, 1 if is_higher else -1 if gain > smooth + merit.margin else 0
 
     def _is_held_short_of(self, beyond: GraphPoint) -> bool:
-        """Whether only the walls towards `beyond` make the point stationary, and it is not on them.
+        """Return whether the point is stationary only by walls towards `beyond` that it is not on.
 
         Then the infimum is not attained, as for where(x > 0, x, 1) just above 0. If the point is
         exactly on the switch, it has the low side's value, which is attained.
@@ -132,7 +134,7 @@ class Cells:
         return not BranchTest(model.without(crossed), Hint(self._own.weights)).passed
 
     def _forced(self, sides: Array) -> GraphPoint:
-        """The point, evaluated with the walls on these sides."""
+        """Return the point, evaluated with the walls on these sides."""
         model, form, shared = self._model, self._model.form, self._shared
         of_walls = np.zeros(model.walls.size)
         of_walls[self._leaders] = sides
@@ -142,20 +144,21 @@ class Cells:
         return model.ledger.measure(form.encoder.evaluate_branch, arms, model.x)
 
     def _is_consistent(self, forced: GraphPoint) -> bool:
-        """Whether forcing the walls left every other choice as it was, with a finite value."""
+        """Return whether forcing the walls kept every other choice, and a finite value."""
         form, operators = self._model.form, self._model.form.operators
         chooses = operators.of_kind(Kind.MAX, Kind.MIN, Kind.SWITCH)[operators.owner]
         moved = np.abs(forced.rows - form.point.rows) > JUMP * self._depth * form.reach
         return math.isfinite(forced.value) and not (moved[: chooses.size] & chooses).any()
 
     def _inside(self, sides: Array) -> GraphPoint | None:
-        """The nearest point on these sides, if there is one within the bounds.
+        """Return the nearest point on these sides, if there is one within the bounds.
 
         A linear program minimises the move's 1-norm, subject to lying `_depth` beyond each
         linearised surface. Its variables are the move's positive and negative parts, and a
         shortfall for each surface at the price `THIN`.
         """
-        model, (count, n) = self._model, self._normals.shape
+        model = self._model
+        count, n = self._normals.shape
         rooms = np.r_[model.room_above, model.room_below] / np.tile(self._depth * model.units, 2)
         inwards = sparse.diags(sides) @ self._normals
         unlimited = np.full(count, np.inf)
@@ -173,7 +176,7 @@ class Cells:
         return point if (sides * point.rows[self._rows[self._leaders]] > 0).all() else None
 
     def _pivots(self) -> Iterator[Array]:
-        """The opposite cell, and then each time across the walls beyond which the slope falls."""
+        """Yield the opposite cell, and then each across the walls beyond which the slope falls."""
         sides = self._sides(self._own.model)
         yield -sides
         seen = {sides.tobytes(), (-sides).tobytes()}
@@ -186,8 +189,9 @@ class Cells:
             yield sides
 
     def _falling(self, sides: Array) -> Mask:
-        """The surfaces across which the last Lagrangian falls, if their normals are independent."""
-        model, weights = self._model, self._last.weights.copy()
+        """Return the surfaces across which the last Lagrangian falls, for independent normals."""
+        model = self._model
+        weights = self._last.weights.copy()
         weights[self._rows] = 0.0
         opposite = model.at(self._forced(-sides), model.walls)
         slope = np.nan_to_num(Multipliers(opposite, weights).slope + self._last.bounds)
@@ -199,7 +203,7 @@ class Cells:
 
     @cached_property
     def _normals(self) -> sparse.csr_matrix:
-        """Of the surfaces on the active branch, for moves in the variables' units."""
+        """Return the surfaces' normals on the active branch, for moves in the variables' units."""
         form = self._model.form
         in_x = sparse.vstack([sparse.identity(form.n), form.branch.tangent], "csr")
         normals = form.jacobian[self._rows[self._leaders]] @ in_x

@@ -63,7 +63,7 @@ def kink_of(block: Any) -> Kink | None:
 
 
 def through(x: Any, knots: list[Any], heights: list[Any]) -> Any:
-    """The function through these points, whose first and last pieces go on beyond them."""
+    """Return the function through these points, whose first and last pieces go on beyond them."""
     points = list(zip(knots, heights, strict=True))
     slopes = [(y1 - y0) / (x1 - x0) for (x0, y0), (x1, y1) in pairwise(points)]
     lines = [y + slope * (x - knot) for (knot, y), slope in zip(points, slopes, strict=False)]
@@ -78,7 +78,7 @@ def through(x: Any, knots: list[Any], heights: list[Any]) -> Any:
 
 
 def extremum(terms: Sequence[Any], greatest: bool) -> Any:
-    """One of Pyomo's nodes for a maximum or a minimum, or a number."""
+    """Return one of Pyomo's nodes for a maximum or a minimum, or a number."""
     name = "MaxExpression" if greatest else "MinExpression"
     if len(terms) == 1:
         return terms[0]
@@ -114,7 +114,7 @@ def _as_built(curve: internals.Curve) -> Statement:
 def _piecewise(
     x: Any, y: Any, knots: list[float], heights: list[float], lower: int | None, upper: int | None
 ) -> Iterator[Row]:
-    """A breakpoint that is given twice is a vertical piece, on which y may lie anywhere."""
+    """Yield the curve's rows. A knot that is given twice is a vertical piece, where y is free."""
     if len(set(knots)) == len(knots):
         yield Row(lower, y - through(x, knots, heights), upper)
         if not (x.has_lb() and x.has_ub() and knots[0] <= x.lb and x.ub <= knots[-1]):
@@ -129,7 +129,7 @@ def _piecewise(
 
 
 def _complementarity(block: Any) -> Iterator[Row]:
-    """Pyomo's two sides have two finite limits between them."""
+    """Yield the rows of a complementarity, whose two sides have two finite limits between them."""
     sides = internals.sides_of(block)
     for side in sides:
         if len(side) == 2:  # An equality leaves the other side free.

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, Mask
 from branchinfo.base.patterns import entries_in, rows_of
-from branchinfo.subproblems.links import Link, Places
+from branchinfo.subproblems.links import Link, LinkPlaces
 
 if TYPE_CHECKING:
     from branchinfo.encoding.lifting import Block
@@ -130,11 +130,11 @@ class DataLinks:
         return True
 
 
-def _places(group: list[_Data]) -> Places:
+def _places(group: list[_Data]) -> LinkPlaces:
     if not group:
-        return Places(*np.zeros((2, 0), dtype=np.intp))
+        return LinkPlaces(*np.zeros((2, 0), dtype=np.intp))
     inputs = np.unique(np.concatenate([data.inputs for data in group])).astype(np.intp)
-    return Places(inputs, np.concatenate([data.outputs for data in group]))
+    return LinkPlaces(inputs, np.concatenate([data.outputs for data in group]))
 
 
 def _in_z(data: _Data, jacobian: sparse.csr_matrix, inputs: Indices) -> Any:

@@ -26,7 +26,7 @@ from scipy import sparse
 from branchinfo.base.arrays import Array, Indices, Mask, with_entries
 from branchinfo.base.patterns import Assembly, as_slice, compressed, rows_of, times, transposed
 from branchinfo.subproblems.factors import DENSE_SHARE, SMALL_SYSTEM, DenseFactors, Ordering
-from branchinfo.subproblems.links import Link, Places, as_dense
+from branchinfo.subproblems.links import Link, LinkPlaces, as_dense
 
 #: Up to this many long rows join the border. Each costs a solve with the interior for each
 #: factorisation, so more stay in the interior.
@@ -38,14 +38,14 @@ DIAGONAL_GROWTH = 1e-15
 
 
 class BorderedPattern:
-    """For a sum of terms at (`rows`, `columns`), each of which stands for its mirror image too.
+    """The pattern of a sum of terms at (`rows`, `columns`) and at their mirror images.
 
     Only the unknowns that are `present` take part. A few `long` equations join the border, with the
     unknowns that only they involve, as those have no pivots of their own.
     """
 
     def __init__(
-        self, rows: Indices, columns: Indices, present: Mask, tall: Places, long: Indices
+        self, rows: Indices, columns: Indices, present: Mask, tall: LinkPlaces, long: Indices
     ) -> None:
         inner = present.copy()
         inner[tall.inputs] = inner[tall.outputs] = False
@@ -58,9 +58,11 @@ class BorderedPattern:
             outer = outer if outer.size <= SMALL_SYSTEM else long
             inner[outer] = False
         #: The border is not meant to be definite.
-        self.has_equations, interior = outer.size > 0, np.flatnonzero(inner)
+        self.has_equations = outer.size > 0
+        interior = np.flatnonzero(inner)
         self.order = np.concatenate([interior, outer, tall.inputs, tall.outputs])
-        size, self.position = self.order.size, np.zeros(present.size, dtype=np.intp)
+        size = self.order.size
+        self.position = np.zeros(present.size, dtype=np.intp)
         self.position[self.order] = own = np.arange(size)
         rows, columns = self.position[rows], self.position[columns]
         assembly = Assembly(
@@ -69,8 +71,10 @@ class BorderedPattern:
             (size, size),
         )
         self.lower = lower = assembly.pattern
-        #: The number of entries, each term's entry, and those of the diagonal.
-        self.entries, self.slots = lower.data.size, assembly.slots[: rows.size]
+        #: The number of entries.
+        self.entries = lower.data.size
+        #: The entry of each term, and those of the diagonal.
+        self.slots = assembly.slots[: rows.size]
         self.diagonal = lower.indptr[1:].astype(np.intp) - 1
         #: Where the border begins and ends.
         self.first, self.last = interior.size, size - tall.outputs.size
@@ -78,13 +82,14 @@ class BorderedPattern:
         if self.last <= SMALL_SYSTEM or off_diagonal > DENSE_SHARE * self.first**2:
             self.first = 0
         #: Those that are solved for, and their entries on the diagonal.
-        self.unknowns, self.pivots = as_slice(self.order[: self.last]), self.diagonal[: self.last]
+        self.unknowns = as_slice(self.order[: self.last])
+        self.pivots = self.diagonal[: self.last]
         self.ordering = Ordering(self._interior(lower)) if self.first else None
         self._divide(lower)
 
     @cached_property
     def upper(self) -> sparse.csc_matrix:
-        """The transpose of the pattern."""
+        """Return the transpose of the pattern."""
         return transposed(self.lower)
 
     def _interior(self, lower: sparse.csr_matrix) -> sparse.csc_matrix:
@@ -127,11 +132,15 @@ class BorderedFactors:
         links: tuple[Link | None, Link | None],
         is_saddle: bool,
     ) -> None:
-        self._pattern, self._entries, (self._tall, self._wide) = pattern, entries, links
+        self._pattern = pattern
+        self._entries = entries
+        self._tall, self._wide = links
         entries = entries.copy()
-        added, growth = regularisation[0], 1 + DIAGONAL_GROWTH + regularisation[1]
+        added, share = regularisation
+        growth = 1 + DIAGONAL_GROWTH + share
         entries[pattern.pivots] = growth * entries[pattern.pivots] + added
-        first, ordering = pattern.first, pattern.ordering
+        first = pattern.first
+        ordering = pattern.ordering
         self._interior = ordering.factorise(entries[: pattern.split[0]]) if ordering else None
         self._border = None
         if first < pattern.last or self._wide:
@@ -149,25 +158,26 @@ class BorderedFactors:
 
     @property
     def has_definite_border(self) -> bool:
-        """Whether the border, if there is one, is positive definite."""
+        """Return whether the border, if there is one, is positive definite."""
         return self._border is None or self._border.negatives == 0
 
     @property
     def negatives(self) -> int:
-        """The number of negative eigenvalues once the links are substituted; -1 if singular."""
+        """Return the number of negative eigenvalues with the links substituted; -1 if singular."""
         counts = [part.negatives for part in (self._interior, self._border) if part]
         multipliers = self._wide.outputs.size if self._wide else 0
         return -1 if min(counts) < 0 else sum(counts) - multipliers
 
     def solve(self, right: Array, refine: bool) -> Array:
-        """Solve the regularised system, and perhaps `refine`. `right` is overwritten.
+        """Return the regularised system's solution, perhaps `refine`d. `right` is overwritten.
 
         Woodbury's identity loses digits as the weights spread, so it is always refined.
         """
         pattern, wide = self._pattern, self._wide
         answer, multipliers = self._solve(right, 0.0)
         for _ in range(WIDE_REFINEMENTS if wide else refine):
-            moved, mismatch = answer[pattern.order], np.zeros(0)
+            moved = answer[pattern.order]
+            mismatch = np.zeros(0)
             product = times(with_entries(pattern.lower, self._entries), moved)
             product += times(with_entries(pattern.upper, self._entries), moved)
             residual = right.copy()
@@ -183,11 +193,14 @@ class BorderedFactors:
         return answer
 
     def _solve(self, right: Array, of_wide: Array | float) -> tuple[Array, Array]:
-        """The unknowns, and the multipliers of the wide equations."""
-        pattern, first, last = self._pattern, self._pattern.first, self._pattern.last
+        """Return the unknowns, and the multipliers of the wide equations."""
+        pattern = self._pattern
+        first, last = pattern.first, pattern.last
         if self._tall:
             self._tall.pull(right)
-        answer, parts, outer = np.zeros(right.size), right[pattern.unknowns], right[:0]
+        answer = np.zeros(right.size)
+        parts = right[pattern.unknowns]
+        outer = right[:0]
         if self._border is None and self._interior:
             answer[pattern.unknowns] = self._interior.solve(parts)
         elif self._border:
@@ -204,7 +217,7 @@ class BorderedFactors:
         return answer, outer[last - first :]
 
     def _border_rows(self, entries: Array) -> Array:
-        """The border's rows as a dense array, in which only the lower triangle is valid.
+        """Return the border's rows as a dense array, in which only the lower triangle is valid.
 
         Substituting u = A x adds A' M_uu A + A' M_ux + M_xu A to the block of the tall inputs.
         """
@@ -214,7 +227,8 @@ class BorderedFactors:
         rows.ravel()[pattern.in_border] = entries[slice(*pattern.split)]
         if tall:
             own = last - tall.inputs.size
-            gram, (across, between) = rows[own - first :, own:], pattern.parts
+            gram = rows[own - first :, own:]
+            across, between = pattern.parts
             gram += tall.gram(entries[pattern.diagonal[last:]])
             if across:
                 mixed = as_dense(with_entries(across[1], entries[across[0]]).T @ tall.by_rows).T

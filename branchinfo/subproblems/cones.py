@@ -25,51 +25,51 @@ class Cones:
 
     @cached_property
     def size(self) -> int:
-        """The length of a vector."""
+        """Return the length of a vector."""
         return self.orthant + self.count + self.owner.size
 
     @cached_property
     def degree(self) -> int:
-        """On the central path, the duality gap is this many times the barrier parameter."""
+        """Return the ratio of the duality gap to the barrier parameter on the central path."""
         return self.orthant + self.count
 
     def split(self, v: Array) -> tuple[Array, Array]:
-        """Views of the heads and of the tails."""
+        """Return views of the heads and of the tails."""
         return v[self.orthant : self.degree], v[self.degree : self.size]
 
     def sums(self, of_tails: Array) -> Array:
-        """By cone: the sum over its tail."""
+        """Return each cone's sum over its tail."""
         if self._width:
             return np.add.reduce(of_tails.reshape(self._width, self.count))
         return added_up(self.owner, of_tails, self.count)
 
     @cached_property
     def _width(self) -> int:
-        """The length of every tail, if they are alike, short and stored entry by entry; else 0."""
+        """Return the tails' length if they are alike, short and stored entry by entry; else 0."""
         width = self.owner.size // max(self.count, 1)
         is_regular = np.array_equal(self.owner, np.tile(np.arange(self.count), width))
         return width * (is_regular and width <= self.count)
 
     def determinants(self, v: Array) -> Array:
-        """By cone: the head's square minus the tail's."""
+        """Return for each cone the head's square minus the tail's."""
         head, tail = self.split(v)
         length = np.sqrt(self.sums(tail * tail))
         return (head - length) * (head + length)
 
     def barrier(self, v: Array) -> float:
-        """The logarithmic barrier, which is not finite outside."""
+        """Return the logarithmic barrier, which is not finite outside."""
         total = np.log(v[: self.orthant]).sum()
         return -float(total + np.log(self.determinants(v)).sum() / 2 if self.count else total)
 
     def barrier_slope(self, v: Array, dv: Array) -> float:
-        """The barrier's derivative along `dv`."""
+        """Return the barrier's derivative along `dv`."""
         total = (dv[: self.orthant] / v[: self.orthant]).sum()
         if self.count:
             total += (self._bilinear(v, dv) / self.determinants(v)).sum()
         return -float(total)
 
     def longest_step(self, v: Array, dv: Array, own: Array) -> float:
-        """The step along `dv` that reaches the boundary. `own` are v's determinants."""
+        """Return the step along `dv` that reaches the boundary. `own` are v's determinants."""
         rate = -(dv[: self.orthant] / v[: self.orthant]).min(initial=0.0)
         if self.count:  # The reciprocal of the step is a root of the determinant.
             linear, square = self._bilinear(v, dv) / own, self._bilinear(dv, dv) / own
@@ -97,40 +97,49 @@ class Scaling:
     """
 
     def __init__(self, cones: Cones, slacks: Array, duals: Array) -> None:
-        self._cones, self._slacks, self._duals, k = cones, slacks, duals, cones.orthant
-        self._has_cones, self._determinants = cones.count > 0, (slacks[:0], duals[:0])
-        self.weights = duals[:k] / slacks[:k]
+        self._cones = cones
+        self._slacks, self._duals = slacks, duals
+        self._has_cones = cones.count > 0
+        self._determinants = slacks[:0], duals[:0]
+        self.weights = duals[: cones.orthant] / slacks[: cones.orthant]
         if not cones.count:
             return
-        owner, (s0, s1), (z0, z1) = cones.owner, cones.split(slacks), cones.split(duals)
+        owner = cones.owner
+        (s0, s1), (z0, z1) = cones.split(slacks), cones.split(duals)
         self._determinants = cones.determinants(slacks), cones.determinants(duals)
         of_s, of_z = map(np.sqrt, self._determinants)
         twice_gamma = np.sqrt(2 + 2 * (s0 * z0 + cones.sums(s1 * z1)) / (of_s * of_z))
         to_s, to_z = 1 / (of_s * twice_gamma), 1 / (of_z * twice_gamma)
         self._w0, self._w1 = s0 * to_s + z0 * to_z, s1 * to_s[owner] - z1 * to_z[owner]
-        ratio, self._determinant = of_z / of_s, of_s * of_z
+        ratio = of_z / of_s
+        self._determinant = of_s * of_z
         self.weights = np.concatenate([self.weights, -ratio, ratio[owner]])
-        self.axis, self.axis_weights = np.concatenate([self._w0, -self._w1]), 2 * ratio
+        self.axis = np.concatenate([self._w0, -self._w1])
+        self.axis_weights = 2 * ratio
         self._scaled = self._rotated(z0, z1, 1.0)
 
     @classmethod
     def diagonal(cls, weights: Array) -> "Scaling":
-        """D alone, where there is only an orthant."""
+        """Return the scaling of an orthant with these weights, which serves only for `times`."""
         scaling = cls.__new__(cls)
-        scaling.weights, scaling._has_cones = weights, False
+        scaling.weights = weights
+        scaling._has_cones = False
         return scaling
 
     def longest_steps(self, of_slacks: Array, of_duals: Array) -> tuple[float, float]:
-        """Those that reach the boundary."""
-        longest, own = self._cones.longest_step, self._determinants
+        """Return the steps along these changes that take slacks and duals to the boundary."""
+        longest = self._cones.longest_step
+        own = self._determinants
         return longest(self._slacks, of_slacks, own[0]), longest(self._duals, of_duals, own[1])
 
     def without_heads(self, which: Mask) -> tuple["Scaling", Array, Array]:
-        """The Schur complement of these cones' heads in D, in closed form, for `times`.
+        """Return the Schur complement of these cones' heads in D, in closed form, for `times`.
 
-        Also each head's column of D over its pivot, and one over that pivot; else zeros.
+        With it come each head's column of D over its pivot, and one over that pivot. Both are zero
+        for the other cones.
         """
-        other, cones = copy.copy(self), self._cones
+        other = copy.copy(self)
+        cones = self._cones
         shrink = which / (2 * self._w0**2 - 1)
         other.axis_weights = self.axis_weights * (~which - shrink)
         other._w0 = self._w0 * ~which
@@ -142,7 +151,7 @@ class Scaling:
         )
 
     def times(self, v: Array, skipped: int) -> Array:
-        """D v, for a vector that lacks the orthant's first entries."""
+        """Return D v, for a vector that lacks the orthant's first entries."""
         product = self.weights[skipped:] * v
         if self._has_cones:
             cones = self._cones
@@ -157,16 +166,19 @@ class Scaling:
         return product
 
     def shift(self, target: float, affine: tuple[Array, Array] | None = None) -> Array:
-        """For a step to this barrier parameter. The `affine` (ds, dz) add Mehrotra's correction.
+        """Return the shift of a step to the barrier parameter `target`.
 
-        In the orthant it is (target - ds dz) / z - s. In a cone, the product and the quotient are
-        those of its Jordan algebra, u o v = (u'v, u0 v1 + v0 u1), taken at the scaled point.
+        The `affine` step (ds, dz) adds Mehrotra's correction. In the orthant the shift is
+        (target - ds dz) / z - s. In a cone, the product and the quotient are those of its Jordan
+        algebra, u o v = (u'v, u0 v1 + v0 u1), taken at the scaled point.
         """
-        cones, k = self._cones, self._cones.orthant
+        cones = self._cones
+        k = cones.orthant
         wanted = target if affine is None else target - affine[0][:k] * affine[1][:k]
         shift = wanted / self._duals[:k]
         if cones.count:
-            owner, (v0, v1) = cones.owner, self._scaled
+            owner = cones.owner
+            v0, v1 = self._scaled
             head, tail = np.full(cones.count, target), np.zeros(owner.size)
             if affine is not None:
                 a0, a1 = self._rotated(*cones.split(affine[0]), -1.0)
@@ -179,8 +191,10 @@ class Scaling:
         return shift - self._slacks
 
     def _rotated(self, head: Array, tail: Array, sign: float) -> tuple[Array, Array]:
-        """The product with the scaling matrix W, or for a negative sign with its inverse."""
-        owner, w0, w1 = self._cones.owner, self._w0, self._w1
-        size, along = (self.axis_weights / 2) ** (-sign / 2), self._cones.sums(w1 * tail)
+        """Return the product with the scaling matrix W, or for a negative sign with its inverse."""
+        owner = self._cones.owner
+        w0, w1 = self._w0, self._w1
+        size = (self.axis_weights / 2) ** (-sign / 2)
+        along = self._cones.sums(w1 * tail)
         turned = tail + (sign * head + along / (1 + w0))[owner] * w1
         return size * (w0 * head + sign * along), size[owner] * turned

@@ -16,7 +16,7 @@ NODES = 500
 #: Any clear descent will do, so the search stops at this value, for costs of order one.
 TARGET = -0.1
 #: The free variables are boxed, so that rounding in the rows cannot be made to count.
-FAR = 1e4
+BOX = 1e4
 
 
 class LeastSum(NamedTuple):
@@ -61,7 +61,7 @@ def least_sum(
         np.r_[np.zeros(size), costs, 0 * ones],
         sparse.bmat(blocks, "csc"),
         (np.r_[zeros, 0 * ones, np.ones(names.size)], np.r_[zeros, ones, np.ones(names.size)]),
-        (np.where(is_free, -FAR, 0.0), np.where(is_free, FAR, 1.0)),
+        (np.where(is_free, -BOX, 0.0), np.where(is_free, BOX, 1.0)),
         whole=own.size,
         nodes=NODES,
         target=TARGET,

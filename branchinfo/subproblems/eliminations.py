@@ -26,7 +26,8 @@ class Pairs:
     """
 
     def __init__(self, pattern: NewtonPattern, weights: Array) -> None:
-        count, self._pattern = pattern.layout.pairs.size, pattern
+        self._pattern = pattern
+        count = pattern.layout.pairs.size
         self._first, self._second = slice(count), slice(count, 2 * count)
         self._total = weights[self._first] + weights[self._second]
         self._share = weights[self._first] / self._total
@@ -56,25 +57,29 @@ class Pairs:
 
 
 class Heads:
-    """The same for the head t of a cone |r| <= t.
+    """The head t of a cone |r| <= t is eliminated as the output of a pair is.
 
     The tail r is left with the Schur complement of the head in D as its `scaling`.
     """
 
     def __init__(self, pattern: NewtonPattern, scaling: Scaling) -> None:
-        self._pattern, self._cones = pattern, pattern.layout.cones
+        self._pattern = pattern
+        self._cones = pattern.layout.cones
         self.scaling, self._column, self._inverse = scaling.without_heads(pattern.is_headless)
 
     def reduce(self, r: Array, b: Array, dy: Array) -> None:
-        """As for `Pairs`."""
-        pattern, (head, tail) = self._pattern, self._cones.split(dy)
+        """Set the duals' changes that a zero step in the other variables would bring."""
+        pattern = self._pattern
+        head, tail = self._cones.split(dy)
         self._residual = r[pattern.layout.heads] * pattern.is_headless
         tail += self._column * self._residual[self._cones.owner]
         head[pattern.is_headless] = r[pattern.heads]
 
     def recover(self, b: Array, dz: Array, rows: Array, dy: Array) -> None:
-        """As for `Pairs`."""
-        cones, which = self._cones, self._pattern.is_headless
+        """Complete the step and the changes in the rows."""
+        cones = self._cones
+        which = self._pattern.is_headless
         (head, tail), (b_head, b_tail) = cones.split(rows), cones.split(b)
         rise = b_head - self._inverse * self._residual + cones.sums(self._column * (tail + b_tail))
-        dz[self._pattern.heads], head[which] = rise[which], -rise[which]
+        dz[self._pattern.heads] = rise[which]
+        head[which] = -rise[which]

@@ -19,6 +19,8 @@ from branchinfo.subproblems.links import weighted_gram
 SMALL_SYSTEM = 64
 #: A dense factorisation is also used above this share of nonzeros, as the factors would fill in.
 DENSE_SHARE = 0.2
+#: With room for this many columns, LAPACK pivots in blocks, which is faster.
+LAPACK_BLOCK = 64
 
 
 class DenseFactors:
@@ -30,55 +32,59 @@ class DenseFactors:
     """
 
     def __init__(self, matrix: Array, sign: int, may_pivot: bool) -> None:
-        self._sign, self._pivots, failed = sign, None, True
+        self._sign = sign
+        self._pivots = None
+        failed = True
         if sign:
             self._factors, failed = lapack.dpotrf(matrix.T if sign > 0 else -matrix.T, clean=False)
             self.negatives = 0 if sign > 0 else len(matrix)
         if failed and not may_pivot:
             self.negatives = -1
         elif failed:
-            self._factors, self._pivots, failed = lapack.dsytrf(matrix.T, lwork=64 * len(matrix))
+            work = LAPACK_BLOCK * len(matrix)
+            self._factors, self._pivots, failed = lapack.dsytrf(matrix.T, lwork=work)
             paired = self._pivots < 0  # A 2 x 2 pivot has one eigenvalue of each sign.
             single = np.count_nonzero((self._factors.diagonal() < 0) & ~paired)
             self.negatives = -1 if failed else int(single + np.count_nonzero(paired) // 2)
 
     def solve(self, right: Array) -> Array:
-        """Solve a system with the matrix."""
+        """Return the solution of a system with the matrix."""
         if self._pivots is not None:
             return lapack.dsytrs(self._factors, self._pivots, right)[0]
         return self._sign * lapack.dpotrs(self._factors, right)[0]
 
 
 class DiagonalFactors:
-    """A diagonal matrix needs none."""
+    """A diagonal matrix, which is its own factorisation."""
 
     def __init__(self, diagonal: Array) -> None:
         self._inverse = 1 / diagonal
         self.negatives = int(np.count_nonzero(diagonal < 0)) if diagonal.all() else -1
 
     def solve(self, right: Array) -> Array:
-        """Solve a system with the matrix."""
+        """Return the solution of a system with the matrix."""
         return self._inverse * right
 
     def inverse_gram(self, rows: Array) -> Array:
-        """rows @ inverse @ rows.T."""
+        """Return rows @ inverse @ rows.T."""
         return weighted_gram(rows, self._inverse)
 
 
 class SparseFactors:
-    """QDLDL's L D L', without pivoting. The `Ordering`'s next factorisation overwrites it."""
+    """QDLDL's L D L', without pivoting. An `Ordering`'s next factorisation overwrites it."""
 
     def __init__(self, solver: qdldl.Solver) -> None:
-        self._solver, self.solve = solver, solver.solve
+        self._solver = solver
+        self.solve = solver.solve
 
     @cached_property
     def negatives(self) -> int:
-        """The number of negative eigenvalues, or -1 if a pivot is zero."""
+        """Return the number of negative eigenvalues, or -1 if a pivot is zero."""
         pivots = self._solver.factors()[1]
         return int(np.count_nonzero(pivots < 0)) if pivots.all() else -1
 
     def inverse_gram(self, rows: Array) -> Array:
-        """rows @ inverse @ rows.T."""
+        """Return rows @ inverse @ rows.T."""
         return np.array(list(map(self.solve, rows))) @ rows.T
 
 
@@ -86,10 +92,11 @@ class Ordering:
     """The symbolic factorisation of an upper triangle with a full diagonal, for each thread."""
 
     def __init__(self, upper: sparse.csc_matrix) -> None:
-        self._upper, self._local = upper, threading.local()
+        self._upper = upper
+        self._local = threading.local()
 
     def factorise(self, entries: Array) -> SparseFactors | DiagonalFactors:
-        """The factors of the matrix with these entries."""
+        """Return the factors of the matrix with these entries."""
         upper = self._upper
         if upper.data.size == upper.shape[0]:
             return DiagonalFactors(entries)

@@ -15,7 +15,7 @@ from branchinfo.base.arrays import Array, Indices
 from branchinfo.base.patterns import as_slice
 
 
-class Places(NamedTuple):
+class LinkPlaces(NamedTuple):
     """Where a data matrix acts: v[outputs] = matrix @ v[inputs]."""
 
     inputs: Indices
@@ -25,7 +25,7 @@ class Places(NamedTuple):
 class Link:
     """A data matrix, dense or sparse. It is held as its transpose, whose long rows suit BLAS."""
 
-    def __init__(self, places: Places, parts: Sequence[Any]) -> None:
+    def __init__(self, places: LinkPlaces, parts: Sequence[Any]) -> None:
         """The matrix is its `parts`, one below the other."""
         self.inputs, self.outputs = places
         self._from, self._to = map(as_slice, places)
@@ -50,16 +50,16 @@ class Link:
 
     @cached_property
     def by_rows(self) -> Any:
-        """The matrix in the layout that a product with a sparse one needs."""
+        """Return the matrix in the layout that a product with a sparse one needs."""
         return self.matrix.tocsr() if self.is_sparse else np.ascontiguousarray(self.matrix)
 
     @cached_property
     def magnitudes(self) -> "Link":
-        """The link whose entries are the sizes of this one's."""
-        return Link(Places(self.inputs, self.outputs), [abs(self.matrix)])
+        """Return the link whose entries are the sizes of this one's."""
+        return Link(LinkPlaces(self.inputs, self.outputs), [abs(self.matrix)])
 
     def equations(self, position: Indices, size: int) -> Array:
-        """The rows A x - u among `size` unknowns in these positions, and their multipliers."""
+        """Return the rows A x - u, for `size` unknowns in these positions and the multipliers."""
         if self._equations is None:
             count = self.outputs.size
             self._equations = np.zeros((count, size + count))
@@ -68,12 +68,12 @@ class Link:
         return self._equations
 
     def gram_diagonal(self, weights: Array) -> Array:
-        """The diagonal of `gram`."""
+        """Return the diagonal of `gram`."""
         transpose = self.transpose
         return (transpose.power(2) if self.is_sparse else np.square(transpose)) @ weights
 
     def gram(self, weights: Array) -> Array:
-        """A' diag(weights) A. A sum of squares has the same weights every time."""
+        """Return A' diag(weights) A. A sum of squares has the same weights every time."""
         if self._last_gram is None or not np.array_equal(self._last_gram[0], weights):
             if self.is_sparse:
                 gram = (self.transpose @ sparse.diags(weights) @ self.matrix).toarray()
@@ -84,7 +84,7 @@ class Link:
 
 
 def weighted_gram(rows: Array, weights: Array) -> Array:
-    """rows @ diag(weights) @ rows.T, in half the operations if no weight is negative."""
+    """Return rows @ diag(weights) @ rows.T, in half the operations if no weight is negative."""
     if weights.min(initial=0.0) < 0:
         return (rows * weights) @ rows.T
     scaled = rows * np.sqrt(weights)
@@ -92,5 +92,5 @@ def weighted_gram(rows: Array, weights: Array) -> Array:
 
 
 def as_dense(matrix: Any) -> Array:
-    """A dense or sparse matrix as an array."""
+    """Return a dense or sparse matrix as an array."""
     return matrix.toarray() if sparse.issparse(matrix) else matrix

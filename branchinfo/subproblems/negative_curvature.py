@@ -4,14 +4,15 @@ import numpy as np
 from scipy import linalg, sparse
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.patterns import rows_of
 from branchinfo.subproblems.saddle_point import SaddlePoint
 
 #: Curvature above minus this, in a matrix whose rows sum to at most 1 in size, counts as none.
 FLAT = 1e-7
 #: Up to this size an eigendecomposition is the fastest way.
-SMALL = 120
+FEW_VARIABLES = 120
 #: A matrix with this share of nonzeros is factorised as a dense one.
-DENSE = 0.1
+CHOLESKY_SHARE = 0.1
 #: Keeps the saddle-point matrix regular where rows are dependent.
 REGULARISATION = 1e-10
 #: Rows of length about 1 that differ by less than this are dependent.
@@ -21,14 +22,14 @@ ITERATIONS = 25
 
 
 def is_clearly_semidefinite(matrix: sparse.csr_matrix) -> bool:
-    """True if Gershgorin's discs say so, or for a dense matrix its Cholesky factorisation."""
+    """Return whether Gershgorin's discs show it, or for a dense matrix its Cholesky factors."""
     size = matrix.shape[0]
-    row = np.repeat(np.arange(size), np.diff(matrix.indptr))
-    sums, diagonal = np.bincount(row, np.abs(matrix.data), size), matrix.diagonal()
+    sums = np.bincount(rows_of(matrix), np.abs(matrix.data), size)
+    diagonal = matrix.diagonal()
     if (2 * diagonal >= (1 - FLAT) * sums).all():
         return True
     used = np.flatnonzero(sums)
-    if diagonal.min() < 0 or matrix.nnz < DENSE * used.size**2:
+    if diagonal.min() < 0 or matrix.nnz < CHOLESKY_SHARE * used.size**2:
         return False
     dense = matrix[used][:, used].toarray() + np.diag(FLAT * sums[used])
     return linalg.lapack.dpotrf(dense)[1] == 0
@@ -37,11 +38,11 @@ def is_clearly_semidefinite(matrix: sparse.csr_matrix) -> bool:
 def negative_curvature(
     hessian: sparse.csr_matrix, rows: sparse.csr_matrix, start: Array
 ) -> Array | None:
-    """A v with rows @ v = 0 and v'Hv < 0, on the side of `start`; None if there is none.
+    """Return a v with rows @ v = 0 and v'Hv < 0, on the side of `start`, or None if there is none.
 
     It mixes the directions of most negative curvature, so that it leaves many saddles at once.
     """
-    if start.size <= SMALL:
+    if start.size <= FEW_VARIABLES:
         basis = linalg.null_space(rows.toarray(), DEPENDENT) if rows.nnz else np.eye(start.size)
         values, vectors = np.linalg.eigh(basis.T @ (hessian @ basis))
         if values.min(initial=0.0) >= -FLAT:
@@ -51,11 +52,15 @@ def negative_curvature(
     if _with_shift(hessian, rows, FLAT) is not None:
         return None
     # Inverse iteration, with the least power of two as a shift that makes the matrix definite.
-    low, high, factors = int(np.log2(FLAT)), 2, None
+    low, high = int(np.log2(FLAT)), 2
+    factors = None
     while high - low > 1:
         middle = (low + high) // 2
-        found = _with_shift(hessian, rows, 2.0**middle)
-        low, high, factors = (middle, high, factors) if found is None else (low, middle, found)
+        if found := _with_shift(hessian, rows, 2.0**middle):
+            high = middle
+            factors = found
+        else:
+            low = middle
     if factors is None:
         return None
     v = start
@@ -66,7 +71,7 @@ def negative_curvature(
 
 
 class Projection:
-    """Gives the shortest v with rows @ v = target."""
+    """A call returns the shortest v with rows @ v = target."""
 
     def __init__(self, rows: sparse.csr_matrix) -> None:
         self._size = size = rows.shape[1]

@@ -15,11 +15,10 @@ would fill the matrix, *stay* as equations. What is left is factorised as its sh
 (`bordered`).
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from branchinfo.base.arrays import Array, in_size, with_entries
 from branchinfo.base.patterns import added_up, times
@@ -29,9 +28,6 @@ from branchinfo.subproblems.eliminations import Heads, Pairs
 from branchinfo.subproblems.links import Link
 from branchinfo.subproblems.newton_pattern import NewtonPattern
 
-if TYPE_CHECKING:
-    from branchinfo.subproblems.conic import Values
-
 #: Static regularisation, relative to `natural`. It is added to the variables' diagonal, and
 #: `SADDLE` is subtracted from the equalities', which makes a convex program's matrix
 #: quasi-definite: it then needs no pivoting. `SADDLE`, near the root of the machine epsilon, is for
@@ -40,26 +36,36 @@ if TYPE_CHECKING:
 SADDLE, WOODBURY, DEFINITE = 1e-9, 1e-12, 1e-14
 
 
+class FirstDerivatives(Protocol):
+    """The first derivatives of f and c at an iterate."""
+
+    @property
+    def gradient(self) -> Array: ...
+    @property
+    def jacobian(self) -> sparse.csr_matrix: ...
+    @property
+    def transpose(self) -> sparse.csc_matrix: ...
+
+
 class NewtonSystem:
     """The numerical part, for one solve: `linearise`, `factorise`, and then `solve` at will."""
 
     def __init__(self, pattern: NewtonPattern, tall: Link | None, wide: Link | None) -> None:
-        self._pattern, self._links = pattern, (tall, wide)
+        self._pattern = pattern
+        self._links = tall, wide
         self._jacobian: Any = None
         self._hessian = self._fixed = np.zeros(0)
         #: It is factorised without pivoting although it is indefinite, so it needs regularising.
         self._is_saddle = bool(pattern.staying.size or wide)
         self._level = SADDLE if pattern.staying.size else WOODBURY if wide else DEFINITE
 
-    def linearise(self, values: Values, hessian: Array, units: Array) -> None:
+    def linearise(self, values: FirstDerivatives, hessian: Array, units: Array) -> None:
         """Take the derivatives at an iterate, and the natural size of each variable."""
-        pattern, triangle = self._pattern, self._pattern.layout.hessian
+        pattern = self._pattern
+        triangle = pattern.layout.hessian
         if values.jacobian is not self._jacobian or hessian is not self._hessian:
-            self._jacobian, self._transpose, self._hessian = (
-                values.jacobian,
-                values.transpose,
-                hessian,
-            )
+            self._jacobian, self._transpose = values.jacobian, values.transpose
+            self._hessian = hessian
             if not pattern.layout.cones.count:
                 self._take_rows(pattern.signs)
         scale = np.abs(values.gradient * units).max()
@@ -79,8 +85,9 @@ class NewtonSystem:
         self._added = added[pattern.bordered.unknowns]
 
     def factorise(self, scaling: Scaling, shift: Array | None = None, share: float = 0.0) -> None:
-        """With `shift` added to the Hessian's diagonal, and the whole diagonal times 1 + share."""
-        pattern, bordered, layout = self._pattern, self._pattern.bordered, self._pattern.layout
+        """Factorise, with `shift` added to H's diagonal, and the whole diagonal times 1 + share."""
+        pattern = self._pattern
+        bordered, layout = pattern.bordered, pattern.layout
         self._eliminated: list[Pairs | Heads] = []
         weights = scaling.weights
         if layout.pairs.size:
@@ -92,22 +99,22 @@ class NewtonSystem:
             self._take_rows(np.concatenate([pattern.signs, scaling.axis[pattern.on_axis]]))
             weights = np.concatenate([weights, scaling.axis_weights])
         self._scaling = scaling
-        entries, self._negatives = times(self._weighing, weights), pattern.equalities
+        entries = times(self._weighing, weights)
         entries += self._fixed
+        self._negatives = pattern.equalities
         if pattern.long.size:
             entries[pattern.long_slots] = -1 / weights[pattern.long]
             self._negatives += np.count_nonzero(weights[pattern.long] > 0)
         if shift is not None:
-            entries[bordered.diagonal] += np.append(shift, np.zeros(pattern.staying.size))[
-                bordered.order
-            ]
+            padded = np.append(shift, np.zeros(pattern.staying.size))
+            entries[bordered.diagonal] += padded[bordered.order]
         self._factors = BorderedFactors(
             bordered, entries, (self._added, share), self._links, self._is_saddle
         )
 
     @property
     def is_definite(self) -> bool:
-        """Whether the condensed Hessian is positive definite where the equalities hold.
+        """Return whether the condensed Hessian is positive definite where the equalities hold.
 
         By Sylvester's law of inertia, it is if the matrix has one negative eigenvalue for each
         equality, and for each long row with a positive weight.
@@ -116,17 +123,20 @@ class NewtonSystem:
 
     @property
     def is_regular(self) -> bool:
-        """The same for a convex program, as far as that costs nothing to tell."""
+        """Return whether a convex program's matrix is definite, as far as that is free to tell."""
         return self._is_saddle or self._factors.has_definite_border
 
     def solve(self, r: Array, b: Array, refine: bool) -> tuple[Array, Array, Array]:
-        """dz, C dz and dy. The links' outputs have no part in `r`.
+        """Return dz, C dz and dy. The links' outputs have no part in `r`.
 
         To `refine` is to undo most of the regularisation, by a second solve.
         """
         pattern = self._pattern
-        skipped, k, size = 2 * pattern.layout.pairs.size, pattern.layout.cones.size, pattern.size
-        long, others = pattern.long_rows, slice(skipped, k)
+        size = pattern.size
+        long = pattern.long_rows
+        k = pattern.layout.cones.size
+        skipped = 2 * pattern.layout.pairs.size
+        others = slice(skipped, k)
         dy = np.zeros(b.size)  # what it would be if dz were zero
         dy[others] = self._scaling.times(b[others], skipped)
         if long.size:  # Their dy is solved for, since D would magnify the error in dz.
@@ -150,8 +160,9 @@ class NewtonSystem:
         return dz, rows, dy
 
     def _of_long_rows(self, b: Array) -> Array:
-        """The right-hand side of the long inequalities. That of a cone's axis is zero."""
-        pattern, right = self._pattern, np.zeros(self._pattern.long.size)
+        """Return the right-hand side of the long inequalities. That of a cone's axis is zero."""
+        pattern = self._pattern
+        right = np.zeros(pattern.long.size)
         if right.size:
             right[: pattern.long_rows.size] = b[pattern.long_rows]
             right[: pattern.long_pairs.size] -= b[pattern.layout.pairs.size + pattern.long_pairs]

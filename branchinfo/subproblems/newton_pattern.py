@@ -28,7 +28,7 @@ from branchinfo.base.patterns import (
 from branchinfo.subproblems.bordered import BorderedPattern
 from branchinfo.subproblems.cones import Cones
 from branchinfo.subproblems.factors import SMALL_SYSTEM
-from branchinfo.subproblems.links import Places
+from branchinfo.subproblems.links import LinkPlaces
 
 #: A row with more entries than this stays an equation, as its outer product would be a dense block.
 #: In a `SMALL_SYSTEM`, which is dense anyway, none does.
@@ -53,18 +53,21 @@ class Layout:
     sides: Array
     #: By cone: its head's entry of z if that is as free as a pair's output, and otherwise -1.
     heads: Indices
-    tall: Places
-    wide: Places
+    tall: LinkPlaces
+    wide: LinkPlaces
 
 
 class NewtonPattern:
     """The unknowns are the entries of z, and then a multiplier for each row that stays."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, (rows, self.size) = layout, layout.jacobian.shape
-        self.equalities, self.pairs = rows - layout.cones.size, as_slice(layout.pairs)
+        self.layout = layout
+        rows, self.size = layout.jacobian.shape
+        self.equalities = rows - layout.cones.size
+        self.pairs = as_slice(layout.pairs)
         #: The cones whose heads are eliminated, and those entries of z.
-        self.is_headless, self.heads = layout.heads >= 0, layout.heads[layout.heads >= 0]
+        self.is_headless = layout.heads >= 0
+        self.heads = layout.heads[self.is_headless]
         present = np.ones(self.size, dtype=bool)
         present[layout.pairs] = present[self.heads] = False
         self._condense(present)
@@ -82,8 +85,9 @@ class NewtonPattern:
         self._place_terms(present, stays)
 
     def _condense(self, present: Mask) -> None:
-        """The rows to weigh: a1 - a2, the other inequalities, each cone's axis, the equalities."""
-        jacobian, cones, pairs = self.layout.jacobian, self.layout.cones, self.layout.pairs.size
+        """Form the rows to weigh: a1 - a2, the other inequalities, the cones' axes, equalities."""
+        jacobian, cones = self.layout.jacobian, self.layout.cones
+        pairs = self.layout.pairs.size
         entry = np.flatnonzero(present[jacobian.indices])
         row = rows_of(jacobian)[entry]
         self.signs = compact(np.where((row >= pairs) & (row < 2 * pairs), -1.0, 1.0), np.int8)
@@ -100,14 +104,16 @@ class NewtonPattern:
         )
 
     def _place_terms(self, present: Mask, stays: Mask) -> None:
-        """The short rows' outer products, then the Hessian, then the rows that stay."""
-        condensed, hessian = self.condensed.pattern, self.layout.hessian
+        """Place the short rows' outer products, then the Hessian, then the rows that stay."""
+        condensed = self.condensed.pattern
+        hessian = self.layout.hessian
         row, column = rows_of(condensed), condensed.indices
         #: The condensed entries of the rows that stay, and every two entries of each other row.
         self.kept, short = np.flatnonzero(stays[row]), np.flatnonzero(~stays[row])
         which, right = ranges(short, condensed.indptr[1:][row[short]])
         self.left, self.right = compact(short[which]), compact(right)
-        equation, long = self.size + stays.cumsum() - 1, self.size + np.arange(self.long.size)
+        equation = self.size + stays.cumsum() - 1
+        long = self.size + np.arange(self.long.size)
         self.bordered = bordered = BorderedPattern(
             np.concatenate([column[self.left], hessian.rows, equation[row[self.kept]]]),
             np.concatenate([column[self.right], hessian.columns, column[self.kept]]),

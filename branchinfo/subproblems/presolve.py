@@ -12,30 +12,37 @@ from scipy import sparse
 
 from branchinfo.subproblems.sparse_qp import QPSolution, SparseQP
 
+#: Taking one row out of a wider maximum saves little, and copies that row into all the others.
 MOST_ARMS = 3
+#: Unless this share of the rows goes, the smaller QP saves less than it costs to make.
+LEAST_SHARE = 0.1
 
 
 def solve_presolved(qp: SparseQP, solve: Callable[[SparseQP], QPSolution]) -> QPSolution:
-    """Solve the smaller QP, and give the solution of the original."""
-    rows, counts = qp.G, np.diff(qp.G.indptr)
+    """Return the solution of the QP, from that of the smaller one."""
+    rows = qp.G
+    counts = np.diff(rows.indptr)
     column = np.repeat(np.arange(counts.size), counts)
     chosen = (counts > 0) & (counts <= MOST_ARMS) & (qp.c > 0) & (np.diff(qp.P.indptr) == 0)
     chosen &= np.isinf(qp.lower) & np.isinf(qp.upper)
     chosen[column[rows.data > 0]] = False
-    if qp.cones is not None or qp.A is not None or chosen.sum() < qp.h.size / 10:
+    if qp.cones is not None or qp.A is not None or chosen.sum() < LEAST_SHARE * qp.h.size:
         return solve(qp)
     # A routed row lies below one variable only, so the chosen columns share no row.
     entries = np.flatnonzero(chosen[column])
     slack = qp.h[rows.indices[entries]] / -rows.data[entries]
     entries = entries[np.lexsort((slack, column[entries]))]
     pivots = entries[np.flatnonzero(np.diff(column[entries], prepend=-1))]
-    taken, columns, factors = rows.indices[pivots], column[pivots], -1 / rows.data[pivots]
+    taken, columns = rows.indices[pivots], column[pivots]
+    factors = -1 / rows.data[pivots]
 
     # v = change @ w + offset, where w holds s in the place of u.
-    by_row, size = rows.tocsr(), counts.size
+    by_row = rows.tocsr()
+    size = counts.size
     scatter = sparse.csr_matrix((factors, (columns, np.arange(taken.size))), (size, taken.size))
     change = scatter @ by_row[taken] + sparse.diags(1.0 + chosen)
-    offset, kept = -(scatter @ qp.h[taken]), np.ones(qp.h.size, dtype=bool)
+    offset = -(scatter @ qp.h[taken])
+    kept = np.ones(qp.h.size, dtype=bool)
     kept[taken] = False
     others = by_row[kept]
     smaller = replace(

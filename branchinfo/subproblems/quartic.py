@@ -13,13 +13,18 @@ from scipy.optimize import brentq
 
 from branchinfo.base.arrays import Array
 
+#: A singular value below this share of the gradients' size is rounding.
+LEAST_SINGULAR_VALUE = 1e-13
+#: Below this square of the pull the step is zero, as its powers would underflow.
+LEAST_PULL = 1e-200
+
 
 def levelling_step(gradients: Array, values: Array) -> Array:
-    """The s of the minimiser. At `x - s` the planes through `values` at `x` are nearly level."""
+    """Return the minimiser's s. At x - s the planes through `values` at x are nearly level."""
     left, sizes, right = np.linalg.svd(gradients - gradients.mean(axis=0), full_matrices=False)
-    sizes[sizes <= 1e-13 * np.abs(gradients).max()] = 0.0
+    sizes[sizes <= LEAST_SINGULAR_VALUE * np.abs(gradients).max()] = 0.0
     pull = sizes * ((values - values.mean()) @ left)
-    if pull @ pull < 1e-200:
+    if pull @ pull < LEAST_PULL:
         return np.zeros(gradients.shape[1])
 
     def coordinates(log_weight: float) -> Array:

@@ -21,6 +21,27 @@ from branchinfo.base.arrays import EPSILON, Array, Indices
 # SciPy wraps it for batches of matrices, which here would double its cost.
 _delete_column = inspect.unwrap(qr_delete)
 
+#: A row enters only if its slope is below the support's by this share, and by this many roundings.
+LEAST_GAIN, GAIN_ROUNDINGS = 1e-11, 16
+#: If more rows than this, and than a third of the support besides, have gone since the last call,
+#: a new factorisation is cheaper than their updates.
+FEW_MISSING = 4
+#: The constant coordinate must stay within this factor of the heaviest row's length, or one of
+#: them drowns the other.
+LIFT_RANGE = 1e2
+#: A column depends on the others if less than this share of it lies outside their span.
+LEAST_INDEPENDENCE = 1e-13
+#: The factors have room for twice the support and this many more rows, so that they seldom move.
+SPARE_ROOM = 16
+#: Below this ratio of squared lengths, the combination has lost half of its digits.
+CANCELLED = 1e-8
+#: Below this ratio of squared lengths, Gram and Schmidt's step must be repeated to stay orthogonal.
+REORTHOGONALISE = 0.25
+#: A dependent row's coordinate below this share of the greatest is rounding, and no pivot.
+LEAST_PIVOT = 1e-12
+#: Keeps 0 / 0 out of the ratio test.
+LEAST_DIVISOR = 1e-300
+
 
 class Combination(NamedTuple):
     """A convex combination of gradients: its `weights`, the `gradient` and its `norm`."""
@@ -69,7 +90,10 @@ class SimplexQP:
             entering = int(slopes.argmin())
             row = gradients[entering]
             noise = math.sqrt(row @ row) * (math.sqrt(gradient @ gradient) + EPSILON * self._lift)
-            if slopes[entering] >= level - 1e-11 * abs(level) - 16 * EPSILON * noise:
+            if (
+                slopes[entering]
+                >= level - LEAST_GAIN * abs(level) - GAIN_ROUNDINGS * EPSILON * noise
+            ):
                 break
             self._enter(entering, row)
             gradient = self._settle(gradients, costs)
@@ -82,7 +106,7 @@ class SimplexQP:
         """Start from what remains of the last support, or else from the best single row."""
         found = self._find(gradients)
         missing = np.flatnonzero(found < 0)
-        if missing.size > 4 + found.size // 3 or not self._weights[found >= 0].any():
+        if missing.size > FEW_MISSING + found.size // 3 or not self._weights[found >= 0].any():
             # Rows that have changed in place probably still belong to the support.
             guess = np.where(found < 0, self._support, found)
             self._support, places = np.unique(guess, return_index=True)
@@ -94,7 +118,7 @@ class SimplexQP:
             for position in missing[::-1]:
                 self._leave(position)
             heaviest = gradients[self._support[self._weights.argmax()]]
-            is_scaled = 1e-2 < math.sqrt(heaviest @ heaviest) / self._lift < 1e2
+            is_scaled = 1 / LIFT_RANGE < math.sqrt(heaviest @ heaviest) / self._lift < LIFT_RANGE
             is_ready = is_scaled or self._factorise(gradients)
         if not is_ready:
             values = np.einsum("ij,ij->i", gradients, gradients) / 2
@@ -104,7 +128,7 @@ class SimplexQP:
         self._weights = self._weights / self._weights.sum()
 
     def _find(self, gradients: Array) -> Indices:
-        """Where each row of the last support is now; -1 where it is gone."""
+        """Return where each row of the last support is now, or -1 where it is gone."""
         n = gradients.shape[1]
         if self._rows.shape[1] != n:
             self._probe = np.sin(np.arange(1.0, n + 1) ** 2)
@@ -122,7 +146,7 @@ class SimplexQP:
         return found
 
     def _factorise(self, gradients: Array) -> bool:
-        """Factorise the support afresh, and say whether its rows are independent."""
+        """Factorise the support afresh, and return whether its rows are independent."""
         rows = gradients[self._support]
         size = len(rows)
         heaviest = rows[self._weights.argmax()]
@@ -134,17 +158,18 @@ class SimplexQP:
             return True
         q, r = qr(columns, mode="economic", check_finite=False)
         self._hold(q, r)
-        return bool((np.abs(r.diagonal()) > 1e-13 * np.linalg.norm(columns, axis=0)).all())
+        least = LEAST_INDEPENDENCE * np.linalg.norm(columns, axis=0)
+        return bool((np.abs(r.diagonal()) > least).all())
 
     def _hold(self, q: Array, r: Array) -> None:
         """Copy a factorisation into arrays with room to grow."""
         size = len(r)
-        room = min(2 * size + 16, len(q))
+        room = min(2 * size + SPARE_ROOM, len(q))
         self._q, self._r = np.empty((len(q), room), order="F"), np.zeros((room, room), order="F")
         self._q[:, :size], self._r[:size, :size] = q, r
 
     def _settle(self, gradients: Array, costs: Array | None) -> Array:
-        """Move to the least point of the support's hull, dropping rows on the way."""
+        """Move to the least point of the support's hull, dropping rows, and return its gradient."""
         while True:
             size = self._support.size
             q = self._q[:, :size]
@@ -154,7 +179,7 @@ class SimplexQP:
                 break
             (falling,) = (target <= 0).nonzero()
             held = self._weights[falling]
-            shares = held / (held - target[falling] + 1e-300)
+            shares = held / (held - target[falling] + LEAST_DIVISOR)
             first = shares.argmin()
             self._weights = np.maximum(self._weights + shares[first] * (target - self._weights), 0)
             self._leave(falling[first])
@@ -163,14 +188,14 @@ class SimplexQP:
             return gradients[self._support[0]]
         self._weights = target
         gradient = (q @ image)[1:]
-        if gradient @ gradient < 1e-8 * self._lift**2:
+        if gradient @ gradient < CANCELLED * self._lift**2:
             # So much has cancelled that the support's slopes differ by rounding: refine once.
             slopes = gradients @ gradient if costs is None else gradients @ gradient + costs
             gradient += (q @ self._affine_step(slopes[self._support], 0.0))[1:]
         return gradient
 
     def _affine_step(self, costs: Array | None, total: float) -> Array:
-        """R @ weights at the least point of the plane on which `lift * sum(weights) == total`."""
+        """Return R @ weights at the least point of the plane `lift * sum(weights) == total`."""
         size = self._support.size
         top = self._q[0, :size]
         if costs is None:
@@ -182,13 +207,14 @@ class SimplexQP:
         """Add a row to the support, in exchange for another if it depends on them."""
         column = np.empty(row.size + 1)
         column[0], column[1:] = self._lift, row
-        least, weight = 1e-13 * math.sqrt(column @ column), 0.0
+        least = LEAST_INDEPENDENCE * math.sqrt(column @ column)
+        weight = 0.0
         while True:
             size = self._support.size
             q = self._q[:, :size]
             inside = column @ q
             rest = column - q @ inside
-            if rest @ rest < 0.25 * (inside @ inside):  # Much cancelled: orthogonalise again.
+            if rest @ rest < REORTHOGONALISE * (inside @ inside):
                 again = rest @ q
                 rest -= q @ again
                 inside += again
@@ -196,7 +222,7 @@ class SimplexQP:
             if size < column.size and (length > least or not size):
                 break
             shares = dtrtrs(self._r[:, :size], inside)[0]
-            giving = np.flatnonzero(shares > 1e-12 * np.abs(shares).max())
+            giving = np.flatnonzero(shares > LEAST_PIVOT * np.abs(shares).max())
             if not giving.size:
                 return
             first = giving[(self._weights[giving] / shares[giving]).argmin()]

@@ -27,14 +27,16 @@ FEW_BOUNDS = 130
 FEW_ENTRIES = 100_000
 #: So are those of an X that is filled to this share, up to this many variables.
 FILLED, MOST_DENSE = 0.2, 2000
+#: With more variables than this for each row, dense normal equations are far larger than X.
+WIDEST = 10
 
 
 def is_dense(shape: tuple[int, int], entries: int, bounds: int, is_nested: bool) -> bool:
-    """Whether an X of this shape, with so many entries, should be stored densely."""
+    """Return whether an X of this shape, with so many entries, should be stored densely."""
     rows, n = shape
     if bounds <= FEW_BOUNDS and n * max(rows, n) <= FEW_ENTRIES:
         return True
-    return not is_nested and entries >= FILLED * rows * n and n <= min(MOST_DENSE, 10 * rows)
+    return not is_nested and entries >= FILLED * rows * n and n <= min(MOST_DENSE, WIDEST * rows)
 
 
 class ProximalQP:
@@ -42,10 +44,11 @@ class ProximalQP:
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
-        self._active_set, self._interior = ByActiveSet(), ByInteriorPoint(ledger.check_time)
+        self._active_set = ByActiveSet()
+        self._interior = ByInteriorPoint(ledger.check_time)
 
     def solve(self, problem: Epigraph, gaps: Array, factor: Factor) -> Minimiser | None:
-        """An infinite gap leaves its inequality out. None if no solver gets an answer."""
+        """Return the minimiser, or None if no solver finds it. An infinite gap omits its row."""
         if not problem.c.size:
             return Minimiser(-factor.after(problem.g), np.zeros(0))
         is_small = isinstance(problem.X, np.ndarray) and problem.c.size <= FEW_BOUNDS + 1

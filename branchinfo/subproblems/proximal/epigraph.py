@@ -28,8 +28,9 @@ class Epigraph:
     starts: Indices
 
     def with_maximum(self, slopes: Array) -> Epigraph:
-        """With one more term in the objective: the maximum of these slopes, in further rows."""
-        count, (rows, bounds) = len(slopes), (self.bound.size, self.c.size)
+        """Return it with one more term in the objective: the maximum of these further rows."""
+        count = len(slopes)
+        rows, bounds = self.bound.size, self.c.size
         nested = self.C
         if isinstance(self.X, np.ndarray):
             stacked = np.concatenate([self.X, slopes])
@@ -41,11 +42,12 @@ class Epigraph:
             if nested is not None:
                 nested = sparse.block_diag([nested, sparse.csr_matrix((count, 1))], "csr")
         bound = np.concatenate([self.bound, np.full(count, bounds)])
-        c, starts = np.concatenate([self.c, [1.0]]), np.concatenate([self.starts, [rows]])
+        c = np.concatenate([self.c, [1.0]])
+        starts = np.concatenate([self.starts, [rows]])
         return Epigraph(self.g, c, stacked, nested, bound, starts)
 
     def reaches(self, direct: Array) -> tuple[Array, Array]:
-        """The most that a unit step changes each inequality and each bound by.
+        """Return the most that a unit step changes each inequality and each bound by.
 
         `direct` has the lengths of the rows of X, in the metric of that step.
         """
@@ -57,12 +59,12 @@ class Epigraph:
 
 
 class Minimiser(NamedTuple):
-    """u, and the inequalities' multipliers."""
+    """The step u, which is `scaled` by the metric, and the inequalities' `multipliers`."""
 
     scaled: Array
     multipliers: Array
 
 
 def positive(sizes: Array) -> Array:
-    """What does not move may be measured in any unit."""
+    """Return the sizes with the greatest in place of each zero, for which any unit will do."""
     return sizes if sizes.all() else np.where(sizes > 0, sizes, sizes.max() or 1.0)

@@ -32,12 +32,13 @@ class ByInteriorPoint:
     """Works in units in which the rows, the cost and the expected step all have length 1."""
 
     def __init__(self, check: Callable[[], object]) -> None:
-        self._check, self._piqp = check, InteriorPoint(check)
+        self._check = check
+        self._piqp = InteriorPoint(check)
         #: The length of the last u as a share of the gradients'. It is the curvature here.
         self._share = 1.0
 
     def solve(self, problem: Epigraph, gaps: Array, factor: Factor) -> Minimiser | None:
-        """None if the answer is not accurate."""
+        """Return the minimiser, or None if the answer is not accurate."""
         slopes = _Slopes(problem.X, factor)
         rows, units = problem.reaches(slopes.lengths * (gaps < math.inf))
         units = positive(units)
@@ -45,30 +46,32 @@ class ByInteriorPoint:
         size = math.sqrt(g @ g + c @ c)
         if not 0 < size < math.inf:
             return None
-        expected, norms = size * self._share, np.maximum(rows, units[problem.bound])
+        expected = size * self._share
+        norms = np.maximum(rows, units[problem.bound])
         limits = gaps / (expected * norms)
         near = np.flatnonzero(
             limits - np.minimum.reduceat(limits, problem.starts)[problem.bound] <= FAR
         )
-        g, c, limits, norms = g / size, c / size, limits[near], norms[near]
+        g, c = g / size, c / size
+        limits, norms = limits[near], norms[near]
 
         def as_sparse() -> SparseQP:
-            """The variables are u, then w = right u, then t."""
+            """Return the QP whose variables are u, then w = right u, then t."""
             matrix = sparse.hstack([*slopes.blocks, _in_bounds(problem, units)], "csr")[near]
             matrix.data /= np.repeat(norms, np.diff(matrix.indptr))
             rank = len(slopes.right)
             links = np.hstack([slopes.right, -np.eye(rank), np.zeros((rank, c.size))])
             cost = np.concatenate([g, np.zeros(rank), c])
             hessian = sparse.diags(self._share * (np.arange(cost.size) < g.size), format="csc")
-            free, equalities = (
-                np.full(cost.size, math.inf),
-                sparse.csc_matrix(links) if rank else None,
-            )
+            free = np.full(cost.size, math.inf)
+            equalities = sparse.csc_matrix(links) if rank else None
             return SparseQP(hessian, cost, matrix.tocsc(), limits, -free, free, equalities)
 
-        qp, is_accurate = None, True
+        qp = None
+        is_accurate = True
         if problem.C is None and isinstance(slopes.main, np.ndarray):
-            dense, owner = slopes.main[near] / norms[:, None], problem.bound[near]
+            dense = slopes.main[near] / norms[:, None]
+            owner = problem.bound[near]
             u, z = minimise_sum_of_maxima(
                 g, self._share, c, dense, limits, owner, TOLERANCE, self._check
             )
@@ -84,7 +87,8 @@ class ByInteriorPoint:
             v, z = exact
         elif not is_accurate:
             return None
-        u, multipliers = v[: g.size], np.zeros(gaps.size)
+        u = v[: g.size]
+        multipliers = np.zeros(gaps.size)
         multipliers[near] = z * size / norms
         self._share = min(max(self._share * math.sqrt(u @ u), SHORT), 1.0)
         return Minimiser(expected * u, multipliers)
@@ -122,7 +126,7 @@ class _Slopes:
 
 
 def _in_bounds(problem: Epigraph, units: Array) -> sparse.csr_matrix:
-    """The inequalities' columns for the bounds, measured in these units."""
+    """Return the inequalities' columns for the bounds, measured in these units."""
     count = problem.bound.size
     own = (-np.ones(count), problem.bound, np.arange(count + 1))
     matrix = sparse.csr_matrix(own, (count, units.size))
