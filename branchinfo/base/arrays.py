@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from branchinfo.base.errors import ModelError
+from branchinfo.base.scipy_internals import with_entries as with_entries
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -20,15 +21,8 @@ SQUARABLE = 1e150
 RESOLVED = 2e-16
 
 
-def with_entries(matrix: Any, entries: Array) -> Any:
-    """A compressed sparse matrix's pattern with other entries, without SciPy's costly checks."""
-    other = object.__new__(type(matrix))
-    vars(other).update(vars(matrix), data=entries)
-    return other
-
-
 def in_size(matrix: Any) -> Any:
-    """A compressed sparse matrix with the sizes of its entries."""
+    """Return a compressed sparse matrix with the sizes of its entries."""
     return with_entries(matrix, np.abs(matrix.data))
 
 
@@ -45,7 +39,7 @@ def as_vector(values: Any, name: str, size: int | None = None, *, finite: bool =
 
 
 def flat(values: Any, name: str) -> Array:
-    """As `as_vector`, whatever its size and its entries."""
+    """Return a 1-D float copy as `as_vector` does, whatever its size and its entries."""
     if type(values) is np.ndarray and values.dtype == float:
         return values.flatten("F")
     if type(values).__name__ == "DM" and values.is_dense():
@@ -60,7 +54,7 @@ def flat(values: Any, name: str) -> Array:
 
 
 def spread(values: Any, name: str, size: int) -> Array:
-    """A vector of this size, where one number holds for every entry."""
+    """Return a vector of this size, where one number holds for every entry."""
     vector = as_vector(values, name, finite=False)
     if vector.size == size:
         return vector
@@ -72,5 +66,5 @@ def spread(values: Any, name: str, size: int) -> Array:
 
 
 def is_usable(gradient: Array) -> bool:
-    """Whether a gradient is finite, and its square too."""
+    """Return whether a gradient is finite, and its square too."""
     return bool(np.abs(gradient).max() < SQUARABLE)

@@ -10,16 +10,20 @@ from scipy import sparse
 
 from branchinfo.base.arrays import Array
 from branchinfo.base.factor import Factor
+from branchinfo.subproblems.active_set import Precision, polished
+from branchinfo.subproblems.libraries import InteriorPoint
 from branchinfo.subproblems.proximal.epigraph import Epigraph, Minimiser, positive
-from branchinfo.subproblems.proximal.polish import polish
 from branchinfo.subproblems.proximal.sum_of_maxima import minimise_sum_of_maxima
-from branchinfo.subproblems.sparse_qp import InteriorPoint, SparseQP
+from branchinfo.subproblems.sparse_qp import SparseQP
 
 #: The duality gap, for a step of size 1.
 TOLERANCE = 1e-9
 #: No step is expected to be shorter than this share of the gradients, as PIQP then loses its way.
 #: One that is shorter is polished.
 SHORT = 1e-3
+#: A polished step is exact to a little above rounding. The bounds t have no curvature, so a
+#: factorisation without pivoting loses its digits unless the regularisation's square exceeds that.
+POLISH = Precision(tolerance=1e-12, regularisation=3e-8)
 #: An inequality this many expected steps away is left out.
 FAR = 1e7
 
@@ -28,12 +32,13 @@ class ByInteriorPoint:
     """Works in units in which the rows, the cost and the expected step all have length 1."""
 
     def __init__(self, check: Callable[[], object]) -> None:
-        self._check, self._piqp = check, InteriorPoint(check)
+        self._check = check
+        self._piqp = InteriorPoint(check)
         #: The length of the last u as a share of the gradients'. It is the curvature here.
         self._share = 1.0
 
     def solve(self, problem: Epigraph, gaps: Array, factor: Factor) -> Minimiser | None:
-        """None if the answer is not accurate."""
+        """Return the minimiser, or None if the answer is not accurate."""
         slopes = _Slopes(problem.X, factor)
         rows, units = problem.reaches(slopes.lengths * (gaps < math.inf))
         units = positive(units)
@@ -41,30 +46,32 @@ class ByInteriorPoint:
         size = math.sqrt(g @ g + c @ c)
         if not 0 < size < math.inf:
             return None
-        expected, norms = size * self._share, np.maximum(rows, units[problem.bound])
+        expected = size * self._share
+        norms = np.maximum(rows, units[problem.bound])
         limits = gaps / (expected * norms)
         near = np.flatnonzero(
             limits - np.minimum.reduceat(limits, problem.starts)[problem.bound] <= FAR
         )
-        g, c, limits, norms = g / size, c / size, limits[near], norms[near]
+        g, c = g / size, c / size
+        limits, norms = limits[near], norms[near]
 
         def as_sparse() -> SparseQP:
-            """The variables are u, then w = right u, then t."""
+            """Return the QP whose variables are u, then w = right u, then t."""
             matrix = sparse.hstack([*slopes.blocks, _in_bounds(problem, units)], "csr")[near]
             matrix.data /= np.repeat(norms, np.diff(matrix.indptr))
             rank = len(slopes.right)
             links = np.hstack([slopes.right, -np.eye(rank), np.zeros((rank, c.size))])
             cost = np.concatenate([g, np.zeros(rank), c])
             hessian = sparse.diags(self._share * (np.arange(cost.size) < g.size), format="csc")
-            free, equalities = (
-                np.full(cost.size, math.inf),
-                sparse.csc_matrix(links) if rank else None,
-            )
+            free = np.full(cost.size, math.inf)
+            equalities = sparse.csc_matrix(links) if rank else None
             return SparseQP(hessian, cost, matrix.tocsc(), limits, -free, free, equalities)
 
-        qp, is_accurate = None, True
+        qp = None
+        is_accurate = True
         if problem.C is None and isinstance(slopes.main, np.ndarray):
-            dense, owner = slopes.main[near] / norms[:, None], problem.bound[near]
+            dense = slopes.main[near] / norms[:, None]
+            owner = problem.bound[near]
             u, z = minimise_sum_of_maxima(
                 g, self._share, c, dense, limits, owner, TOLERANCE, self._check
             )
@@ -76,14 +83,21 @@ class ByInteriorPoint:
         if not math.isfinite(v.sum() + z.sum()):
             return None
         is_rough = not is_accurate or self._share * np.linalg.norm(v[: g.size]) < SHORT
-        if is_rough and (exact := polish(qp or as_sparse(), v, z)):
+        if is_rough and (exact := _exact(qp or as_sparse(), v, z)):
             v, z = exact
         elif not is_accurate:
             return None
-        u, multipliers = v[: g.size], np.zeros(gaps.size)
+        u = v[: g.size]
+        multipliers = np.zeros(gaps.size)
         multipliers[near] = z * size / norms
         self._share = min(max(self._share * math.sqrt(u @ u), SHORT), 1.0)
         return Minimiser(expected * u, multipliers)
+
+
+def _exact(qp: SparseQP, v: Array, z: Array) -> tuple[Array, Array] | None:
+    """Return the solution and the rows' multipliers from estimates of them, or None."""
+    found = polished(qp, z > qp.h - qp.G @ v, np.zeros(v.size), POLISH, z.clip(0))
+    return None if found is None else (found.v, found.rows.clip(0))
 
 
 class _Slopes:
@@ -112,7 +126,7 @@ class _Slopes:
 
 
 def _in_bounds(problem: Epigraph, units: Array) -> sparse.csr_matrix:
-    """The inequalities' columns for the bounds, measured in these units."""
+    """Return the inequalities' columns for the bounds, measured in these units."""
     count = problem.bound.size
     own = (-np.ones(count), problem.bound, np.arange(count + 1))
     matrix = sparse.csr_matrix(own, (count, units.size))
