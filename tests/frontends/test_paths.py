@@ -10,6 +10,10 @@ from pytest import approx
 from scipy import special
 
 import branchinfo as bi
+from branchinfo.frontends.calls.places import Places
+from branchinfo.frontends.paths.library import RecordedNamespace
+from branchinfo.frontends.paths.number import Number
+from branchinfo.frontends.paths.recording import Recording
 from models import graph_of, least_absolute_deviation, reaches, reading_of
 
 RNG = np.random.default_rng(0)
@@ -224,3 +228,21 @@ def test_the_value_at_a_jump_is_the_functions_own():
 
     result = bi.minimize(function, np.zeros(4))
     assert result.fun == function(result.x)
+
+
+@pytest.mark.parametrize(
+    "call",
+    """math.log(u * u, 3); math.hypot(u, v); math.dist((u, v), (1, 2)); math.prod([u, v], start=2)
+    math.atan2(u, v); math.pow(u, 2); math.fsum(w for w in (u, v)); math.remainder(u, v)
+    math.fmod(u, v); sum(math.modf(u)); sum(math.frexp(u)); math.frexp(0 * u)[1]; math.ldexp(u, 3)
+    u * math.isclose(u, v, abs_tol=1); float(u) * isinstance(u, float)""".replace("\n", ";").split(
+        ";"
+    ),
+)
+def test_a_recording_has_the_values_of_math(call):
+    function = eval(f"lambda u, v: {call}", {"math": math})
+    for x in 3 * np.random.default_rng(0).normal(size=(5, 2)):
+        recording = Recording(x, None, True)
+        twin = RecordedNamespace(Places(function), recording).stand_in(function)
+        found = twin(*(Number(recording, i, value) for i, value in enumerate(recording.values)))
+        assert getattr(found, "value", found) == approx(function(*x.tolist()))

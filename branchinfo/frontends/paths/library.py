@@ -14,6 +14,7 @@ from branchinfo.frontends.paths.number import Number
 from branchinfo.frontends.paths.recording import Recording
 from branchinfo.frontends.tracing.library import ALLOCATING
 from branchinfo.frontends.tracing.namespace import Namespace, Proxy
+from branchinfo.frontends.tracing.python_functions import float_type, math_functions
 
 
 def _has_numbers(value: Any) -> bool:
@@ -23,7 +24,7 @@ def _has_numbers(value: Any) -> bool:
 
 
 def _method(name: str, plain: Callable[..., Any]) -> Callable[..., Any]:
-    """A method of `Number` as a function, which takes plain numbers too."""
+    """Return a method of `Number` as a function that takes plain numbers too."""
 
     def function(*operands: Any) -> Any:
         for operand in operands:
@@ -40,27 +41,34 @@ def _question(test: Callable[[float], bool]) -> Callable[..., Any]:
 
 _METHODS = """sqrt exp expm1 log log1p log2 log10 sin cos tan sinh cosh tanh arcsin arccos arctan
 arcsinh arccosh arctanh arctan2 hypot fabs maximum minimum"""
-#: By name: the functions of NumPy, SciPy and `math`, for single numbers.
+#: By name: the ufuncs of NumPy and SciPy, for single numbers.
 _SCALAR = {name: _method(name, getattr(np, name)) for name in _METHODS.split()}
-_SCALAR |= {f"a{name[3:]}": _SCALAR[name] for name in _SCALAR if name.startswith("arc")}
 _SCALAR |= {name: _question(getattr(math, name)) for name in ("isnan", "isinf", "isfinite")}
 _SCALAR |= {
     "erf": _method("erf", special.erf),
     "fmax": _SCALAR["maximum"],
     "fmin": _SCALAR["minimum"],
-    "pow": pow,
     "expit": lambda u: (1 + _SCALAR["tanh"](u / 2)) / 2,
     "copysign": lambda u, sign: abs(u) if sign >= 0 else -abs(u),
     **dict.fromkeys(["radians", "deg2rad"], lambda u: u * (math.pi / 180)),
     **dict.fromkeys(["degrees", "rad2deg"], lambda u: u * (180 / math.pi)),
 }
-_OF_MATH: dict[str, Callable[..., Any]] = {
-    **_SCALAR,
-    "log": lambda u, base=math.e: _SCALAR["log"](u) / _SCALAR["log"](base),
-    "hypot": lambda *sides: _SCALAR["sqrt"](sum(side**2 for side in sides)),
-    "dist": lambda p, q: _OF_MATH["hypot"](*(a - b for a, b in zip(p, q, strict=True))),
-    "fsum": sum,
+#: The primitives that only `math` needs, as NumPy's own take arrays of `Number`s.
+_FOR_MATH: dict[str, Callable[..., Any]] = {
+    "power": pow,
+    "sum": sum,
+    "prod": math.prod,
+    "floor": math.floor,
+    "trunc": math.trunc,
+    "rint": round,
+    "as_integer": int,
+    "stack": tuple,
+    "fmod": lambda a, b: a - b * math.trunc(a / b),
+    "where": lambda condition, then, otherwise: then if condition else otherwise,
+    "subtract": lambda p, q: [a - b for a, b in zip(p, q, strict=True)],
+    "norm": lambda sides: _SCALAR["sqrt"](sum(side**2 for side in sides)),
 }
+_MATH = math_functions(_SCALAR | _FOR_MATH)
 
 
 def _call(function: Any, *arguments: Any, **keywords: Any) -> Any:
@@ -74,7 +82,7 @@ def _call(function: Any, *arguments: Any, **keywords: Any) -> Any:
     if not _has_numbers(arguments):
         return function(*arguments, **keywords)
     if package_of(function) == "math":
-        return _OF_MATH.get(name, function)(*arguments, **keywords)
+        return _MATH.get(name, function)(*arguments, **keywords)
     if isinstance(function, np.ufunc) and name in _SCALAR and not keywords:
         result = np.frompyfunc(_SCALAR[name], function.nin, 1)(*arguments)
         return np.asarray(result, bool)[()] if name.startswith("is") else result
@@ -93,19 +101,9 @@ def _extremum(original: Any, pair: Callable[..., Any], *arguments: Any, **keywor
     return functools.reduce(pair, items) if are_single and _has_numbers(items) else original(items)
 
 
-class _FloatType(type):
-    dtype = np.dtype(float)
-
-    def __call__(cls, value: Any = 0.0) -> Any:
-        value = value.item() if isinstance(value, np.ndarray) and value.dtype == object else value
-        return value if type(value) is Number else float(value)
-
-    def __instancecheck__(cls, instance: Any) -> bool:
-        return isinstance(instance, float | Number)
-
-
-class _Float(metaclass=_FloatType):
-    """`float`, which lets a `Number` through."""
+def _to_float(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.ndarray) and value.dtype == object else value
+    return value if type(value) is Number else float(value)
 
 
 class RecordedNamespace(Namespace):
@@ -114,7 +112,7 @@ class RecordedNamespace(Namespace):
     builtins = {  # noqa: RUF012
         "max": functools.partial(_extremum, builtins.max, _method("maximum", builtins.max)),
         "min": functools.partial(_extremum, builtins.min, _method("minimum", builtins.min)),
-        "float": _Float,
+        "float": float_type(_to_float, lambda value: type(value) is Number),
     }
 
     def __init__(self, places: Places, recording: Recording) -> None:

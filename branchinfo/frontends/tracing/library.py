@@ -16,7 +16,7 @@ from branchinfo.frontends.tracing.masked import call_ma
 from branchinfo.frontends.tracing.namespace import Namespace, Proxy, is_table
 from branchinfo.frontends.tracing.stand_ins import (
     BUILTINS,
-    Float64,
+    FLOAT64,
     Joiner,
     as_data,
     call_casadi,
@@ -61,7 +61,7 @@ class TracedNamespace(Namespace):
             return self.numeric_function(value)
         if isinstance(value, BuiltinMethodType) and value in HANDLERS:
             return functools.partial(self._calls.call, value)
-        return Float64 if value is np.float64 else data_table(value) if is_table(value) else value
+        return FLOAT64 if value is np.float64 else data_table(value) if is_table(value) else value
 
     def with_dot(self, value: Any) -> Any:
         return as_data(value)

@@ -1,7 +1,6 @@
 """The stand-ins that `library` hands out. On plain values, each acts as its original."""
 
 import builtins
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -27,12 +26,13 @@ from branchinfo.frontends.tracing.array import (
 )
 from branchinfo.frontends.tracing.entrywise import nan_of
 from branchinfo.frontends.tracing.products import as_matrix, from_matrix
+from branchinfo.frontends.tracing.python_functions import float_type, math_functions
 from branchinfo.frontends.tracing.refusals import refusal
 from branchinfo.frontends.tracing.tape import DEFINED
 
 
 class Joiner:
-    """np.r_ or np.c_."""
+    """Stands in for np.r_ or np.c_."""
 
     def __init__(self, original: Any) -> None:
         self._original = original
@@ -40,42 +40,28 @@ class Joiner:
     def __getitem__(self, key: Any) -> Any:
         if not varies(key):
             return self._original[plain(key)]
-        tape, parts = tape_of(key), key if isinstance(key, tuple) else (key,)
+        tape = tape_of(key)
+        parts = key if isinstance(key, tuple) else (key,)
         parts = tuple(np.r_[part] if isinstance(part, slice) else part for part in parts)
         numbers = (part if isinstance(part, str) else numbers_of(part, tape) for part in parts)
         dtype = np.result_type(*(typed(part).dtype for part in parts if not isinstance(part, str)))
         return Traced(tape, self._original[tuple(numbers)], dtype)
 
 
-class _FloatType(type):
-    dtype = np.dtype(float)
-
-    def __call__(cls, value: Any = 0.0) -> Any:
-        if not varies(value):
-            return (float if cls is Float else np.float64)(plain(value))
-        value = typed(value).astype(float)
-        return as_python(value) if cls is Float else value[()]
-
-    def __instancecheck__(cls, instance: Any) -> bool:
-        if isinstance(instance, Traced):
-            return instance.is_scalar and instance.dtype == float
-        return isinstance(instance, float)
-
-    def __eq__(cls, other: object) -> bool:
-        return (
-            type(other) is _FloatType or other is float or other is np.float64 or cls.dtype is other
-        )
-
-    def __hash__(cls) -> int:
-        return hash(float)
+def _to_float(value: Any) -> Any:
+    return as_python(typed(value).astype(float)) if varies(value) else float(plain(value))
 
 
-class Float(metaclass=_FloatType):
-    """`float`, which lets a traced value through."""
+def _to_float64(value: Any) -> Any:
+    return typed(value).astype(float)[()] if varies(value) else np.float64(plain(value))
 
 
-class Float64(metaclass=_FloatType):
-    """`np.float64`, likewise."""
+def _is_float(value: Any) -> bool:
+    return isinstance(value, Traced) and value.is_scalar and value.dtype == float
+
+
+#: `np.float64`, which lets a traced value through.
+FLOAT64 = float_type(_to_float64, _is_float)
 
 
 class _Data(np.ndarray):
@@ -90,7 +76,7 @@ class _Data(np.ndarray):
 
 
 def as_data(value: Any) -> Any:
-    """A matrix as one whose `dot` can be traced in one step. Anything else stays as it is."""
+    """Return a matrix as one whose `dot` can be traced in one step, and anything else as it is."""
     return value.view(_Data) if type(value) is np.ndarray and value.ndim else value
 
 
@@ -116,50 +102,20 @@ def call_casadi(function: Any, *arguments: Any, **keywords: Any) -> Any:
     return to_array(function(*map(to_casadi, arguments), **named))
 
 
+_MATH = math_functions(
+    vars(special) | vars(np) | {"norm": np.linalg.norm, "as_integer": partial(cast, dtype=int)}
+)
+
+
 def call_math(function: Any, *arguments: Any, **keywords: Any) -> Any:
     """Call a function of `math` on values that depend on x."""
     name = function.__name__
-    formula = _MATH.get(name) or getattr(np, name, None) or getattr(special, name, None)
-    if formula is None:
+    if name not in _MATH:
         raise refusal(f"math.{name}")
-    result = formula(*map(operand, arguments), **keywords)
+    result = _MATH[name](*map(operand, arguments), **keywords)
     if isinstance(result, tuple):
         return tuple(map(as_python, result))
     return as_python(cast(result, int) if name in ("floor", "ceil", "trunc") else result)
-
-
-def _is_close(a: Any, b: Any, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> Any:
-    return abs(a - b) <= np.maximum(rel_tol * np.maximum(abs(a), abs(b)), abs_tol)
-
-
-def _frexp(u: Any) -> tuple[Any, Any]:
-    exponent = np.where(u == 0, 0, np.floor(np.log2(abs(u))) + 1)
-    return u / 2**exponent, cast(exponent, int)
-
-
-#: The functions of `math` that NumPy has under another name, or with other arguments.
-_MATH: dict[str, Callable[..., Any]] = {
-    "pow": np.power,
-    "fsum": np.sum,
-    "prod": lambda factors, start=1: start * np.prod(factors),
-    "sumprod": np.dot,
-    "fma": lambda a, b, c: a * b + c,
-    "log": lambda u, base=None: np.log(u) if base is None else np.log(u) / np.log(base),
-    "lgamma": special.gammaln,
-    "hypot": lambda *sides: np.linalg.norm(np.stack(sides)),
-    "dist": lambda p, q: np.linalg.norm(p - q),
-    "remainder": lambda a, b: a - b * np.rint(a / b),
-    "modf": lambda u: (np.fmod(u, 1), np.trunc(u)),
-    "frexp": _frexp,
-    "ldexp": lambda u, exponent: u * 2**exponent,
-    "ulp": lambda u: 2.0 ** (_frexp(u)[1] - 53),
-    "nextafter": lambda u, towards, steps=1: u,  # The step is lost in any graph's rounding.
-    "isclose": _is_close,
-    **{
-        f"a{n}": getattr(np, f"arc{n}")
-        for n in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
-    },
-}
 
 
 def _extremum(original: Any, ignoring_nan: Any, *arguments: Any, **keywords: Any) -> Any:
@@ -212,6 +168,6 @@ BUILTINS = {
     "min": partial(_extremum, builtins.min, np.fmin),
     "sum": _sum,
     "sorted": _sorted,
-    "float": Float,
+    "float": float_type(_to_float, _is_float),
     "len": lambda items: items.shape[0] if isinstance(items, Wrapper) else len(items),
 }
