@@ -80,9 +80,9 @@ class LocalModel:
         return other
 
     def relaxed(self) -> LocalModel:
-        """This model with an epigraph even for the operators that are pressed both ways.
+        """This model with an epigraph even for the operators that are used on both sides.
 
-        That is a convex relaxation of all their branches. See `relations.positions` for pressure.
+        That is a convex relaxation of all their branches. See `linearisation.monotonicity`.
         """
         other = copy.copy(self)
         other.is_relaxed = True

@@ -5,13 +5,13 @@ It is a step of sequential quadratic programming in dz = (dx, dy):
     minimise g'dz + dz'B dz / 2 subject to the linearised rows, the bounds and a box,
 
 where g is the objective's gradient, and B is a diagonal or the convexified Hessian. How an operator
-enters depends on the way in which the objective and the limits press on it (`relations.positions`).
+enters depends on the sides on which the model uses it (`relations.positions`).
 
-- If it is pressed only onto its arms, a maximum y gets its epigraph a_k <= y, and a norm near zero
+- In a convex position, a maximum y gets its epigraph a_k <= y, and a norm near zero
   gets a second-order cone. That covers all of its branches.
-- If it is pressed only off its arms, y equals the active arm, and the others are dropped. For a
+- In a concave position, y equals the active arm, and the others are dropped. For a
   maximum, that underestimates y, and so overestimates the objective.
-- If it is pressed both ways, y equals the active arm, and the others must not overtake that. In a
+- If both sides are used, y equals the active arm, and the others must not overtake that. In a
   relaxed model it gets its epigraph instead.
 """
 
@@ -206,7 +206,7 @@ class _Program:
         model, form, moves = self._model, self._model.form, self._moves
         k = moves.shape[1]
         lower, upper = np.full((2, self._cost.size), [[-np.inf], [np.inf]])
-        if model.is_relaxed:  # An output that is pressed off its arms would have no limit.
+        if model.is_relaxed:  # An output that is used on its concave side would have no limit.
             lower[k:], upper[k:] = -FAR, FAR
         lower[:k], upper[:k] = -radius, radius
         rays = k + np.searchsorted(self._needed, self._rays)
@@ -237,7 +237,7 @@ class _Program:
         model, form = self._model, self._model.form
         pinned = relations.excess(form, form.norm_rows[self._pinned], model.tangents[self._pinned])
         following = relations.following(form, self._followers)
-        # A norm that is only pressed away from zero lies above its tangent, on the ray or off it.
+        # A norm in a concave position lies above its tangent, on the ray or off it.
         norms = np.flatnonzero(self._tangent_planes)
         planes = relations.along_tangents(form, norms, model.tangents)
         return sparse.vstack(

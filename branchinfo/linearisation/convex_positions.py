@@ -1,8 +1,8 @@
 """Choose a model's epigraph form for a solve, and keep it for the next.
 
 An operator is in a *convex position* if replacing it by its epigraph, or a minimum by its
-hypograph, leaves the optimum unchanged. `pressures` tells that from the signs of the slopes in the
-outputs. Those are only sampled, so the choice can be wrong. That costs time, but gives no false
+hypograph, leaves the optimum unchanged. `monotonicity` tells that from the signs of the slopes in
+the outputs. Those are only sampled, so the choice can be wrong. That costs time, but gives no false
 success: the form is a relaxation, and the certificate judges the model itself.
 """
 
@@ -18,8 +18,8 @@ from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.epigraph import EpigraphForm, Limited
 from branchinfo.linearisation.epigraph_program import EpigraphProgram
 from branchinfo.linearisation.generic import generic
+from branchinfo.linearisation.monotonicity import monotonicity
 from branchinfo.linearisation.piecewise import Piecewise
-from branchinfo.linearisation.pressures import pressures
 
 if TYPE_CHECKING:
     from branchinfo.base.ledger import Ledger
@@ -112,15 +112,30 @@ def _signs(program: Program, ledger: Ledger, start: GraphPoint, orientation: Arr
 
 
 def _sides(program: Program, orientation: Array, signs: np.ndarray) -> Array:
-    """By operator: its `orientation` if it is in a convex position, and otherwise 0."""
+    """Return each operator's `orientation` if it is in a convex position, and otherwise 0."""
     operators = program.graph.operators
-    if signs.shape[1] == operators.count:  # Only the objective uses the outputs.
-        pressed = signs * orientation
-        return orientation * ((pressed > 0).any(axis=0) & (pressed >= 0).all(axis=0))
-    limited = np.isfinite(program.lbg), np.isfinite(program.ubg)
-    entries = _entries(program, signs[:, operators.count :])
-    onto, off = pressures(operators, orientation, signs[:, : operators.count], entries, limited)
-    return orientation * (onto & ~off)
+    kind, owner = operators.kind, operators.owner
+    gradients, in_rows = signs[:, : operators.count], signs[:, operators.count :]
+    if not in_rows.size:  # Only the objective uses the outputs.
+        found = monotonicity(gradients, (owner[:0], owner[:0], orientation[:0]), owner)
+        return orientation * found.in_convex_position(orientation)
+    is_term = operators.is_arm | (kind >= Kind.NORM)[owner]
+    # Unless an operator is used on its convex side, it follows its arms, and may turn any of them.
+    rises, falls = (
+        is_term & ((kind == Kind.NORM) | ((kind != Kind.LINK) & (orientation != side)))[owner]
+        for side in (1, -1)
+    )
+    unlimited = np.zeros(operators.row_count, dtype=bool)
+    above, below = (np.append(unlimited, np.isfinite(side)) for side in (program.ubg, program.lbg))
+    found = monotonicity(
+        gradients,
+        _entries(program, in_rows),
+        owner,
+        alike=(is_term, is_term),
+        opposite=(rises, falls),
+        limited=(above, below),
+    )
+    return orientation * found.in_convex_position(orientation)
 
 
 def _entries(program: Program, signs: np.ndarray) -> tuple[Indices, Indices, Array]:

@@ -12,7 +12,7 @@ constraints; the bounds; the cones; and last the equalities.
 For example, min |x - 1| + x**2 becomes min t + x**2 with the rows (x - 1) - t <= 0 and
 (1 - x) - t <= 0. Those are a *pair*: the two arms of an operator whose t only the objective uses,
 and that linearly, so that the Newton system can eliminate it. A norm's cone |r| <= t has the row
--t, its *head*, and the rows -r, its *tail*. `pressures` defines a convex position.
+-t, its *head*, and the rows -r, its *tail*. `monotonicity` defines a convex position.
 """
 
 from __future__ import annotations

@@ -16,10 +16,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from branchinfo.base.arrays import Array, Indices, Mask
+from branchinfo.base.arrays import Array
 from branchinfo.base.patterns import ranges
 from branchinfo.encoding.operators import Kind, Operators
 from branchinfo.linearisation.entries import Entries
+from branchinfo.linearisation.monotonicity import monotonicity
 
 
 class Majorant:
@@ -39,7 +40,9 @@ class Majorant:
         counts = is_term[in_y.row] & (kind[in_y.column] != Kind.SWITCH) & (row_signs != 0)
         in_y, is_negative = in_y.selected(counts), row_signs[counts] < 0
         objective_signs = objective_signs * (kind != Kind.SWITCH)
-        matters = _sides_that_matter(owner[in_y.row], in_y.column, is_negative, objective_signs)
+        entries = in_y.row, in_y.column, row_signs[counts]
+        found = monotonicity(objective_signs[None], entries, owner, alike=(is_term, is_term))
+        matters = np.column_stack(found)
 
         #: By bound: its operator, its side, and whether the objective has it directly.
         self.operator, below = np.nonzero(matters)
@@ -104,15 +107,3 @@ def _can_merge(majorant: Majorant) -> bool:
         return False
     uses = np.bincount(inner, minlength=majorant.side.size) + majorant.is_direct
     return bool(uses.max() == 1 and majorant.is_direct[majorant.bound[row]].all())
-
-
-def _sides_that_matter(outer: Indices, inner: Indices, flips: Mask, objective_signs: Array) -> Mask:
-    """By operator: whether a rise of its output can raise the objective, and whether a fall can."""
-    matters = np.column_stack([objective_signs > 0, objective_signs < 0])
-    flat = matters.reshape(-1)
-    sources = np.concatenate([2 * outer, 2 * outer + 1])
-    targets = np.concatenate([2 * inner + flips, 2 * inner + ~flips])
-    while (reached := flat[sources]).any():
-        flat[targets[reached]] = True
-        sources, targets = sources[~reached], targets[~reached]
-    return matters

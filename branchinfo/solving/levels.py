@@ -22,6 +22,7 @@ from branchinfo.encoding.orders import Order
 from branchinfo.frontends.program import Program
 from branchinfo.linearisation.convex_positions import DISTANCES
 from branchinfo.linearisation.generic import generic
+from branchinfo.linearisation.monotonicity import monotonicity
 from branchinfo.result import Result
 
 #: A sum that has no effect near the start is raised and lowered by this much, to find its sign.
@@ -123,7 +124,7 @@ def _sums(order: Order, column: ca.MX, levels: dict[int, ca.MX]) -> ca.MX:
 
 
 def _convex_corners(program: Program) -> np.ndarray:
-    """By corner: whether the objective and the limits only ever press the sum above it down."""
+    """Return, by corner, whether the sum of the entries above it is in a convex position."""
     lifted = program.graph.compiled.lifted
     orders, outputs = lifted.lifter.orders, [block.output for block in lifted.blocks]
     rises = [ca.MX.sym("rise", len(each.order.corners)) for each in orders]
@@ -134,18 +135,21 @@ def _convex_corners(program: Program) -> np.ndarray:
     results, rise = ca.vertcat(*lifted.closed([lifted.f, lifted.g], outputs)), ca.vertcat(*rises)
     slopes = ca.jacobian(results, rise, {"allow_reverse": False})
     function = ca.Function("slopes", [lifted.x, lifted.p, rise, shift], [results, slopes])
-    pressed = np.append(True, np.isfinite(program.ubg)), np.append(False, np.isfinite(program.lbg))
     move = generic(1, program.x0.size)[0] * np.maximum(np.abs(program.x0), 1.0)
 
-    def pressures(distance: float, by: float) -> np.ndarray:
+    limited = np.isfinite(program.ubg), np.isfinite(program.lbg)
+
+    def sampled(distance: float, by: float) -> np.ndarray:
         x = (program.x0 + distance * move).clip(program.lbx, program.ubx)
         values, found = (part.full() for part in function(x, program.graph.p, 0, by))
         found = np.where(np.isfinite(values), found, 0.0)
-        signed = np.vstack([found[pressed[0]], -found[pressed[1]]])
-        noise = ROUNDING * np.abs(np.nan_to_num(found)).max()
-        return np.array([(signed > noise).any(axis=0), (signed < -noise).any(axis=0)])
+        found = np.where(np.abs(found) > ROUNDING * np.abs(np.nan_to_num(found)).max(), found, 0.0)
+        row, corner = np.nonzero(found[1:])
+        entries = row, corner, found[1 + row, corner]
+        return np.array(monotonicity(found[:1], entries, row[:0], limited=limited))
 
-    down, up = near = np.any([pressures(distance, 0.0) for distance in DISTANCES], axis=0)
-    if not (down | up).all():
-        down, up = np.where(down | up, near, pressures(0.0, FAR) | pressures(0.0, -FAR))
-    return down & ~up
+    found = np.any([sampled(distance, 0.0) for distance in DISTANCES], axis=0)
+    if not (is_used := found.any(axis=0)).all():
+        found = np.where(is_used, found, sampled(0.0, FAR) | sampled(0.0, -FAR))
+    increasing, decreasing = found
+    return increasing & ~decreasing

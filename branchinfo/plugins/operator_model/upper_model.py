@@ -18,9 +18,10 @@ from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, Mask
 from branchinfo.base.patterns import entries_in
-from branchinfo.encoding.codes import reachable
 from branchinfo.encoding.operators import Kind
 from branchinfo.frontends.program import Program
+from branchinfo.linearisation.branch import entries_in_outputs
+from branchinfo.linearisation.monotonicity import monotonicity
 from branchinfo.linearisation.piecewise import Piecewise
 
 Rows = tuple[np.ndarray, ...]
@@ -50,12 +51,14 @@ class UpperModel:
         n, m, operators = form.n, form.m, form.operators
         self.jacobian = form.jacobian
         self._row_count = form.jacobian.shape[0]
+        self._in_outputs = form.in_outputs
         self.norms = np.flatnonzero(operators.kind == Kind.NORM)
         if self.norms.size:  # Away from zero, and on its concave side, a norm follows its tangent.
             self.tangents = form.branch.selection[self.norms]
             self.jacobian = sparse.vstack(
                 [form.jacobian, self.tangents @ form.jacobian], format="csr"
             )
+            self._in_outputs = entries_in_outputs(self.jacobian, n, self.jacobian.shape[0])
         self.components, self.loose = self._components()
         self._first_violation = 2 * m + int(self.loose.sum())
         self.root = self._first_violation + program.lbg.size
@@ -71,17 +74,15 @@ class UpperModel:
         self._varies = operators.kind != Kind.SWITCH
         slopes = np.flatnonzero((form.gradient[n:] != 0) & self._varies)
         in_objective = slopes + m * (form.gradient[n + slopes] < 0)
-        self.roots = np.zeros(self.root + 1, dtype=bool)
-        self.roots[in_objective] = self.roots[self._first_violation :] = True
+        #: The operator of each row of the Jacobian, where a constraint's does not matter.
+        self._owner = np.concatenate(
+            [operators.owner, np.zeros_like(program.lbg, np.intp), self.norms]
+        )
         self.source, self.sign, self.target, self.gap = source, sign, target, gap
         used = self.reached(np.ones(source.size, dtype=bool))
         keep = used[target]
-        self.source, self.sign, self.target, self.gap = (
-            source[keep],
-            sign[keep],
-            target[keep],
-            gap[keep],
-        )
+        self.source, self.sign = source[keep], sign[keep]
+        self.target, self.gap = target[keep], gap[keep]
 
         #: The nodes that are variables, and each node's column.
         self.nodes = np.flatnonzero(used[:-1])
@@ -147,19 +148,27 @@ class UpperModel:
         return matrix[order], offset[order], source[order], norm[order]
 
     def reached(self, rows: Mask) -> Mask:
-        """The nodes that the objective and the constraints reach through these rows."""
-        n, m = self.form.n, self.form.m
-        if self.jacobian.indices.max(initial=0) < n:
-            return self.roots
-        row, column, value = _gathered(self._in_y, self.source[rows])
-        keep = (value != 0) & self._varies[column]
-        copies = column + m * (value * self.sign[rows][row] < 0)
-        norms = self.form.operators.owner[self.components[self.loose]]
-        return reachable(
-            self.roots,
-            np.concatenate([self.target[rows][row[keep]], norms]),
-            np.concatenate([copies[keep], 2 * m + np.arange(norms.size)]),
+        """Return the nodes that the objective and the constraints reach through these rows."""
+        form, m = self.form, self.form.m
+        norms = form.operators.owner[self.components[self.loose]]
+        # By the kind of target (+dy, -dy or a limit), by sign, and by row of the Jacobian.
+        is_used = np.zeros((3, 2, self.jacobian.shape[0]), dtype=bool)
+        if self._in_outputs[0].size:
+            target = self.target[rows]
+            kind = np.where(target < self._first_violation, (target >= m) & (target < 2 * m), 2)
+            is_used[kind, (self.sign[rows] < 0).astype(np.intp), self.source[rows]] = True
+        rise, fall, limit = is_used
+        found = monotonicity(
+            form.gradient[None, form.n :],
+            self._in_outputs,
+            self._owner,
+            alike=(rise[0], fall[1]),
+            opposite=(rise[1], fall[0]),
+            limited=(limit[0], limit[1]),
+            varies=self._varies,
         )
+        violations_and_root = np.ones(self.root + 1 - self._first_violation, dtype=bool)
+        return np.concatenate([*found, found.increasing[norms], violations_and_root])
 
     def binding(self, multipliers: Array, slacks: Array) -> Mask:
         """The rows that an interior-point solution holds tight, and at least one for each copy."""
@@ -176,10 +185,6 @@ class UpperModel:
         )
         weights, tangents = net[: self._row_count], net[self._row_count :]
         return weights + self.tangents.T @ tangents if tangents.size else weights
-
-    @property
-    def _in_y(self) -> sparse.csr_matrix:
-        return self.jacobian[:, self.form.n :]
 
     def _components(self) -> tuple[Indices, Mask]:
         """The cones' rows, and which of them depend on other operators."""
