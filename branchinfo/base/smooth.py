@@ -4,14 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import lru_cache
+from typing import TYPE_CHECKING, TypeVar
 
+import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -46,3 +50,10 @@ class SmoothProgram:
 
 #: Yields programs, is sent the z that each one ended at, and returns the point reached.
 Programs = Generator[SmoothProgram, Array, "Point"]
+
+
+def remembering_last(function: Callable[[Array], T]) -> Callable[[Array], T]:
+    """Return the function with a cache for one z, as a host asks for a result part by part."""
+    # The function gets a copy, as the host may overwrite its own z.
+    cached = lru_cache(maxsize=1)(lambda key: function(np.frombuffer(key).copy()))
+    return lambda z: cached(np.asarray(z, dtype=float).tobytes())

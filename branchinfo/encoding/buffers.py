@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from branchinfo.base.arrays import Array, with_entries
+from branchinfo.base.arrays import Array
 from branchinfo.base.errors import ModelError
 from branchinfo.base.limits import check_evaluations
 from branchinfo.base.patterns import LARGE, blank, unchecked
@@ -53,18 +53,6 @@ class Buffered:
         for i in range(function.n_out()):
             buffer.set_res(i, output[start : (start := start + function.nnz_out(i))].data)
         return inputs, output, evaluate, buffer
-
-
-class SparseBuffered(Buffered):
-    """A function whose output is a sparse matrix. It returns the transpose, in CSR form."""
-
-    def __init__(self, function: ca.Function) -> None:
-        super().__init__(function)
-        self.pattern = transposed_pattern(function.sparsity_out(0))
-
-    def matrix(self, *arguments: Array) -> sparse.csr_matrix:
-        """Evaluate."""
-        return with_entries(self.pattern, self(*arguments))
 
 
 def transposed_pattern(pattern: ca.Sparsity) -> sparse.csr_matrix:

@@ -28,7 +28,7 @@ class CompiledGraph:
         self.has_selects = any(shape.kind == Kind.SELECT for shape in self.operators.shapes)
         #: It has a 2-norm or a link.
         self.has_structure = any(shape.kind >= Kind.NORM for shape in self.operators.shapes)
-        #: The epigraph forms that solves have made, by what they depend on.
+        #: The epigraph forms that solves have made, by what they depend on. None has no Hessian.
         self.forms: dict[bytes, Any] = {}
         #: The last graph that was made from this one by reading complementarity, and its key.
         self.with_minima: tuple[bytes, Any] = (b"", None)

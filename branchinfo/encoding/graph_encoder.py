@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
@@ -11,13 +11,12 @@ from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, as_vector, with_entries
 from branchinfo.base.errors import ModelError
-from branchinfo.base.smooth import Functions
+from branchinfo.base.smooth import Functions, SparseFunction, remembering_last
 from branchinfo.encoding.buffers import EvaluationError
 from branchinfo.encoding.codes import NO_SAY
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.interface import Code, Encoder, Point
 from branchinfo.encoding.operators import Kind, Linearisation
-from branchinfo.encoding.smooth_forms import as_written, with_free_outputs
 from branchinfo.encoding.smooth_graph import Derivatives, FirstOrder
 
 
@@ -190,10 +189,6 @@ class GraphEncoder(Encoder):
         values = self._derivatives.smooth.first_order(z, self.p).rows
         return values if self._derivatives.spread is None else self._derivatives.spread @ values
 
-    def smooth_functions(self, free_outputs: bool) -> Functions:
-        """The model for a smooth solver: as written, or with its outputs y as variables."""
-        return (with_free_outputs if free_outputs else as_written)(self.compiled, self.p)
-
     def sorted_columns(self, x: Array) -> list[Array]:
         """The entries that each order sorts."""
         ends = np.cumsum([each.order.size for each in self._lifted.lifter.orders])
@@ -282,3 +277,29 @@ class GraphEncoder(Encoder):
         if type(x) is np.ndarray and x.shape == (self.n,) and x.dtype == np.float64:
             return x
         return as_vector(x, "x", self.n)
+
+
+def functions_as_written(encoder: GraphEncoder) -> Functions:
+    """Return f and g of x alone, from the graph in which every operator follows its arm.
+
+    This is no method, so that a study's stand-in for the encoder sees every call.
+    """
+    graph = encoder.compiled.lifted.derivatives_in(np.zeros(encoder.operators.count, dtype=bool))
+    point_at = remembering_last(encoder.evaluate)
+    first_order = remembering_last(partial(encoder.first_order, graph))
+    hessian = None
+    if graph.triangle is not None:
+        hessian = SparseFunction(
+            partial(encoder.second_order, graph), graph.triangle.pattern.tocoo()
+        )
+
+    def values(x: Array) -> Array:
+        point = point_at(x)
+        return np.concatenate([[point.value], point.constraints])
+
+    return Functions(
+        values,
+        lambda x: first_order(x).gradient.copy(),
+        SparseFunction(lambda x: first_order(x).jacobian.copy(), graph.pattern.tocoo()),
+        hessian,
+    )

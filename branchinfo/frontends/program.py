@@ -12,7 +12,7 @@ from branchinfo.base.arrays import Array, Mask, as_vector, spread
 from branchinfo.base.errors import ModelError
 from branchinfo.base.smooth import SmoothProgram
 from branchinfo.encoding.compiled import CompiledGraph
-from branchinfo.encoding.graph_encoder import GraphEncoder, shows_operators
+from branchinfo.encoding.graph_encoder import GraphEncoder, functions_as_written, shows_operators
 from branchinfo.encoding.interface import Encoder, Point
 from branchinfo.frontends.calls.black_box import BlackBox
 from branchinfo.frontends.description import Description
@@ -109,7 +109,7 @@ class Program:
 
     def as_written(self) -> SmoothProgram:
         """The program for a smooth solver that is to ignore the kinks."""
-        functions = self.require_graph("A smooth host").smooth_functions(free_outputs=False)
+        functions = functions_as_written(self.require_graph("A smooth host"))
         return SmoothProgram(functions, self.x0, (self.lbx, self.ubx), (self.lbg, self.ubg))
 
     def violations(self, point: Point) -> Array:

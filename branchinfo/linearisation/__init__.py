@@ -20,7 +20,7 @@ For example, |x - 1| + x**2 is f = y + x**2 with y = max(x - 1, 1 - x). The word
 For the model at a point, read `piecewise`, then `branch` (the chain rule), and then its
 simplifications: `hinges`, `surfaces` and `substitution`.
 
-For the smooth program that the Newton methods solve, read `monotonicity` and `convex_positions`
+For the smooth program of a whole solve, read `treatments`, `monotonicity` and `convex_positions`
 (which operators get an epigraph), `epigraph` (the rows), `data_links`, `epigraph_program` (their
 values) and `optimality` (the stopping test).
 """

@@ -1,4 +1,4 @@
-"""Choose a model's epigraph form for a solve, and keep it for the next.
+"""Choose each operator's treatment for a solve, and keep the program's form for the next.
 
 An operator is in a *convex position* if replacing it by its epigraph, or a minimum by its
 hypograph, leaves the optimum unchanged. `monotonicity` tells that from the signs of the slopes in
@@ -20,6 +20,7 @@ from branchinfo.linearisation.epigraph_program import EpigraphProgram
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.monotonicity import monotonicity
 from branchinfo.linearisation.piecewise import Piecewise
+from branchinfo.linearisation.treatments import Treatments
 
 if TYPE_CHECKING:
     from branchinfo.base.ledger import Ledger
@@ -37,45 +38,44 @@ KEPT = 4
 def conic_program(
     program: Program, ledger: Ledger, start: Point, epigraphs: bool, structured: bool
 ) -> EpigraphProgram | None:
-    """With `epigraphs` for the operators in a convex position, or else with none.
+    """Return the program in which operators follow their arms, or None if it has no Hessian.
 
-    Only a `structured` program has cones, and keeps its data matrices apart. None if the model has
-    no second derivatives.
+    With `epigraphs`, those in a convex position get one instead. Only a `structured` program has
+    cones, and keeps its data matrices apart.
     """
-    program.require_graph("An interior-point or active-set host")
-    form = _form(program, ledger, cast("GraphPoint", start), epigraphs, structured)
-    return EpigraphProgram(form, program, ledger, start) if form.has_hessian else None
+    operators = program.require_graph("An interior-point or active-set host").operators
+    sides = np.zeros(operators.count)
+    if epigraphs and (operators.kind != Kind.LINK).any():
+        point = cast("GraphPoint", start)
+        sides = _orientation(program, ledger, point) + structured * (operators.kind == Kind.NORM)
+        if sides.any():
+            sides = _sides(program, sides, _signs(program, ledger, point, sides))
+    form = _form(program, Treatments.of_sides(sides), structured)
+    return None if form is None else EpigraphProgram(form, program, ledger, start)
 
 
-def _form(
-    program: Program, ledger: Ledger, start: GraphPoint, epigraphs: bool, structured: bool
-) -> EpigraphForm:
-    """The form for these limits and slopes' signs, from the model's cache if it is there."""
-    compiled, operators = program.graph.compiled, program.graph.operators
+def _form(program: Program, treatments: Treatments, structured: bool) -> EpigraphForm | None:
+    """Return the form for these treatments and limits, from the model's cache if it is there."""
+    compiled = program.graph.compiled
     lower, upper = program.limits
     if program.disjunctions is not None:
         upper = upper.copy()
         upper[: program.ubg.size][program.disjunctions] = np.inf
-    fixed = lower == upper
-    limited = Limited(np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed, fixed)
-    orientation = np.zeros(operators.count)
-    if epigraphs and (operators.kind != Kind.LINK).any():
-        is_cone = structured * (operators.kind == Kind.NORM)
-        orientation = _orientation(program, ledger, start) + is_cone
-    sides = orientation
-    if orientation.any():
-        sides = _sides(program, orientation, _signs(program, ledger, start, orientation))
-    key = b"".join(part.tobytes() for part in (*limited, sides.astype(np.int8)))
+    limited = Limited.of(lower, upper)
+    key = b"".join(part.tobytes() for part in limited) + treatments.key()
     key += bytes([structured or not compiled.has_structure])
-    form = compiled.forms.get(key)
-    if form is None:
-        form = EpigraphForm(compiled, sides, limited, structured)
-        compiled.forms = dict(list(compiled.forms.items())[1 - KEPT :]) | {key: form}
-    return form
+    forms = compiled.forms  # Another thread may replace it.
+    if key not in forms:
+        graph = compiled.lifted.derivatives_in(treatments.is_variable(compiled.operators))
+        form = None
+        if graph.triangle is not None:
+            form = EpigraphForm(compiled, graph, treatments, limited, structured)
+        compiled.forms = forms = dict(list(compiled.forms.items())[1 - KEPT :]) | {key: form}
+    return forms[key]
 
 
 def _orientation(program: Program, ledger: Ledger, start: GraphPoint) -> Array:
-    """+1 for a maximum or an `if_else` that is one, and -1 for a minimum."""
+    """Return +1 for each maximum or `if_else` that is one, and -1 for each minimum."""
     operators = program.graph.operators
     if program.graph.compiled.has_selects:
         is_select = operators.kind == Kind.SELECT
@@ -88,18 +88,20 @@ def _orientation(program: Program, ledger: Ledger, start: GraphPoint) -> Array:
 
 
 def _signs(program: Program, ledger: Ledger, start: GraphPoint, orientation: Array) -> np.ndarray:
-    """The signs of the slopes in the outputs, with a row for each point that is sampled.
+    """Return the signs of the slopes in the outputs, with a row for each point that is sampled.
 
     The objective's come first, and then the Jacobian's entries in the order of its pattern.
     """
-    graph, n = program.graph.compiled.lifted.derivatives, start.x.size
+    graph = program.graph.compiled.lifted.derivatives
+    n = start.x.size
     z = np.concatenate([start.x, np.where(np.isfinite(start.y), start.y, 1.0)])
     # Each output moves off its arms, as it does in the epigraph.
     move = generic(1, z.size)[0] * np.maximum(np.abs(z), 1.0)
     move[n:] = np.abs(move[n:]) * orientation
-    in_outputs, samples = graph.pattern.indices >= n, []
+    in_outputs = graph.pattern.indices >= n
     are_fixed = graph.has_linear_rows or not in_outputs.any()
     are_fixed = are_fixed and graph.triangle is not None and graph.triangle.rows.max(initial=0) < n
+    samples = []
     for distance in DISTANCES[: 1 if are_fixed else None]:
         sample = z + distance * move
         sample[:n] = sample[:n].clip(program.lbx, program.ubx)
@@ -139,8 +141,9 @@ def _sides(program: Program, orientation: Array, signs: np.ndarray) -> Array:
 
 
 def _entries(program: Program, signs: np.ndarray) -> tuple[Indices, Indices, Array]:
-    """The signs of the rows' slopes in the outputs, as (row, output, sign)."""
-    lifted, n = program.graph.compiled.lifted, program.x0.size
+    """Return the signs of the rows' slopes in the outputs, as (row, output, sign)."""
+    lifted = program.graph.compiled.lifted
+    n = program.x0.size
     pattern = lifted.derivatives.pattern
     at = np.flatnonzero(pattern.indices >= n)
     raw, output = (

@@ -1,13 +1,13 @@
-"""The epigraph form of a model: a smooth conic program, with a fixed pattern.
+"""The smooth program of a whole solve, as a table of rows with a fixed pattern.
 
-An operator in a convex position gets a variable t, and its arms become the inequalities a - t <= 0,
-or a cone for a 2-norm. A link is a variable too. Every other operator stays in the graph, where it
-follows its active arm. The variables are z = (x, t), and each row of the program is
+Each operator has a `Treatment`. With an epigraph it gets a variable t, and its arms become the
+inequalities a - t <= 0, or a cone for a 2-norm. A link is a variable too. An operator that follows
+its active arm stays in the graph. The variables are z = (x, t), and each row of the program is
 
     sign * (a row of the model) + coefficient * (an entry of z) - (a limit).
 
-They come in the order of `Layout`: the operators' arms, pairs first; the limits on the
-constraints; the bounds; the cones; and last the equalities.
+They come in the order of `Layout`: the epigraphs' arms, pairs first; the held operators' rows;
+the limits on the constraints; the bounds; the cones; and last the equalities.
 
 For example, min |x - 1| + x**2 becomes min t + x**2 with the rows (x - 1) - t <= 0 and
 (1 - x) - t <= 0. Those are a *pair*: the two arms of an operator whose t only the objective uses,
@@ -18,20 +18,20 @@ and that linearly, so that the Newton system can eliminate it. A norm's cone |r|
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, Mask
-from branchinfo.base.patterns import Assembly, compact, compressed, entries_in, transposed
+from branchinfo.base.patterns import Assembly, Triangle, compact, compressed, entries_in, transposed
+from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.operators import Kind
+from branchinfo.encoding.smooth_graph import Derivatives
 from branchinfo.linearisation.data_links import DataLinks
+from branchinfo.linearisation.treatments import Treatment, Treatments
 from branchinfo.subproblems.cones import Cones
 from branchinfo.subproblems.newton_pattern import Layout, NewtonPattern
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.compiled import CompiledGraph
 
 #: In place of a row, an entry of z or a limit.
 NONE = -1
@@ -43,6 +43,12 @@ class Limited(NamedTuple):
     below: Mask
     above: Mask
     fixed: Mask
+
+    @classmethod
+    def of(cls, lower: Array, upper: Array) -> Limited:
+        """Return the kinds of these limits."""
+        fixed = lower == upper
+        return cls(np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed, fixed)
 
 
 class _Rows(NamedTuple):
@@ -60,30 +66,40 @@ class _Rows(NamedTuple):
 
 
 class EpigraphForm:
-    """`sides` is +1 for an output that lies above its arms, -1 for one below them, and else 0."""
+    """All that solves with the same treatments and the same kinds of limit have in common.
+
+    The `graph` is a function of x and of the outputs that the `treatments` make variables. Only a
+    `structured` form keeps its data matrices out of the Jacobian.
+    """
 
     def __init__(
-        self, compiled: CompiledGraph, sides: Array, limited: Limited, structured: bool
+        self,
+        compiled: CompiledGraph,
+        graph: Derivatives,
+        treatments: Treatments,
+        limited: Limited,
+        structured: bool,
     ) -> None:
         self.operators = operators = compiled.operators
-        self.n, self.sides, lifted = compiled.n, sides, compiled.lifted
-        self.is_variable = (sides != 0) | (operators.kind == Kind.LINK)
-        self.graph = lifted.derivatives_in(self.is_variable)
+        self.graph = graph
+        self.n, self.size = compiled.n, graph.shape[1]
+        self.sides = sides = treatments.sides
+        self.is_variable = treatments.is_variable(operators)
         #: By operator: its place in z, if it is a variable.
         self.place = self.n - 1 + self.is_variable.cumsum()
-        self.size = self.graph.shape[1]
-        self.links = DataLinks(lifted.blocks, self.is_variable, self.place, self.graph, structured)
+        blocks = compiled.lifted.blocks
+        self.links = DataLinks(blocks, self.is_variable, self.place, graph, structured)
         self.has_hinges = bool(compiled.has_selects and sides[operators.kind == Kind.SELECT].any())
-        self.has_hessian = self.graph.triangle is not None
-        if self.graph.triangle is not None:
-            self.triangle = self.graph.triangle
-            self._arrange(limited, compiled.n_constraints)
-            self._compose()
+        #: The Hessian's pattern, which is empty if the graph has no second derivatives.
+        self.triangle = graph.triangle or Triangle(sparse.csr_matrix((self.size, self.size)))
+        self._arrange(treatments.chosen == Treatment.HOLD, limited, compiled.n_constraints)
+        self._compose()
 
-    def _arrange(self, limited: Limited, constraints: int) -> None:
+    def _arrange(self, is_held: Mask, limited: Limited, constraints: int) -> None:
         """Make the table of rows."""
         operators, sides, place = self.operators, self.sides, self.place
-        owner, is_norm = operators.owner, operators.kind == Kind.NORM
+        owner = operators.owner
+        is_norm = operators.kind == Kind.NORM
         has_two = np.where(
             operators.kind <= Kind.MIN, operators.width == 2, operators.kind == Kind.SELECT
         )
@@ -97,7 +113,8 @@ class EpigraphForm:
         links = self.links.as_equations
 
         def limits(among: Mask, sign: float) -> list[_Rows]:
-            first, at = among.size * (sign > 0), np.flatnonzero(among)
+            first = among.size * (sign > 0)
+            at = np.flatnonzero(among)
             of_g, of_x = at[at < constraints], at[at >= constraints]
             return [
                 _Rows(operators.row_count + of_g, sign, limit=first + of_g),
@@ -106,16 +123,15 @@ class EpigraphForm:
 
         lower, upper = limits(limited.below, -1.0), limits(limited.above, 1.0)
         side = sides[owner[arms]]
-        groups = [
-            _Rows(arms, side, place[owner[arms]], -side),
-            lower[0],
-            upper[0],
-            lower[1],
-            upper[1],
+        kinds = [
+            [_Rows(arms, side, place[owner[arms]], -side), *self._held_rows(is_held)],
+            [lower[0], upper[0]],
+            [lower[1], upper[1]],
+            [_Rows(entry=place[norms], coefficient=-1.0), _Rows(components, -1.0)],
+            [_Rows(operators.row(links, 0), 1.0, place[links], -1.0)],
+            limits(limited.fixed, 1.0),
         ]
-        groups += [_Rows(entry=place[norms], coefficient=-1.0), _Rows(components, -1.0)]
-        groups += [_Rows(operators.row(links, 0), 1.0, place[links], -1.0)]
-        groups += limits(limited.fixed, 1.0)
+        groups = [group for kind in kinds for group in kind]
         ends = np.cumsum([max(_count(group.source), _count(group.entry)) for group in groups])
         integers = compact(np.zeros((3, ends[-1]), np.intp))
         numbers = compact(np.zeros((2, ends[-1])), np.int8)
@@ -126,8 +142,10 @@ class EpigraphForm:
             for column, values in zip(table, group, strict=True) if end > start else ():
                 column[start:end] = values
         #: Where each kind of row lies.
-        self.arms, self.constraints = slice(ends[0]), slice(ends[0], ends[2])
-        self.bounds, self.equal_links = slice(ends[2], ends[4]), slice(ends[6], ends[7])
+        starts = [0, *ends[np.cumsum([len(kind) for kind in kinds]) - 1].tolist()]
+        self.arms, self.constraints, self.bounds, _, self.equal_links, _ = map(
+            slice, starts, starts[1:]
+        )
         #: By row: the output that lies above it, for an arm or a cone's head.
         self.outputs = np.where(self.limit == NONE, self.entry, NONE)
         self.outputs[self.equal_links] = NONE
@@ -135,7 +153,16 @@ class EpigraphForm:
         self.direction = (self.sign + self.coefficient) * (self.limit != NONE)
         #: By row: the variable that it bounds or fixes.
         self.bounded = np.where(self.limit == NONE, NONE, self.entry)
-        self.cones = Cones(int(ends[4]), norms.size, is_cone.cumsum()[owner[components]] - 1)
+        self.cones = Cones(self.bounds.stop, norms.size, is_cone.cumsum()[owner[components]] - 1)
+
+    def _held_rows(self, is_held: Mask) -> list[_Rows]:
+        """Return the held operators' arms less their outputs, and the comparisons' arguments."""
+        if not is_held.any():
+            return []
+        operators, owner = self.operators, self.operators.owner
+        arms = np.flatnonzero(is_held[owner] & operators.is_arm)
+        arguments = np.flatnonzero((is_held & (operators.kind == Kind.SWITCH))[owner])
+        return [_Rows(arms, 1.0, self.place[owner[arms]], -1.0), _Rows(arguments, 1.0)]
 
     @cached_property
     def _is_free(self) -> Mask:
@@ -152,10 +179,12 @@ class EpigraphForm:
 
     def _compose(self) -> None:
         """Write the rows, and their Jacobian, in terms of what the graph evaluates."""
-        count, graph = self.source.size, self.graph
+        graph = self.graph
+        count = self.source.size
         sourced = np.flatnonzero(self.source != NONE)
         which, raw, factors = self.links.spread(self.source[sourced])
-        rows, factors = sourced[which], factors * self.sign[sourced[which]]
+        rows = sourced[which]
+        factors = factors * self.sign[rows]
         #: The rows are this times the graph's rows, plus the `own` entries of z.
         self.selection = compressed(rows, raw, factors, (count, graph.shape[0]))
         self.transposed_selection = transposed(self.selection)
@@ -171,7 +200,7 @@ class EpigraphForm:
         self.transposed_pattern = transposed(self._jacobian.pattern)
 
     def jacobian(self, of_graph: Array) -> sparse.csr_matrix:
-        """The rows' Jacobian, from the entries of the graph's."""
+        """Return the rows' Jacobian, from the entries of the graph's."""
         terms = np.concatenate([self._factors * of_graph[self._slopes], self.own_slopes])
         return self._jacobian.matrix(terms)
 
@@ -181,7 +210,8 @@ class EpigraphForm:
 
         Those are the arms, the cones' rows and the links' equations. A count is at least 1.
         """
-        cones, output = self.cones, np.where(self.limit == NONE, self.entry, NONE)
+        cones = self.cones
+        output = np.where(self.limit == NONE, self.entry, NONE)
         output[cones.degree : cones.size] = self.entry[cones.orthant : cones.degree][cones.owner]
         rows = np.flatnonzero(output != NONE)
         return rows, output[rows], np.maximum(np.bincount(output[rows], minlength=self.size), 1)

@@ -1,4 +1,8 @@
-"""The epigraph form of one solve: with its parameters, its limits and its data matrices."""
+"""The smooth program of one solve: a form with its parameters, limits and data matrices.
+
+The barrier, the active-set host and CasADi's Ipopt take it as it is. `plugins.smooth_form` hands it
+to cyipopt.
+"""
 
 from __future__ import annotations
 
@@ -27,22 +31,34 @@ LEVELS = 3
 
 
 class EpigraphProgram(ConicProgram):
-    """A quadratic program is read from its graph once, and then evaluated by products alone.
+    """A quadratic program is read from its graph once, and then evaluated `by_products` alone.
 
     `ConicProgram` documents the methods. The `links` are the data matrices that stay out of the
     Jacobian: z has entries u = A x, which `completed` fills in and `residual` differentiates.
     """
 
-    def __init__(self, form: EpigraphForm, program: Program, ledger: Ledger, start: Point) -> None:
-        self.form, self.program, self._ledger = form, program, ledger
-        self.n, self.cones, self.encoder = form.n, form.cones, cast("GraphEncoder", program.encoder)
+    def __init__(
+        self,
+        form: EpigraphForm,
+        program: Program,
+        ledger: Ledger,
+        start: Point,
+        by_products: bool = True,
+    ) -> None:
+        self.form = form
+        self.program = program
+        self.encoder = cast("GraphEncoder", program.encoder)
+        self._ledger = ledger
+        self.n, self.cones, self.triangle = form.n, form.cones, form.triangle
+        self.has_constraints = bool(program.lbg.size)
         limits = np.concatenate([*program.limits, [0.0]])
         self._offsets = -form.direction * limits[form.limit]
         self.outputs, self.sides, self.bounded = form.outputs, -form.coefficient, form.bounded
-        self.triangle, self.has_kinks = form.triangle, not form.is_variable.all()
+        self.has_kinks = not form.is_variable.all()
         has_choices = self.has_kinks and program.disjunctions is None
         self.is_piecewise_linear = has_choices and not self.encoder.is_curved
-        self.is_quadratic, self.is_convex = not self.has_kinks and form.graph.is_quadratic, False
+        self.is_quadratic = by_products and not self.has_kinks and form.graph.is_quadratic
+        self.is_convex = False
         z = np.zeros(form.size) if self.is_quadratic else self.z_at(start)
         first = ledger.differentiate(self.encoder.first_order, form.graph, z)
         self.first = self._values(z, first)
@@ -110,25 +126,29 @@ class EpigraphProgram(ConicProgram):
         return Optimality(self, values, duals, hessian)
 
     def model_weights(self, duals: Array) -> Array:
-        """The multipliers of the model's rows: the operators', and then the constraints."""
-        form, sourced = self.form, self.form.source != NONE
+        """Return the multipliers of the model's rows: the operators', and then the constraints."""
+        form = self.form
+        sourced = form.source != NONE
         count = form.operators.row_count + self.program.lbg.size
         return np.bincount(form.source[sourced], (form.sign * duals)[sourced], count).astype(float)
 
     def multipliers(self, duals: Array) -> dict[str, Array]:
-        """Those of the bounds and of the constraints, with CasADi's signs."""
-        form, m = self.form, self.program.lbg.size
+        """Return the multipliers of the bounds and of the constraints, with CasADi's signs."""
+        form = self.form
+        m = self.program.lbg.size
         both = added_up(form.limit % (m + self.n), form.direction * duals, m + self.n)
         return {"lam_x": both[m:], "lam_g": both[:m]}
 
     @cached_property
     def _floors(self) -> Array:
-        """1 for x, and for an output the change in its rows when x changes by 1."""
-        form, floors = self.form, np.zeros(self.form.size)
+        """The least units: 1 for x, and for an output its rows' change when x changes by 1."""
+        form = self.form
+        floors = np.zeros(form.size)
         floors[: self.n] = 1.0
         if form.size == self.n:
             return floors
-        slopes, (rows, target, counts) = in_size(self.first.jacobian), form.under_outputs
+        slopes = in_size(self.first.jacobian)
+        rows, target, counts = form.under_outputs
         for _ in range(LEVELS):
             for link in self.links:
                 floors[link.outputs] = link.magnitudes.matrix @ floors[link.inputs]
@@ -142,7 +162,8 @@ class EpigraphProgram(ConicProgram):
         return np.where(floors > 0, floors, floors[self.n :].max() or 1.0)
 
     def _values(self, z: Array, first: FirstOrder) -> Values:
-        form, jacobian = self.form, self.form.jacobian(first.jacobian)
+        form = self.form
+        jacobian = form.jacobian(first.jacobian)
         rows = times(form.selection, first.rows) + self._offsets
         rows[form.own] += form.own_slopes * z[form.own_entries]
         transpose = with_entries(form.transposed_pattern, jacobian.data)

@@ -8,17 +8,11 @@ m is fitted by least squares to the slopes along a few random directions. `skew`
 those slopes, and `jump` is |a - b - m s|.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from branchinfo.encoding.operators import Kind
-from branchinfo.linearisation.generic import generic
-
-if TYPE_CHECKING:
-    from branchinfo.linearisation.piecewise import Piecewise
+from branchinfo.base.arrays import Array, Mask
+from branchinfo.encoding.compiled import CompiledGraph
+from branchinfo.encoding.graph_encoder import GraphPoint
 
 #: The slopes are compared along this many directions.
 PROBES = 3
@@ -35,28 +29,27 @@ ROUGH_SLOPE, ROUGH_VALUE = 0.5, 0.4
 
 
 class Hinges:
-    """For each of `selects`, whose condition is one of `switches`: is it a hinge, and which way?"""
+    """Tells which of `selects`, each with one of `switches` as its condition, are hinges.
 
-    def __init__(self, form: Piecewise) -> None:
-        self.selects, self.switches = selects, switches = form.encoder.compiled.rules
-        operators, point, n = form.operators, form.point, form.n
-        row, values = operators.row, point.rows
+    The arguments are by row: the `slopes` along `PROBES` directions, the `reach`, and whether the
+    row is `defined` at the point.
+    """
+
+    def __init__(
+        self, compiled: CompiledGraph, point: GraphPoint, slopes: Array, reach: Array, defined: Mask
+    ) -> None:
+        self.selects, self.switches = selects, switches = compiled.rules
+        row = compiled.operators.row
         otherwise, then, switch = row(selects, 0), row(selects, 1), row(switches, 0)
-        # An operator at a tie may take either arm, so it is moved apart from both.
-        nudged = np.bincount(operators.owner, form.close_ties() & operators.is_arm, form.m) > 1
-        nudged |= (operators.kind == Kind.NORM) & form.at_zero()
-        probes = generic(PROBES, n + form.m) * form.units
-        slopes = np.column_stack(
-            [form.jacobian @ form.branch.along(probe[:n], nudged * probe[n:]) for probe in probes]
-        )
+        values = point.rows
         apart, across = slopes[then] - slopes[otherwise], slopes[switch]
         with np.errstate(all="ignore"):
             multiple = (apart * across).sum(1) / (across**2).sum(1)
             skew = np.abs(apart - multiple[:, None] * across).sum(1)
             expected = multiple * values[switch]
             jump = np.abs(values[then] - values[otherwise] - expected)
-            jump -= ROUNDING * (form.reach[then] + form.reach[otherwise] + np.abs(values[then]))
-        usable = form.usable[then] & form.usable[otherwise] & (point.arms[switches] < 2)
+            jump -= ROUNDING * (reach[then] + reach[otherwise] + np.abs(values[then]))
+        usable = defined[then] & defined[otherwise] & (point.arms[switches] < 2)
         steepness = (np.abs(slopes[then]) + np.abs(slopes[otherwise])).sum(1)
         #: The arms meet to first order, as a test of stationarity needs.
         self.exact = usable & (skew <= EXACT * steepness) & (jump <= MISS * np.abs(expected))

@@ -16,16 +16,15 @@ which is its counterpart for the model itself.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from branchinfo.base.arrays import EPSILON, Array, in_size
-from branchinfo.base.patterns import times
-
-if TYPE_CHECKING:
-    from branchinfo.linearisation.epigraph_program import EpigraphProgram
-    from branchinfo.subproblems.conic import Values
+from branchinfo.base.patterns import Triangle, times
+from branchinfo.subproblems.cones import Cones
+from branchinfo.subproblems.conic import Values
+from branchinfo.subproblems.links import Link
 
 #: No scale exceeds the objective's own this many times, as opposite constraints can carry
 #: multipliers of any size.
@@ -38,6 +37,20 @@ LEAST_MOVE = 1e-4
 LEAST_POSITIVE = float(np.finfo(float).tiny)
 #: A row is idle if a unit move of it is worth less than this share of the largest entry's terms.
 IDLE = 10 * NOISE
+
+
+class _Program(Protocol):
+    """What the test reads of a program. `ConicProgram` and `EpigraphProgram` describe each part."""
+
+    n: int
+    cones: Cones
+    triangle: Triangle
+    links: list[Link]
+    has_constraints: bool
+
+    def units(self, z: Array) -> Array: ...
+
+    def residual(self, values: Values, duals: Array) -> Array: ...
 
 
 def is_balanced(residual: Array, terms: Array, bending: Array | float, tol: float) -> bool:
@@ -55,9 +68,7 @@ class Optimality:
     `complementarity` is the sum of dual times slack, with an equality's violation as its slack.
     """
 
-    def __init__(
-        self, conic: EpigraphProgram, values: Values, duals: Array, hessian: Array
-    ) -> None:
+    def __init__(self, conic: _Program, values: Values, duals: Array, hessian: Array) -> None:
         self._conic, self._values, self._duals, self._hessian = conic, values, duals, hessian
         self.units = units = conic.units(values.z)
         self.residual = conic.residual(values, duals)
@@ -75,7 +86,7 @@ class Optimality:
             sizes[:, link.inputs] += sizes[:, link.outputs] @ link.magnitudes.matrix
         slopes, contributed, bending, hidden = sizes * units
         self.terms, self.bending = terms, _ = slopes + contributed, bending
-        if conic.program.lbg.size and (largest := terms.max()) > own:
+        if conic.has_constraints and (largest := terms.max()) > own:
             terms, bending = np.minimum(terms, own), bending * (own / largest)
         scales = terms + bending
         noise = np.minimum(NOISE * scales.max(), 2 * contributed)

@@ -14,7 +14,7 @@ from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint
 from branchinfo.encoding.operators import RUNNING_SUM, Kind
 from branchinfo.linearisation.branch import Branch, entries_in_outputs
 from branchinfo.linearisation.generic import generic
-from branchinfo.linearisation.hinges import Hinges
+from branchinfo.linearisation.hinges import PROBES, Hinges
 from branchinfo.linearisation.substitution import Substitution
 from branchinfo.linearisation.surfaces import SharedKinks, coincident
 
@@ -298,11 +298,24 @@ class Piecewise:
     def _orient_hinges(self) -> None:
         """Treat each `if_else` that is a maximum or a minimum here as one."""
         if (self.operators.kind == Kind.SELECT).any():
-            self.hinges = hinges = Hinges(self)
+            self.hinges = hinges = Hinges(
+                self.encoder.compiled, self.point, self._probed(), self.reach, self.usable
+            )
             self.orientation = self.orientation.copy()
             # Arms that join smoothly, as Huber's do, are exact but not rough, and make no kink.
             self.orientation[hinges.selects] = hinges.sides * (hinges.exact & hinges.rough)
             self._forget("_scales")
+
+    def _probed(self) -> Array:
+        """Return the rows' slopes along `PROBES` directions, with a column for each."""
+        operators, n = self.operators, self.n
+        # An operator at a tie may take either arm, so it is moved apart from both.
+        nudged = np.bincount(operators.owner, self.close_ties() & operators.is_arm, self.m) > 1
+        nudged |= (operators.kind == Kind.NORM) & self.at_zero()
+        probes = generic(PROBES, n + self.m) * self.units
+        return np.column_stack(
+            [self.jacobian @ self.branch.along(probe[:n], nudged * probe[n:]) for probe in probes]
+        )
 
     def _eliminate_shared_kinks(self) -> None:
         """Keep one output for each surface on which two-armed operators switch (`surfaces`)."""

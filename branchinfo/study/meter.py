@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
@@ -10,7 +9,6 @@ import numpy as np
 
 from branchinfo.base.arrays import Array
 from branchinfo.base.ledger import OutOfEvaluations
-from branchinfo.base.smooth import Functions
 from branchinfo.encoding.interface import Code, Encoder, Point
 from branchinfo.frontends.program import Program
 from branchinfo.study.record import FEASIBLE, Series
@@ -73,16 +71,6 @@ class Meter:
     def branch_values(self, codes: Sequence[Code], point: Point) -> Array:
         """Each branch counts as a value."""
         return self._metered(self._encoder.branch_values, "nfev", len(codes))(codes, point)
-
-    def smooth_functions(self, free_outputs: bool) -> Functions:
-        """The functions that a smooth host calls, metered like the rest."""
-        functions = self._encoder.smooth_functions(free_outputs)  # type: ignore[attr-defined]
-        jacobian, hessian = (
-            matrix and replace(matrix, entries=self._metered(matrix.entries, count))
-            for matrix, count in ((functions.jacobian, "njac"), (functions.hessian, "nhess"))
-        )
-        values = self._metered(functions.values, "nfev")
-        return Functions(values, self._metered(functions.gradient, "ngrad"), jacobian, hessian)
 
     def end_at(self, answer: Point, seconds: float) -> None:
         """End the trail at the answer's value: a better point left behind earns nothing."""

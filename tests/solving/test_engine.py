@@ -109,6 +109,13 @@ def test_duals_that_prove_nothing_are_refused():
         assert not examine(program, point, 1e-6, ledger, conic.hint(duals)).is_stationary
 
 
+def test_an_operator_that_follows_its_arm_has_no_row_and_no_variable():
+    program = Program.of(describe(lambda x: np.abs(x) @ [1, -1, 2] + x @ x, np.ones(3)))
+    point, ledger = program.encoder.evaluate(program.x0), Ledger(Settings())
+    for epigraphs, shape in ((False, (0, 3)), (True, (4, 5))):
+        assert conic_program(program, ledger, point, epigraphs, True).first.jacobian.shape == shape
+
+
 def controller(horizon=20):
     """A pendulum that is steered to rest, at an l1 cost on the bounded input."""
     x, u, start = ca.SX.sym("x", 2, horizon + 1), ca.SX.sym("u", 1, horizon), ca.SX.sym("p", 2)

@@ -1,6 +1,7 @@
 """`augment` on solvers that cannot be edited, and the Ipopt adapter."""
 
 import importlib.util
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -118,12 +119,46 @@ def test_ipopt_on_a_smooth_constrained_model(method, capfd):
         (lambda x: ca.sumsqr(ca.fmax(x, 0) - ca.DM([1, -1])) + ca.sumsqr(x - 1), [-3, 3]),
         (lambda x: ca.if_else(x > 0, (x - 1) ** 2, 1 - x), [-4]),
         (lambda x: x - ca.log(x) + ca.fabs(x - 3) / 4, [10]),
+        (lambda x: ca.if_else(x > 1, 2 * (x**2 - 1), 0) + (x - 2) ** 2, [0]),
+        (lambda x: ca.sign(x) * x + (x - 0.2) ** 2, [1]),
+        (lambda x: 3 * ca.norm_2(x[:2]) + ca.norm_2(x[1:] - 1) + ca.sumsqr(x - 0.5), [1, 2, 3]),
+        (lambda x: ca.sumsqr(x) - ca.norm_2(x), [1, 1]),
     ],
 )
 def test_ipopt_switches_arms_until_certified(formula, x0):
     result = solve(formula, x0, "ipopt+branch", options={"finish": False})
     assert result.success
     assert has_no_descent(formula, result.x)
+
+
+class FromTheOtherSide:
+    """Gives Ipopt the model as written, from another start."""
+
+    @bi.hookimpl
+    def smooth_programs(self, run):
+        program = run.program.as_written()
+        assert program.functions.values(np.array([-1.0, 2])) == pytest.approx([6, -2])
+        assert program.functions.jacobian.pattern.shape == (1, 2)
+        return run.evaluate((yield replace(program, start=np.array([-3.0, 1]))))
+
+
+@needs_ipopt
+def test_a_plugin_changes_the_program_as_written():
+    result = bi.minimize(
+        lambda x: (abs(x[0]) - 2) ** 2 + x[1] ** 2 + 1,
+        [3, 1],
+        method="ipopt",
+        constraints={"type": "ineq", "fun": lambda x: x[0] * x[1]},
+        plugins=[FromTheOtherSide()],
+    )
+    assert result.x == pytest.approx([-2, 0], abs=1e-5)
+
+
+@needs_ipopt
+@pytest.mark.parametrize("method", ["ipopt", "ipopt+branch"])
+def test_a_study_counts_the_work_of_ipopt(method):
+    (record,) = bi.compare(["maxq"], [method], sizes=5, workers=1, out=None).runs
+    assert min(record.nfev, record.njac, record.nhess) >= record.nit > 5
 
 
 @needs_ipopt

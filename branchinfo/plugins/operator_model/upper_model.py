@@ -48,7 +48,8 @@ class UpperModel:
 
     def __init__(self, form: Piecewise, shape: Shape, program: Program) -> None:
         self.form, self.shape = form, shape
-        n, m, operators = form.n, form.m, form.operators
+        operators = form.operators
+        n, m = form.n, form.m
         self.jacobian = form.jacobian
         self._row_count = form.jacobian.shape[0]
         self._in_outputs = form.in_outputs
@@ -96,7 +97,7 @@ class UpperModel:
         self.cost[self.column[in_objective]] = np.abs(form.gradient[n + slopes])
 
     def entries(self) -> tuple[Indices, Indices, Array]:
-        """The rows' coefficients as (row, column, value)."""
+        """Return the rows' coefficients as (row, column, value)."""
         n = self.form.n
         row, column, value = _gathered(self.jacobian, self.source)
         value = value * self.sign[row]
@@ -113,7 +114,7 @@ class UpperModel:
         )
 
     def units(self) -> Array:
-        """The natural size of each variable."""
+        """Return the natural size of each variable."""
         form = self.form
         of_z, of_rows = form.typical()
         of_y, of_g = of_z[form.n :], of_rows[form.operators.row_count :]
@@ -122,12 +123,13 @@ class UpperModel:
         return np.where(units > 0, units, 1.0)
 
     def cone_rows(self) -> tuple[sparse.csr_matrix, Array, Indices, Indices]:
-        """The cones, head first: (matrix, offset, source row or -1 for a head, the norm)."""
+        """Return the cones, head first, as (matrix, offset, source row or -1 for a head, the norm)."""
         form = self.form
         owner = form.operators.owner[self.components]
         mine = np.isin(owner, self.cones)
         bounds = 2 * form.m + np.cumsum(self.loose) - 1
-        rows, loose, heads = self.components[mine], self.loose[mine], self.cones.size
+        rows, loose = self.components[mine], self.loose[mine]
+        heads = self.cones.size
         row, column, value = _gathered(form.jacobian, rows[~loose])
         in_x = column < form.n
         places = (
@@ -171,7 +173,7 @@ class UpperModel:
         return np.concatenate([*found, found.increasing[norms], violations_and_root])
 
     def binding(self, multipliers: Array, slacks: Array) -> Mask:
-        """The rows that an interior-point solution holds tight, and at least one for each copy."""
+        """Return the rows that an interior-point solution holds tight, at least one per copy."""
         least = np.full(self.root + 1, np.inf)
         np.minimum.at(least, self.target, slacks)
         binding = multipliers > slacks
@@ -179,7 +181,7 @@ class UpperModel:
         return binding | (slacks == least[self.target])
 
     def weights(self, multipliers: Array) -> Array:
-        """The net multiplier of each of the model's rows."""
+        """Return the net multiplier of each of the model's rows."""
         net = np.bincount(self.source, self.sign * multipliers, self.jacobian.shape[0]).astype(
             float
         )
@@ -187,7 +189,7 @@ class UpperModel:
         return weights + self.tangents.T @ tangents if tangents.size else weights
 
     def _components(self) -> tuple[Indices, Mask]:
-        """The cones' rows, and which of them depend on other operators."""
+        """Return the cones' rows, and which of them depend on other operators."""
         form = self.form
         if not self.shape.cones.size:
             return NONE, np.zeros(0, dtype=bool)
@@ -214,9 +216,12 @@ class UpperModel:
     def _norm_rows(self) -> list[Rows]:
         if not self.norms.size:
             return []
-        m, tangents = self.form.m, self._row_count + np.arange(self.norms.size)
-        smooth, loose = ~np.isin(self.norms, self.shape.cones), self.components[self.loose]
-        levels, bounds = self.form.point.rows[loose], 2 * m + np.arange(loose.size)
+        m = self.form.m
+        tangents = self._row_count + np.arange(self.norms.size)
+        smooth = ~np.isin(self.norms, self.shape.cones)
+        loose = self.components[self.loose]
+        levels = self.form.point.rows[loose]
+        bounds = 2 * m + np.arange(loose.size)
         return [
             _rows(tangents[smooth], 1.0, self.norms[smooth], 0.0),
             _rows(tangents, -1.0, m + self.norms, 0.0),
@@ -224,7 +229,9 @@ class UpperModel:
         ]
 
     def _constraint_rows(self, lbg: Array, ubg: Array) -> list[Rows]:
-        first, g, parts = self.form.operators.row_count, self.form.point.constraints, []
+        first = self.form.operators.row_count
+        g = self.form.point.constraints
+        parts = []
         for sign, side in ((1.0, ubg), (-1.0, lbg)) if g.size else ():
             at = np.flatnonzero(np.isfinite(side))
             gap = self.violation[at] - sign * (g[at] - side[at])
@@ -239,11 +246,11 @@ class UpperModel:
 
 
 def _rows(source: Indices, *others: Any) -> Rows:
-    """(source, sign, target, gap) as arrays of one length."""
+    """Return (source, sign, target, gap) as arrays of one length."""
     return source, *(np.full(source.size, v) if np.isscalar(v) else v for v in others)
 
 
 def _gathered(matrix: sparse.csr_matrix, rows: Indices) -> tuple[Indices, Indices, Array]:
-    """The entries of `matrix[rows]` as (row, column, value)."""
+    """Return the entries of `matrix[rows]` as (row, column, value)."""
     row, places = entries_in(matrix, rows)
     return row, matrix.indices[places].astype(np.intp), matrix.data[places]
