@@ -123,7 +123,7 @@ class UpperModel:
         return np.where(units > 0, units, 1.0)
 
     def cone_rows(self) -> tuple[sparse.csr_matrix, Array, Indices, Indices]:
-        """Return the cones, head first, as (matrix, offset, source row or -1 for a head, the norm)."""
+        """Return the cones, head first: (matrix, offset, source row or -1 for a head, norm)."""
         form = self.form
         owner = form.operators.owner[self.components]
         mine = np.isin(owner, self.cones)
