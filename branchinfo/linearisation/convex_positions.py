@@ -45,9 +45,11 @@ def conic_program(
     """
     operators = program.require_graph("An interior-point or active-set host").operators
     sides = np.zeros(operators.count)
-    if epigraphs and (operators.kind != Kind.LINK).any():
+    if epigraphs and operators.count:
         point = cast("GraphPoint", start)
-        sides = _orientation(program, ledger, point) + structured * (operators.kind == Kind.NORM)
+        sides = _orientation(program, ledger, point)
+        if structured and program.graph.compiled.has_structure:
+            sides = sides + (operators.kind == Kind.NORM)
         if sides.any():
             sides = _sides(program, sides, _signs(program, ledger, point, sides))
     form = _form(program, Treatments.of_sides(sides), structured)
@@ -121,21 +123,24 @@ def _sides(program: Program, orientation: Array, signs: np.ndarray) -> Array:
     if not in_rows.size:  # Only the objective uses the outputs.
         found = monotonicity(gradients, (owner[:0], owner[:0], orientation[:0]), owner)
         return orientation * found.in_convex_position(orientation)
-    is_term = operators.is_arm | (kind >= Kind.NORM)[owner]
+    is_norm, is_link = kind == Kind.NORM, kind == Kind.LINK
+    is_term = operators.is_arm | (is_norm | is_link)[owner]
     # Unless an operator is used on its convex side, it follows its arms, and may turn any of them.
-    rises, falls = (
-        is_term & ((kind == Kind.NORM) | ((kind != Kind.LINK) & (orientation != side)))[owner]
-        for side in (1, -1)
-    )
-    unlimited = np.zeros(operators.row_count, dtype=bool)
-    above, below = (np.append(unlimited, np.isfinite(side)) for side in (program.ubg, program.lbg))
+    rises, falls = (is_term & (is_norm | ~(is_link | (orientation == s)))[owner] for s in (1, -1))
+    limited = None
+    if program.lbg.size:
+        none = np.zeros(operators.row_count, dtype=bool)
+        limited = (
+            np.append(none, np.isfinite(program.ubg)),
+            np.append(none, np.isfinite(program.lbg)),
+        )
     found = monotonicity(
         gradients,
         _entries(program, in_rows),
         owner,
         alike=(is_term, is_term),
         opposite=(rises, falls),
-        limited=(above, below),
+        limited=limited,
     )
     return orientation * found.in_convex_position(orientation)
 

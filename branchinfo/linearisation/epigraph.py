@@ -18,6 +18,7 @@ and that linearly, so that the Newton system can eliminate it. A norm's cone |r|
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,7 +93,7 @@ class EpigraphForm:
         self.has_hinges = bool(compiled.has_selects and sides[operators.kind == Kind.SELECT].any())
         #: The Hessian's pattern, which is empty if the graph has no second derivatives.
         self.triangle = graph.triangle or Triangle(sparse.csr_matrix((self.size, self.size)))
-        self._arrange(treatments.chosen == Treatment.HOLD, limited, compiled.n_constraints)
+        self._arrange(treatments.chosen == Treatment.HOLD.value, limited, compiled.n_constraints)
         self._compose()
 
     def _arrange(self, is_held: Mask, limited: Limited, constraints: int) -> None:
@@ -142,7 +143,7 @@ class EpigraphForm:
             for column, values in zip(table, group, strict=True) if end > start else ():
                 column[start:end] = values
         #: Where each kind of row lies.
-        starts = [0, *ends[np.cumsum([len(kind) for kind in kinds]) - 1].tolist()]
+        starts = [0, *(int(ends[count - 1]) for count in accumulate(map(len, kinds)))]
         self.arms, self.constraints, self.bounds, _, self.equal_links, _ = map(
             slice, starts, starts[1:]
         )

@@ -96,4 +96,5 @@ def monotonicity(
                 sources.append(first + owner[row[at]])
                 targets.append(cause[at])
         found = reachable(found, np.concatenate(sources), np.concatenate(targets))
-    return Monotonicity(found[:m] & varies, found[m:] & varies)
+    found = found.reshape(2, m) & varies
+    return Monotonicity(found[0], found[1])

@@ -46,7 +46,7 @@ class Treatments(NamedTuple):
 
     def is_variable(self, operators: Operators) -> Mask:
         """Return which operators' outputs are variables of the program."""
-        return (self.chosen != Treatment.FOLLOW) | (operators.kind == Kind.LINK)
+        return (self.chosen != Treatment.FOLLOW.value) | (operators.kind == Kind.LINK)
 
     def key(self) -> bytes:
         """Return bytes that are equal only for equal treatments."""
