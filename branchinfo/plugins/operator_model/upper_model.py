@@ -18,9 +18,10 @@ from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, Mask
 from branchinfo.base.patterns import entries_in
-from branchinfo.encoding.codes import reachable
 from branchinfo.encoding.operators import Kind
 from branchinfo.frontends.program import Program
+from branchinfo.linearisation.branch import entries_in_outputs
+from branchinfo.linearisation.monotonicity import monotonicity
 from branchinfo.linearisation.piecewise import Piecewise
 
 Rows = tuple[np.ndarray, ...]
@@ -47,15 +48,18 @@ class UpperModel:
 
     def __init__(self, form: Piecewise, shape: Shape, program: Program) -> None:
         self.form, self.shape = form, shape
-        n, m, operators = form.n, form.m, form.operators
+        operators = form.operators
+        n, m = form.n, form.m
         self.jacobian = form.jacobian
         self._row_count = form.jacobian.shape[0]
+        self._in_outputs = form.in_outputs
         self.norms = np.flatnonzero(operators.kind == Kind.NORM)
         if self.norms.size:  # Away from zero, and on its concave side, a norm follows its tangent.
             self.tangents = form.branch.selection[self.norms]
             self.jacobian = sparse.vstack(
                 [form.jacobian, self.tangents @ form.jacobian], format="csr"
             )
+            self._in_outputs = entries_in_outputs(self.jacobian, n, self.jacobian.shape[0])
         self.components, self.loose = self._components()
         self._first_violation = 2 * m + int(self.loose.sum())
         self.root = self._first_violation + program.lbg.size
@@ -71,17 +75,15 @@ class UpperModel:
         self._varies = operators.kind != Kind.SWITCH
         slopes = np.flatnonzero((form.gradient[n:] != 0) & self._varies)
         in_objective = slopes + m * (form.gradient[n + slopes] < 0)
-        self.roots = np.zeros(self.root + 1, dtype=bool)
-        self.roots[in_objective] = self.roots[self._first_violation :] = True
+        #: The operator of each row of the Jacobian, where a constraint's does not matter.
+        self._owner = np.concatenate(
+            [operators.owner, np.zeros_like(program.lbg, np.intp), self.norms]
+        )
         self.source, self.sign, self.target, self.gap = source, sign, target, gap
         used = self.reached(np.ones(source.size, dtype=bool))
         keep = used[target]
-        self.source, self.sign, self.target, self.gap = (
-            source[keep],
-            sign[keep],
-            target[keep],
-            gap[keep],
-        )
+        self.source, self.sign = source[keep], sign[keep]
+        self.target, self.gap = target[keep], gap[keep]
 
         #: The nodes that are variables, and each node's column.
         self.nodes = np.flatnonzero(used[:-1])
@@ -95,7 +97,7 @@ class UpperModel:
         self.cost[self.column[in_objective]] = np.abs(form.gradient[n + slopes])
 
     def entries(self) -> tuple[Indices, Indices, Array]:
-        """The rows' coefficients as (row, column, value)."""
+        """Return the rows' coefficients as (row, column, value)."""
         n = self.form.n
         row, column, value = _gathered(self.jacobian, self.source)
         value = value * self.sign[row]
@@ -112,7 +114,7 @@ class UpperModel:
         )
 
     def units(self) -> Array:
-        """The natural size of each variable."""
+        """Return the natural size of each variable."""
         form = self.form
         of_z, of_rows = form.typical()
         of_y, of_g = of_z[form.n :], of_rows[form.operators.row_count :]
@@ -121,12 +123,13 @@ class UpperModel:
         return np.where(units > 0, units, 1.0)
 
     def cone_rows(self) -> tuple[sparse.csr_matrix, Array, Indices, Indices]:
-        """The cones, head first: (matrix, offset, source row or -1 for a head, the norm)."""
+        """Return the cones, head first: (matrix, offset, source row or -1 for a head, norm)."""
         form = self.form
         owner = form.operators.owner[self.components]
         mine = np.isin(owner, self.cones)
         bounds = 2 * form.m + np.cumsum(self.loose) - 1
-        rows, loose, heads = self.components[mine], self.loose[mine], self.cones.size
+        rows, loose = self.components[mine], self.loose[mine]
+        heads = self.cones.size
         row, column, value = _gathered(form.jacobian, rows[~loose])
         in_x = column < form.n
         places = (
@@ -147,22 +150,30 @@ class UpperModel:
         return matrix[order], offset[order], source[order], norm[order]
 
     def reached(self, rows: Mask) -> Mask:
-        """The nodes that the objective and the constraints reach through these rows."""
-        n, m = self.form.n, self.form.m
-        if self.jacobian.indices.max(initial=0) < n:
-            return self.roots
-        row, column, value = _gathered(self._in_y, self.source[rows])
-        keep = (value != 0) & self._varies[column]
-        copies = column + m * (value * self.sign[rows][row] < 0)
-        norms = self.form.operators.owner[self.components[self.loose]]
-        return reachable(
-            self.roots,
-            np.concatenate([self.target[rows][row[keep]], norms]),
-            np.concatenate([copies[keep], 2 * m + np.arange(norms.size)]),
+        """Return the nodes that the objective and the constraints reach through these rows."""
+        form, m = self.form, self.form.m
+        norms = form.operators.owner[self.components[self.loose]]
+        # By the kind of target (+dy, -dy or a limit), by sign, and by row of the Jacobian.
+        is_used = np.zeros((3, 2, self.jacobian.shape[0]), dtype=bool)
+        if self._in_outputs[0].size:
+            target = self.target[rows]
+            kind = np.where(target < self._first_violation, (target >= m) & (target < 2 * m), 2)
+            is_used[kind, (self.sign[rows] < 0).astype(np.intp), self.source[rows]] = True
+        rise, fall, limit = is_used
+        found = monotonicity(
+            form.gradient[None, form.n :],
+            self._in_outputs,
+            self._owner,
+            alike=(rise[0], fall[1]),
+            opposite=(rise[1], fall[0]),
+            limited=(limit[0], limit[1]),
+            varies=self._varies,
         )
+        violations_and_root = np.ones(self.root + 1 - self._first_violation, dtype=bool)
+        return np.concatenate([*found, found.increasing[norms], violations_and_root])
 
     def binding(self, multipliers: Array, slacks: Array) -> Mask:
-        """The rows that an interior-point solution holds tight, and at least one for each copy."""
+        """Return the rows that an interior-point solution holds tight, at least one per copy."""
         least = np.full(self.root + 1, np.inf)
         np.minimum.at(least, self.target, slacks)
         binding = multipliers > slacks
@@ -170,19 +181,15 @@ class UpperModel:
         return binding | (slacks == least[self.target])
 
     def weights(self, multipliers: Array) -> Array:
-        """The net multiplier of each of the model's rows."""
+        """Return the net multiplier of each of the model's rows."""
         net = np.bincount(self.source, self.sign * multipliers, self.jacobian.shape[0]).astype(
             float
         )
         weights, tangents = net[: self._row_count], net[self._row_count :]
         return weights + self.tangents.T @ tangents if tangents.size else weights
 
-    @property
-    def _in_y(self) -> sparse.csr_matrix:
-        return self.jacobian[:, self.form.n :]
-
     def _components(self) -> tuple[Indices, Mask]:
-        """The cones' rows, and which of them depend on other operators."""
+        """Return the cones' rows, and which of them depend on other operators."""
         form = self.form
         if not self.shape.cones.size:
             return NONE, np.zeros(0, dtype=bool)
@@ -209,9 +216,12 @@ class UpperModel:
     def _norm_rows(self) -> list[Rows]:
         if not self.norms.size:
             return []
-        m, tangents = self.form.m, self._row_count + np.arange(self.norms.size)
-        smooth, loose = ~np.isin(self.norms, self.shape.cones), self.components[self.loose]
-        levels, bounds = self.form.point.rows[loose], 2 * m + np.arange(loose.size)
+        m = self.form.m
+        tangents = self._row_count + np.arange(self.norms.size)
+        smooth = ~np.isin(self.norms, self.shape.cones)
+        loose = self.components[self.loose]
+        levels = self.form.point.rows[loose]
+        bounds = 2 * m + np.arange(loose.size)
         return [
             _rows(tangents[smooth], 1.0, self.norms[smooth], 0.0),
             _rows(tangents, -1.0, m + self.norms, 0.0),
@@ -219,7 +229,9 @@ class UpperModel:
         ]
 
     def _constraint_rows(self, lbg: Array, ubg: Array) -> list[Rows]:
-        first, g, parts = self.form.operators.row_count, self.form.point.constraints, []
+        first = self.form.operators.row_count
+        g = self.form.point.constraints
+        parts = []
         for sign, side in ((1.0, ubg), (-1.0, lbg)) if g.size else ():
             at = np.flatnonzero(np.isfinite(side))
             gap = self.violation[at] - sign * (g[at] - side[at])
@@ -234,11 +246,11 @@ class UpperModel:
 
 
 def _rows(source: Indices, *others: Any) -> Rows:
-    """(source, sign, target, gap) as arrays of one length."""
+    """Return (source, sign, target, gap) as arrays of one length."""
     return source, *(np.full(source.size, v) if np.isscalar(v) else v for v in others)
 
 
 def _gathered(matrix: sparse.csr_matrix, rows: Indices) -> tuple[Indices, Indices, Array]:
-    """The entries of `matrix[rows]` as (row, column, value)."""
+    """Return the entries of `matrix[rows]` as (row, column, value)."""
     row, places = entries_in(matrix, rows)
     return row, matrix.indices[places].astype(np.intp), matrix.data[places]
