@@ -21,7 +21,7 @@ from branchinfo.base.hint import Hint
 from branchinfo.base.ledger import Stop
 from branchinfo.certificate.nearby import MOST_GRADIENTS
 from branchinfo.certificate.unbounded import RanAway
-from branchinfo.certificate.verdict import Certificate, examine
+from branchinfo.certificate.verdict import UNRESOLVED, Certificate, examine
 from branchinfo.certificate.violation import examine_violation
 from branchinfo.cuts import bundle_size
 from branchinfo.encoding.graph_encoder import shows_all_kinks
@@ -49,6 +49,7 @@ AGREED = 1e-6
 
 OWN_TEST = "the method's own test does not cover every branch that meets at x"
 _SURPASSED = "The answer is a local minimum, but a lower point was met on the way."
+_STRAYED = "The solver ended where rounding hides the slopes. x is a lower point that it met."
 _REJECTED = "The solver's answer failed the stationarity test. x is the best point that it met."
 _INFEASIBLE = "The method ended at an infeasible point."
 #: The statuses whose point is judged. Any other, such as a limit, ends the stage as it is.
@@ -158,6 +159,8 @@ class Gate:
         if found.row_units is not None:
             outcome = Outcome(Status.STALLED, point, message=_INFEASIBLE)
             return Verdict(outcome, row_units=found.row_units)
+        if found.doubt == UNRESOLVED and self._is_surpassed(point):
+            return Verdict(Outcome(Status.STALLED, run.best, message=_STRAYED), strayed=True)
         if found.is_stationary:
             return Verdict(Outcome(Status.CONVERGED, point, found.stationarity), found)
         if found.jumps:

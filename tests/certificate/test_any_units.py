@@ -156,3 +156,19 @@ def test_unbounded_along_a_parabola(kind):
     constraint = {"type": kind, "fun": lambda x: x[1] - x[0] ** 2}
     result = bi.minimize(lambda x: -x[0], [1.0, 1.0], constraints=constraint)
     assert result.status == bi.Status.UNBOUNDED and result.maxcv <= 1e-6
+
+
+def test_a_host_that_ends_where_rounding_hides_the_slopes_has_no_success():
+    far = np.array([5.55906057e21, 5.50402036e21])
+
+    class Astray(bi.Host):
+        tests_its_answer = False
+
+        def solve(self, run, start):
+            return bi.Outcome(bi.Status.STALLED, run.evaluate(far))
+
+    problem = bi.problems.get("dc7")
+    assert bi.certify(problem.model, far).is_stationary
+    result = bi.minimize(problem.model, problem.x0, method=Astray())
+    assert result.status == bi.Status.STALLED
+    assert result.x == approx(problem.x0)
