@@ -26,8 +26,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from branchinfo.base.arrays import EPSILON, Array
-from branchinfo.linearisation.optimality import CAP, NEAR_FLAT, NOISE
+from branchinfo.base.arrays import Array
+from branchinfo.linearisation.relative_errors import CAP, NEAR_FLAT, slope_errors, worst_ratio
 
 if TYPE_CHECKING:
     from branchinfo.certificate.lagrangian import Lagrangian
@@ -71,15 +71,12 @@ def _ratio(
         cap = CAP * (model.objective_terms.sum() + np.sum(objective_bending * units))
         scales, total = np.minimum(scales, cap), min(total, cap)
     contributed = form.transposes[1] @ np.abs(lagrangian.weights - form.branch_weights())
-    noise = np.minimum(NOISE * scales.max(), 2 * (contributed[: form.n] + hidden) * units)
-    noise += np.minimum(UNRESOLVED * scales.max(), NEAR_FLAT * bending * units)
-    # Rounding counts against the multipliers, so that huge ones cannot hide a slope in it.
-    residual = (np.abs(lagrangian.residual) + hidden + EPSILON * terms) * units - noise
+    sizes = (np.abs(lagrangian.residual) + hidden) * units
+    residual = slope_errors(sizes, terms * units, scales, (contributed[: form.n] + hidden) * units)
+    residual -= np.minimum(UNRESOLVED * scales.max(), NEAR_FLAT * bending * units)
     held = np.flatnonzero(lagrangian.bounds)
     of_bounds = np.abs(lagrangian.bounds[held]) @ model.room_downhill(lagrangian.slope)[held]
-    errors, scales = np.append(residual, lagrangian.gap + of_bounds), np.append(scales, total)
-    errors, scales = errors[errors > 0], scales[errors > 0]
-    return float((errors / np.maximum(scales, errors)).max(initial=0.0))
+    return worst_ratio(np.append(residual, lagrangian.gap + of_bounds), np.append(scales, total))
 
 
 def _is_capped(lagrangian: Lagrangian) -> bool:

@@ -22,7 +22,7 @@ from branchinfo.base.arrays import EPSILON, Array, Indices
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.linearisation.branch import entries_in_outputs
 from branchinfo.linearisation.hessian import with_norms
-from branchinfo.linearisation.optimality import NOISE
+from branchinfo.linearisation.relative_errors import NOISE
 
 #: Up to this many variables are always orthogonalised, and up to the second if the data are dense.
 FEW, MOST = 50, 500

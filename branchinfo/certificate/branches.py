@@ -28,7 +28,7 @@ from branchinfo.certificate.first_order import BranchTest
 from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.ties import decides_all_ties, tight_rows
-from branchinfo.linearisation.optimality import NOISE
+from branchinfo.linearisation.relative_errors import NOISE
 from branchinfo.subproblems.disjunctive import OPEN, least_sum
 
 if TYPE_CHECKING:

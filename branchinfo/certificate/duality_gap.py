@@ -23,7 +23,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from branchinfo.base.arrays import EPSILON, Array, with_entries
-from branchinfo.linearisation.optimality import LEAST_MOVE
+from branchinfo.linearisation.relative_errors import value_scale
 
 if TYPE_CHECKING:
     from branchinfo.certificate.lagrangian import Lagrangian
@@ -49,15 +49,9 @@ class DualityGap:
 
     @cached_property
     def value_scale(self) -> float:
-        """F, to which gains are relative: |f|, unless that counts as zero.
-
-        It does if it is within `tol` times the `_swing` over a move by x's own size. F is then the
-        swing over a unit move. So the value of 1e-9 (1 + x**2) is small, but never counts as zero.
-        """
-        model, value = self._model, abs(self._model.form.point.value)
-        own_size = np.maximum(np.abs(model.x), LEAST_MOVE)
-        is_zero = value <= model.tol and value <= model.tol * self._swing(own_size)
-        return self._swing(model.units) if is_zero else value
+        """F, to which gains are relative: |f|, unless that counts as zero."""
+        model = self._model
+        return value_scale(model.form.point.value, model.tol, model.x, model.units, self._swing)
 
     @cached_property
     def allowance(self) -> float:
@@ -82,13 +76,13 @@ class DualityGap:
         return np.abs(form.raw.gradient) + np.sqrt(weights**2 @ squares)
 
     def _swing(self, move: Array) -> float:
-        """The change in the Lagrangian's terms over a move m: min(t'm + m'|H|m, 1)."""
+        """Return the change t'm + m'|H|m in the terms over a move m, or t'm if that exceeds 1."""
         form, swing = self._model.form, float(self._lagrangian.terms @ move)
         if swing < 1 and (hessian := self._lagrangian.hessian).nnz:
             move = np.pad(move, (0, form.m))
             move[form.n :] = form.propagated(form.magnitudes @ move)[0]
             swing += move @ (with_entries(hessian, np.abs(hessian.data)) @ move)
-        return min(swing, 1.0)
+        return swing
 
     def _in_box(self, slope: Array) -> float:
         """The most that this slope can gain over a unit move within the bounds."""

@@ -19,7 +19,7 @@ from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.subproblem import resolved_lengths
 from branchinfo.certificate.ties import decides_all_ties
-from branchinfo.linearisation.optimality import IDLE, is_balanced
+from branchinfo.linearisation.relative_errors import IDLE, is_balanced
 
 if TYPE_CHECKING:
     from branchinfo.encoding.interface import Point

@@ -26,8 +26,8 @@ from branchinfo.certificate.local_model import FLAT, NEAR
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.ties import tight_rows
 from branchinfo.linearisation.generic import generic
-from branchinfo.linearisation.optimality import NOISE
 from branchinfo.linearisation.piecewise import Piecewise
+from branchinfo.linearisation.relative_errors import NOISE
 from branchinfo.subproblems.negative_curvature import (
     Projection,
     is_clearly_semidefinite,

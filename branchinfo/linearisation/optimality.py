@@ -10,8 +10,7 @@ For the objective f, the rows c_i with the duals w_i, and the units u of z:
     error = max_k (|r_k| + h_k) / (t_k + b_k).
 
 s_i is the slack of an inequality, and R_i is its reach. The measure does not change if the
-objective or a row is scaled. `CAP` and `NOISE` amend it, as they do `certificate.backward_error`,
-which is its counterpart for the model itself.
+objective or a row is scaled. `relative_errors` has the formula, and what it excuses.
 """
 
 from __future__ import annotations
@@ -20,25 +19,21 @@ from typing import Protocol
 
 import numpy as np
 
-from branchinfo.base.arrays import EPSILON, Array, in_size
+from branchinfo.base.arrays import Array, in_size
 from branchinfo.base.patterns import Triangle, times
+from branchinfo.linearisation.relative_errors import (
+    CAP,
+    IDLE,
+    LEAST_POSITIVE,
+    NOISE,
+    is_balanced,
+    slope_errors,
+    value_scale,
+    worst_ratio,
+)
 from branchinfo.subproblems.cones import Cones
 from branchinfo.subproblems.conic import Values
 from branchinfo.subproblems.links import Link
-
-#: No scale exceeds the objective's own this many times, as opposite constraints can carry
-#: multipliers of any size.
-CAP = 10.0
-#: What multipliers contribute to an entry is noise below this share of the largest entry's terms.
-NOISE = 1e-9
-#: A value counts as zero if it is small beside the change over a move by |x_k| in each variable, or
-#: by this if that is more.
-LEAST_MOVE = 1e-4
-LEAST_POSITIVE = float(np.finfo(float).tiny)
-#: A slope may be excused if it vanishes within this many units, as near a very flat minimum.
-NEAR_FLAT = 1e-2
-#: A row is idle if a unit move of it is worth less than this share of the largest entry's terms.
-IDLE = 10 * NOISE
 
 
 class _Program(Protocol):
@@ -53,14 +48,6 @@ class _Program(Protocol):
     def units(self, z: Array) -> Array: ...
 
     def residual(self, values: Values, duals: Array) -> Array: ...
-
-
-def is_balanced(residual: Array, terms: Array, bending: Array | float, tol: float) -> bool:
-    """Whether each slope is within `tol` of its terms, or vanishes within `NEAR_FLAT` units.
-
-    No allowance is made for noise, so this holds or fails however small a variable's unit is.
-    """
-    return bool((residual <= tol * terms + NEAR_FLAT * bending).all())
 
 
 class Optimality:
@@ -91,13 +78,12 @@ class Optimality:
         if conic.has_constraints and (largest := terms.max()) > own:
             terms, bending = np.minimum(terms, own), bending * (own / largest)
         scales = terms + bending
-        noise = np.minimum(NOISE * scales.max(), 2 * contributed)
-        noise[conic.n :][slopes[conic.n :] > 0] = 0.0
-        # Rounding counts against the duals, so that huge ones cannot hide a slope in it.
-        errors = np.abs(self.residual) * units + hidden + EPSILON * self.terms - noise
+        contributed[conic.n :][slopes[conic.n :] > 0] = 0.0  # The objective's own are no noise.
+        sizes = np.abs(self.residual) * units + hidden
+        errors = slope_errors(sizes, self.terms, scales, contributed)
         for link in conic.links:
             errors[link.outputs] = 0.0
-        self.error = max(float((errors / (scales + LEAST_POSITIVE)).max()), 0.0)
+        self.error = worst_ratio(errors, scales)
         if conic.cones.count:
             self.error = max(self.error, self._misalignment(NOISE * scales.max()))
 
@@ -121,18 +107,14 @@ class Optimality:
         return is_balanced(residual, self.terms, self.bending, tol)
 
     def value_scale(self, value: float, tol: float) -> float:
-        """|value|, or if that counts as zero, the terms' change over a unit move, up to 1.
-
-        The rule is that of `certificate.duality_gap.DualityGap.value_scale`.
-        """
+        """Return the size to which gains in this value are relative."""
         n = self._conic.n
-        if abs(value) > tol:
-            return abs(value)
-        shares = np.maximum(np.abs(self._values.z[:n]), LEAST_MOVE) / self.units[:n]
-        terms, bending = self.terms[:n], self.bending[:n]
-        if abs(value) > tol * min(float(terms @ shares + bending @ shares**2), 1.0):
-            return abs(value)
-        return min(float(terms.sum() + bending.sum()), 1.0)
+
+        def swing(move: Array) -> float:
+            shares = move / self.units[:n]
+            return float(self.terms[:n] @ shares + self.bending[:n] @ shares**2)
+
+        return value_scale(value, tol, self._values.z[:n], self.units[:n], swing)
 
     def _looseness(self, weights: Array) -> tuple[Array, float]:
         """The duals times their rows' relative slacks, and the complementarity error."""
