@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING
 
 from branchinfo import problems
+from branchinfo.base.encoder import Encoder, Point
 from branchinfo.base.errors import ModelError, PluginError
 from branchinfo.cuts import Cuts
-from branchinfo.encoding.interface import Encoder, Point
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Bundle, Host, Line, Outcome
 from branchinfo.plugins.branch_bundle import BranchBundle

@@ -7,14 +7,11 @@ taken at most `distances[i]` from the centre.
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from branchinfo.base.arrays import Array, Mask, is_usable
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
+from branchinfo.base.encoder import Point
 
 #: A stationary point needs up to n + 1 gradients. A bundle has room for 2n and this many more, up
 #: to the second number, beyond which its QP costs too much.

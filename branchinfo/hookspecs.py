@@ -14,21 +14,20 @@ keep what belongs to one solve in `run.state`.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pluggy
 
-if TYPE_CHECKING:
-    from branchinfo.base.problem import Problem
-    from branchinfo.base.smooth import Programs
-    from branchinfo.cuts import Cuts
-    from branchinfo.encoding.interface import Encoder, Point
-    from branchinfo.host import Bundle, Capabilities, Host, Line
-    from branchinfo.linear_model import LinearModel
-    from branchinfo.proximal import ProximalModel
-    from branchinfo.result import Result
-    from branchinfo.run import Run
-    from branchinfo.subproblems.conic import ConicProgram
+from branchinfo.base.encoder import Encoder, Point
+from branchinfo.base.problem import Problem
+from branchinfo.base.smooth import Programs
+from branchinfo.cuts import Cuts
+from branchinfo.host import Bundle, Capabilities, Host, Line
+from branchinfo.linear_model import LinearModel
+from branchinfo.proximal import ProximalModel
+from branchinfo.result import Result
+from branchinfo.run import Run
+from branchinfo.subproblems.conic import ConicProgram
 
 hookspec = pluggy.HookspecMarker("branchinfo")
 #: Marks a function as a hook's implementation.

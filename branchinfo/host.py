@@ -10,16 +10,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Container, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import ClassVar, Self
 
-from branchinfo.base.arrays import RESOLVED
+from branchinfo.base.arrays import RESOLVED, Array
+from branchinfo.base.encoder import Code, Point
 from branchinfo.base.hint import Hint
 from branchinfo.result import Status
-
-if TYPE_CHECKING:
-    from branchinfo.base.arrays import Array
-    from branchinfo.encoding.interface import Code, Point
-    from branchinfo.run import Run
+from branchinfo.run import Run
 
 #: A step of this share of a ball's radius stays inside the ball, whatever the rounding.
 INSIDE = 0.99

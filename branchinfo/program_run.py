@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from pluggy import HookRelay
 
+from branchinfo.base.encoder import Point
 from branchinfo.base.ledger import Ledger
 from branchinfo.certificate.unbounded import Horizon
-from branchinfo.encoding.interface import Point
 from branchinfo.frontends.program import Program
 from branchinfo.linearisation.convex_positions import conic_program
 from branchinfo.registry import hooks_of

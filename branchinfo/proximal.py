@@ -4,13 +4,10 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.encoder import Point
 from branchinfo.host import Outcome
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
 
 
 @dataclass(frozen=True)

@@ -9,19 +9,17 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from pluggy import HookRelay
 
 from branchinfo.base.arrays import Array, Mask
+from branchinfo.base.encoder import Code, Encoder, Point
 from branchinfo.base.errors import ModelError
 from branchinfo.base.ledger import Ledger
 from branchinfo.base.smooth import SmoothProgram
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Code, Encoder, Point
-    from branchinfo.subproblems.conic import ConicProgram
+from branchinfo.subproblems.conic import ConicProgram
 
 T = TypeVar("T")
 

@@ -15,22 +15,20 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from branchinfo.base.arrays import Array, in_size
+from branchinfo.base.encoder import Point
 from branchinfo.base.patterns import times
 from branchinfo.host import Host, Outcome
 from branchinfo.result import Status
+from branchinfo.run import Run
 from branchinfo.subproblems.cones import Scaling
 from branchinfo.subproblems.conic import ConicProgram, Values
 from branchinfo_adapters.barrier.progress import has_run_away
 from branchinfo_adapters.barrier.start import Arms
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.run import Run
 
 #: The weights of an active row and of any other, as multiples of the objective's largest change
 #: over a unit move, divided by the square of the row's.

@@ -9,22 +9,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.encoder import Point
 from branchinfo.host import Host, Outcome
 from branchinfo.result import Status
+from branchinfo.run import Run
 from branchinfo.subproblems.conic import ConicProgram, Values
 from branchinfo_adapters.barrier.progress import FAR, has_run_away
 from branchinfo_adapters.barrier.start import PUSH, inside
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.run import Run
 
 #: The verdict is ours, so Ipopt stays within the true bounds, and is asked for more than usual.
 DEFAULTS = {"print_level": 0, "sb": "yes", "tol": 1e-10, "bound_relax_factor": 0.0}

@@ -11,15 +11,16 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from branchinfo.base.arrays import RESOLVED, TINY, Array
+from branchinfo.base.encoder import Point
 from branchinfo.cuts import LEAST_CUTS, Cuts, bundle_size
 from branchinfo.host import Outcome
 from branchinfo.proximal import Proposal, ProximalModel
 from branchinfo.result import Status
+from branchinfo.run import Run
 from branchinfo.subproblems.simplex import Combination, SimplexQP
 from branchinfo_adapters.line_searches import interpolated
 from branchinfo_adapters.stationarity import (
@@ -32,10 +33,6 @@ from branchinfo_adapters.stationarity import (
     mean_length,
     unit_slope,
 )
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.run import Run
 
 #: The aggregate gradient may be this many times longer than `tol`, which bounds the error.
 GRADIENT_ALLOWANCE = 100.0

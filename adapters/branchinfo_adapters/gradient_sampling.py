@@ -8,20 +8,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
+from branchinfo.base.encoder import Point
 from branchinfo.host import INSIDE, Bundle, Host, Line, Outcome
+from branchinfo.run import Run
 from branchinfo.subproblems.simplex import Combination, SimplexQP
 from branchinfo_adapters.line_searches import armijo, search_along
 from branchinfo_adapters.options import require_fractions, require_positive
 from branchinfo_adapters.sampling import DISTINCT, Ball, bundle_of
 from branchinfo_adapters.stationarity import NO_GRADIENT, ROUNDING
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.run import Run
 
 #: Once full steps outnumber shortened ones by this many, even a fixed first step starts to double.
 PATIENCE = 50

@@ -14,20 +14,18 @@ from functools import partial
 from numbers import Real
 from pathlib import Path
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.encoder import Point
 from branchinfo.base.errors import import_extra
 from branchinfo.base.ledger import Stop
 from branchinfo.base.smooth import SmoothProgram
 from branchinfo.host import Host, Outcome
 from branchinfo.result import Status
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.run import Run
+from branchinfo.run import Run
 
 #: The verdict is ours, so Ipopt is asked for all the accuracy that it has, within true bounds.
 DEFAULTS = {"print_level": 0, "sb": "yes", "tol": 1e-12, "bound_relax_factor": 0.0}

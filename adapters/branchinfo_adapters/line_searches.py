@@ -4,14 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from branchinfo.base.arrays import is_usable
+from branchinfo.base.encoder import Point
 from branchinfo.host import Line
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.run import Run
+from branchinfo.run import Run
 
 #: The most trials, which is enough to double or to bisect through all the digits.
 TRIALS = 64

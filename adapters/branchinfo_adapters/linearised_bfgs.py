@@ -8,22 +8,19 @@ ones, with Powell's damping and the self-scaling of Oren and Luenberger.
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from branchinfo.base.arrays import HUGE, TINY, Array
+from branchinfo.base.encoder import Point
 from branchinfo.host import Line, Outcome
 from branchinfo.linear_model import KinkWatch, LinearModel, Step, correction
+from branchinfo.run import Run
 from branchinfo.subproblems.simplex import Combination
 from branchinfo_adapters.line_searches import MOST_SHARE, interpolated, search_along
 from branchinfo_adapters.metrics import DenseMetric, LimitedMetric
 from branchinfo_adapters.sampling import Ball
 from branchinfo_adapters.stationarity import ROUNDING
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.run import Run
 
 #: Beyond this many variables the metric keeps only so many steps, so that the QP stays sparse.
 DENSE_VARIABLES, MEMORY = 100, 15

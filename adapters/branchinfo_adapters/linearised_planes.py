@@ -7,23 +7,20 @@ this is a plain bundle method.
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.encoder import Point
 from branchinfo.host import Outcome
 from branchinfo.linear_model import Factor, KinkWatch, LinearModel, Remainder, correction
 from branchinfo.proximal import Proposal
 from branchinfo.result import Status
+from branchinfo.run import Run
 from branchinfo.subproblems.simplex import Combination
 from branchinfo_adapters.cutting_planes import GRADIENT_ALLOWANCE, LEAST_DECREASE, ControlledModel
 from branchinfo_adapters.line_searches import interpolated
 from branchinfo_adapters.stationarity import ROUNDING, unit_slope
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.run import Run
 
 #: The last digits are cheap here, so the aggregate gradient may be only this many times longer than
 #: `tol`. After this many steps without a gain it gets the allowance of the plain method.

@@ -9,18 +9,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
+from branchinfo.base.encoder import Point
 from branchinfo.host import Host, Outcome
 from branchinfo.proximal import Proposal, ProximalModel
+from branchinfo.run import Run
 from branchinfo.subproblems.simplex import Combination
 from branchinfo_adapters.cutting_planes import CuttingPlanes
 from branchinfo_adapters.linearised_planes import LinearisedPlanes, ModelExhausted
 from branchinfo_adapters.options import require_fractions
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.run import Run
 
 #: On a piecewise-linear model, a serious step lengthens the next by at most this factor, and a null
 #: step shortens it by this one.

@@ -12,13 +12,14 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from branchinfo.base.arrays import HUGE, TINY, Array, is_usable
+from branchinfo.base.encoder import Point
 from branchinfo.cuts import bundle_size
 from branchinfo.host import Bundle, Host, Line, Outcome
+from branchinfo.run import Run
 from branchinfo.subproblems.simplex import Combination, SimplexQP
 from branchinfo_adapters.gradient_sampling import GradientSampling
 from branchinfo_adapters.line_searches import search_along, weak_wolfe
@@ -27,10 +28,6 @@ from branchinfo_adapters.metrics import DenseMetric, LimitedMetric
 from branchinfo_adapters.options import require_fractions, require_positive
 from branchinfo_adapters.sampling import DISTINCT, Ball, bundle_of
 from branchinfo_adapters.stationarity import NO_GRADIENT
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.run import Run
 
 #: Arrays of n numbers that each remembered step takes, and each kept point with its QP.
 COPIES = 4

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from branchinfo.base.arrays import TINY, is_usable
+from branchinfo.base.encoder import Point
 from branchinfo.host import Bundle, Outcome
 from branchinfo.result import Status
+from branchinfo.run import Run
 from branchinfo.subproblems.simplex import Combination
 from branchinfo_adapters.stationarity import (
     NOISE,
@@ -21,10 +22,6 @@ from branchinfo_adapters.stationarity import (
     mean_length,
     unit_slope,
 )
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.run import Run
 
 #: How many fresh bundles may fail at the least radius before a solve has stalled.
 ATTEMPTS = 4

@@ -10,17 +10,14 @@ count.
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from branchinfo.base.arrays import Array, is_usable
+from branchinfo.base.encoder import Point
 from branchinfo.host import Outcome
 from branchinfo.result import Status
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.run import Run
+from branchinfo.run import Run
 
 #: A combination this much shorter than its gradients is one that no search can tell from zero.
 RESOLUTION = 1e-9

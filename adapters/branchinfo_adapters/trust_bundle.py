@@ -10,19 +10,17 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
+from branchinfo.base.encoder import Point
 from branchinfo.host import Outcome
 from branchinfo.proximal import Proposal
+from branchinfo.run import Run
 from branchinfo.subproblems.simplex import Combination
 from branchinfo_adapters.cutting_planes import AMPLE, ControlledModel, CuttingPlanes
 from branchinfo_adapters.linearised_planes import LinearisedPlanes
 from branchinfo_adapters.options import require_fractions
 from branchinfo_adapters.proximal_bundle import GOOD, LONGER, ProximalBundle
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.run import Run
 
 #: A step may be longer or shorter than the radius by this factor, which saves subproblems.
 SLACK = 1.5

@@ -1,1 +1,1 @@
-"""What every layer shares: arrays, sparse patterns, errors, limits and counts."""
+"""What every layer shares: the encoder interface, arrays, errors, limits and counts."""

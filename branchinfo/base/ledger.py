@@ -7,16 +7,14 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.encoder import Point
 from branchinfo.base.interrupts import raise_if_pending
 from branchinfo.result import Iteration, Result, Status
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
 
 T = TypeVar("T")
 

@@ -5,15 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
+from branchinfo.base.encoder import Point
 
 T = TypeVar("T")
 

@@ -22,15 +22,11 @@ Two rules amend it, in which S_k = (t_k + b_k) u_k and T is the greatest S_k.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.certificate.lagrangian import Lagrangian
 from branchinfo.linearisation.relative_errors import CAP, NEAR_FLAT, slope_errors, worst_ratio
-
-if TYPE_CHECKING:
-    from branchinfo.certificate.lagrangian import Lagrangian
 
 #: A slope is noise too below this share of the largest entry's terms, if it vanishes within
 #: `NEAR_FLAT` units.

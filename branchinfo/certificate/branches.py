@@ -16,12 +16,13 @@ it, and more are added as cutting planes.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Mask
+from branchinfo.base.encoder import Point
 from branchinfo.certificate import relations
 from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.first_order import BranchTest
@@ -30,9 +31,6 @@ from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.ties import decides_all_ties, tight_rows
 from branchinfo.linearisation.relative_errors import NOISE
 from branchinfo.subproblems.disjunctive import OPEN, least_sum
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
 
 #: Binary variables and tangents are added this many times; the last time for every operator.
 ROUNDS = 8

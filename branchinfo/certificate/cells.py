@@ -11,7 +11,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -24,12 +24,10 @@ from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.first_order import BranchTest
 from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import Multipliers
+from branchinfo.encoding.graph_encoder import GraphPoint
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.surfaces import coincident
 from branchinfo.subproblems.libraries import solve_lp
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.graph_encoder import GraphPoint
 
 #: With up to this many surfaces, every cell is examined.
 EXHAUSTIVE = 6

@@ -4,17 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.encoder import Point
+from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import Multipliers
-
-if TYPE_CHECKING:
-    from branchinfo.certificate.local_model import LocalModel
-    from branchinfo.certificate.subproblem import Step
-    from branchinfo.encoding.interface import Point
+from branchinfo.certificate.subproblem import Step
 
 #: A constraint's penalty weight is at least this many times the objective's largest term over the
 #: constraint's reach, so that a violation costs more than the move that causes it gains.

@@ -18,17 +18,20 @@ i, C the complementarity error, u the units and F the value's scale. All of thes
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 
 from branchinfo.base.arrays import EPSILON, TINY, Array, Mask, in_size, with_entries
+from branchinfo.base.encoder import Point
+from branchinfo.base.ledger import Ledger
 from branchinfo.base.patterns import times
 from branchinfo.certificate.backward_error import MARGIN
 from branchinfo.certificate.basis import FEW, GRAM, MOST
 from branchinfo.certificate.local_model import FLAT, NEAR
 from branchinfo.certificate.resolution import LEEWAY
 from branchinfo.certificate.row_units import are_clearly_met
+from branchinfo.encoding.graph_encoder import GraphPoint
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.branch import Branch
 from branchinfo.linearisation.epigraph_program import EpigraphProgram
@@ -36,11 +39,6 @@ from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.optimality import Optimality
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.subproblems.cones import Scaling
-
-if TYPE_CHECKING:
-    from branchinfo.base.ledger import Ledger
-    from branchinfo.encoding.graph_encoder import GraphPoint
-    from branchinfo.encoding.interface import Point
 
 #: The curvature on the active rows must exceed this share of `NewtonSystem.natural`.
 CURVED = 1e-8

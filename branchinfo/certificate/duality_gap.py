@@ -18,15 +18,12 @@ is G <= allowance, which is `tol` times the `value_scale`, plus the rounding err
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from branchinfo.base.arrays import EPSILON, Array, with_entries
+from branchinfo.certificate.lagrangian import Lagrangian
 from branchinfo.linearisation.relative_errors import value_scale
-
-if TYPE_CHECKING:
-    from branchinfo.certificate.lagrangian import Lagrangian
 
 #: The error in a value, in units of `EPSILON` times its terms: about six standard deviations.
 ROUNDINGS = 2.0

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
+from branchinfo.base.encoder import Point
+from branchinfo.base.hint import Hint
 from branchinfo.certificate.backward_error import MARGIN
 from branchinfo.certificate.basis import gap_in, orthogonal_basis
 from branchinfo.certificate.descent import Merit
@@ -19,10 +20,6 @@ from branchinfo.certificate.subproblem import (
     resolved_lengths,
 )
 from branchinfo.subproblems.negative_curvature import is_clearly_semidefinite
-
-if TYPE_CHECKING:
-    from branchinfo.base.hint import Hint
-    from branchinfo.encoding.interface import Point
 
 #: Multipliers are refined up to this many times, as one that reaches zero changes the rest.
 REFINEMENTS = 3

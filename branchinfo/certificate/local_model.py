@@ -17,21 +17,18 @@ from __future__ import annotations
 import copy
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from branchinfo.base.arrays import Array, Indices, Mask
+from branchinfo.base.encoder import Point
+from branchinfo.base.ledger import Ledger
 from branchinfo.certificate.walls import walls_at
 from branchinfo.encoding.operators import Kind
+from branchinfo.frontends.program import Program
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.natural_sizes import natural_sizes
 from branchinfo.linearisation.piecewise import Piecewise
-
-if TYPE_CHECKING:
-    from branchinfo.base.ledger import Ledger
-    from branchinfo.encoding.interface import Point
-    from branchinfo.frontends.program import Program
 
 #: A row or a bound may carry a multiplier within this relative distance, and secants span it.
 NEAR = 1e-3

@@ -19,19 +19,16 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from itertools import islice
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.encoder import Encoder, Point
+from branchinfo.base.ledger import Ledger
 from branchinfo.encoding.penalised import PenalisedEncoder, violation_encoder
+from branchinfo.frontends.program import Program
 from branchinfo.linearisation.generic import generic
 from branchinfo.subproblems.simplex import SimplexQP
-
-if TYPE_CHECKING:
-    from branchinfo.base.ledger import Ledger
-    from branchinfo.encoding.interface import Encoder, Point
-    from branchinfo.frontends.program import Program
 
 #: The most gradients that are combined.
 MOST_GRADIENTS = 500

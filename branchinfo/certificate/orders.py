@@ -7,11 +7,11 @@ Alvarado, "Computing B-stationary points of nonsmooth DC programs" (2017).
 import math
 from typing import cast
 
+from branchinfo.base.encoder import Point
 from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.first_order import BranchTest
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.encoding.graph_encoder import GraphPoint
-from branchinfo.encoding.interface import Point
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.generic import generic
 

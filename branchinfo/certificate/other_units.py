@@ -7,10 +7,9 @@ billionths. A second look can only refute a point, and only by evaluating a lowe
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from branchinfo.base.encoder import Point
 from branchinfo.certificate.branches import search_branches
 from branchinfo.certificate.cells import Cells
 from branchinfo.certificate.descent import Merit
@@ -20,9 +19,6 @@ from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.subproblem import resolved_lengths
 from branchinfo.certificate.ties import decides_all_ties
 from branchinfo.linearisation.relative_errors import IDLE, is_balanced
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
 
 #: Refined multipliers leave a slope of less than this share of its terms. A greater one may be a
 #: gentle slope that goes on for many units.

@@ -7,16 +7,14 @@ anywhere else, rounding hides the value first (`resolution`).
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from branchinfo.base.encoder import Point
 from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.local_model import NEAR
 from branchinfo.certificate.multipliers import Multipliers
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
 
 #: The distances to the pole are multiplied by each of these, for as long as the value falls.
 SHRINKS = (0.5, 1e-3, 1e-12, 1e-48, 0.0)

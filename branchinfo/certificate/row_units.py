@@ -6,14 +6,10 @@ The *unit* of a constraint is `SLACK` times the change that a unit move can make
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from branchinfo.base.arrays import Array
-
-if TYPE_CHECKING:
-    from branchinfo.certificate.local_model import LocalModel
+from branchinfo.certificate.local_model import LocalModel
 
 #: So a constraint whose terms are about 1, or a tenth of that, keeps the unit 1.
 SLACK = 10.0

@@ -13,18 +13,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Mask
+from branchinfo.base.encoder import Point
 from branchinfo.certificate import relations
 from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.first_order import is_degenerate
 from branchinfo.certificate.local_model import FLAT, NEAR
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.ties import tight_rows
+from branchinfo.encoding.graph_encoder import GraphPoint
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.linearisation.relative_errors import NOISE
@@ -33,10 +35,6 @@ from branchinfo.subproblems.negative_curvature import (
     is_clearly_semidefinite,
     negative_curvature,
 )
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.graph_encoder import GraphPoint
-    from branchinfo.encoding.interface import Point
 
 #: A direction that leaves its branch or meets a limit is recomputed there, up to this many times.
 REFINEMENTS = 2

@@ -9,24 +9,21 @@ from __future__ import annotations
 
 import math
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
 from branchinfo.base.arrays import HUGE, Array
+from branchinfo.base.encoder import Point
 from branchinfo.base.ledger import Ledger, Stop
 from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.relations import equilibrated
 from branchinfo.certificate.row_units import unmet_row_units
+from branchinfo.frontends.program import Program
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.result import Status
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.frontends.program import Program
 
 #: An iterate this many times farther out than the start gets a look. So does one whose value has
 #: fallen to `PLUNGE` times the start's, as a quartic's then has.

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 from scipy import linalg
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.encoder import Point
 from branchinfo.base.hint import Hint
+from branchinfo.base.ledger import Ledger
 from branchinfo.certificate.branches import search_branches
 from branchinfo.certificate.cells import Cells
 from branchinfo.certificate.descent import Merit
@@ -25,14 +27,10 @@ from branchinfo.certificate.resolution import is_resolved
 from branchinfo.certificate.row_units import unmet_row_units
 from branchinfo.certificate.second_order import lower_nearby
 from branchinfo.encoding.graph_encoder import shows_operators
+from branchinfo.frontends.program import Program
 from branchinfo.linearisation.epigraph_program import EpigraphProgram
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.piecewise import Piecewise
-
-if TYPE_CHECKING:
-    from branchinfo.base.ledger import Ledger
-    from branchinfo.encoding.interface import Point
-    from branchinfo.frontends.program import Program
 
 #: Why a stationary point is not proven.
 HAND_WRITTEN = "a hand-written encoder does not show every branch that meets at x"

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from branchinfo.base.encoder import Point
+from branchinfo.base.ledger import Ledger
 from branchinfo.certificate.verdict import UNRESOLVED, Certificate, examine
 from branchinfo.encoding.penalised import violation_encoder
+from branchinfo.frontends.program import Program
 from branchinfo.linearisation.natural_sizes import natural_sizes
 from branchinfo.linearisation.piecewise import Piecewise
-
-if TYPE_CHECKING:
-    from branchinfo.base.ledger import Ledger
-    from branchinfo.encoding.interface import Point
-    from branchinfo.frontends.program import Program
 
 #: A constraint is measured in its slope, but in no less than this share of its violation.
 LEAST_UNIT = 1e-3

@@ -8,20 +8,15 @@ keep to one side, as if p = 0 were a constraint, and `cells` examines the other.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Indices, Mask
+from branchinfo.base.ledger import Ledger
+from branchinfo.encoding.graph_encoder import GraphPoint
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.piecewise import Piecewise
-
-if TYPE_CHECKING:
-    from branchinfo.base.ledger import Ledger
-    from branchinfo.encoding.graph_encoder import GraphPoint
-
 
 #: Values and slopes that differ by this share of a unit move's effect are the same.
 SAME = 1e-9

@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from branchinfo.base.arrays import Array, Indices, Mask
+from branchinfo.base.encoder import Code
 from branchinfo.base.errors import ModelError
-from branchinfo.encoding.interface import Code
 from branchinfo.encoding.operators import Kind, Operators
 
 NO_SAY = -1

@@ -10,12 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, as_vector, with_entries
+from branchinfo.base.encoder import Code, Encoder, Point
 from branchinfo.base.errors import ModelError
 from branchinfo.base.smooth import Functions, SparseFunction, remembering_last
 from branchinfo.encoding.buffers import EvaluationError
 from branchinfo.encoding.codes import NO_SAY
 from branchinfo.encoding.compiled import CompiledGraph
-from branchinfo.encoding.interface import Code, Encoder, Point
 from branchinfo.encoding.operators import Kind, Linearisation
 from branchinfo.encoding.smooth_graph import Derivatives, FirstOrder
 

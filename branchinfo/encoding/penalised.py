@@ -9,9 +9,9 @@ import casadi as ca
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.encoder import Code, Encoder, Point
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.graph_encoder import GraphEncoder
-from branchinfo.encoding.interface import Code, Encoder, Point
 
 
 class PenalisedPoint(Point):

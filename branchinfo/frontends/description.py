@@ -7,7 +7,7 @@ from typing import Any, Self
 import casadi as ca
 
 from branchinfo.base.arrays import Array, Mask
-from branchinfo.encoding.interface import Encoder
+from branchinfo.base.encoder import Encoder
 from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.frontends.functions.reading import LEVELS, Reading
 from branchinfo.result import Result

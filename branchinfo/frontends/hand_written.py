@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.encoder import Code, Encoder, Point
 from branchinfo.base.errors import PluginError
-from branchinfo.encoding.interface import Code, Encoder, Point
 
 
 def is_encoder(model: Any) -> bool:

@@ -9,11 +9,11 @@ from typing import Any, Self, cast
 import numpy as np
 
 from branchinfo.base.arrays import Array, Mask, as_vector, spread
+from branchinfo.base.encoder import Encoder, Point
 from branchinfo.base.errors import ModelError
 from branchinfo.base.smooth import SmoothProgram
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.graph_encoder import GraphEncoder, functions_as_written, shows_operators
-from branchinfo.encoding.interface import Encoder, Point
 from branchinfo.frontends.calls.black_box import BlackBox
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.functions.reading import Reading

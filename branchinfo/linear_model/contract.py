@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.encoder import Point
 from branchinfo.base.factor import Factor
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.host import Bundle
+from branchinfo.host import Bundle
 
 
 class Planes(NamedTuple):

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from branchinfo.base.encoder import Point
 from branchinfo.base.factor import Factor
 from branchinfo.linear_model.contract import LinearModel, Planes, Step
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
 
 #: A step that achieves less than this share of its predicted decrease is worth a correction.
 POOR_RATIO = 0.1

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, with_entries
+from branchinfo.base.encoder import Encoder, Point
+from branchinfo.base.ledger import Ledger
 from branchinfo.base.patterns import added_up, rows_of
 from branchinfo.base.reach import units_and_reach
 from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint, shows_operators
 from branchinfo.encoding.operators import Kind, Linearisation, Operators, Shape
+from branchinfo.encoding.penalised import PenalisedEncoder, PenalisedPoint
+from branchinfo.linearisation.hinges import Hinges
 from branchinfo.linearisation.piecewise import Piecewise
-
-if TYPE_CHECKING:
-    from branchinfo.base.ledger import Ledger
-    from branchinfo.encoding.interface import Encoder, Point
-    from branchinfo.encoding.penalised import PenalisedEncoder, PenalisedPoint
-    from branchinfo.linearisation.hinges import Hinges
 
 #: A point within this relative distance of its bounds is outside them by a QP's error alone.
 ON_THE_BOUND = 1e-9

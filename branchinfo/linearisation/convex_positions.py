@@ -8,25 +8,23 @@ success: the form is a relaxation, and the certificate judges the model itself.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 
 from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.encoder import Point
+from branchinfo.base.ledger import Ledger
 from branchinfo.base.patterns import rows_of
+from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint
 from branchinfo.encoding.operators import Kind
+from branchinfo.frontends.program import Program
 from branchinfo.linearisation.epigraph import EpigraphForm, Limited
 from branchinfo.linearisation.epigraph_program import EpigraphProgram
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.monotonicity import monotonicity
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.linearisation.treatments import Treatments
-
-if TYPE_CHECKING:
-    from branchinfo.base.ledger import Ledger
-    from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint
-    from branchinfo.encoding.interface import Point
-    from branchinfo.frontends.program import Program
 
 #: The slopes' signs are sampled this far from the start, in relative terms: near it, where they
 #: may be zero, and far enough to see them change.

@@ -10,18 +10,16 @@ A is *wide* if it has over `WIDE` times as many inputs as outputs, and otherwise
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, Mask
 from branchinfo.base.patterns import entries_in, rows_of
+from branchinfo.encoding.lifting import Block
+from branchinfo.encoding.smooth_graph import Derivatives
 from branchinfo.subproblems.links import Link, LinkPlaces
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.lifting import Block
-    from branchinfo.encoding.smooth_graph import Derivatives
 
 #: With this many times more columns than rows, Woodbury's identity takes fewer operations.
 WIDE = 2

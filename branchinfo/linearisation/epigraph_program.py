@@ -7,24 +7,22 @@ to cyipopt.
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 
 from branchinfo.base.arrays import Array, in_size, with_entries
+from branchinfo.base.encoder import Point
+from branchinfo.base.ledger import Ledger
 from branchinfo.base.patterns import added_up, times
+from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint
 from branchinfo.encoding.smooth_graph import FirstOrder
+from branchinfo.frontends.program import Program
 from branchinfo.host import Hint
 from branchinfo.linearisation.epigraph import NONE, EpigraphForm
 from branchinfo.linearisation.optimality import Optimality
 from branchinfo.subproblems.conic import ConicProgram, Values
 from branchinfo.subproblems.newton import NewtonSystem
-
-if TYPE_CHECKING:
-    from branchinfo.base.ledger import Ledger
-    from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint
-    from branchinfo.encoding.interface import Point
-    from branchinfo.frontends.program import Program
 
 #: The sizes of the outputs are carried through this many levels of nesting.
 LEVELS = 3

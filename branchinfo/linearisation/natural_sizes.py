@@ -14,7 +14,7 @@ counts for little.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -23,10 +23,8 @@ from scipy.sparse.linalg import cg
 from branchinfo.base.arrays import HUGE, Array, Indices, in_size
 from branchinfo.base.patterns import rows_of
 from branchinfo.encoding.operators import Kind
-
-if TYPE_CHECKING:
-    from branchinfo.frontends.program import Program
-    from branchinfo.linearisation.piecewise import Piecewise
+from branchinfo.frontends.program import Program
+from branchinfo.linearisation.piecewise import Piecewise
 
 #: A constant below this share of its row's terms is what rounding has left of zero.
 CANCELLED = 1e-13

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import copy
 from functools import cached_property
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, Mask, with_entries
+from branchinfo.base.encoder import Encoder, Point
+from branchinfo.base.ledger import Ledger
 from branchinfo.base.patterns import added_up
 from branchinfo.base.reach import units_and_reach
 from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint
@@ -19,10 +21,6 @@ from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.hinges import PROBES, Hinges
 from branchinfo.linearisation.substitution import Substitution
 from branchinfo.linearisation.surfaces import SharedKinks, coincident
-
-if TYPE_CHECKING:
-    from branchinfo.base.ledger import Ledger
-    from branchinfo.encoding.interface import Encoder, Point
 
 #: Arms within this relative distance are tied.
 TIED = 1e-6

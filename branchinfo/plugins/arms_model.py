@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from branchinfo.base.arrays import Array, Mask
+from branchinfo.base.encoder import Encoder, Point
 from branchinfo.base.factor import Factor
+from branchinfo.base.ledger import Ledger
 from branchinfo.base.patterns import added_up
 from branchinfo.base.reach import units_and_reach
 from branchinfo.encoding.operators import Kind
@@ -22,10 +23,6 @@ from branchinfo.linearisation.entries import DEEP, Entries, Pattern
 from branchinfo.linearisation.majorant import Majorant
 from branchinfo.linearisation.majorant_program import MajorantProgram
 from branchinfo.subproblems.proximal import ProximalQP
-
-if TYPE_CHECKING:
-    from branchinfo.base.ledger import Ledger
-    from branchinfo.encoding.interface import Encoder, Point
 
 #: The most nested operators per variable for which a model is worth its QP, and the number
 #: that is always worth it.

@@ -4,19 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from branchinfo.base.arrays import as_vector
+from branchinfo.base.encoder import Encoder, Point
 from branchinfo.base.errors import ModelError
 from branchinfo.cuts import Cuts
-from branchinfo.encoding.interface import Encoder, Point
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Bundle
 from branchinfo.plugins.branch_cuts import confirm_cuts, revise_cuts
 from branchinfo.plugins.representatives import EVICTED, Representatives
-
-if TYPE_CHECKING:
-    from branchinfo.run import Run
+from branchinfo.run import Run
 
 #: The usual capacity is this many points for each variable, as a kink's neighbourhood has more
 #: branches than a bundle needs, and this many more.

@@ -10,16 +10,13 @@ are estimates, and are made exact before the host believes its stopping test.
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from branchinfo.base.arrays import HUGE
+from branchinfo.base.encoder import Point
 from branchinfo.cuts import Cuts
-from branchinfo.encoding.interface import Point
-
-if TYPE_CHECKING:
-    from branchinfo.run import Run
+from branchinfo.run import Run
 
 #: A trial that rose by this many predicted decreases is too far for its branch to be worth a cut.
 OVERSHOT = 3

@@ -10,20 +10,16 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from branchinfo.base.arrays import SQUARABLE, Array
-from branchinfo.encoding.interface import Code, Point
+from branchinfo.base.encoder import Code, Point
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Line
+from branchinfo.run import Run
 from branchinfo.subproblems.quartic import levelling_step
 from branchinfo.subproblems.simplex import SimplexQP
-
-if TYPE_CHECKING:
-    from branchinfo.run import Run
-
 
 #: The host takes one step in this many, since only its search lengthens steps along a valley.
 HOST_EVERY = 10

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
+from branchinfo.base.encoder import Point
 from branchinfo.hookspecs import hookimpl
 from branchinfo.linearisation.convex_positions import conic_program
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.program_run import ProgramRun
-    from branchinfo.subproblems.conic import ConicProgram
+from branchinfo.program_run import ProgramRun
+from branchinfo.subproblems.conic import ConicProgram
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ pass with it, so there the gate asks the certificate for a way down.
 
 import numpy as np
 
-from branchinfo.encoding.interface import Point
+from branchinfo.base.encoder import Point
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.arm_sources import source_of
 from branchinfo.plugins.arms_model import Arms

@@ -9,18 +9,16 @@ the centre's own branch is due to curvature, which a parabola estimates. No grad
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from branchinfo.base.arrays import Array, as_vector
-from branchinfo.encoding.interface import Code, Point
+from branchinfo.base.encoder import Code, Point
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import INSIDE, Line
-
-if TYPE_CHECKING:
-    from branchinfo.plugins.representatives import Representatives
-    from branchinfo.run import Run
+from branchinfo.plugins.representatives import Representatives
+from branchinfo.run import Run
 
 #: The share of the decrease at a kink that is given up in order to land safely beyond it.
 OVERSHOOT = 0.3

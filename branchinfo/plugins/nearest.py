@@ -8,16 +8,13 @@ point wins.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
-from branchinfo.encoding.interface import Point
+from branchinfo.base.encoder import Point
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Line
 from branchinfo.plugins.branch_bundle import BranchBundle
+from branchinfo.run import Run
 from branchinfo.subproblems.simplex import SimplexQP
-
-if TYPE_CHECKING:
-    from branchinfo.run import Run
 
 #: A combination of this share of the host's length is zero, and more gradients cannot change it.
 VANISHED = 1e-6

@@ -8,16 +8,13 @@ all. So this plugin tells a host about every kink near the iterate for one deriv
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
+from branchinfo.base.encoder import Point
 from branchinfo.hookspecs import hookimpl
+from branchinfo.host import Bundle
 from branchinfo.plugins.arms_model import Arms, ArmsModel
 from branchinfo.plugins.branch_bundle import BranchBundle
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.host import Bundle
-    from branchinfo.run import Run
+from branchinfo.run import Run
 
 
 @dataclass(frozen=True)

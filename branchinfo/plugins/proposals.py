@@ -8,15 +8,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.encoder import Point
 from branchinfo.cuts import Cuts, bundle_size
 from branchinfo.linear_model import Factor, KinkWatch, LinearModel, Remainder, Step, correction
 from branchinfo.subproblems.simplex import SimplexQP
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
 
 #: A step this short may pass the solver's stopping test, so the model must be regular this far.
 SHORT_STEP = 1e-3

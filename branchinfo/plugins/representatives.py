@@ -9,16 +9,14 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from branchinfo.base.arrays import Array, Indices, as_vector, is_usable
-from branchinfo.encoding.interface import Code, Encoder, Point
+from branchinfo.base.encoder import Code, Encoder, Point
 from branchinfo.host import Bundle
-
-if TYPE_CHECKING:
-    from branchinfo.run import Run
+from branchinfo.run import Run
 
 _UNKNOWN, _USABLE, _NOT_FINITE = range(3)
 #: A full store gives up one point in this many at once, so that it seldom has to measure them all.

@@ -10,12 +10,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, Mask
+from branchinfo.base.encoder import Point
 from branchinfo.base.ledger import Ledger, Settings
 from branchinfo.base.smooth import (
     Functions,
@@ -34,10 +35,7 @@ from branchinfo.linearisation.epigraph import EpigraphForm, Limited
 from branchinfo.linearisation.epigraph_program import EpigraphProgram
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.linearisation.treatments import Treatments
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.program_run import ProgramRun
+from branchinfo.program_run import ProgramRun
 
 #: After this many programs in a row that bring no lower point, the arms are left as they are.
 PATIENCE = 2

@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from branchinfo.base.arrays import Array
-from branchinfo.encoding.interface import Code, Encoder, Point
+from branchinfo.base.encoder import Code, Encoder, Point
 from branchinfo.frontends.program import Program
 from branchinfo.reductions.reduction import Answer, Reduction
 

@@ -7,18 +7,16 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib.metadata import entry_points
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pluggy
 
+from branchinfo.base.encoder import Encoder
 from branchinfo.base.errors import PluginError
 from branchinfo.hookspecs import PackageHooks
 from branchinfo.host import Host
 from branchinfo.registry.hooks import hooks_of
 from branchinfo.registry.names import unknown
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Encoder
 
 
 @dataclass(eq=False)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from branchinfo.encoding.interface import Encoder
+from branchinfo.base.encoder import Encoder
 from branchinfo.frontends.dispatch import describe
 from branchinfo.frontends.functions.reading import GRAPH, Demand
 from branchinfo.frontends.program import Program

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 from branchinfo.base.arrays import Array, as_vector
+from branchinfo.base.encoder import Point
 from branchinfo.base.errors import ModelError, PluginError
 from branchinfo.host import Host, Outcome
 from branchinfo.result import Status
+from branchinfo.run import Run
 from branchinfo.solving.oracle import Oracle
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.run import Run
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.encoder import Point
 from branchinfo.base.errors import PluginError
 from branchinfo.base.hint import Hint
 from branchinfo.base.ledger import Stop
@@ -25,7 +26,6 @@ from branchinfo.certificate.verdict import UNRESOLVED, Certificate, examine
 from branchinfo.certificate.violation import examine_violation
 from branchinfo.cuts import bundle_size
 from branchinfo.encoding.graph_encoder import shows_all_kinks
-from branchinfo.encoding.interface import Point
 from branchinfo.frontends.program import Program
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Host, Outcome

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from branchinfo.base.arrays import EPSILON, Array, as_vector
+from branchinfo.base.encoder import Encoder, Point
 from branchinfo.base.errors import ModelError
 from branchinfo.base.ledger import Ledger, Settings
-from branchinfo.encoding.interface import Encoder, Point
 from branchinfo.frontends.dispatch import describe
 from branchinfo.frontends.program import Program
 from branchinfo.host import INSIDE, Line

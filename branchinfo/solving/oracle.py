@@ -5,15 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from branchinfo.base.arrays import Array, as_vector
-from branchinfo.encoding.interface import Code, Encoder, Point
-
-if TYPE_CHECKING:
-    from branchinfo.run import Run
+from branchinfo.base.encoder import Code, Encoder, Point
+from branchinfo.run import Run
 
 #: What a graph's encoder computes besides the methods of `Encoder`.
 _VALUES = ("evaluate_branch", "rows_at")

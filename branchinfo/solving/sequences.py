@@ -9,22 +9,19 @@ from __future__ import annotations
 from collections import deque
 from dataclasses import replace
 from itertools import count
-from typing import TYPE_CHECKING
 
 from branchinfo import registry
+from branchinfo.base.encoder import Point
 from branchinfo.base.ledger import Stop
 from branchinfo.hookspecs import hookimpl
 from branchinfo.plugins.compositions import whole_code_plugins
 from branchinfo.plugins.epigraphs import Epigraphs
 from branchinfo.plugins.operator_model import OperatorModel
 from branchinfo.result import Status
+from branchinfo.run import Run
 from branchinfo.solving import conditions
 from branchinfo.solving.options import configure
 from branchinfo.solving.stage import Stage
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.run import Run
 
 #: A smooth function takes quasi-Newton SQP about this many iterations, plus one for each variable.
 SMOOTH_ITERATIONS = 20

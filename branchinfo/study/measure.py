@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.encoder import Point
 from branchinfo.base.ledger import Ledger, OutOfEvaluations
-from branchinfo.encoding.interface import Point
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.program import Program
 from branchinfo.hookspecs import hookimpl

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.encoder import Code, Encoder, Point
 from branchinfo.base.ledger import OutOfEvaluations
-from branchinfo.encoding.interface import Code, Encoder, Point
 from branchinfo.frontends.program import Program
 from branchinfo.study.record import FEASIBLE, Series
 

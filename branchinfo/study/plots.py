@@ -16,13 +16,12 @@ from branchinfo.base.errors import import_extra
 from branchinfo.result import Result
 from branchinfo.study.measure import branch_history
 from branchinfo.study.record import COSTS, Instance, Record
+from branchinfo.study.scores import Scores
 from branchinfo.study.table import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from branchinfo.study.scores import Scores
 
 __all__ = ["branches", "data_profile", "gap", "performance_profile", "time_split"]
 

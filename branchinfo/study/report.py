@@ -10,11 +10,10 @@ from typing import TYPE_CHECKING
 
 from branchinfo.base.errors import import_extra
 from branchinfo.study import plots, tables
+from branchinfo.study.scores import Scores
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from branchinfo.study.scores import Scores
 
 _HEAD = """<!doctype html>
 <html lang=en>

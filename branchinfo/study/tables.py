@@ -7,13 +7,10 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from statistics import geometric_mean, median
-from typing import TYPE_CHECKING
 
 from branchinfo.study.record import COSTS, Instance, Record
+from branchinfo.study.scores import Scores
 from branchinfo.study.table import Table
-
-if TYPE_CHECKING:
-    from branchinfo.study.scores import Scores
 
 
 def every(study: Scores) -> list[Table]:

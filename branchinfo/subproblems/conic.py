@@ -11,18 +11,16 @@ an *arm*, gives the row a - t. The cone |r| <= t has the *head* t and the *tail*
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.encoder import Point
 from branchinfo.base.hint import Hint
 from branchinfo.base.patterns import Triangle
 from branchinfo.subproblems.cones import Cones
 from branchinfo.subproblems.newton import NewtonSystem
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
 
 
 class Values(NamedTuple):

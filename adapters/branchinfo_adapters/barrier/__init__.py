@@ -18,18 +18,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
+from branchinfo.base.encoder import Point
 from branchinfo.host import Host, Outcome
 from branchinfo.result import Status
+from branchinfo.run import Run
 from branchinfo_adapters.barrier.line_search import LineSearch
 from branchinfo_adapters.barrier.newton import Newton
 from branchinfo_adapters.barrier.progress import Progress, has_run_away
 from branchinfo_adapters.barrier.start import CONVEX_PUSH, PUSH, WARM_PUSH, first_iterate, inside
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.run import Run
 
 
 @dataclass(frozen=True)

@@ -8,19 +8,17 @@ the complementarity error are within `ERROR` tol, and the point is feasible. Unt
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.encoder import Point
 from branchinfo.host import Outcome
 from branchinfo.result import Status
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.run import Run
-    from branchinfo.subproblems.conic import ConicProgram
-    from branchinfo_adapters.barrier.newton import Newton
+from branchinfo.run import Run
+from branchinfo.subproblems.conic import ConicProgram
+from branchinfo_adapters.barrier.newton import Newton
 
 #: The final duality gap, backward error and violation, as shares of their tolerances. The last
 #: digits of the gap cost next to nothing, as the convergence is superlinear.

@@ -14,17 +14,13 @@ where g_k is how far arm k lies below t. For |x| at 0, p = 1, d = 2 mu, and both
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from branchinfo.base.arrays import Array, Mask, in_size, with_entries
+from branchinfo.base.encoder import Point
 from branchinfo.base.patterns import times
+from branchinfo.run import Run
 from branchinfo.subproblems.conic import ConicProgram, Iterate, Values
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.run import Run
 
 #: How far inside its bounds x starts, as a share of its size or of their distance. A convex model
 #: has no basin to stay in, and a warm start is meant to be kept.

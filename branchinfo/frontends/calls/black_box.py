@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.encoder import Code, Encoder, Point
 from branchinfo.base.errors import ModelError
 from branchinfo.base.limits import check_clock, count_evaluation
-from branchinfo.encoding.interface import Code, Encoder, Point
 from branchinfo.frontends.calls.differences import RESOLUTION, Differences
 from branchinfo.frontends.calls.user_function import RaisedError, UserFunction
 

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from branchinfo.base.arrays import Array
-from branchinfo.encoding.interface import Code, Point
+from branchinfo.base.encoder import Code, Point
 from branchinfo.frontends.calls.black_box import BlackBox
 from branchinfo.frontends.paths.recorder import Recorder
 from branchinfo.frontends.paths.recording import Recording

@@ -10,15 +10,12 @@ hands the step to the proximal bundle host. With it, that host is the method `br
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Capabilities
 from branchinfo.plugins.operator_model.model import SQPModel
-
-if TYPE_CHECKING:
-    from branchinfo.program_run import ProgramRun
-    from branchinfo.result import Result
+from branchinfo.program_run import ProgramRun
+from branchinfo.result import Result
 
 
 @dataclass(frozen=True)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.encoder import Point
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.plugins.operator_model.curvature import Curvatures
@@ -15,10 +15,7 @@ from branchinfo.plugins.operator_model.penalty import Penalty
 from branchinfo.plugins.operator_model.subproblem import Step, Subproblem
 from branchinfo.plugins.operator_model.units import Units
 from branchinfo.plugins.operator_model.upper_model import NONE, Shape, UpperModel
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.program_run import ProgramRun
+from branchinfo.program_run import ProgramRun
 
 #: Subproblems get the rough tolerance while steps are not yet short and the gain is clear.
 SHORT, ROUGH, FINE = 1e-2, 1e-6, 1e-9

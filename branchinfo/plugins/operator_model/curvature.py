@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -12,10 +11,8 @@ from scipy import sparse
 from branchinfo.base.arrays import Array, Indices
 from branchinfo.linearisation.hessian import with_norms
 from branchinfo.linearisation.piecewise import Piecewise
+from branchinfo.run import Run
 from branchinfo.subproblems.convexify import convexified
-
-if TYPE_CHECKING:
-    from branchinfo.run import Run
 
 #: An output that depends on more variables than this would fill the Hessian in.
 WIDE = 64

@@ -12,11 +12,10 @@ It gives no verdict. When it stops, its multipliers go to the certificate as a h
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.encoder import Point
 from branchinfo.base.hint import Hint
 from branchinfo.certificate.backward_error import MARGIN, without_bending
 from branchinfo.certificate.local_model import LocalModel
@@ -34,12 +33,9 @@ from branchinfo.plugins.operator_model.units import Units
 from branchinfo.plugins.operator_model.upper_model import NONE
 from branchinfo.plugins.operator_model.valleys import along_valley
 from branchinfo.plugins.operator_model.walls import new_walls
+from branchinfo.program_run import ProgramRun
 from branchinfo.proximal import Proposal, ProximalModel
 from branchinfo.result import Status
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
-    from branchinfo.program_run import ProgramRun
 
 #: After this many steps in a row that gain nothing, the model has stalled.
 PATIENCE = 10

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.encoder import Point
 from branchinfo.plugins.operator_model.centre import Centre
 from branchinfo.plugins.operator_model.subproblem import Step
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
 
 #: A step is good, or poor, beyond these shares of its predicted decrease, as in a trust region.
 GOOD, POOR = 0.75, 0.25

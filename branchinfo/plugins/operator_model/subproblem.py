@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -17,13 +16,11 @@ from scipy import sparse
 from branchinfo.base.arrays import Array
 from branchinfo.plugins.operator_model.curvature import Curvature
 from branchinfo.plugins.operator_model.upper_model import UpperModel
+from branchinfo.program_run import ProgramRun
 from branchinfo.subproblems.active_set import Precision, polished
 from branchinfo.subproblems.libraries import InteriorPoint
 from branchinfo.subproblems.presolve import solve_presolved
 from branchinfo.subproblems.sparse_qp import ConeRows, QPSolution, SparseQP
-
-if TYPE_CHECKING:
-    from branchinfo.program_run import ProgramRun
 
 #: Rows and bounds farther than this many expected steps are drawn in, which keeps the data tame.
 FAR = 1e4

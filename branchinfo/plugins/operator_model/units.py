@@ -10,7 +10,7 @@ x_k alone that changes the objective by T, to first or second order. The floor i
 import numpy as np
 
 from branchinfo.base.arrays import Array
-from branchinfo.encoding.interface import Point
+from branchinfo.base.encoder import Point
 
 #: The range of a floor.
 LEAST, GREATEST = 1e-8, 1e12

@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
+from branchinfo.base.encoder import Point
 from branchinfo.certificate.basis import orthogonal_basis
 from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.subproblem import orthogonal_steps
 from branchinfo.plugins.operator_model.centre import Centre
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
 
 
 def along_valley(centre: Centre, multipliers: Multipliers, usual_gain: float) -> Point | None:

@@ -9,19 +9,17 @@ far side once the near side has no more to give.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 
 from branchinfo.base.arrays import Indices
+from branchinfo.base.encoder import Point
 from branchinfo.encoding.graph_encoder import GraphPoint
 from branchinfo.encoding.operators import Kind
 from branchinfo.plugins.operator_model.search import POOR
 from branchinfo.plugins.operator_model.subproblem import Step
 from branchinfo.plugins.operator_model.upper_model import NONE
-
-if TYPE_CHECKING:
-    from branchinfo.encoding.interface import Point
 
 
 def new_walls(step: Step, trial: Point, walls: Indices, merit: Callable[[Point], float]) -> Indices:
