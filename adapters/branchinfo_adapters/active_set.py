@@ -25,10 +25,10 @@ from branchinfo.base.patterns import times
 from branchinfo.host import Host, Outcome
 from branchinfo.result import Status
 from branchinfo.run import Run
-from branchinfo.subproblems.cones import Scaling
+from branchinfo.subproblems.cones import ConeScaling
 from branchinfo.subproblems.conic import ConicProgram, Values
 from branchinfo_adapters.barrier.progress import has_run_away
-from branchinfo_adapters.barrier.start import Arms
+from branchinfo_adapters.barrier.start import EpigraphRows
 
 #: The weights of an active row and of any other, as multiples of the objective's largest change
 #: over a unit move, divided by the square of the row's.
@@ -101,7 +101,7 @@ class _WorkingSet:
             np.zeros(values.rows.size) if multipliers is None else program.duals_of(multipliers)
         )
         self.active = self.duals[:size] > -weights * values.rows[:size]
-        arms = Arms(program, values, values.rows[:size] >= -TIED * reach)
+        arms = EpigraphRows(program, values, values.rows[:size] >= -TIED * reach)
         self.active[arms.rows] = True
         arms.share(self.duals)
         self.duals[:size] *= self.active
@@ -121,7 +121,7 @@ class _WorkingSet:
         residual = program.residual(values, duals)
         while True:
             with run.solving_qp():
-                system.factorise(Scaling.diagonal(np.where(active, *self._weights)))
+                system.factorise(ConeScaling.diagonal(np.where(active, *self._weights)))
                 dz, moved, change = system.solve(residual, rows, False)
             ends = self._violated - (rows + moved)[:size]
             ends = np.where(active, duals[:size] + change[:size], ends)

@@ -24,11 +24,11 @@ from branchinfo.run import Run
 from branchinfo.subproblems.simplex import Combination, SimplexQP
 from branchinfo_adapters.line_searches import interpolated
 from branchinfo_adapters.stationarity import (
+    NO_CHANGE,
     NO_GRADIENT,
     NOISE,
     RELAXED,
     RESOLUTION,
-    ROUNDING,
     jumps,
     mean_length,
     unit_slope,
@@ -157,7 +157,7 @@ class CuttingPlanes(ControlledModel):
     def update(self, proposal: Proposal, trial: Point, ratio: float, serious: bool) -> None:
         rise = trial.value - self.cuts.centre.value
         self._idle_steps = (
-            0 if serious and -rise > ROUNDING * abs(trial.value) else self._idle_steps + 1
+            0 if serious and -rise > NO_CHANGE * abs(trial.value) else self._idle_steps + 1
         )
         if trial.value == math.inf:
             self.scale_step(RETREAT)

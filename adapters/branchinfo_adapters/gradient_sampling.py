@@ -19,7 +19,7 @@ from branchinfo.subproblems.simplex import Combination, SimplexQP
 from branchinfo_adapters.line_searches import armijo, search_along
 from branchinfo_adapters.options import require_fractions, require_positive
 from branchinfo_adapters.sampling import DISTINCT, Ball, bundle_of
-from branchinfo_adapters.stationarity import NO_GRADIENT, ROUNDING
+from branchinfo_adapters.stationarity import NO_CHANGE, NO_GRADIENT
 
 #: Once full steps outnumber shortened ones by this many, even a fixed first step starts to double.
 PATIENCE = 50
@@ -180,7 +180,7 @@ class _Search:
         """Set up the next iteration after a step of this length."""
         options, ball = self.options, self.ball
         # A step that is lost in the ball, or in rounding, changes no more than a null step does.
-        is_lost = line.centre.value - self.centre.value <= ROUNDING * abs(self.centre.value)
+        is_lost = line.centre.value - self.centre.value <= NO_CHANGE * abs(self.centre.value)
         is_null = step <= NULL_STEP * ball.radius or (is_lost and ball.is_least)
         self.refused = line.rate * (1 - DISTINCT) if is_null else math.inf
         if (

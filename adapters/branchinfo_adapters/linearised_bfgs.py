@@ -20,7 +20,7 @@ from branchinfo.subproblems.simplex import Combination
 from branchinfo_adapters.line_searches import MOST_SHARE, interpolated, search_along
 from branchinfo_adapters.metrics import DenseMetric, LimitedMetric
 from branchinfo_adapters.sampling import Ball
-from branchinfo_adapters.stationarity import ROUNDING
+from branchinfo_adapters.stationarity import NO_CHANGE
 
 #: Beyond this many variables the metric keeps only so many steps, so that the QP stays sparse.
 DENSE_VARIABLES, MEMORY = 100, 15
@@ -122,7 +122,7 @@ class _Search:
         """Try the full step, then its correction, then the minimisers of parabolas."""
         length, value = line.first, line.centre.value
         trial = run.evaluate(line.at(length))
-        if max(self.step.decrease, trial.value - value) <= ROUNDING * abs(value):
+        if max(self.step.decrease, trial.value - value) <= NO_CHANGE * abs(value):
             return trial  # Values can no longer judge a step, but the gradients still improve.
         if other := correction(self.model, self.metric.factor, self.step, trial):
             second = run.evaluate(line.centre.x + other.direction)

@@ -20,7 +20,7 @@ from branchinfo.run import Run
 from branchinfo.subproblems.simplex import Combination
 from branchinfo_adapters.cutting_planes import GRADIENT_ALLOWANCE, LEAST_DECREASE, ControlledModel
 from branchinfo_adapters.line_searches import interpolated
-from branchinfo_adapters.stationarity import ROUNDING, unit_slope
+from branchinfo_adapters.stationarity import NO_CHANGE, unit_slope
 
 #: The last digits are cheap here, so the aggregate gradient may be only this many times longer than
 #: `tol`. After this many steps without a gain it gets the allowance of the plain method.
@@ -86,7 +86,9 @@ class LinearisedPlanes(ControlledModel):
         return None if other is None else self.model.centre.x + other.direction
 
     def update(self, proposal: Proposal, trial: Point, ratio: float, serious: bool) -> None:
-        has_gained = serious and self.model.centre.value - trial.value > ROUNDING * abs(trial.value)
+        has_gained = serious and self.model.centre.value - trial.value > NO_CHANGE * abs(
+            trial.value
+        )
         self._idle_steps = 0 if has_gained else self._idle_steps + 1
         self._is_exhausted = self._watch.is_stuck(self.model, self._own_slope, refused=not serious)
         self._is_exhausted |= self._idle_steps > PATIENCE

@@ -14,10 +14,10 @@ from branchinfo.result import Status
 from branchinfo.run import Run
 from branchinfo.subproblems.simplex import Combination
 from branchinfo_adapters.stationarity import (
+    NO_CHANGE,
     NOISE,
     RELAXED,
     RESOLUTION,
-    ROUNDING,
     jumps,
     mean_length,
     unit_slope,
@@ -50,7 +50,7 @@ class Ball:
 
     def least(self, centre: Point) -> float:
         """The final radius, which rounding must not swallow."""
-        return max(self._final, ROUNDING * float(np.abs(centre.x).max()))
+        return max(self._final, NO_CHANGE * float(np.abs(centre.x).max()))
 
     def resize(self, centre: Point, factor: float) -> None:
         """Multiply the radius, but not to below the final one."""

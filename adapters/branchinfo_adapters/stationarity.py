@@ -28,7 +28,7 @@ NO_GRADIENT = Outcome(
 #: Once no step helps, a measure within this multiple of the tolerance passes.
 RELAXED = 10
 #: A change in the value by this share of it is rounding. One step's, and many steps' together.
-ROUNDING, NOISE = 1e-14, 1e-13
+NO_CHANGE, NOISE = 1e-14, 1e-13
 #: A change is a jump if it is this many times what the steepest slope explains, plus this share of
 #: the value.
 JUMP, JUMP_SHARE = 100, 1e-9

@@ -11,7 +11,7 @@ from branchinfo.base.arrays import Array
 from branchinfo.base.encoder import Point
 from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import Multipliers
-from branchinfo.certificate.subproblem import Step
+from branchinfo.certificate.subproblem import ModelMinimiser
 
 #: A constraint's penalty weight is at least this many times the objective's largest term over the
 #: constraint's reach, so that a violation costs more than the move that causes it gains.
@@ -73,7 +73,7 @@ class Merit:
         best = max(points, key=self.gain, default=None)
         return best if best is not None and self.gain(best) > threshold else None
 
-    def along(self, x: Array, step: Step, threshold: float) -> list[Point]:
+    def along(self, x: Array, step: ModelMinimiser, threshold: float) -> list[Point]:
         """Trial points along a step from `x`, until one gains enough or none could."""
         return self.backtrack(
             lambda fraction: self._model.evaluate(x + fraction * step.dx),

@@ -38,7 +38,7 @@ from branchinfo.linearisation.epigraph_program import EpigraphProgram
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.optimality import Optimality
 from branchinfo.linearisation.piecewise import Piecewise
-from branchinfo.subproblems.cones import Scaling
+from branchinfo.subproblems.cones import ConeScaling
 
 #: The curvature on the active rows must exceed this share of `NewtonSystem.natural`.
 CURVED = 1e-8
@@ -173,7 +173,7 @@ class DirectTest:
         shift[conic.form.is_idle & (self._values.gradient == 0)] *= -1 / CURVED
         return self._decrement(scaling, shift)
 
-    def _linearise(self, worth: Array, value: float) -> Scaling:
+    def _linearise(self, worth: Array, value: float) -> ConeScaling:
         """Set up the Newton system. The scaling gives each row the weight worth^2 / value."""
         cones, found = self._conic.cones, self._found
         duals = worth[: cones.size].copy()
@@ -182,9 +182,9 @@ class DirectTest:
         slacks = np.zeros(cones.size)
         slacks[: cones.degree] = value / duals[: cones.degree]
         self._conic.system.linearise(self._values, self._hessian, found.units)
-        return Scaling(cones, slacks, duals)
+        return ConeScaling(cones, slacks, duals)
 
-    def _decrement(self, scaling: Scaling, shift: Array) -> float:
+    def _decrement(self, scaling: ConeScaling, shift: Array) -> float:
         """The squared Newton decrement r'K^-1 r, with `shift` added to K's diagonal.
 
         It is infinite unless K is positive definite where the equalities hold.

@@ -13,7 +13,7 @@ from branchinfo.certificate.local_model import FLAT, LocalModel
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.refinement import refined
 from branchinfo.certificate.subproblem import (
-    Step,
+    ModelMinimiser,
     newton_step,
     orthogonal_steps,
     proximal_step,
@@ -54,7 +54,11 @@ class BranchTest:
         return merit.lowest(trials, threshold)
 
     def _find_multipliers(self, model: LocalModel, hint: Hint | None) -> None:
-        self._model, self._proximal, self._newton = model, list[Step](), list[Step]()
+        self._model, self._proximal, self._newton = (
+            model,
+            list[ModelMinimiser](),
+            list[ModelMinimiser](),
+        )
         # A hint that only just passes is dropped, so that it cannot change the verdict.
         if hint is not None and hint.weights is not None:
             self.multipliers = self._improved(Multipliers(model, hint.weights, hint.step))
@@ -78,7 +82,7 @@ class BranchTest:
             best = min(best, latest, key=lambda each: each.error)
         return best
 
-    def _search(self) -> Iterator[Step]:
+    def _search(self) -> Iterator[ModelMinimiser]:
         """The steps that the duality gap does not rule out."""
         multipliers, duality = self.multipliers, self.multipliers.duality
         if not self.passed:
@@ -96,7 +100,7 @@ class BranchTest:
         """Whether the backward error passes with a margin."""
         return multipliers.error <= MARGIN * self._model.tol
 
-    def _learn(self, step: Step) -> Step:
+    def _learn(self, step: ModelMinimiser) -> ModelMinimiser:
         """Keep the step's multipliers if, once refined, they are no worse. Returns the step."""
         found = self._improved(Multipliers(self._model, step.weights, step.dx))
         if found.error <= self.multipliers.error:

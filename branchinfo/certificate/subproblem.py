@@ -45,7 +45,7 @@ SHORT, FAR = 1e-4, 1e4
 RESOLVED = 1e3
 
 
-class Step(NamedTuple):
+class ModelMinimiser(NamedTuple):
     """A minimiser `dx` of the local model, the `decrease` that it predicts, and its multipliers."""
 
     dx: Array
@@ -53,7 +53,7 @@ class Step(NamedTuple):
     weights: Array
 
 
-def proximal_step(estimate: Multipliers) -> Step:
+def proximal_step(estimate: Multipliers) -> ModelMinimiser:
     """The step whose multipliers have the least backward error, in a least-squares sense.
 
     B is diag((t_k + b_k) / u_k), in the symbols of `backward_error`, with t and b from an
@@ -67,7 +67,7 @@ def proximal_step(estimate: Multipliers) -> Step:
     return program.solve(scales.max() * SHORT, np.inf)
 
 
-def newton_step(multipliers: Multipliers, lengths: Array | float) -> Step:
+def newton_step(multipliers: Multipliers, lengths: Array | float) -> ModelMinimiser:
     """The least point of the quadratic model in the trust region |dx_k| <= lengths_k u_k."""
     model = multipliers.model
     moves = sparse.diags(lengths * model.units)
@@ -82,7 +82,7 @@ def resolved_lengths(multipliers: Multipliers) -> Array:
     return most / np.maximum(terms, most) if most else np.ones(terms.size)
 
 
-def orthogonal_steps(multipliers: Multipliers, basis: Basis) -> Iterator[Step]:
+def orthogonal_steps(multipliers: Multipliers, basis: Basis) -> Iterator[ModelMinimiser]:
     """Newton steps in a box along a basis: as long as x itself, and if that is far, a short one.
 
     The short one changes the objective's terms by about its value, so that a small gain is seen.
@@ -92,7 +92,7 @@ def orthogonal_steps(multipliers: Multipliers, basis: Basis) -> Iterator[Step]:
         yield _orthogonal_step(multipliers, basis)
 
 
-def _orthogonal_step(multipliers: Multipliers, basis: Basis) -> Step:
+def _orthogonal_step(multipliers: Multipliers, basis: Basis) -> ModelMinimiser:
     """Variables outside the basis move by up to a unit."""
     model, columns = multipliers.model, basis.columns
     others = np.setdiff1d(np.arange(model.n), columns)
@@ -138,7 +138,7 @@ class _Program:
             added.resize(self._hessian.shape)
             self._hessian += added
 
-    def solve(self, gain: float, radius: float) -> Step:
+    def solve(self, gain: float, radius: float) -> ModelMinimiser:
         """Solve within a box of this `radius` in v[:k], for a decrease that may be about `gain`."""
         model, size, k = self._model, self._cost.size, self._moves.shape[1]
         hessian = convexified(self._hessian)
@@ -172,7 +172,7 @@ class _Program:
         v = np.nan_to_num(solution.v)
         decrease = -gain * float(qp.c @ v + v @ (qp.P @ v) / 2)
         weights = gain * self._weights(solution, row_scales, equality_scales)
-        return Step((scaling @ v)[: model.n], decrease, weights)
+        return ModelMinimiser((scaling @ v)[: model.n], decrease, weights)
 
     def _classify(self, hessian: sparse.csr_matrix, above: Mask, below: Mask) -> None:
         """Decide how each operator and each row enters."""

@@ -19,7 +19,7 @@ from branchinfo.base.arrays import Array
 from branchinfo.encoding.data_products import DataProduct
 from branchinfo.encoding.guards import GUARDS, TINY
 from branchinfo.encoding.operations import NAMES, SWITCHES, UNENCODED, Dependence
-from branchinfo.encoding.operators import RUNNING_SUM, Kind, Shape
+from branchinfo.encoding.operators import RUNNING_SUM, BlockShape, Kind
 from branchinfo.encoding.orders import Order
 from branchinfo.encoding.running import carried, scanned
 
@@ -31,7 +31,7 @@ LONG_SUM = 40
 class Block:
     """Operators of one shape. The callables build expressions, which not every method needs."""
 
-    shape: Shape
+    shape: BlockShape
     symbol: ca.MX
     rows: ca.MX
     #: The output as the model has it, and the arm that this takes.
@@ -126,7 +126,7 @@ class Lifter:
                 return ca.if_else(arm, arms[1], arms[0])
             return ca.sum2(_where(ca.repmat(arm, 1, width) == numbers(), table()))
 
-        shape = Shape(kind, name or kind.name.lower(), size, width)
+        shape = BlockShape(kind, name or kind.name.lower(), size, width)
         symbol = self._add(shape, rows, output, choice=choice, selected=selected)
         return symbol
 
@@ -148,7 +148,7 @@ class Lifter:
         def selected(arm: ca.MX) -> ca.MX:
             return below * (arm == 0) + above * (arm == 1) + at * (arm == 2)
 
-        shape = Shape(Kind.SWITCH, name, row.numel(), 1)
+        shape = BlockShape(Kind.SWITCH, name, row.numel(), 1)
         symbol = self._add(shape, row, output, choice=choice, selected=selected)
         return symbol
 
@@ -158,7 +158,7 @@ class Lifter:
             condition = self.switch(ca.OP_NE, condition)
         rows = ca.vertcat(otherwise, then, condition)
         output = ca.if_else(condition, then, otherwise)
-        shape = Shape(Kind.SELECT, "if_else", then.numel(), 3)
+        shape = BlockShape(Kind.SELECT, "if_else", then.numel(), 3)
         return self._add(shape, rows, output, choice=lambda: condition != 0)
 
     def copysign(self, size: ca.MX, sign: ca.MX, dependences: Sequence[int]) -> ca.MX:
@@ -175,13 +175,13 @@ class Lifter:
             return self.absolute(rows)
         squares = ca.sum2(ca.reshape(rows, size, width) ** 2)
         output = ca.sqrt(squares + TINY**2 if self.guarded else squares)
-        return self._add(Shape(Kind.NORM, "norm_2", size, width), rows, output)
+        return self._add(BlockShape(Kind.NORM, "norm_2", size, width), rows, output)
 
     def link(self, matrix: Array | sparse.csr_matrix, operand: ca.MX, product: ca.MX) -> ca.MX:
         """`product`, which is matrix @ operand, behind a symbol."""
         if not self._makes_links:
             return product
-        shape = Shape(Kind.LINK, "sum", product.numel(), 1)
+        shape = BlockShape(Kind.LINK, "sum", product.numel(), 1)
         return self._add(shape, product, product, matrix=matrix, operand=operand)
 
     def product(self, data: DataProduct, operand: ca.MX, dependence: int) -> ca.MX:
@@ -200,14 +200,14 @@ class Lifter:
         rows = ca.vertcat(own, results[:size])
         if kind == Kind.LINK:
             both = sparse.hstack([sparse.identity(size)] * 2, "csr")
-            shape, total = Shape(kind, RUNNING_SUM, size, 1), own + results[:size]
+            shape, total = BlockShape(kind, RUNNING_SUM, size, 1), own + results[:size]
             self.blocks.append(Block(shape, symbol, total, output, matrix=both, operand=rows))
             return results
 
         def selected(arm: ca.MX) -> ca.MX:
             return carried(entries, ca.vertcat(ca.MX.zeros(lanes), arm > 0), lanes)[lanes:]
 
-        shape = Shape(kind, kind.name.lower(), size, 2)
+        shape = BlockShape(kind, kind.name.lower(), size, 2)
         self.blocks.append(Block(shape, symbol, rows, output, lambda: own != symbol, selected))
         return results
 
@@ -216,7 +216,7 @@ class Lifter:
         terms, above = order.terms(column, functools.partial(self.switch, ca.OP_LT))
         count, total = len(order.blocks), ca.sum1(terms).T
         sums = self._add(
-            Shape(Kind.LINK, "sorted sum", count, 1),
+            BlockShape(Kind.LINK, "sorted sum", count, 1),
             total,
             order.of(column)[0],
             selected=lambda _: total,
@@ -226,7 +226,7 @@ class Lifter:
         self.orders.append(Ordered(order, column, len(self.blocks) - 1))
         return [sums, above]
 
-    def _add(self, shape: Shape, rows: ca.MX, output: ca.MX, **more: object) -> ca.MX:
+    def _add(self, shape: BlockShape, rows: ca.MX, output: ca.MX, **more: object) -> ca.MX:
         symbol = ca.MX.sym("y", shape.size)
         self.blocks.append(Block(shape, symbol, rows, output, **more))  # type: ignore[arg-type]
         return symbol

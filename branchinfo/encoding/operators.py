@@ -34,7 +34,7 @@ class Kind(IntEnum):
     LINK = 5
 
 
-class Shape(NamedTuple):
+class BlockShape(NamedTuple):
     """A block of `size` operators with `width` rows each, stored arm by arm."""
 
     kind: Kind
@@ -46,7 +46,7 @@ class Shape(NamedTuple):
 class Operators:
     """Index arrays over all operators and all rows."""
 
-    def __init__(self, shapes: Sequence[Shape]) -> None:
+    def __init__(self, shapes: Sequence[BlockShape]) -> None:
         self.shapes = list(shapes)
         sizes = np.array([shape.size for shape in shapes], dtype=np.intp)
         widths = np.array([shape.width for shape in shapes], dtype=np.intp)

@@ -33,7 +33,7 @@ class Row(NamedTuple):
     is_disjunction: bool = False
 
 
-class Kink(NamedTuple):
+class BlockKink(NamedTuple):
     """What a block stands for."""
 
     block: Any
@@ -42,7 +42,7 @@ class Kink(NamedTuple):
     replaced: list[Any]
 
 
-def kink_of(block: Any) -> Kink | None:
+def kink_of(block: Any) -> BlockKink | None:
     """Return the kink of a complementarity, or of a `Piecewise` with integers or an SOS.
 
     Any other block has none, and nor has a `Piecewise` whose constraints now say something else.
@@ -59,7 +59,9 @@ def kink_of(block: Any) -> Kink | None:
     if marked and marked[0] is not block.component("c"):
         raise ModelError(f"{block.name} was scaled or renamed after its transformation by mpec.")
     own = map(block.component, _OF_COMPLEMENTARITY) if marked else ()
-    return Kink(block, list(_complementarity(block)), [each for each in own if each is not None])
+    return BlockKink(
+        block, list(_complementarity(block)), [each for each in own if each is not None]
+    )
 
 
 def through(x: Any, knots: list[Any], heights: list[Any]) -> Any:
@@ -88,7 +90,7 @@ def extremum(terms: Sequence[Any], greatest: bool) -> Any:
     return getattr(numeric_expr, prefix + name)(tuple(terms))
 
 
-def _kink_of_piecewise(block: Any) -> Kink | None:
+def _kink_of_piecewise(block: Any) -> BlockKink | None:
     has_sos = any(True for _ in block.component_data_objects(SOSConstraint, active=True))
     if not has_sos and all(each.is_continuous() for each in block.component_data_objects(Var)):
         return None
@@ -101,7 +103,7 @@ def _kink_of_piecewise(block: Any) -> Kink | None:
     order = slice(None, None, 1 if x_scale > 0 else -1)
     knots = [x_scale * knot for knot in curve.knots[order]]
     heights = [y_scale * height for height in curve.heights[order]]
-    return Kink(block, list(_piecewise(x, y, knots, heights, lower, upper)), found.components)
+    return BlockKink(block, list(_piecewise(x, y, knots, heights, lower, upper)), found.components)
 
 
 @lru_cache(_KEPT_CURVES)

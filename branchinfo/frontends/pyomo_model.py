@@ -18,7 +18,7 @@ from branchinfo.base.limits import clocked
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.ipopt_options import AS_WRITTEN, Reformulation
 from branchinfo.frontends.pyomo_expressions import ExpressionReader
-from branchinfo.frontends.pyomo_kinks import Kink, Row, kink_of
+from branchinfo.frontends.pyomo_kinks import BlockKink, Row, kink_of
 from branchinfo.result import Result
 
 _INSTEAD = (
@@ -147,7 +147,7 @@ def _require_model(model: Any) -> None:
             )
 
 
-def _blocks_of(model: Any) -> tuple[list[Any], list[Kink]]:
+def _blocks_of(model: Any) -> tuple[list[Any], list[BlockKink]]:
     """Return the active blocks, each once, and the kinks that some of them stand for."""
     blocks, kinks = [], []
     others: list[Any] = []

@@ -13,7 +13,7 @@ from branchinfo.base.ledger import Ledger
 from branchinfo.base.patterns import added_up, rows_of
 from branchinfo.base.reach import units_and_reach
 from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint, shows_operators
-from branchinfo.encoding.operators import Kind, Linearisation, Operators, Shape
+from branchinfo.encoding.operators import BlockShape, Kind, Linearisation, Operators
 from branchinfo.encoding.penalised import PenalisedEncoder, PenalisedPoint
 from branchinfo.linearisation.hinges import Hinges
 from branchinfo.linearisation.piecewise import Piecewise
@@ -22,7 +22,7 @@ from branchinfo.linearisation.piecewise import Piecewise
 ON_THE_BOUND = 1e-9
 
 
-class Values(NamedTuple):
+class OperatorValues(NamedTuple):
     """The arms taken, the operators' outputs, and their rows."""
 
     arms: Array
@@ -53,10 +53,10 @@ class GraphSource:
     def __init__(self, graph: GraphEncoder, ledger: Ledger) -> None:
         self.graph, self.ledger, self.operators = graph, ledger, graph.operators
 
-    def values(self, point: Point) -> Values:
+    def values(self, point: Point) -> OperatorValues:
         """At an evaluated point."""
         own = cast(GraphPoint, point)
-        return Values(own.arms, own.y, own.rows)
+        return OperatorValues(own.arms, own.y, own.rows)
 
     def slopes(self, point: Point) -> Slopes | None:
         """One Jacobian. None where the arms do not describe the function."""
@@ -81,11 +81,11 @@ class PenaltySource(GraphSource):
         self._bounded = np.flatnonzero(np.isfinite(penalty.lower) | np.isfinite(penalty.upper))
         self._lower = np.concatenate([lbg, penalty.lower[self._bounded]])
         self._upper = np.concatenate([ubg, penalty.upper[self._bounded]])
-        violations = Shape(Kind.MAX, "violation", self._lower.size, 3)
+        violations = BlockShape(Kind.MAX, "violation", self._lower.size, 3)
         self.operators = Operators([*self.graph.operators.shapes, violations])
         self._indices: Array | None = None
 
-    def values(self, point: Point) -> Values:
+    def values(self, point: Point) -> OperatorValues:
         inner, count = (
             super().values(cast("PenalisedPoint", point).inner),
             self.graph.operators.row_count,
@@ -93,7 +93,7 @@ class PenaltySource(GraphSource):
         limited = np.concatenate([inner.rows[count:], point.x[self._bounded]])
         rows = np.array([np.zeros(limited.size), limited - self._upper, self._lower - limited])
         own = rows.argmax(axis=0), rows.max(axis=0), rows.ravel()
-        return Values(
+        return OperatorValues(
             *map(np.concatenate, zip((inner.arms, inner.y, inner.rows[:count]), own, strict=True))
         )
 

@@ -17,7 +17,7 @@ from branchinfo.encoding.graph_encoder import GraphPoint
 #: The slopes are compared along this many directions.
 PROBES = 3
 #: The relative rounding error of an arm's value.
-ROUNDING = 1e-13
+ARM_ERROR = 1e-13
 #: On the switch, curvature tilts the slopes of a true hinge by far less than this.
 EXACT = 1e-4
 #: If a - b = s**k, then `jump` is 1 - 1/k of |m s|. This admits k up to 5, and more is a jump.
@@ -48,7 +48,7 @@ class Hinges:
             skew = np.abs(apart - multiple[:, None] * across).sum(1)
             expected = multiple * values[switch]
             jump = np.abs(values[then] - values[otherwise] - expected)
-            jump -= ROUNDING * (reach[then] + reach[otherwise] + np.abs(values[then]))
+            jump -= ARM_ERROR * (reach[then] + reach[otherwise] + np.abs(values[then]))
         usable = defined[then] & defined[otherwise] & (point.arms[switches] < 2)
         steepness = (np.abs(slopes[then]) + np.abs(slopes[otherwise])).sum(1)
         #: The arms meet to first order, as a test of stationarity needs.

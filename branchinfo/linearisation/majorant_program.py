@@ -14,7 +14,7 @@ from branchinfo.linearisation.majorant import Majorant
 from branchinfo.subproblems.proximal import Epigraph, ProximalQP, is_dense
 
 
-class Solution(NamedTuple):
+class MajorantSolution(NamedTuple):
     """inv(F) d, the multipliers of the inequalities and of the planes, and the aggregate error."""
 
     scaled: Array
@@ -64,7 +64,7 @@ class MajorantProgram:
 
     def solve(
         self, qp: ProximalQP, gaps: Array, factor: Factor, planes: tuple[Array, Array] | None = None
-    ) -> Solution | None:
+    ) -> MajorantSolution | None:
         """With `planes` (G, e), the term max(0, max(G d - e)) is added. None if the QP fails."""
         problem, merger, count = self._epigraph, self._merger, gaps.size
         if merger is not None:
@@ -84,4 +84,4 @@ class MajorantProgram:
         if merger is not None:
             inner = np.bincount(merger.inner, multipliers * self._joints, count)
             multipliers = (np.bincount(merger.outer, multipliers, count) + inner).astype(float)
-        return Solution(found.scaled, multipliers, found.multipliers[own + 1 :], error)
+        return MajorantSolution(found.scaled, multipliers, found.multipliers[own + 1 :], error)

@@ -25,7 +25,7 @@ from branchinfo.linearisation.surfaces import SharedKinks, coincident
 #: Arms within this relative distance are tied.
 TIED = 1e-6
 #: The relative distance that rounding leaves between arms that tie.
-ROUNDING = 1e-14
+EXACTLY_TIED = 1e-14
 #: The terms of a row up to this long are taken to add up. In a row of k more than that, they partly
 #: cancel like a random walk, and their sum is multiplied by sqrt(SHORT_ROW / k).
 SHORT_ROW = 9
@@ -184,9 +184,9 @@ class Piecewise:
         constants = self.point.rows - self.jacobian @ self.z
         own = np.where(operators.kind == Kind.SWITCH, 0.0, constants[self.active])
         constants = np.abs(constants[: reach.size] - own[operators.owner])
-        within = np.where(constants > CLEAR * ROUNDING * reach, tol * constants, np.inf)
+        within = np.where(constants > CLEAR * EXACTLY_TIED * reach, tol * constants, np.inf)
         gaps = operators.gaps(self.point.y, self.point.rows)
-        return self.ties(tol) & (gaps <= within + ROUNDING * reach)
+        return self.ties(tol) & (gaps <= within + EXACTLY_TIED * reach)
 
     def at_zero(self, tol: float = TIED) -> Mask:
         """Which outputs are zero, within a relative distance."""

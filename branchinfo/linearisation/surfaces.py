@@ -24,7 +24,7 @@ from branchinfo.linearisation.substitution import Substitution
 #: Surfaces whose fingerprints are this close are compared entry by entry.
 SIMILAR = 1e-9
 #: Entries are proportional if they differ by no more than a few roundings.
-ROUNDING = 2e-15
+PROPORTIONAL = 2e-15
 
 
 class Coincident(NamedTuple):
@@ -75,10 +75,10 @@ def coincident(
     (own, own_sizes, own_level), (led, led_sizes, led_level) = normals(members), normals(leaders)
     ratios = _row_sums(own.multiply(led)) / _row_sums(led.multiply(led))
     scaled = sparse.diags(ratios)
-    excess = abs(own - scaled @ led) - ROUNDING * (own_sizes + abs(scaled) @ led_sizes)
+    excess = abs(own - scaled @ led) - PROPORTIONAL * (own_sizes + abs(scaled) @ led_sizes)
     apart = np.abs(levels[members] - ratios * levels[leaders])
     same = (_row_sums(excess > 0) == 0) & (ratios != 0)
-    same &= apart <= ROUNDING * (own_level + np.abs(ratios) * led_level)
+    same &= apart <= PROPORTIONAL * (own_level + np.abs(ratios) * led_level)
     return Coincident(members[same], leaders[same], ratios[same])
 
 

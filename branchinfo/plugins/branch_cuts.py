@@ -21,7 +21,7 @@ from branchinfo.run import Run
 #: A trial that rose by this many predicted decreases is too far for its branch to be worth a cut.
 OVERSHOT = 3
 #: By this share of the value, a branch may lie above the function through rounding alone.
-ROUNDING = 1e-12
+BRANCH_ERROR = 1e-12
 
 
 def revise_cuts(run: Run, cuts: Cuts, trial: Point) -> bool | None:
@@ -70,7 +70,7 @@ def _linearise(run: Run, cuts: Cuts, witness: Point, index: int | None) -> bool:
     if code == centre.code:
         return cuts.put(run.gradient(centre), 0.0, 0.0, witness, index)
     error = centre.value - run.branch_values([code], centre).item()
-    if not -ROUNDING * abs(centre.value) <= error < math.inf:
+    if not -BRANCH_ERROR * abs(centre.value) <= error < math.inf:
         return False
     return cuts.put(run.branch_gradient(code, centre.x), error, 0.0, witness, index)
 

@@ -29,7 +29,7 @@ LEAST_SHARE, KINK_SHARES = 0.1, (0.01, 0.7)
 LONGEST = 1e15
 
 
-class Values(Protocol):
+class Evaluator(Protocol):
     """What the search asks of a `Run`, or of anything else that evaluates the model."""
 
     def evaluate(self, x: Array) -> Point: ...
@@ -71,7 +71,7 @@ class BranchAwareLineSearch:
         return float(np.linalg.norm(search(branches, line).x - centre.x)) / rate
 
 
-def search(oracle: Values, line: Line) -> Point:
+def search(oracle: Evaluator, line: Line) -> Point:
     """Shorten the step until it is accepted or meets a new branch; lengthen a first success."""
     step, trial = line.first, oracle.evaluate(line.at(line.first))
     if line.accepts(step, trial.value):
@@ -93,7 +93,7 @@ def _is_news(line: Line, step: float, trial: Point) -> bool:
     return trial.code not in line.codes
 
 
-def _share(oracle: Values, line: Line, step: float, trial: Point) -> float:
+def _share(oracle: Evaluator, line: Line, step: float, trial: Point) -> float:
     """The share of a refused step to try next."""
     if trial.value == math.inf:
         return line.backtrack
@@ -109,7 +109,7 @@ def _share(oracle: Values, line: Line, step: float, trial: Point) -> float:
     return min(max(kink * (1 + OVERSHOOT * promised / climb), KINK_SHARES[0]), KINK_SHARES[1])
 
 
-def _lengthen(oracle: Values, line: Line, best: Point) -> Point:
+def _lengthen(oracle: Evaluator, line: Line, best: Point) -> Point:
     """Double the step while it keeps half of the predicted decrease and the value falls."""
     step = line.first
     while line.centre.value - best.value > line.rate * step / 2 and step < LONGEST * line.first:

@@ -22,7 +22,7 @@ _UNKNOWN, _USABLE, _NOT_FINITE = range(3)
 #: A full store gives up one point in this many at once, so that it seldom has to measure them all.
 EVICTED = 4
 #: The allowance for rounding that keeps a bound on a distance a bound.
-ROUNDING = 1e-12
+DISTANCE_ERROR = 1e-12
 
 
 class Representatives:
@@ -116,7 +116,7 @@ class Representatives:
     def _within(self, centre: Point, radius: float) -> Indices:
         if centre is not self.centre:
             step = centre.x - self.centre.x
-            self._distances -= math.sqrt(step @ step) * (1 + ROUNDING)
+            self._distances -= math.sqrt(step @ step) * (1 + DISTANCE_ERROR)
             self._is_exact[:] = False
             self.centre = centre
             if self.at_centre:

@@ -25,7 +25,7 @@ from branchinfo.reductions.reduction import Answer, Reduction
 #: A sum that has no effect near the start is raised and lowered by this much, to find its sign.
 FAR = 1e6
 #: Slopes below this share of the greatest are rounding.
-ROUNDING = 1e-12
+NO_SLOPE = 1e-12
 
 
 class Levels(Reduction):
@@ -124,7 +124,7 @@ def _convex_corners(program: Program) -> np.ndarray:
         x = (program.x0 + distance * move).clip(program.lbx, program.ubx)
         values, found = (part.full() for part in function(x, program.graph.p, 0, by))
         found = np.where(np.isfinite(values), found, 0.0)
-        found = np.where(np.abs(found) > ROUNDING * np.abs(np.nan_to_num(found)).max(), found, 0.0)
+        found = np.where(np.abs(found) > NO_SLOPE * np.abs(np.nan_to_num(found)).max(), found, 0.0)
         row, corner = np.nonzero(found[1:])
         entries = row, corner, found[1 + row, corner]
         return np.array(monotonicity(found[:1], entries, row[:0], limited=limited))

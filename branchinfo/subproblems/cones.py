@@ -81,7 +81,7 @@ class Cones:
         return u_head * v_head - self.sums(u_tail * v_tail)
 
 
-class Scaling:
+class ConeScaling:
     """The linearised complementarity condition: dz = -D (ds - shift), for slacks s and duals z.
 
     D is diagonal in the orthant, where it is z / s. In a cone it is the diagonal of `weights` plus
@@ -119,7 +119,7 @@ class Scaling:
         self._scaled = self._rotated(z0, z1, 1.0)
 
     @classmethod
-    def diagonal(cls, weights: Array) -> "Scaling":
+    def diagonal(cls, weights: Array) -> "ConeScaling":
         """Return the scaling of an orthant with these weights, which serves only for `times`."""
         scaling = cls.__new__(cls)
         scaling.weights = weights
@@ -132,7 +132,7 @@ class Scaling:
         own = self._determinants
         return longest(self._slacks, of_slacks, own[0]), longest(self._duals, of_duals, own[1])
 
-    def without_heads(self, which: Mask) -> tuple["Scaling", Array, Array]:
+    def without_heads(self, which: Mask) -> tuple["ConeScaling", Array, Array]:
         """Return the Schur complement of these cones' heads in D, in closed form, for `times`.
 
         With it come each head's column of D over its pivot, and one over that pivot. Both are zero

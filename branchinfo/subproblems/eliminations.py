@@ -8,7 +8,7 @@ Each class first `reduce`s a right-hand side, and after the solve `recover`s wha
 """
 
 from branchinfo.base.arrays import Array
-from branchinfo.subproblems.cones import Scaling
+from branchinfo.subproblems.cones import ConeScaling
 from branchinfo.subproblems.newton_pattern import NewtonPattern
 
 
@@ -62,7 +62,7 @@ class Heads:
     The tail r is left with the Schur complement of the head in D as its `scaling`.
     """
 
-    def __init__(self, pattern: NewtonPattern, scaling: Scaling) -> None:
+    def __init__(self, pattern: NewtonPattern, scaling: ConeScaling) -> None:
         self._pattern = pattern
         self._cones = pattern.layout.cones
         self.scaling, self._column, self._inverse = scaling.without_heads(pattern.is_headless)

@@ -5,8 +5,8 @@ equalities. With C the Jacobian, H the Lagrangian's Hessian and y the duals, a s
 
     H dz + C' dy = -r,    C dz - D^-1 dy = -b.
 
-r is the Lagrangian's gradient, and D is the `Scaling`, whose entries are the rows' *weights*. For a
-plain inequality d = y / s, and b = c + mu / y aims at s y = mu. For an equality 1 / d = 0 and
+r is the Lagrangian's gradient, and D is the `ConeScaling`, whose entries are the rows' *weights*.
+For a plain inequality d = y / s, and b = c + mu / y aims at s y = mu. For an equality 1 / d = 0 and
 b = c.
 
 An inequality's dy is eliminated, which adds d a a' to H, for its gradient a. So are the outputs of
@@ -23,7 +23,7 @@ from scipy import sparse
 from branchinfo.base.arrays import Array, in_size, with_entries
 from branchinfo.base.patterns import added_up, times
 from branchinfo.subproblems.bordered import BorderedFactors
-from branchinfo.subproblems.cones import Scaling
+from branchinfo.subproblems.cones import ConeScaling
 from branchinfo.subproblems.eliminations import Heads, Pairs
 from branchinfo.subproblems.links import Link
 from branchinfo.subproblems.newton_pattern import NewtonPattern
@@ -84,7 +84,9 @@ class NewtonSystem:
         self.regularisation = added[: pattern.size]
         self._added = added[pattern.bordered.unknowns]
 
-    def factorise(self, scaling: Scaling, shift: Array | None = None, share: float = 0.0) -> None:
+    def factorise(
+        self, scaling: ConeScaling, shift: Array | None = None, share: float = 0.0
+    ) -> None:
         """Factorise, with `shift` added to H's diagonal, and the whole diagonal times 1 + share."""
         pattern = self._pattern
         bordered, layout = pattern.bordered, pattern.layout

@@ -10,7 +10,7 @@ from branchinfo.base.ledger import Ledger, Settings
 from branchinfo.frontends.dispatch import describe
 from branchinfo.frontends.program import Program
 from branchinfo.linearisation.convex_positions import conic_program
-from branchinfo.subproblems.cones import Scaling
+from branchinfo.subproblems.cones import ConeScaling
 
 RNG = np.random.default_rng(0)
 TALL, WIDE = RNG.normal(size=(90, 20)), RNG.normal(size=(20, 90))
@@ -54,7 +54,7 @@ def test_the_step_solves_the_whole_system(name, seed):
     start = program.encoder.evaluate(program.x0)
     conic = conic_program(program, Ledger(Settings()), start, True, True)
     values, cones = conic.evaluate(conic.z_at(start)), conic.cones
-    scaling = Scaling(cones, inside(cones, rng), inside(cones, rng))
+    scaling = ConeScaling(cones, inside(cones, rng), inside(cones, rng))
     hessian = conic.hessian(values.z, np.zeros(values.rows.size))
     r, b = (
         conic.residual(values, rng.normal(size=values.rows.size)),

@@ -22,7 +22,7 @@ import numpy as np
 
 from branchinfo.base.arrays import Array
 from branchinfo.subproblems.conic import ConicProgram, Iterate
-from branchinfo_adapters.barrier.newton import Newton, Step
+from branchinfo_adapters.barrier.newton import Newton, NewtonStep
 
 #: The number of iterates that a trial is compared with, and the share of the predicted decrease
 #: that it must achieve.
@@ -32,7 +32,7 @@ PRICE = 1.1
 #: The shares of the longest step that are tried.
 LENGTHS = (1.0, 0.5, 0.25, *(0.125 / 4**k for k in range(12)))
 #: The relative rounding error in the merit function.
-ROUNDING = 1e-14
+MERIT_ERROR = 1e-14
 
 
 class _Merit(NamedTuple):
@@ -57,7 +57,7 @@ class LineSearch:
         self._history: deque[_Merit] = deque(maxlen=MEMORY if is_nonmonotone else 1)
         self._last: Iterate | None = None
 
-    def along(self, newton: Newton, step: Step) -> Iterate | None:
+    def along(self, newton: Newton, step: NewtonStep) -> Iterate | None:
         """The next iterate, or None if no share of the step is acceptable."""
         if newton.is_exact:
             self.length = step.primal
@@ -67,7 +67,7 @@ class LineSearch:
             self._history.append(self._merit(newton.iterate))
         step, prices, slope = self._descending(newton, step)
         values, level = newton.iterate.values, self._history[-1].value(step.mu, prices)
-        rounding = ROUNDING * (abs(level) + float(np.abs(values.gradient) @ np.abs(values.z)))
+        rounding = MERIT_ERROR * (abs(level) + float(np.abs(values.gradient) @ np.abs(values.z)))
         for share in LENGTHS:
             self.length = share * step.primal
             trial = self._trial(newton.iterate, step, self.length)
@@ -83,7 +83,7 @@ class LineSearch:
                 return trial
         return None
 
-    def _descending(self, newton: Newton, step: Step) -> tuple[Step, Array, float]:
+    def _descending(self, newton: Newton, step: NewtonStep) -> tuple[NewtonStep, Array, float]:
         """A step and prices with which the merit function falls, and its slope.
 
         The slope is that of the barrier function, less the penalty, which a full step removes to
@@ -96,7 +96,7 @@ class LineSearch:
         prices = PRICE * self._multipliers
         penalty = float(prices @ self._history[-1].violations)
 
-        def slope_of(step: Step) -> float:
+        def slope_of(step: NewtonStep) -> float:
             return float(values.gradient @ step.z) + step.mu * cones.barrier_slope(
                 slacks, step.slacks
             )
@@ -107,7 +107,7 @@ class LineSearch:
             prices, penalty = prices * (2 * slope / penalty), 2 * slope
         return step, prices, min(slope - penalty, 0.0)
 
-    def _trial(self, iterate: Iterate, step: Step, of_equalities: float) -> Iterate:
+    def _trial(self, iterate: Iterate, step: NewtonStep, of_equalities: float) -> Iterate:
         """The iterate at `length` along a step. The equalities' duals take their own length."""
         size, (values, slacks, duals) = self._program.cones.size, iterate
         change = step.dual * step.duals

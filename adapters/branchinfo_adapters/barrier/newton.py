@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from branchinfo.base.arrays import Array
-from branchinfo.subproblems.cones import Scaling
+from branchinfo.subproblems.cones import ConeScaling
 from branchinfo.subproblems.conic import ConicProgram, Iterate
 
 #: Inertia correction as in Ipopt, by multiples of `NewtonSystem.natural`: the first shift, the
@@ -43,7 +43,7 @@ CONE_FRACTION = 0.9
 CENTRING = 3
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     """The changes in z, the slacks and the duals, towards the central path at `mu`.
 
     `primal` and `dual` are the longest shares of them that may be taken.
@@ -70,7 +70,7 @@ class Newton:
         #: The quadratic model is the program itself, and is convex.
         self.is_exact = program.is_convex
 
-    def step(self, least_gap: float, relative_gap: float, is_centring: bool) -> Step | None:
+    def step(self, least_gap: float, relative_gap: float, is_centring: bool) -> NewtonStep | None:
         """Mehrotra's, which aims at a gap of at least `least_gap`. None if there is no Newton step.
 
         If it `is_centring`, it keeps the gap and only moves towards the central path.
@@ -105,14 +105,17 @@ class Newton:
             return step._replace(primal=length, dual=length)
         return step
 
-    def towards(self, mu: float) -> Step:
+    def towards(self, mu: float) -> NewtonStep:
         """The step with no corrector, which descends on the merit function."""
         return self._towards(mu, None, LEAST_FRACTION)
 
     def _factorise(self) -> bool:
         """Factorise with the first shift that gives the right inertia. False if none does."""
         program, (values, slacks, duals) = self._program, self.iterate
-        system, self._scaling = program.system, Scaling(program.cones, slacks, duals[: self._size])
+        system, self._scaling = (
+            program.system,
+            ConeScaling(program.cones, slacks, duals[: self._size]),
+        )
         system.linearise(values, self.hessian, program.units(values.z))
         shift = self.last_shift if program.is_convex else 0.0
         while not self._is_definite(shift):
@@ -146,7 +149,7 @@ class Newton:
             ).all()
         )
 
-    def _towards(self, mu: float, affine: Step | None, fraction: float) -> Step:
+    def _towards(self, mu: float, affine: NewtonStep | None, fraction: float) -> NewtonStep:
         """The step to `mu`, with any `affine` correction, and a `fraction` to the boundary."""
         size, slacks = self._size, self.iterate.slacks
         right = self.infeasibility.copy()
@@ -155,6 +158,6 @@ class Newton:
         dz, rows, of_duals = self._program.system.solve(self._residual, right, not is_predictor)
         of_slacks = np.negative(self.infeasibility[:size] + rows[:size])
         primal, dual = self._scaling.longest_steps(of_slacks, of_duals)
-        return Step(
+        return NewtonStep(
             dz, of_slacks, of_duals, mu, min(fraction * primal, 1.0), min(fraction * dual, 1.0)
         )

@@ -52,7 +52,7 @@ def first_iterate(program: ConicProgram, start: Point, multipliers: Array | None
     slacks, units = -values.rows[: cones.size], program.units(values.z)
     if not cones.degree:
         return Iterate(values, slacks, duals)
-    arms, reach = Arms(program, values), times(in_size(values.jacobian), units)
+    arms, reach = EpigraphRows(program, values), times(in_size(values.jacobian), units)
     pressure = arms.share(duals)
     if multipliers is None:
         slope = float(np.abs(program.residual(values, duals))[: program.n] @ units[: program.n])
@@ -87,7 +87,7 @@ def first_iterate(program: ConicProgram, start: Point, multipliers: Array | None
     return Iterate(program.evaluate(values.z + program.completed(rise)), slacks, duals)
 
 
-class Arms:
+class EpigraphRows:
     """The `rows` that bound an epigraph variable: arms and cones' heads, or those `among` some."""
 
     def __init__(self, program: ConicProgram, values: Values, among: Mask | bool = True) -> None:

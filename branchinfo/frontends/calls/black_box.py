@@ -22,7 +22,7 @@ WRONG = 0.25
 EXACT = 1e-3
 #: The relative error of a value, and the multiple of a quotient's error that a gradient may miss
 #: by.
-ROUNDING, MARGIN = 1e-14, 3
+VALUE_ERROR, MARGIN = 1e-14, 3
 
 
 class BlackBox(Encoder):
@@ -94,7 +94,7 @@ class BlackBox(Encoder):
             quotients = (self.values(x + step * move) - self.values(x - step * move)) / (2 * step)
             slopes = (jacobian := self.jacobian(x)) @ move
             sizes = np.maximum(np.abs(jacobian) @ np.abs(move) / math.sqrt(x.size), abs(quotients))
-            error = np.maximum(differences.error, ROUNDING * np.abs(self.values(x))) / step
+            error = np.maximum(differences.error, VALUE_ERROR * np.abs(self.values(x))) / step
             misses.append(np.abs(slopes - quotients) > share * sizes + MARGIN * error)
         rows = np.flatnonzero(np.all(misses, axis=0))
         return (slopes[rows[0]], quotients[rows[0]]) if rows.size else None

@@ -23,7 +23,7 @@ STEADY = 1e-3
 #: Curvature explains a second difference if halving the step quarters it to within this share.
 QUARTERED = 0.05
 #: A second difference up to this many times the values' error is rounding.
-ROUNDING = 16
+NOISY_DIFFERENCE = 16
 #: The noise is measured at this many points, with the first of these spacings that changes values.
 SAMPLES, SPACINGS = 12, (1e-6, 1e-4, 1e-2)
 #: Values with a greater relative error than this are not double precision.
@@ -104,7 +104,7 @@ class Differences:
         if not np.isfinite(second).all():  # at the edge of the domain
             one_sided = np.where(np.isfinite(right), right - centre, centre - left)
             return None if is_wary else one_sided / step
-        error = ROUNDING * np.maximum(EPSILON * np.abs(centre), self.error)
+        error = NOISY_DIFFERENCE * np.maximum(EPSILON * np.abs(centre), self.error)
         bends = np.abs(second) > STEADY * np.abs(first) + error
         if is_wary and bends.any():
             halved = at(middle - 0.5) - 2 * centre + at(middle + 0.5)

@@ -19,7 +19,7 @@ _ROOTS = (ca.OP_SQRT, ca.OP_HYPOT)
 ROUNDINGS = 64
 
 
-class Run(NamedTuple):
+class Replay(NamedTuple):
     """What a recording at a point comes to."""
 
     code: Code
@@ -48,7 +48,7 @@ class PathEncoder(BlackBox):
     def __init__(self, recorder: Recorder, start: Array, size: int) -> None:
         super().__init__(recorder.function, start, size)
         self._recorder, self.resolution = recorder, 0.0
-        self._recorded: tuple[bytes, Run | None] = b"", None
+        self._recorded: tuple[bytes, Replay | None] = b"", None
         first = self.recorded(start)
         self.hides_kinks = first is None or first.has_roots
 
@@ -56,7 +56,7 @@ class PathEncoder(BlackBox):
         """Whether the recording has the function's value at each of these points that has one."""
         return all(self.recorded(x) or not np.isfinite(self.values(x)).all() for x in points)
 
-    def recorded(self, x: Array) -> Run | None:
+    def recorded(self, x: Array) -> Replay | None:
         """The run at x, if it gives the function's value."""
         x = np.clip(x, *self.function.bounds)
         if self._recorded[0] != x.tobytes():
@@ -92,7 +92,7 @@ class PathEncoder(BlackBox):
         run = None if self.function.jac else self.recorded(x)
         return run.jacobian if run else super()._differentiate(x)
 
-    def _checked(self, recording: Recording | None) -> Run | None:
+    def _checked(self, recording: Recording | None) -> Replay | None:
         if recording is None or len(recording.outputs) != self.size:
             return None
         with np.errstate(all="ignore"):
@@ -100,7 +100,7 @@ class PathEncoder(BlackBox):
             errors = np.abs(np.take(recording.values, recording.outputs) - self.values(recording.x))
         is_right = (errors <= ROUNDINGS * np.array(roundings)).all()
         has_roots = any(node[0] in _ROOTS for node in recording.nodes)
-        return Run(recording.code, np.array(slopes), has_roots) if is_right else None
+        return Replay(recording.code, np.array(slopes), has_roots) if is_right else None
 
     def _run(self, x: Array, code: Code) -> Recording | None:
         """Along a path, if one is given. None if the function raises, or leaves that path."""

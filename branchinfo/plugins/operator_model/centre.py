@@ -11,8 +11,8 @@ from branchinfo.base.encoder import Point
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.plugins.operator_model.curvature import Curvatures
-from branchinfo.plugins.operator_model.penalty import Penalty
-from branchinfo.plugins.operator_model.subproblem import Step, Subproblem
+from branchinfo.plugins.operator_model.penalty import Prices
+from branchinfo.plugins.operator_model.subproblem import SQPStep, Subproblem
 from branchinfo.plugins.operator_model.units import Units
 from branchinfo.plugins.operator_model.upper_model import NONE, Shape, UpperModel
 from branchinfo.program_run import ProgramRun
@@ -22,7 +22,7 @@ SHORT, ROUGH, FINE = 1e-2, 1e-6, 1e-9
 #: A gain is clear if it is this many times the solver's error, or the error of rounding.
 CLEAR = 10
 #: The relative error of a value, and the share of the value that is not worth an iteration.
-ROUNDING, NEGLIGIBLE = 1e-15, 1e-11
+VALUE_ERROR, NEGLIGIBLE = 1e-15, 1e-11
 #: A weight of this share of the slope lets the variables move by many times their size.
 USUAL_WEIGHT = 0.01
 #: A 2-norm gets a cone if this many expected steps could take it to zero.
@@ -42,7 +42,7 @@ class Centre:
         form: Piecewise,
         weights: Array,
         curvatures: Curvatures,
-        penalty: Penalty,
+        penalty: Prices,
         units: Units,
     ) -> None:
         self.run, self.form, self.point, self.penalty = run, form, form.point, penalty
@@ -71,7 +71,7 @@ class Centre:
     def rounding(self) -> float:
         """The error in the merit."""
         penalty = float(self.penalty.weights @ self.constraint_sizes)
-        return ROUNDING * (abs(self.point.value) + self.total_slope + penalty)
+        return VALUE_ERROR * (abs(self.point.value) + self.total_slope + penalty)
 
     @property
     def negligible(self) -> float:
@@ -114,7 +114,7 @@ class Centre:
         length: float,
         newton: bool = False,
         polish: bool = False,
-    ) -> Step:
+    ) -> SQPStep:
         """Minimise the model.
 
         `newton` allows a step with the true Hessian where it is not convex, and `polish` asks for

@@ -8,7 +8,7 @@ import numpy as np
 
 from branchinfo.plugins.operator_model.centre import Centre
 from branchinfo.plugins.operator_model.search import GOOD, POOR
-from branchinfo.plugins.operator_model.subproblem import Step
+from branchinfo.plugins.operator_model.subproblem import SQPStep
 
 #: The weight is divided by the factor of the first of these ratios that a step exceeds.
 CUTS = ((0.98, 100), (GOOD, 10), (0.5, 2))
@@ -47,7 +47,7 @@ class StepControl:
         self.weight = min(self.weight, centre.usual_weight) or centre.slope / 2
 
     def adapt(
-        self, centre: Centre, step: Step, ratio: float, fraction: float, shortfall: float
+        self, centre: Centre, step: SQPStep, ratio: float, fraction: float, shortfall: float
     ) -> None:
         """Learn from a search that took a `fraction` of the step.
 

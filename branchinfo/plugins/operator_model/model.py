@@ -25,10 +25,10 @@ from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.plugins.operator_model.centre import Centre
 from branchinfo.plugins.operator_model.control import StepControl
 from branchinfo.plugins.operator_model.curvature import Curvatures
-from branchinfo.plugins.operator_model.penalty import STEEP_RISE, Penalty
+from branchinfo.plugins.operator_model.penalty import STEEP_RISE, Prices
 from branchinfo.plugins.operator_model.pivots import Pivots
 from branchinfo.plugins.operator_model.search import GOOD, POOR, correction_of, search
-from branchinfo.plugins.operator_model.subproblem import Step
+from branchinfo.plugins.operator_model.subproblem import SQPStep
 from branchinfo.plugins.operator_model.units import Units
 from branchinfo.plugins.operator_model.upper_model import NONE
 from branchinfo.plugins.operator_model.valleys import along_valley
@@ -67,11 +67,11 @@ class SQPModel(ProximalModel):
     ) -> None:
         self._run, self._tol, self._first_value, self._exact = run, tol, start.value, exact
         self._curvatures, self._control = Curvatures(run, exact), StepControl()
-        self._penalty = Penalty(run.program.lbg.size, penalty)
+        self._penalty = Prices(run.program.lbg.size, penalty)
         self._walls, self._units, self._pivots = NONE, Units(), Pivots(run.rng)
         #: The steps in all, and those since the last gain.
         self._steps = self._idle_steps = 0
-        self._step: Step | None = None
+        self._step: SQPStep | None = None
         #: The point along a valley that was last proposed in place of a step.
         self._valley_point: Point | None = None
         #: The last step went as predicted, so the next may use the Hessian where it is not convex.
@@ -154,7 +154,7 @@ class SQPModel(ProximalModel):
         first = self._centre.form.operators.row_count
         return {"lam_x": self._step.bounds, "lam_g": self._step.weights[first:]}
 
-    def _move_to(self, point: Point, step: Step | None = None) -> bool:
+    def _move_to(self, point: Point, step: SQPStep | None = None) -> bool:
         """Linearise at a new iterate. False if a derivative there is not finite."""
         form = Piecewise(self._run.ledger, self._run.encoder, point)
         self._is_finite = form.is_finite
@@ -169,7 +169,7 @@ class SQPModel(ProximalModel):
         )
         return True
 
-    def _solve_with_steering(self) -> Step:
+    def _solve_with_steering(self) -> SQPStep:
         """The step, with the penalty raised while it neglects the constraints.
 
         These are the steering rules of Byrd, Nocedal and Waltz (2008).
@@ -189,14 +189,14 @@ class SQPModel(ProximalModel):
             return self._solve_with_steering()
         return step
 
-    def _multipliers_of(self, step: Step) -> Multipliers:
+    def _multipliers_of(self, step: SQPStep) -> Multipliers:
         run, walls = self._run, step.upper_model.shape.walls
         model = LocalModel(
             run.program, run.ledger, self._centre.form, self._tol, walls, self._exact
         )
         return Multipliers(model, step.weights)
 
-    def _test(self, step: Step, multipliers: Multipliers) -> tuple[float, bool]:
+    def _test(self, step: SQPStep, multipliers: Multipliers) -> tuple[float, bool]:
         """The backward error of the step's multipliers, and whether to stop.
 
         A point that would pass the certificate is still improved, until next to nothing is left.
@@ -211,13 +211,13 @@ class SQPModel(ProximalModel):
             return multipliers.error, multipliers.error <= MARGIN**2 * self._tol
         return without_bending(multipliers), False
 
-    def _search_valley(self, step: Step, multipliers: Multipliers) -> Point | None:
+    def _search_valley(self, step: SQPStep, multipliers: Multipliers) -> Point | None:
         """Now and then, and for as long as it pays, a point in orthogonal coordinates."""
         if self._valley_point is not None or self._steps % VALLEY_PERIOD == VALLEY_PERIOD - 1:
             self._valley_point = along_valley(self._centre, multipliers, step.decrease)
         return self._valley_point
 
-    def _raises_penalty(self, step: Step) -> bool:
+    def _raises_penalty(self, step: SQPStep) -> bool:
         """Raise the penalty if a refused step came nearer to feasibility."""
         if not self._is_infeasible():
             return False

@@ -4,7 +4,7 @@ import numpy as np
 
 from branchinfo.base.arrays import Array
 from branchinfo.linearisation.piecewise import Piecewise
-from branchinfo.plugins.operator_model.subproblem import Step
+from branchinfo.plugins.operator_model.subproblem import SQPStep
 
 #: At this multiple of the objective's slope, the objective no longer counts.
 CEILING = 1e9
@@ -25,12 +25,12 @@ RAISED = 4
 #: constraint. It is cut by at most `FAR` at a time, and only so often, so that it settles.
 TOO_HIGH, LOWERED, CUTS = 30, 5, 20
 #: What rounding leaves of a violation, in units, and the multiple of the QP's error that is noise.
-ROUNDING, NOISE = 1e-13, 10
+VIOLATION_ERROR, NOISE = 1e-13, 10
 #: A multiplier at this share of its price has reached it.
 SATURATED = 0.999
 
 
-class Penalty:
+class Prices:
     """One level for all constraints, each of them measured in its own slope.
 
     It starts at `first` times the objective's slope, and never falls far below that.
@@ -68,7 +68,7 @@ class Penalty:
         elif violation.size and (violation <= SLIGHT * self._units).all():
             self._limit = max(self._limit, FAR * self._units.max())
 
-    def is_too_low(self, step: Step) -> bool:
+    def is_too_low(self, step: SQPStep) -> bool:
         """Whether the step neglects the constraints."""
         if not self._stays_infeasible(step):
             return False
@@ -84,7 +84,7 @@ class Penalty:
         self._level *= factor
         return True
 
-    def follow(self, step: Step, went_well: bool, slope: float) -> None:
+    def follow(self, step: SQPStep, went_well: bool, slope: float) -> None:
         """Adjust to the multipliers of a step that was taken."""
         if not self._units.size:
             return
@@ -103,11 +103,11 @@ class Penalty:
             self._level = max(LOWERED * least, self._level / FAR)
             self._cuts_left -= 1
 
-    def _noise(self, step: Step) -> Array:
+    def _noise(self, step: SQPStep) -> Array:
         """The violations that rounding and the subproblem's tolerance can leave."""
-        return np.maximum(ROUNDING * self._units, NOISE * step.noise / self.weights)
+        return np.maximum(VIOLATION_ERROR * self._units, NOISE * step.noise / self.weights)
 
-    def _stays_infeasible(self, step: Step) -> bool:
+    def _stays_infeasible(self, step: SQPStep) -> bool:
         """Only a constraint whose multiplier has reached its price is left violated by choice."""
         multipliers = np.abs(step.weights[step.weights.size - self._units.size :])
         left = step.violation > self._noise(step)

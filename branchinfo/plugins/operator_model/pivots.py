@@ -4,7 +4,7 @@ import numpy as np
 
 from branchinfo.base.arrays import Mask
 from branchinfo.linearisation.piecewise import TIED, Piecewise
-from branchinfo.plugins.operator_model.subproblem import Step
+from branchinfo.plugins.operator_model.subproblem import SQPStep
 
 #: The chance that a tie which has just switched keeps its arm, which breaks such cycles.
 HESITATION = 0.5
@@ -17,7 +17,7 @@ class Pivots:
         self._rng = rng
         self._last: Mask | bool = False
 
-    def choose(self, form: Piecewise, step: Step) -> Piecewise:
+    def choose(self, form: Piecewise, step: SQPStep) -> Piecewise:
         """The linearisation after a step, on the branch that the next step should follow."""
         operators, owner, before = form.operators, form.operators.owner, step.upper_model.form
         signed = form.orientation[owner] * operators.is_arm * step.weights[: owner.size]

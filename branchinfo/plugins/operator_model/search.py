@@ -9,7 +9,7 @@ import numpy as np
 from branchinfo.base.arrays import Array
 from branchinfo.base.encoder import Point
 from branchinfo.plugins.operator_model.centre import Centre
-from branchinfo.plugins.operator_model.subproblem import Step
+from branchinfo.plugins.operator_model.subproblem import SQPStep
 
 #: A step is good, or poor, beyond these shares of its predicted decrease, as in a trust region.
 GOOD, POOR = 0.75, 0.25
@@ -24,7 +24,7 @@ HALVINGS = 10
 HARMLESS = 0.1
 
 
-def search(centre: Centre, step: Step, trial: Point, thorough: bool) -> tuple[Point, float]:
+def search(centre: Centre, step: SQPStep, trial: Point, thorough: bool) -> tuple[Point, float]:
     """The best point found, given the `trial` at the full step, and its fraction of that step.
 
     A step that pays is stretched while that pays more. A poor one gets a second-order correction,
@@ -65,7 +65,7 @@ def search(centre: Centre, step: Step, trial: Point, thorough: bool) -> tuple[Po
     return trial, fraction
 
 
-def correction_of(centre: Centre, step: Step, trial: Point) -> Array | None:
+def correction_of(centre: Centre, step: SQPStep, trial: Point) -> Array | None:
     """How the step changes if the rows take the errors that the trial revealed, if they matter."""
     form = step.upper_model.form
     if not math.isfinite(trial.value):

@@ -45,7 +45,7 @@ POLISH = Precision(tolerance=1e-9, regularisation=1e-9)
 
 
 @dataclass(frozen=True)
-class Step:
+class SQPStep:
     """A minimiser of the model."""
 
     subproblem: Subproblem
@@ -115,7 +115,7 @@ class Subproblem:
         self._held = np.maximum(proximal * self._scale[:n] ** 2 / self._gain, least)
         self.qp = self._scaled()
 
-    def solve(self, errors: Array | None = None) -> Step:
+    def solve(self, errors: Array | None = None) -> SQPStep:
         """The minimiser. `errors` are added to the rows' values, for a second-order correction."""
         qp = self.qp if errors is None else self._shifted(errors)
         with self._run.solving_qp():
@@ -144,7 +144,7 @@ class Subproblem:
         keeps_up = better.decrease >= KEEPS_UP * step.decrease - step.noise
         return better if keeps_up or not step.accurate else step
 
-    def _is_damped(self, step: Step) -> bool:
+    def _is_damped(self, step: SQPStep) -> bool:
         """Whether making the Hessian convex has cost this step much."""
         curvature, dx = self.curvature, step.dx
         if curvature.is_convex:
@@ -227,7 +227,7 @@ class Subproblem:
             self.qp, h=np.clip((upper_model.gap - shift) / self._row_scale, -FAR, FAR), cones=cones
         )
 
-    def _read(self, solution: QPSolution, qp: SparseQP, curvature: sparse.csr_matrix) -> Step:
+    def _read(self, solution: QPSolution, qp: SparseQP, curvature: sparse.csr_matrix) -> SQPStep:
         upper_model, program, n = self.upper_model, self._run.program, self._run.n
         v = np.nan_to_num(solution.v)
         moves = v * self._scale
@@ -251,7 +251,7 @@ class Subproblem:
             weights[self._cone_source[direct]] -= (solution.cones * self._gain / self._cone_scale)[
                 direct
             ]
-        return Step(
+        return SQPStep(
             self,
             np.clip(x + moves[:n], program.lbx, program.ubx) - x,
             float(decrease),

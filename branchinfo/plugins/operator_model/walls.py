@@ -18,11 +18,13 @@ from branchinfo.base.encoder import Point
 from branchinfo.encoding.graph_encoder import GraphPoint
 from branchinfo.encoding.operators import Kind
 from branchinfo.plugins.operator_model.search import POOR
-from branchinfo.plugins.operator_model.subproblem import Step
+from branchinfo.plugins.operator_model.subproblem import SQPStep
 from branchinfo.plugins.operator_model.upper_model import NONE
 
 
-def new_walls(step: Step, trial: Point, walls: Indices, merit: Callable[[Point], float]) -> Indices:
+def new_walls(
+    step: SQPStep, trial: Point, walls: Indices, merit: Callable[[Point], float]
+) -> Indices:
     """The switches that a failed step crossed, if crossing them is why it failed."""
     form, arms = step.upper_model.form, cast(GraphPoint, trial).arms.copy()
     own = form.point.arms
