@@ -66,7 +66,8 @@ class ActiveSet(Host):
         program = run.conic_program(start, structured=True)
         if program is None or program.cones.count:
             return Outcome(Status.FAILED, message="It takes second derivatives and no cones.")
-        values, last = program.evaluate(program.z_at(start)), math.inf
+        values = program.evaluate(program.z_at(start))
+        last = math.inf
         working = _WorkingSet(program, values, run.program.multipliers)
         for iteration in range(ITERATIONS):
             dz = working.solve(run, values)
@@ -117,7 +118,8 @@ class _WorkingSet:
         system, duals, rows = program.system, self.duals, values.rows
         system.linearise(values, program.hessian(values.z, duals), self.units)
         # By inequality: its dual if it is active, and else its slack. Both must stay above zero.
-        levels, changed = np.maximum(np.where(active, duals[:size], -rows[:size]), 0.0), -1
+        levels = np.maximum(np.where(active, duals[:size], -rows[:size]), 0.0)
+        changed = -1
         residual = program.residual(values, duals)
         while True:
             with run.solving_qp():
@@ -136,7 +138,9 @@ class _WorkingSet:
             if first == changed or self._breakpoints_left < blocking.size / BREAKPOINTS:
                 return None
             levels += shares[earliest] * (ends - levels)
-            active[first], levels[first], changed = not active[first], 0.0, first
+            active[first] = not active[first]
+            levels[first] = 0.0
+            changed = first
             if duals[first]:
                 duals[first] = 0.0
                 residual = program.residual(values, duals)

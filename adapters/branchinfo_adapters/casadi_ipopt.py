@@ -94,7 +94,8 @@ class _Solve:
 
     def __call__(self, start: Point, options: Mapping[str, Any]) -> tuple[str, Array, Array]:
         """Ipopt's status, z and the duals."""
-        program, model, z = self._program, self._run.program, self._program.z_at(start)
+        program, model = self._program, self._run.program
+        z = self._program.z_at(start)
         free = np.full(z.size - program.n, np.inf)
         solver = self._solver(z.size, options)
         found = solver(

@@ -166,7 +166,8 @@ class CuttingPlanes(ControlledModel):
             self.cuts.move(trial)
         else:
             self._refused = trial
-        learnt, error = self._learn(trial), 0.0
+        learnt = self._learn(trial)
+        error = 0.0
         if not serious:
             height, error = self._newest_cut() if learnt else (-math.inf, 0.0)
             if height <= -UNCHANGED * proposal.decrease:
@@ -188,7 +189,8 @@ class CuttingPlanes(ControlledModel):
 
     def _learn(self, trial: Point) -> bool:
         """Add what a trial teaches to the cuts, and say whether there was anything."""
-        run, cuts, learnt = self.run, self.cuts, None
+        run, cuts = self.run, self.cuts
+        learnt = None
         if (
             self.takes_plugin_cuts
             and cuts.centre.value < self._restarted_at - AMPLE * self.tolerance
@@ -219,8 +221,10 @@ class CuttingPlanes(ControlledModel):
 
     def _confirm(self) -> Proposal | Outcome:
         """Have the plugin's estimates made exact; if that keeps failing, do without them."""
-        run, cuts, radius = self.run, self.cuts, math.sqrt(self.tol) / 2
-        gain, self._confirmed_at = self._confirmed_at - cuts.centre.value, cuts.centre.value
+        run, cuts = self.run, self.cuts
+        radius = math.sqrt(self.tol) / 2
+        gain = self._confirmed_at - cuts.centre.value
+        self._confirmed_at = cuts.centre.value
         self._confirmations = 0 if gain > self.tolerance else self._confirmations + 1
         may_ask = self._confirmations < CONFIRMATIONS
         if not (may_ask and run.hook.confirm_cuts(run=run, cuts=cuts, radius=radius)):
@@ -261,7 +265,9 @@ class CuttingPlanes(ControlledModel):
     def _begin(self, length: float) -> None:
         """One cut at the centre, and the weight that makes a step of this length."""
         self._refused = centre = self.cuts.centre
-        self._idle_steps, self._has_estimates, self.length = 0, False, length
+        self._idle_steps = 0
+        self._has_estimates = False
+        self.length = length
         self.cuts.keep([])
         gradient = self.run.gradient(centre)
         if self.cuts.put(gradient, 0.0, 0.0):

@@ -77,7 +77,8 @@ class GradientSampling(Host):
 
     def solve(self, run: Run, start: Point) -> Outcome:
         search = _Search(self, run, start)
-        ball, qp = search.ball, SimplexQP()
+        ball = search.ball
+        qp = SimplexQP()
         while True:
             bundle = search.collect()
             if bundle is None:
@@ -168,7 +169,8 @@ class _Search:
         self.trail.append(self.centre)
         if len(self.trail) <= TRAIL:
             return
-        end, chord = self.centre.x, self.centre.x - self.trail[0].x
+        end = self.centre.x
+        chord = self.centre.x - self.trail[0].x
         for power in range(-1, DOUBLINGS):
             trial = self.run.evaluate(end + 2.0**power * chord)
             if trial.value >= self.centre.value:

@@ -48,7 +48,9 @@ def weak_wolfe(run: Run, line: Line, curvature: float) -> Point:
 
     If the bracket closes first, the longest step with enough decrease is taken.
     """
-    low, high, step, shortest = 0.0, math.inf, line.first, line.shortest
+    low = 0.0
+    high = math.inf
+    step, shortest = line.first, line.shortest
     best = line.centre
     for _ in range(TRIALS):
         trial = run.evaluate(line.at(step))

@@ -113,7 +113,8 @@ class _WeightedCuts(CuttingPlanes):
         self._streak = 0
 
     def adapt(self, proposal: Proposal, ratio: float, serious: bool, error: float) -> None:
-        weight, interpolated = self.weight, 2 * self.weight * (1 - ratio)
+        weight = self.weight
+        interpolated = 2 * self.weight * (1 - ratio)
         if serious:
             if ratio >= GOOD and self._streak > 0:
                 weight = max(interpolated, weight / MOST_CHANGE)

@@ -113,7 +113,8 @@ class _Search:
 
     def start_afresh(self) -> None:
         """Take a multiple of the identity as the metric, such that the first step has length 1."""
-        run, memory, gradient = self.run, self.options.memory, self.run.gradient(self.centre)
+        run, memory = self.run, self.options.memory
+        gradient = self.run.gradient(self.centre)
         self.ball = Ball(run, self.centre, self.options.radius, self.options.tol)
         self.sampling = not is_usable(gradient)
         scale = 1.0 if self.sampling else 1 / (float(np.linalg.norm(gradient)) or 1.0)
@@ -141,7 +142,8 @@ class _Search:
 
     def test(self, bundle: Bundle) -> Outcome | None:
         """Test for stationarity, in the ordinary norm, once the steps fit in the least ball."""
-        ball, least = self.ball, self.ball.least(self.centre)
+        ball = self.ball
+        least = self.ball.least(self.centre)
         if self.sampling and not ball.is_least:
             return None
         if not self.sampling and self.taken <= least and not self.idle_steps % TEST_PERIOD:
@@ -201,7 +203,8 @@ class _Search:
 
     def watch_progress(self) -> None:
         """Drop a metric that has stopped paying; give up on one that never paid."""
-        value, noise = self.centre.value, self.ball.noise(self.centre)
+        value = self.centre.value
+        noise = self.ball.noise(self.centre)
         self.idle_steps += 1
         if self.marked_value - value > noise:
             self.marked_value, self.idle_steps = value, 0

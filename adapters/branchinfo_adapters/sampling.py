@@ -78,7 +78,8 @@ class Ball:
             )
         elif shortest.norm > tolerance:
             return None
-        radius, errors = self.least(centre), bundle.errors
+        radius = self.least(centre)
+        errors = bundle.errors
         if errors is None:
             offsets = np.array([point.x for point in bundle.points]) - centre.x
             rises = np.array([point.value for point in bundle.points]) - centre.value
@@ -94,7 +95,9 @@ class Ball:
             self.unit, VALUE_SHARE * abs(centre.value)
         )
         if is_wide and radius == self._final > self.tol / NARROWEST:
-            self._final, self.is_least, self.failures = radius / NARROWING, False, 0
+            self._final = radius / NARROWING
+            self.is_least = False
+            self.failures = 0
             return None
         return self._passed
 

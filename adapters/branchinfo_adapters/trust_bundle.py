@@ -63,7 +63,9 @@ class _InBall(ControlledModel):
         self._radius = self.length
 
     def minimise(self) -> Combination:
-        low, high, least = 0.0, math.inf, self.curvature
+        low = 0.0
+        high = math.inf
+        least = self.curvature
         self.weight = max(self.weight, least)
         for _ in range(TRIES):
             aggregate = self.solve_subproblem()

@@ -41,7 +41,8 @@ def times(
     matrix: sparse.csr_matrix | sparse.csc_matrix, v: NDArray[np.float64]
 ) -> NDArray[np.float64]:
     """Return matrix @ v, for doubles."""
-    kernel, shape = KERNELS.get(type(matrix)), matrix.shape
+    kernel = KERNELS.get(type(matrix))
+    shape = matrix.shape
     if kernel is None or v.shape != shape[1:]:
         return matrix @ v
     product = np.zeros(shape[0])

@@ -40,7 +40,8 @@ def backward_error(lagrangian: Lagrangian, hidden: Array | float = 0.0) -> float
 
     Secants cost evaluations, so they are taken only if the test is not clear without them.
     """
-    model, error = lagrangian.model, without_bending(lagrangian, hidden)
+    model = lagrangian.model
+    error = without_bending(lagrangian, hidden)
     if error <= MARGIN * model.tol:
         return error
     own = model.bending(model.form.branch_weights()) if _is_capped(lagrangian) else 0.0

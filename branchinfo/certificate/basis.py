@@ -135,9 +135,11 @@ def _data_rows(jacobian: sparse.csr_matrix, n: int) -> int:
 
 def _row_weights(multipliers: Multipliers) -> Array:
     """What a change in each raw row can be worth: its operator's multiplier, shared by its rows."""
-    form, weights = multipliers.model.form, np.abs(multipliers.raw_weights)
+    form = multipliers.model.form
+    weights = np.abs(multipliers.raw_weights)
     operators, n = form.operators, form.n
-    first, least = operators.row_count, NOISE * multipliers.model.objective_terms.max()
+    first = operators.row_count
+    least = NOISE * multipliers.model.objective_terms.max()
     weights[first:] *= weights[first:] * form.reach[first:] > least
     row, output, slope = entries_in_outputs(form.raw.jacobian, n, weights.size)
     totals = np.abs(form.raw.gradient[n:]) + np.bincount(
@@ -164,7 +166,8 @@ def _curvature(multipliers: Multipliers, columns: Indices, directions: Array) ->
     model, form, exact = multipliers.model, multipliers.model.form, multipliers.exact_hessian
     if exact is None or not exact[columns][:, columns].count_nonzero():
         return directions.T @ (multipliers.hessian[columns][:, columns] @ directions)
-    weights, apex = multipliers.raw_weights, np.flatnonzero(multipliers.apex)
+    weights = multipliers.raw_weights
+    apex = np.flatnonzero(multipliers.apex)
     images = with_norms(sparse.csr_matrix(exact.shape), form, weights, apex)[columns][:, columns]
     images, move = images @ directions, np.zeros(form.z.size)
     for k, direction in enumerate(directions.T):

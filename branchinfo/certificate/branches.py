@@ -76,7 +76,9 @@ class _BranchSearch:
     def __init__(self, multipliers: Multipliers) -> None:
         self._multipliers, self._model = multipliers, multipliers.model
         model, form = multipliers.model, multipliers.model.form
-        operators, tight, weights = form.operators, tight_rows(multipliers), multipliers.weights
+        operators = form.operators
+        tight = tight_rows(multipliers)
+        weights = multipliers.weights
         near = model.within(model.tol)
         above = (
             tight & np.isfinite(model.above) & (near[0] | (weights > 0) | (model.below == np.inf))
@@ -130,7 +132,8 @@ class _BranchSearch:
         An operator is *open* if all of its slacks are positive, so that its output is on no arm. It
         gets binary variables for the next round. A lower bound of zero ends the search.
         """
-        form, binary = self._model.form, np.zeros(self._model.form.m, dtype=bool)
+        form = self._model.form
+        binary = np.zeros(self._model.form.m, dtype=bool)
         equalities = sparse.vstack(
             [relations.excess(form, self._fixed), relations.following(form, self._followers)]
         )
@@ -204,7 +207,8 @@ class _BranchSearch:
 
     def _norm_slacks(self) -> Iterator[tuple[sparse.csr_matrix, Array, np.ndarray]]:
         """A norm at zero lies above 0, above each of its rows in size, and above its tangents."""
-        form, multipliers, norms = self._model.form, self._multipliers, np.flatnonzero(self._norms)
+        form, multipliers = self._model.form, self._multipliers
+        norms = np.flatnonzero(self._norms)
         if not norms.size:
             return
         rows = form.norm_rows[self._norms[form.operators.owner[form.norm_rows]]]
@@ -233,7 +237,8 @@ class _BranchSearch:
         Where a tie is kept, an arm whose multiplier has the convex sign is preferred.
         """
         model, form, operators = self._model, self._model.form, self._model.form.operators
-        rows, scores = self._rows, np.full(model.above.size, -np.inf)
+        rows = self._rows
+        scores = np.full(model.above.size, -np.inf)
         heavy = self._signs * self._multipliers.weights[rows] > 0
         scores[rows] = OPEN * heavy - slacks[: rows.size]
         scores = scores[: operators.row_count]

@@ -101,7 +101,8 @@ class Cells:
         if not model.form.is_finite:
             return Finding(None, False)
         test = BranchTest(model)
-        found, self._last = search_branches(test, self._merit), test.multipliers
+        found = search_branches(test, self._merit)
+        self._last = test.multipliers
         if found.lower is not None and self._merit.gain(found.lower) <= self._merit.margin:
             return Finding(None, False)
         return found

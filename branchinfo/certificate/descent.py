@@ -46,7 +46,8 @@ class Merit:
 
     def gain(self, point: Point) -> float:
         """How much lower a point is, beyond what rounding explains."""
-        fall, duality = self.fall(point), self._multipliers.duality
+        fall = self.fall(point)
+        duality = self._multipliers.duality
         return fall - duality.rounding(point.x) if math.isfinite(fall) else -math.inf
 
     def fall(self, point: Point) -> float:

@@ -57,7 +57,8 @@ class DirectTest:
         self, conic: EpigraphProgram, duals: Array, point: Point, tol: float, ledger: Ledger
     ) -> None:
         self._conic, self._duals, self._ledger = conic, duals, ledger
-        self._point, self._tol = cast("GraphPoint", point), tol
+        self._point = cast("GraphPoint", point)
+        self._tol = tol
         self.passed = (
             self._applies()
             and self._is_stationary()
@@ -217,7 +218,8 @@ class DirectTest:
         row's gradient changes so fast that it could vanish within `FLAT` tol.
         """
         conic, values, found, program = self._conic, self._values, self._found, self._conic.program
-        x, move = self._point.x, distance * direction
+        x = self._point.x
+        move = distance * direction
         dx, sides = move[: x.size], conic.form.sides[conic.form.is_variable]
         move[x.size :] = np.where(sides, sides * np.abs(move[x.size :]), move[x.size :])
         is_outside = (x + dx > program.ubx) | (x + dx < program.lbx)
@@ -245,7 +247,8 @@ class DirectTest:
         on the way to the neighbour.
         """
         point, graph = self._point, self._conic.encoder
-        operators, other = graph.operators, self._ledger.measure(graph.evaluate, neighbour)
+        operators = graph.operators
+        other = self._ledger.measure(graph.evaluate, neighbour)
         owner, kind = operators.owner, operators.kind
         follows = (~self._conic.form.is_variable & (kind != Kind.SELECT))[owner]
         own, moved = (

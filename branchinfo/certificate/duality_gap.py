@@ -34,7 +34,8 @@ class DualityGap:
 
     def __init__(self, lagrangian: Lagrangian) -> None:
         self._lagrangian, self._model = lagrangian, lagrangian.model
-        choices, step = [(lagrangian.gap, lagrangian.slope)], lagrangian.step
+        choices = [(lagrangian.gap, lagrangian.slope)]
+        step = lagrangian.step
         if step is not None and lagrangian.hessian.nnz and np.isfinite(step).all():
             move = lagrangian.branch.along(step)
             bent = lagrangian.hessian @ move
@@ -74,7 +75,8 @@ class DualityGap:
 
     def _swing(self, move: Array) -> float:
         """Return the change t'm + m'|H|m in the terms over a move m, or t'm if that exceeds 1."""
-        form, swing = self._model.form, float(self._lagrangian.terms @ move)
+        form = self._model.form
+        swing = float(self._lagrangian.terms @ move)
         if swing < 1 and (hessian := self._lagrangian.hessian).nnz:
             move = np.pad(move, (0, form.m))
             move[form.n :] = form.propagated(form.magnitudes @ move)[0]

@@ -45,7 +45,8 @@ class Lagrangian:
     ) -> None:
         self.model, self.step = model, step
         form, n = model.form, model.n
-        operators, transpose = form.operators, form.transposes[0]
+        operators = form.operators
+        transpose = form.transposes[0]
         hint = np.zeros(model.above.size) if hint is None else np.where(np.isfinite(hint), hint, 0)
         near_above, near_below = model.within(NEAR)
         #: The multipliers that were read.
@@ -94,7 +95,8 @@ class Lagrangian:
         the scale does not depend on which of them happens to carry the multiplier.
         """
         model, form = self.model, self.model.form
-        operators, sizes = form.operators, np.abs(self.weights)
+        operators = form.operators
+        sizes = np.abs(self.weights)
         owner, first = operators.owner, operators.row_count
         tied = np.logical_or(*model.within(model.tol))[:first] & operators.is_arm
         counts = np.maximum(np.bincount(owner, tied, form.m), 1)[owner]
@@ -141,7 +143,8 @@ class Lagrangian:
         in the hint have w'r > 0. Their w is copied into `free`.
         """
         model, form = self.model, self.model.form
-        rows, apex = form.norm_rows, np.zeros(form.m, dtype=bool)
+        rows = form.norm_rows
+        apex = np.zeros(form.m, dtype=bool)
         if rows.size:
             owner = form.operators.owner[rows]
             pulled = np.bincount(owner, hint[rows] * form.normals, form.m) > 0
@@ -150,5 +153,6 @@ class Lagrangian:
         if not rows.size:
             return apex, form.branch
         shares = form.branch.shares.copy()
-        self.free[rows], shares[rows] = hint[rows], 0.0
+        self.free[rows] = hint[rows]
+        shares[rows] = 0.0
         return apex, Branch(form.jacobian, form.operators.owner, shares, form.n)

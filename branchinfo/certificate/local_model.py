@@ -118,7 +118,8 @@ class LocalModel:
     @cached_property
     def row_scales(self) -> Array:
         """The change in each row's slack that a unit move can make."""
-        form, scales = self.form, self.form.reach.copy()
+        form = self.form
+        scales = self.form.reach.copy()
         arms = np.flatnonzero(form.operators.is_arm)
         scales[arms] += form.reach[form.active[form.operators.owner[arms]]]
         return scales
@@ -143,7 +144,8 @@ class LocalModel:
         It gives a scale to a slope that has only one term, as that of x**2 near 0. The Hessian
         would not do: that of x log x is 1e12 at 1e-12, and would excuse any slope.
         """
-        form, bending = self.form, np.zeros(self.n)
+        form = self.form
+        bending = np.zeros(self.n)
         weights = form.raw_weights(weights)
         for other in self._neighbours:
             change = other.lagrangian_gradient(weights) - form.lagrangian_gradient(weights)
@@ -152,7 +154,8 @@ class LocalModel:
 
     def differenced_hessian(self, raw_weights: Array) -> Array:
         """The Lagrangian's Hessian in x on the active branch, by forward differences."""
-        form, columns = self.form, np.zeros((self.n, self.n))
+        form = self.form
+        columns = np.zeros((self.n, self.n))
         before = form.lagrangian_gradient(raw_weights)
         for k, step in enumerate(DIFFERENCE * self.offsets[0]):
             point = self._on_branch(self.x + step * (np.arange(self.n) == k))
@@ -165,7 +168,8 @@ class LocalModel:
     @cached_property
     def turning(self) -> Array:
         """By row: by how much a unit move changes its `reach`, by secants."""
-        form, change = self.form, np.zeros(self.above.size)
+        form = self.form
+        change = np.zeros(self.above.size)
         for other in self._neighbours:
             change = np.fmax(change, abs(other.jacobian - form.raw.jacobian) @ form.units / NEAR)
         return change
@@ -193,7 +197,8 @@ class LocalModel:
 
     def _on_branch(self, x: Array) -> Point:
         """Evaluate with the arms held, so that no switch passes for curvature."""
-        form, inside = self.form, np.clip(x, self.program.lbx, self.program.ubx)
+        form = self.form
+        inside = np.clip(x, self.program.lbx, self.program.ubx)
         return self.ledger.measure(form.encoder.evaluate_branch, form.point.arms, inside)
 
     def _slacks(self) -> tuple[Array, Array]:
@@ -212,7 +217,8 @@ class LocalModel:
                 gaps[rows[arms != 1]],
                 gaps[rows[arms != 0]],
             )
-        g, ranged = point.constraints, program.lbg < program.ubg
+        g = point.constraints
+        ranged = program.lbg < program.ubg
         above[first:] = np.where(ranged, np.maximum(program.ubg - g, 0.0), 0.0)
         below[first:] = np.where(ranged, np.maximum(g - program.lbg, 0.0), 0.0)
         return above, below

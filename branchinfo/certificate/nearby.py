@@ -86,7 +86,8 @@ def _goldstein(
     encoder: Encoder, point: Point, tol: float, ledger: Ledger, met: Sequence[Array]
 ) -> tuple[float, Array | None]:
     """The measure is the shortest combination's length over the longest gradient's."""
-    units, n = np.maximum(np.abs(point.x), 1.0), point.x.size
+    units = np.maximum(np.abs(point.x), 1.0)
+    n = point.x.size
     near = [
         ledger.measure(encoder.evaluate, x)
         for x in met
@@ -117,7 +118,9 @@ def _shorten(
     encoder: Encoder, point: Point, tol: float, ledger: Ledger, slopes: list[Array], scales: Array
 ) -> tuple[float, Array | None]:
     """Add to the `slopes`, which count in these `scales`, until they pass or a trial descends."""
-    units, qp, measure = np.maximum(np.abs(point.x), 1.0), SimplexQP(), 1.0
+    units = np.maximum(np.abs(point.x), 1.0)
+    qp = SimplexQP()
+    measure = 1.0
     longest = scale = 0.0
     for _ in range(min(PER_VARIABLE * units.size + SPARE, MOST_GRADIENTS)):
         scaled = np.array(slopes) / scales

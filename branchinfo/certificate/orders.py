@@ -23,7 +23,8 @@ NUDGE = 1e-5
 
 def lower_in_other_orders(multipliers: Multipliers, merit: Merit) -> Point | None:
     """Return a lower point that another order of tied entries leads to, if one is found."""
-    model, tried = multipliers.model, set[bytes]()
+    model = multipliers.model
+    tried = set[bytes]()
     is_switch = model.form.operators.kind == Kind.SWITCH
     for move in NUDGE * model.units * generic(TRIES, model.n):
         point = cast(GraphPoint, model.evaluate(model.x + move))

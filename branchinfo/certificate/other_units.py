@@ -49,7 +49,8 @@ def _needs_no_excuse(multipliers: Multipliers) -> bool:
     model = multipliers.model
 
     def passes(each: Multipliers) -> bool:
-        residual, terms = np.abs(each.residual), each.terms
+        residual = np.abs(each.residual)
+        terms = each.terms
         if is_balanced(residual, terms, 0.0, CANCELLED):  # That saves the secants.
             return True
         return is_balanced(residual, terms, model.bending(each.weights), CANCELLED)

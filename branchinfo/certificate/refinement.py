@@ -44,7 +44,8 @@ def refined(multipliers: Multipliers) -> Multipliers:
     importance *= multipliers.bounds == 0
     slopes, sizes = relations.excess(form, rows), np.pad(importance, (0, form.m))
     sizes[form.n :] = form.propagated(form.magnitudes @ sizes)[0]
-    sizes, transposed = abs(slopes) @ sizes, slopes.T
+    sizes = abs(slopes) @ sizes
+    transposed = slopes.T
     sizes = np.divide(1, sizes, out=np.zeros(rows.size), where=sizes > 0)
 
     target, weights = -importance * multipliers.residual, multipliers.free.copy()

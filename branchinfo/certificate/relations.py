@@ -25,7 +25,8 @@ def positions(
     directions. The model counts as both increasing and decreasing in the operators in `also`.
     """
     operators, shares = form.operators, form.branch.shares
-    is_arm, at_apex = operators.is_arm, apex[operators.owner]
+    is_arm = operators.is_arm
+    at_apex = apex[operators.owner]
     bounding = (above | below,) * 2 if every_arm else (above, below)
     rises, falls = ((shares > 0) | at_apex | (is_arm & rows[: is_arm.size]) for rows in bounding)
     turns = (shares < 0) | at_apex

@@ -51,7 +51,8 @@ def _moves(multipliers: Multipliers) -> Array:
     That term must then change by `RESOLVED` times the value's scale, as all the others do.
     """
     model, form, duality = multipliers.model, multipliers.model.form, multipliers.duality
-    jacobian, weights = form.jacobian, np.abs(multipliers.weights)
+    jacobian = form.jacobian
+    weights = np.abs(multipliers.weights)
     worth = weights * (form.magnitudes @ np.abs(form.z) + np.abs(form.point.rows))
     weights = weights * (worth > model.tol * duality.value_scale)
     sizes = np.abs(jacobian.data) * weights[rows_of(jacobian)]

@@ -29,7 +29,8 @@ def are_clearly_met(violations: Array, reach: Array, terms: Array, feastol: floa
 def unmet_row_units(model: LocalModel) -> Array | None:
     """The constraints' units if a violation is too large in them, and otherwise None."""
     form, program, feastol = model.form, model.program, model.ledger.settings.feastol
-    violations, first = program.violations(form.point), form.operators.row_count
+    violations = program.violations(form.point)
+    first = form.operators.row_count
     terms = (form.magnitudes @ np.abs(form.z))[first:]
     if program.row_units is not None:  # They were found before, and the point is feasible in them.
         return None

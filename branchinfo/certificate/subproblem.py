@@ -140,7 +140,8 @@ class _Program:
 
     def solve(self, gain: float, radius: float) -> ModelMinimiser:
         """Solve within a box of this `radius` in v[:k], for a decrease that may be about `gain`."""
-        model, size, k = self._model, self._cost.size, self._moves.shape[1]
+        model, size = self._model, self._cost.size
+        k = self._moves.shape[1]
         hessian = convexified(self._hessian)
         gain = max(gain, np.abs(self._cost).max()) or abs(hessian).max() or 1.0
         # A variable with much curvature moves little, and is measured in that move.
@@ -247,7 +248,8 @@ class _Program:
 
     def _cones(self, scaling: sparse.csr_matrix) -> ConeRows | None:
         """|r + dr| <= y + dy for each norm y = |r| that gets a cone. The *head* of a cone is y."""
-        form, norms = self._model.form, np.flatnonzero(self._in_cones)
+        form = self._model.form
+        norms = np.flatnonzero(self._in_cones)
         if not norms.size:
             return None
         rows = form.norm_rows[self._in_cones[form.operators.owner[form.norm_rows]]]
@@ -264,8 +266,10 @@ class _Program:
 
     def _weights(self, solution: QPSolution, row_scales: Array, equality_scales: Array) -> Array:
         """The multipliers of the model's rows, before the cost's scale."""
-        form, weights = self._model.form, np.zeros(self._model.above.size)
-        of_rows, count = solution.rows / row_scales, self._above.size
+        form = self._model.form
+        weights = np.zeros(self._model.above.size)
+        of_rows = solution.rows / row_scales
+        count = self._above.size
         weights[self._above] += of_rows[:count]
         weights[self._below] -= of_rows[count : count + self._below.size]
         held = np.r_[self._fixed, form.norm_rows[self._pinned]]

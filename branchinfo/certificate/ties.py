@@ -19,7 +19,8 @@ from branchinfo.linearisation.branch import Branch
 def tight_rows(multipliers: Multipliers) -> Mask:
     """The rows that are taken to be at their limit: the tied ones, and all that carry weight."""
     model, form = multipliers.model, multipliers.model.form
-    operators, tight = form.operators, np.logical_or(*model.within(model.tol))
+    operators = form.operators
+    tight = np.logical_or(*model.within(model.tol))
     # Where terms cancel, a relative distance of `tol` can be a long way in value.
     arms = np.flatnonzero(tight[: operators.row_count] & operators.is_arm)
     worth = np.minimum(model.above, model.below)[arms] * multipliers.through[operators.owner[arms]]

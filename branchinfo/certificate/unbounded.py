@@ -75,7 +75,8 @@ class Horizon:
 
     def check(self, centre: Point, best: Point) -> None:
         """End the run if the iterate shows the model to be unbounded, or has run away in vain."""
-        program, extent = self._program, np.abs(centre.x).max()
+        program = self._program
+        extent = np.abs(centre.x).max()
         if extent <= self._farthest and not centre.value < self._lowest:
             return
         x = self._feasible_near(centre.x.clip(program.lbx, program.ubx))
@@ -104,7 +105,8 @@ class Horizon:
 
     def _falls_without_bound(self, x: Array) -> bool:
         """Whether the objective falls on and on along the ray from the start through x."""
-        program, way = self._program, x - self._program.x0
+        program = self._program
+        way = x - self._program.x0
         way *= np.isinf(np.where(way > 0, program.ubx, program.lbx))
         way *= np.abs(way) >= np.minimum(SHARE * np.abs(way).max(), GROWTH * (1 + abs(program.x0)))
         values = [self._value(x)]
@@ -123,12 +125,14 @@ class Horizon:
 
     def _feasible_near(self, x: Array) -> Array | None:
         """The point, or one beside it on the curved constraints that an iterate only follows."""
-        program, units = self._program, np.maximum(np.abs(x), 1.0)
+        program = self._program
+        units = np.maximum(np.abs(x), 1.0)
         for _ in range(CORRECTIONS):
             if self._is_feasible(x):
                 return x
             form = Piecewise(self._ledger, program.graph, program.graph.evaluate(x))
-            g, rows = form.point.constraints, form.jacobian[form.operators.row_count :]
+            g = form.point.constraints
+            rows = form.jacobian[form.operators.row_count :]
             excesses = g - g.clip(program.lbg, program.ubg)
             slopes = (rows[:, : form.n] + rows[:, form.n :] @ form.branch.tangent) @ sparse.diags(
                 units

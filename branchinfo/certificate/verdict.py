@@ -144,7 +144,8 @@ def _by_operators(
     if (row_units := unmet_row_units(model)) is not None:
         return Certificate(False, 1.0, row_units=row_units)
     test = BranchTest(model, hint)
-    multipliers, merit = test.multipliers, Merit(test.multipliers)
+    multipliers = test.multipliers
+    merit = Merit(test.multipliers)
     covered = jumps = False
     lower, is_pole = towards_poles(multipliers, merit)
     if is_pole:
@@ -157,7 +158,8 @@ def _by_operators(
     if lower is None and model.walls.size:
         cells = Cells(multipliers, merit)
         lower, in_all_cells = cells.search()
-        covered, jumps = covered and in_all_cells, cells.jumps
+        covered = covered and in_all_cells
+        jumps = cells.jumps
     lower = lower or lower_in_other_units(multipliers, merit) or lower_nearby(multipliers, merit)
 
     passed = test.passed and not jumps
@@ -166,7 +168,8 @@ def _by_operators(
         lower = lower_in_other_orders(multipliers, merit)
     doubt = HIDDEN if is_hidden else "" if covered else BUDGET
     if passed and lower is None and not doubt and not is_resolved(multipliers):
-        passed, doubt = not fails_in_natural_units(model), UNRESOLVED
+        passed = not fails_in_natural_units(model)
+        doubt = UNRESOLVED
     lam_g = multipliers.weights[form.operators.row_count :]
     return Certificate(
         passed,

@@ -26,7 +26,8 @@ def least_violation(program: Program, point: Point, ledger: Ledger) -> Program:
     Its objective is sum_i v_i(x) / R_i, scaled to start at 1. v_i is the violation of constraint i,
     and R_i is its reach at the point, so that each term is about a relative distance.
     """
-    graph, violations = program.graph, program.violations(point)
+    graph = program.graph
+    violations = program.violations(point)
     form = Piecewise(ledger, graph, graph.evaluate(point.x))
     if graph.has_linear_rows:
         sizes = np.maximum(np.abs(point.x), natural_sizes(form, program))

@@ -47,7 +47,8 @@ class Buffered:
         function = self.function
         buffer, evaluate = function.buffer()
         inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
-        output, start = np.zeros(function.nnz_out()), 0
+        output = np.zeros(function.nnz_out())
+        start = 0
         for i, slot in enumerate(inputs):
             buffer.set_arg(i, slot.data)
         for i in range(function.n_out()):

@@ -67,7 +67,8 @@ def reachable(start: Mask, source: Indices, target: Indices) -> Mask:
         if not fresh.size:
             return reached
         reached[fresh] = True
-    root, known = start.size, np.flatnonzero(reached)
+    root = start.size
+    known = np.flatnonzero(reached)
     edges = np.r_[source, np.full(known.size, root)], np.r_[target, known]
     graph = sparse.csr_matrix((np.ones(edges[0].size), edges), (root + 1, root + 1))
     reached[breadth_first_order(graph, root, return_predecessors=False)[1:]] = True

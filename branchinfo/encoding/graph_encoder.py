@@ -162,7 +162,8 @@ class GraphEncoder(Encoder):
                 searches.append(self._neighbours(point, tol))
 
     def describe(self, code: Code) -> str:
-        operators, arms = self.operators, self.compiled.codes.arms(code)
+        operators = self.operators
+        arms = self.compiled.codes.arms(code)
         lines = [
             f"{operators.name(j)}: {operators.describe_arm(j, arms[j])}"
             for j in np.flatnonzero((arms != NO_SAY) & self.compiled.codes.kinks).tolist()
@@ -177,7 +178,8 @@ class GraphEncoder(Encoder):
 
     def linearise(self, point: GraphPoint) -> Linearisation:
         """The first derivatives of the objective, the rows and the constraints."""
-        z, lifted = self._z(point), self._derivatives
+        z = self._z(point)
+        lifted = self._derivatives
         _, _, gradient, entries = lifted.smooth.first_order(z, self.p)
         jacobian = with_entries(lifted.smooth.pattern, entries)
         if self._needs_guards(gradient, jacobian.data):

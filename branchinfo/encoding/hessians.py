@@ -107,7 +107,8 @@ class _Bordered(Hessian):
             rows = gradient[dense[first : first + SAMPLE].tolist()]
             sweeps.append(transposed_pattern(ca.jacobian_sparsity(rows, z).T))
         border = sparse.vstack(sweeps, "csr")
-        columns, rows = dense[rows_of(border)], border.indices
+        columns = dense[rows_of(border)]
+        rows = border.indices
         is_first = (rows >= columns) | ~np.isin(rows, dense)  # Where two meet, one is enough.
         counts = np.bincount(rows_of(border)[is_first], minlength=dense.size)
         columns, rows = columns[is_first], rows[is_first]
@@ -136,7 +137,8 @@ class _Bordered(Hessian):
 
     def _block_of_others(self, inputs: list[Any]) -> _Coloured:
         """The Hessian in the other variables. Its inputs are those, the dense ones and the rest."""
-        kind, others = type(self._gradient), self._others
+        kind = type(self._gradient)
+        others = self._others
         parts = kind.sym("others", others.size), kind.sym("dense", self._dense.size)
         z = ca.vertcat(*parts)[np.argsort(np.append(others, self._dense)).tolist()]
         gradient = ca.substitute([self._gradient], [self._z], [z])[0]

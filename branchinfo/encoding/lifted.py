@@ -43,7 +43,8 @@ class Lifted:
             self._is_scalar = len(graph.operations) <= FEW_SCALARS
         else:
             self._is_scalar = graph.is_a("SXFunction") and graph.n_instructions() <= FEW_SCALARS
-        self.f, self.g = f if f.numel() else ca.MX(0), g
+        self.f = f if f.numel() else ca.MX(0)
+        self.g = g
         self.blocks = self.lifter.blocks
         self._y = stacked([block.symbol for block in self.blocks])
         self._rows = stacked([block.rows for block in self.blocks])
@@ -135,7 +136,11 @@ class Lifted:
         return self._with_variables(np.ones(self._y.numel(), dtype=bool))
 
     def _with_variables(self, is_variable: Mask) -> ca.Function:
-        variables, rows, symbols, outputs, start = [self.x], [], [], [], 0
+        variables = [self.x]
+        rows = []
+        symbols = []
+        outputs = []
+        start = 0
         for block in clocked(self.blocks):
             own = is_variable[start : (start := start + block.shape.size)]
             if own.any():

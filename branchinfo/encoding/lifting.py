@@ -214,7 +214,8 @@ class Lifter:
     def order(self, order: Order, column: ca.MX) -> list[ca.MX]:
         """The results of `Order.of`. Switches on the entries' ranks choose each block's terms."""
         terms, above = order.terms(column, functools.partial(self.switch, ca.OP_LT))
-        count, total = len(order.blocks), ca.sum1(terms).T
+        count = len(order.blocks)
+        total = ca.sum1(terms).T
         sums = self._add(
             BlockShape(Kind.LINK, "sorted sum", count, 1),
             total,

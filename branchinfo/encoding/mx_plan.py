@@ -107,7 +107,8 @@ def is_linear(node: Node) -> bool:
 
 def _merge_arms(root: Node) -> None:
     """Make a chain of fmax or fmin one node. An `abs` in a maximum becomes two of its arms."""
-    arms, stack = [], root.operands[::-1]
+    arms = []
+    stack = root.operands[::-1]
     chains = root.operation in (ca.OP_FMAX, ca.OP_FMIN)
     while stack:
         node = stack.pop()
@@ -140,7 +141,10 @@ def _merge_if_else(node: Node) -> None:
 
 def squares_under(root: Node) -> tuple[list[Node], list[Node]] | None:
     """If `root` is a constant linear map of squares: the squares, and the nodes of the map."""
-    squares, between, stack, seen = [], [], [root], {root}
+    squares = []
+    between = []
+    stack = [root]
+    seen = {root}
     while stack:
         node = stack.pop()
         if _is_square(node):

@@ -67,7 +67,8 @@ class MXWalk:
         ]
 
     def _emit(self, node: Node) -> ca.MX:
-        operation, operands = node.operation, [self._new[operand] for operand in node.operands]
+        operation = node.operation
+        operands = [self._new[operand] for operand in node.operands]
         if operation == ca.OP_CALL:
             values = [Value(self._new[operand], operand.dependence) for operand in node.operands]
             return [out.expression for out in self._call(node.source.which_function(), values)]
@@ -143,11 +144,14 @@ class MXWalk:
         )
         linear = read_quadratic(function) or SmoothGraph(function)
         found_at_zero = linear.first_order(np.zeros(entries.numel()), np.zeros(0))
-        offset, weights = found_at_zero.rows, with_entries(linear.pattern, found_at_zero.jacobian)
+        offset = found_at_zero.rows
+        weights = with_entries(linear.pattern, found_at_zero.jacobian)
         widths = np.diff(weights.indptr)
         if offset.any() or weights.data.min(initial=0) < 0 or widths.min() == 0:
             return None
-        components, roots, places = stacked(bases), [], []
+        components = stacked(bases)
+        roots = []
+        places = []
         for width in np.unique(widths):
             places.append(np.flatnonzero(widths == width))
             at = (weights.indptr[places[-1]] + np.arange(width)[:, None]).ravel()

@@ -103,8 +103,11 @@ class _Reader:
 
     def _expanded(self, objective: Affine) -> tuple[float, Array, sparse.csr_matrix]:
         """The objective's constant, its slope at zero and its Hessian's lower triangle."""
-        size, weights = self._size, added_up(objective.columns, objective.factors, self._columns)
-        constant, slope, start = objective.constants.item(), weights[:size].copy(), size
+        size = self._size
+        weights = added_up(objective.columns, objective.factors, self._columns)
+        constant = objective.constants.item()
+        slope = weights[:size].copy()
+        start = size
         terms = [(objective.rows[:0], objective.rows[:0], objective.factors[:0])]
         for left, right in self._products:
             left = left.scaled(weights[start : (start := start + left.constants.size)])
@@ -154,7 +157,8 @@ class _Reader:
 
     def matrix_product(self, node: ca.MX, start: Affine, left: Affine, right: Affine) -> Affine:
         """start + left @ right, where only the left factor may be sparse."""
-        pattern, (height, width), (inner, _) = node.dep(1).sparsity(), node.shape, node.dep(2).shape
+        pattern = node.dep(1).sparsity()
+        (height, width), (inner, _) = node.shape, node.dep(2).shape
         if not (node.is_dense() and node.dep(2).is_dense()):
             raise _UnreadableError
         if pattern.is_dense():

@@ -32,7 +32,8 @@ def running_kind(function: ca.Function) -> Kind | None:
 
 def scanned(kind: Kind, column: ca.MX, lanes: int) -> ca.MX:
     """The running results."""
-    combine, step = functools.partial(ca.MX.binary, OPERATIONS[kind]), lanes
+    combine = functools.partial(ca.MX.binary, OPERATIONS[kind])
+    step = lanes
     while step < column.numel():
         column, step = _extended(combine, column, step), 2 * step
     return column

@@ -58,7 +58,9 @@ class ScalarGraph:
             [function.nnz_in(i) for i in range(function.n_in())],
             [[0] * function.nnz_out(i) for i in range(function.n_out())],
         )
-        count, node_in, expressions = function.n_instructions(), [0] * function.sz_w(), None
+        count = function.n_instructions()
+        node_in = [0] * function.sz_w()
+        expressions = None
         operations, operands = graph.operations, graph.operands
         fields = function.instruction_id, function.instruction_input, function.instruction_output
         for k, (operation, reads, writes) in enumerate(
@@ -81,6 +83,7 @@ class ScalarGraph:
                         graph.payload[node_in[slot]] = position
             else:
                 operands.append(tuple(map(node_in.__getitem__, reads)))
-                node_in[writes[0]], graph.instructions[len(operations)] = len(operations), k
+                node_in[writes[0]] = len(operations)
+                graph.instructions[len(operations)] = k
                 operations.append(operation)
         return graph

@@ -72,9 +72,11 @@ class Plan:
 
     def _trace_dependence(self, inputs: list[int]) -> list[int]:
         """Find how each node varies with x, and count its uses."""
-        dependence, uses = self.dependence, [0] * len(self.operands)
+        dependence = self.dependence
+        uses = [0] * len(self.operands)
         for node, operands in enumerate(clocked(self.operands)):
-            operation, level = self.operations[node], 0
+            operation = self.operations[node]
+            level = 0
             for operand in operands:
                 uses[operand] += 1
                 if dependence[operand] > level:
@@ -108,16 +110,19 @@ class Plan:
         return live, curved
 
     def _rewrite(self, node: int, uses: list[int]) -> None:
-        operation, terms = self.operations[node], None
+        operation = self.operations[node]
+        terms = None
         if operation in (ca.OP_ADD, ca.OP_MUL) and (choice := self._if_else(node)):
             self.operations[node], self.operands[node] = choice
         elif operation in _ADDING or (operation == ca.OP_MUL and self._scaled(node)):
-            operation, terms = SUM, self._summands(node, uses)
+            operation = SUM
+            terms = self._summands(node, uses)
         elif operation in (ca.OP_FMAX, ca.OP_FMIN):
             operation = MAXIMUM if operation == ca.OP_FMAX else MINIMUM
             terms = self._arms(node, uses)
         elif operation in (ca.OP_SQRT, ca.OP_HYPOT) and self.dependence[node] == _CONTINUOUS:
-            operation, terms = NORM, self._components(node)
+            operation = NORM
+            terms = self._components(node)
         if terms:
             self.operations[node] = operation
             self.operands[node], self.coefficients[node] = terms
@@ -151,7 +156,9 @@ class Plan:
 
         A factor is not spread over a sum below it, which could cancel badly.
         """
-        nodes, factors, stack = [], [], [(root, 1.0)]
+        nodes = []
+        factors = []
+        stack = [(root, 1.0)]
         while stack:
             node, factor = stack.pop()
             operation, operands = self.operations[node], self.operands[node]
@@ -208,7 +215,8 @@ class Plan:
         return tuple(nodes), signs
 
     def _group(self, live: list[bool], curved: list[bool]) -> None:
-        depths, dependence = [0] * len(live), self.dependence
+        depths = [0] * len(live)
+        dependence = self.dependence
         groups = defaultdict(list)
         for node, operands in enumerate(clocked(self.operands)):
             if not (live[node] and operands):
@@ -223,6 +231,7 @@ class Plan:
             elif operation == ca.OP_CALL:
                 variant = node
             else:
-                variant, levels = 0, tuple([dependence[operand] for operand in operands])
+                variant = 0
+                levels = tuple([dependence[operand] for operand in operands])
             groups[depth, operation, levels, variant].append(node)
         self.groups = {Key(*key): groups[key] for key in sorted(groups)}

@@ -66,7 +66,8 @@ class _Form:
             binds = (sign * lam_x[self.bounded] > 0) & (limits == bounds[self.bounded])
             binds &= np.isclose(result.x[self.bounded], limits, atol=1e-6)
             entries, first = np.unique(self.bounded[binds], return_index=True)
-            lam_g[self.bounding[binds][first]], lam_x[entries] = lam_x[entries], 0.0
+            lam_g[self.bounding[binds][first]] = lam_x[entries]
+            lam_x[entries] = 0.0
         result.update(lam_g=np.append(lam_g, result.lam_g[self.kept.size :]), lam_x=lam_x)
 
 

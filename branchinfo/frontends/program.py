@@ -143,7 +143,8 @@ class Program:
         g = point.constraints
         if g is None:
             g = self.graph.evaluate(point.x).constraints if self.lbg.size else self.lbg
-        (lower, upper), values = self.limits, np.concatenate([g[: self.lbg.size], point.x])
+        (lower, upper) = self.limits
+        values = np.concatenate([g[: self.lbg.size], point.x])
         if np.count_nonzero(np.isfinite(values[: self.lbg.size])) < self.lbg.size:
             return math.inf
         excesses = np.maximum(lower - values, values - upper)

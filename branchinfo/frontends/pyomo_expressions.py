@@ -97,7 +97,8 @@ class ExpressionReader:
         return self.graph.input(1, len(self.parameters) - 1)
 
     def _node(self, expression: Any, operands: list[int]) -> int:
-        kind, graph = type(expression), self.graph
+        kind = type(expression)
+        graph = self.graph
         if kind not in self._operations:
             known = (_OPERATIONS[base] for base in kind.__mro__ if base in _OPERATIONS)
             self._operations[kind] = next(known, None)

@@ -98,10 +98,12 @@ def with_constraints(
     """The description with these constraints' rows after its own."""
     if isinstance(constraints, Mapping) or not np.iterable(constraints):
         constraints = [] if constraints is None else [constraints]
-    n, x = description.n, ca.MX.sym("x", description.n)
+    n = description.n
+    x = ca.MX.sym("x", description.n)
     start = None if description.x0 is None else as_vector(description.x0, "x0", n)
     lbg, ubg = ([] if side is None else [side] for side in (description.lbg, description.ubg))
-    readings, bounds = [], (description.lbx, description.ubx)
+    readings = []
+    bounds = (description.lbx, description.ubx)
     for k, constraint in enumerate(constraints):
         name = f"constraint {k}"
         function, arguments, lower, upper, jac = _read_constraint(constraint, name, n)

@@ -86,10 +86,8 @@ class PenaltySource(GraphSource):
         self._indices: Array | None = None
 
     def values(self, point: Point) -> OperatorValues:
-        inner, count = (
-            super().values(cast("PenalisedPoint", point).inner),
-            self.graph.operators.row_count,
-        )
+        inner = super().values(cast("PenalisedPoint", point).inner)
+        count = self.graph.operators.row_count
         limited = np.concatenate([inner.rows[count:], point.x[self._bounded]])
         rows = np.array([np.zeros(limited.size), limited - self._upper, self._lower - limited])
         own = rows.argmax(axis=0), rows.max(axis=0), rows.ravel()
@@ -116,11 +114,9 @@ class PenaltySource(GraphSource):
 
     def _lay_out(self, jacobian: sparse.csr_matrix) -> None:
         """The operators' rows, then empty ones, then each limit's row with either sign."""
-        count, lengths, limits = (
-            self.graph.operators.row_count,
-            np.diff(jacobian.indptr),
-            self._lower.size,
-        )
+        count = self.graph.operators.row_count
+        lengths = np.diff(jacobian.indptr)
+        limits = self._lower.size
         self._indices, self._rows = jacobian.indices, rows_of(jacobian)
         own, ones = jacobian.indptr[count], np.ones(self._bounded.size, np.intp)
         limit_lengths = np.concatenate([lengths[count:], ones])

@@ -56,7 +56,12 @@ class DataLinks:
         self._graph, self._groups = graph, (list[_Data](), list[_Data]())
         self._equations: list[tuple[int, int, sparse.csr_matrix]] = []
         self._is_data = np.zeros(graph.shape[1], dtype=bool)
-        shifts, counts, equations, operator, row, raw = [], [], [place[:0]], 0, 0, 0
+        shifts = []
+        counts = []
+        equations = [place[:0]]
+        operator = 0
+        row = 0
+        raw = 0
         for block in blocks:
             _, _, size, width = block.shape
             own, taken = slice(operator, operator + size), size * width
@@ -70,11 +75,9 @@ class DataLinks:
                 ):
                     self._equations.append((row, raw, sparse.csr_matrix(block.matrix)))
                     equations.append(np.arange(own.start, own.stop))
-            operator, row, raw = (
-                own.stop,
-                row + size * width,
-                raw + taken * bool(is_variable[own].any()),
-            )
+            operator = own.stop
+            row = row + size * width
+            raw = raw + taken * bool(is_variable[own].any())
         self._shifts = np.repeat([*shifts, raw - row], [*counts, graph.shape[0] - raw])
         #: The links that are equations.
         self.as_equations = np.concatenate(equations)
@@ -86,10 +89,12 @@ class DataLinks:
         which, raw, factors = np.arange(rows.size), rows + self._shifts[rows], np.ones(rows.size)
         if not self._equations:
             return which, raw, factors
-        is_plain, parts = np.ones(rows.size, dtype=bool), []
+        is_plain = np.ones(rows.size, dtype=bool)
+        parts = []
         for first, first_raw, matrix in self._equations:
             own = np.flatnonzero((rows >= first) & (rows < first + matrix.shape[0]))
-            is_plain[own], (row, at) = False, entries_in(matrix, rows[own] - first)
+            is_plain[own] = False
+            (row, at) = entries_in(matrix, rows[own] - first)
             parts.append((own[row], first_raw + matrix.indices[at], matrix.data[at]))
         parts.append((which[is_plain], raw[is_plain], factors[is_plain]))
         which, raw, factors = map(np.concatenate, zip(*parts, strict=True))

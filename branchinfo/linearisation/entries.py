@@ -73,7 +73,8 @@ class Pattern:
 
     def values(self, first: Linearisation) -> tuple[Array, Array]:
         """The objective's slopes in x and y, and the values that the entries refer to."""
-        slopes, values = first.gradient, first.jacobian.data[: self._count]
+        slopes = first.gradient
+        values = first.jacobian.data[: self._count]
         if not self._links.size:
             return slopes, values
         link, column, source = self._own
@@ -84,7 +85,8 @@ class Pattern:
 
 def _depth(operators: Operators, in_y: Entries) -> int:
     """How many operators the longest chain has below its top, up to `DEEP`."""
-    outer, inner = operators.owner[in_y.row], in_y.column
+    outer = operators.owner[in_y.row]
+    inner = in_y.column
     for depth in range(DEEP):
         if not outer.size:
             return depth

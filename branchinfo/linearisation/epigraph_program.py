@@ -100,7 +100,8 @@ class EpigraphProgram(ConicProgram):
             return self._values(
                 z, self._ledger.differentiate(self.encoder.first_order, self.form.graph, z)
             )
-        gradient, rows = first.gradient, times(first.jacobian, z) + first.rows
+        gradient = first.gradient
+        rows = times(first.jacobian, z) + first.rows
         if self._curvature.size:
             gradient = gradient + self.triangle.times(self._curvature, z)
         objective = first.objective + float((first.gradient + gradient) @ z) / 2

@@ -88,7 +88,8 @@ class Merger:
         is_inner[inner] = True
         copies, firsts, sources = np.ones(count, np.intp), np.arange(count), np.full(count, -1)
         copies[row] = np.diff(majorant.starts, append=count)[inner]
-        firsts[row], sources[row] = majorant.starts[inner], source
+        firsts[row] = majorant.starts[inner]
+        sources[row] = source
         copies[is_inner[majorant.bound]] = 0
         #: By merged inequality: the two that it is made of, and the Jacobian's entry that joins
         #: them. That is -1 where there is no inner one.

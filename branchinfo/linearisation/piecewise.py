@@ -180,7 +180,8 @@ class Piecewise:
         terms of a'z are large and cancel, as in a polynomial in calendar years, every row would be
         a tie by the first test alone.
         """
-        operators, reach = self.operators, self.reach[: self.operators.row_count]
+        operators = self.operators
+        reach = self.reach[: self.operators.row_count]
         constants = self.point.rows - self.jacobian @ self.z
         own = np.where(operators.kind == Kind.SWITCH, 0.0, constants[self.active])
         constants = np.abs(constants[: reach.size] - own[operators.owner])
@@ -276,7 +277,8 @@ class Piecewise:
 
     def _drop_undefined(self) -> Mask:
         """Zero the slopes of each row that is not finite in value or slope. Returns the others."""
-        usable, jacobian = np.isfinite(self.point.rows), self.raw.jacobian
+        usable = np.isfinite(self.point.rows)
+        jacobian = self.raw.jacobian
         finite = np.isfinite(jacobian.data)
         if not (usable.all() and finite.all()):
             row = np.repeat(np.arange(usable.size), np.diff(jacobian.indptr))

@@ -97,7 +97,8 @@ class SharedKinks:
 
     def substitution(self, before: Linearisation, n: int) -> Substitution:
         """Eliminate the members' outputs."""
-        row, own = self._operators.row, np.arange(self.members.size)
+        row = self._operators.row
+        own = np.arange(self.members.size)
         rows, size = before.jacobian.shape
         places = np.r_[own, own], np.r_[row(self.members, self._base), row(self._leaders, 0)]
         combination = sparse.csr_matrix(

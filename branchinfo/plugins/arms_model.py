@@ -152,7 +152,8 @@ class ArmsModel(LinearModel):
         return Step(factor.times(scaled), scaled, decrease, shares, plane_weights)
 
     def joint_branch(self, shares: Array) -> tuple[float, Array]:
-        weights, (row, column, source) = self._weights(shares), self._in_x
+        weights = self._weights(shares)
+        (row, column, source) = self._in_x
         gradient = np.bincount(column, self._entries[source] * weights[row], self._n)
         return self.centre.value + float(weights @ self._offsets), gradient + self._slopes[
             : self._n
@@ -204,7 +205,8 @@ class ArmsModel(LinearModel):
 
     def _corrected_gaps(self, trial: Point) -> Array:
         """The gaps once each row's tangent is shifted by its error at the trial point."""
-        majorant, before, after = self._majorant, self.values, self._arms.source.values(trial)
+        majorant, before = self._majorant, self.values
+        after = self._arms.source.values(trial)
         errors = after.rows[: self.size] - before.rows[: self.size]
         errors -= self._product(self._in_x, trial.x - self.centre.x)
         errors -= self._product(self._in_y, after.y - before.y)
@@ -289,7 +291,8 @@ class ArmsModel(LinearModel):
 
     def _take_tangents_of_norms(self) -> None:
         """Multiply a norm's rows by its unit vector, so that they add up to its gradient."""
-        rows, tilts = self._arms.norm_rows, np.ones(self.size)
+        rows = self._arms.norm_rows
+        tilts = np.ones(self.size)
         lengths = self.values.y[self._operators.owner[rows]]
         tilts[rows] = np.nan_to_num(self.values.rows[rows] / np.where(lengths > 0, lengths, 1.0))
         self._entries = self._entries * tilts[self._pattern.rows]

@@ -55,7 +55,8 @@ class JointAndGapReduction:
 
     def _reduce_joint_gradient(self, run: Run, selection: _Selection, line: Line) -> Point:
         """Select branches until a step against their combination pays, and return that step."""
-        centre, qp = line.centre, SimplexQP()
+        centre = line.centre
+        qp = SimplexQP()
         stride = run.state(_Stride, lambda: _Stride(1 / line.rate))
         for _ in range(2 * run.n + SPARE):
             with run.solving_qp():

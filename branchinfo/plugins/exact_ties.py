@@ -19,7 +19,8 @@ def is_at_doubtful_ties(run: Run, point: Point) -> bool:
     """Tell whether the point has such ties, and not only at convex kinks."""
     if (source := source_of(run.encoder, run.ledger)) is None:
         return False
-    operators, own = source.operators, source.values(point)
+    operators = source.operators
+    own = source.values(point)
     is_tight = operators.gaps(own.y, own.rows) == 0
     counts = np.bincount(operators.owner, is_tight, operators.count)
     kinks = np.count_nonzero(counts[operators.kind <= Kind.MIN] > 1)

@@ -73,7 +73,8 @@ class BranchAwareLineSearch:
 
 def search(oracle: Evaluator, line: Line) -> Point:
     """Shorten the step until it is accepted or meets a new branch; lengthen a first success."""
-    step, trial = line.first, oracle.evaluate(line.at(line.first))
+    step = line.first
+    trial = oracle.evaluate(line.at(line.first))
     if line.accepts(step, trial.value):
         return trial if line.geometric else _lengthen(oracle, line, trial)
     shortest = line.shortest
@@ -97,7 +98,8 @@ def _share(oracle: Evaluator, line: Line, step: float, trial: Point) -> float:
     """The share of a refused step to try next."""
     if trial.value == math.inf:
         return line.backtrack
-    centre, promised = line.centre, line.rate * step
+    centre = line.centre
+    promised = line.rate * step
     rise = trial.value - centre.value
     if trial.code == centre.code:
         return max(LEAST_SHARE, promised / max(2 * (rise + promised), 2 * promised))

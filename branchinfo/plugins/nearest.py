@@ -30,9 +30,12 @@ class NearestBranches(BranchBundle):
     @hookimpl
     def compute_step(self, run: Run, line: Line) -> Point | None:
         """The lowest point that any of the directions leads to."""
-        centre, reach = line.centre, self.reach * max(1.0, line.first)
+        centre = line.centre
+        reach = self.reach * max(1.0, line.first)
         gradients, distances = self.store(run).by_distance(centre, reach)
-        qp, best, shortest = SimplexQP(), centre, None
+        qp = SimplexQP()
+        best = centre
+        shortest = None
         for k, distance in enumerate(distances):
             if shortest and gradients[k] @ shortest.gradient >= shortest.norm**2:
                 continue  # The direction would be the last one again.
@@ -48,7 +51,8 @@ class NearestBranches(BranchBundle):
 
 
 def _backtrack(run: Run, line: Line, distance: float) -> Point:
-    step, shortest = line.first, max(distance, line.radius / 2, line.shortest)
+    step = line.first
+    shortest = max(distance, line.radius / 2, line.shortest)
     while True:
         trial = run.evaluate(line.at(step))
         if line.accepts(step, trial.value):

@@ -62,7 +62,8 @@ class Proposals:
             return other
         if (model := self._model) is None:
             return None
-        self._weight, self._is_corrected = max(weight, self._least_weight), False
+        self._weight = max(weight, self._least_weight)
+        self._is_corrected = False
         self._factor, self._planes = (
             Factor.of_weight(self._weight),
             self._remainder.planes(self._weight),
@@ -106,11 +107,9 @@ class Proposals:
 
     def _from_cuts(self, centre: Point, trial: Point | None, weight: float) -> tuple[Array, float]:
         if self._cuts is None:
-            self._cuts, self._least_weight, trial = (
-                Cuts(centre, bundle_size(centre.x.size)),
-                0.0,
-                centre,
-            )
+            self._cuts = Cuts(centre, bundle_size(centre.x.size))
+            self._least_weight = 0.0
+            trial = centre
         cuts = self._cuts
         if centre.value < cuts.centre.value:
             cuts.move(centre)

@@ -98,7 +98,9 @@ class Representatives:
         elif self._points[slot] is point or distance >= self._distance(slot):
             return
         self._points[slot], self._x[slot] = point, point.x
-        self._distances[slot], self._is_exact[slot], self._state[slot] = distance, True, _UNKNOWN
+        self._distances[slot] = distance
+        self._is_exact[slot] = True
+        self._state[slot] = _UNKNOWN
 
     def bundle(self, centre: Point, radius: float) -> Bundle | None:
         """The branches within `radius` of the centre; None if none has a finite gradient."""
@@ -130,7 +132,8 @@ class Representatives:
     def _distance(self, slot: int) -> float:
         if not self._is_exact[slot]:
             offset = self._x[slot] - self.centre.x
-            self._distances[slot], self._is_exact[slot] = math.sqrt(offset @ offset), True
+            self._distances[slot] = math.sqrt(offset @ offset)
+            self._is_exact[slot] = True
         return self._distances[slot]
 
     def _measure(self, slots: Indices) -> None:

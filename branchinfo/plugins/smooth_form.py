@@ -196,7 +196,8 @@ class _Branches:
             entries = conic.hessian(z[:size], weights[1 : 1 + count], weights[0])
             return np.append(entries, 2 * signs * weights[1 + count + cone])
 
-        first, triangle = conic.first.jacobian.tocoo(), conic.triangle
+        first = conic.first.jacobian.tocoo()
+        triangle = conic.triangle
         width = size + cone.size
         slopes = _pattern(
             np.r_[first.row, self._rows, count + cone],

@@ -84,7 +84,8 @@ class ContribSolver(SolverBase):
         results, began = Results(), perf_counter()
         results.timing_info.start_timestamp = datetime.now(UTC)
         config = results.solver_config = self.config(value=keywords, preserve_implicit=True)
-        options, limit = config.solver_options.value(), config.time_limit
+        options = config.solver_options.value()
+        limit = config.time_limit
         with TeeStream(*config.tee) if config.tee else nullcontext() as tee:
             source, result = PyomoSolver().run(model, options, limit, log=tee and tee.STDOUT)
         feastol = request_of(options, limit).settings.get("feastol", Settings.feastol)

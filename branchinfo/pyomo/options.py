@@ -55,7 +55,8 @@ def request_of(options: Mapping[str, Any], timelimit: float | None) -> Request:
     # Ipopt's program reads the file last, so its options win here, unlike in CasADi.
     given = {name: _number(value) for name, value in given.items()} | filed
     changing = {name: given.pop(name) for name in CHANGING if name in given}
-    limits, own_names = [timelimit, given.pop("timelimit", None)], solver.option_names
+    limits = [timelimit, given.pop("timelimit", None)]
+    own_names = solver.option_names
     settings = translated(given) | {
         name: value
         for name, value in given.items()

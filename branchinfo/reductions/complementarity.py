@@ -45,7 +45,8 @@ class Complementarity(Reduction):
 
     def apply(self) -> Program:
         assert self._products is not None
-        original, key = self.original, np.array(self._products[:3]).tobytes()
+        original = self.original
+        key = np.array(self._products[:3]).tobytes()
         compiled = original.graph.compiled
         if compiled.with_minima[0] != key:
             compiled.with_minima = key, self._with_minima(self._products).compiled
@@ -96,7 +97,8 @@ def _find_products(program: Program, is_signed: Mask, has_zero: Mask) -> _Produc
     """Return the terms of the rows that are sums of such products."""
     graph, p = program.graph.derivatives, program.graph.p
     n, m = is_signed.size, has_zero.size
-    pattern, first_row = graph.pattern, graph.shape[0] - m
+    pattern = graph.pattern
+    first_row = graph.shape[0] - m
     is_signed = np.append(is_signed, np.zeros(graph.shape[1] - n, dtype=bool))
     owner = rows_of(pattern)
     # Each is of signed variables alone, and is flat where they are zero.
@@ -108,7 +110,8 @@ def _find_products(program: Program, is_signed: Mask, has_zero: Mask) -> _Produc
     if not is_candidate.any() or graph.triangle is None:
         return None
     # The Hessians with the weights 1 and the rows' numbers give each term's factor and its row.
-    z, triangle = np.abs(generic(1, graph.shape[1])[0]), graph.triangle
+    z = np.abs(generic(1, graph.shape[1])[0])
+    triangle = graph.triangle
     factors, numbered = (
         graph.second_order(z, p, np.concatenate([np.zeros(1 + first_row), is_candidate * weights]))
         for weights in (1, np.arange(m))

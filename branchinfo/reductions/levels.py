@@ -39,8 +39,10 @@ class Levels(Reduction):
 
     def apply(self) -> Program:
         """Each level starts between the two entries beside its corner."""
-        original, count = self.original, sum(map(len, self._free))
-        lifted, levels = original.graph.compiled.lifted, ca.MX.sym("level", count)
+        original = self.original
+        count = sum(map(len, self._free))
+        lifted = original.graph.compiled.lifted
+        levels = ca.MX.sym("level", count)
         outputs, each = [block.output for block in lifted.blocks], iter(ca.vertsplit(levels))
         for (order, column, block), corners in zip(lifted.lifter.orders, self._free, strict=True):
             outputs[block] = _sums(order, column, {corner: next(each) for corner in corners})
@@ -64,7 +66,8 @@ class Levels(Reduction):
         )
 
     def invert(self, answer: Answer) -> Answer:
-        n, multipliers = self.original.x0.size, dict(answer.multipliers)
+        n = self.original.x0.size
+        multipliers = dict(answer.multipliers)
         if "lam_x" in multipliers:
             multipliers["lam_x"] = multipliers["lam_x"][:n]
         return Answer(answer.x[:n], multipliers)
@@ -85,7 +88,8 @@ def _sums(order: Order, column: ca.MX, levels: dict[int, ca.MX]) -> ca.MX:
         first, last = order.corners[0], order.corners[-1]
         above_none = 1 if first in levels or order.blocks[0][0] == 0 else above[:, 0]
         above_all = 0 if last in levels or order.blocks[-1][1] == order.size else above[:, -1]
-        excess, is_out = {}, 1 - above_none + above_all
+        excess = {}
+        is_out = 1 - above_none + above_all
         for k, corner in enumerate(order.corners):
             if corner in levels:
                 side = 2 * above[:, k] - above_none - above_all
@@ -107,7 +111,8 @@ def _sums(order: Order, column: ca.MX, levels: dict[int, ca.MX]) -> ca.MX:
 def _convex_corners(program: Program) -> np.ndarray:
     """Return, by corner, whether the sum of the entries above it is in a convex position."""
     lifted = program.graph.compiled.lifted
-    orders, outputs = lifted.lifter.orders, [block.output for block in lifted.blocks]
+    orders = lifted.lifter.orders
+    outputs = [block.output for block in lifted.blocks]
     rises = [ca.MX.sym("rise", len(each.order.corners)) for each in orders]
     shift = ca.MX.sym("shift")
     for (order, _, block), rise in zip(orders, rises, strict=True):

@@ -230,7 +230,8 @@ class Gate:
 
     def _is_surpassed(self, point: Point) -> bool:
         """Tell whether a feasible point on the way was lower, as a barrier may leave a basin."""
-        best, margin = self._run.best, SURPASSED * max(abs(point.value), 1.0)
+        best = self._run.best
+        margin = SURPASSED * max(abs(point.value), 1.0)
         return best.value < point.value - margin and not self._program.maxcv(best)
 
     def _in_the_model(self, point: Point) -> Point:
@@ -247,7 +248,8 @@ def carry_back(result: Result, reduction: Reduction, feastol: float) -> bool:
     It does unless the original is infeasible there, or has another value. A success is then
     taken back.
     """
-    original, was_feasible = reduction.original, result.maxcv <= feastol
+    original = reduction.original
+    was_feasible = result.maxcv <= feastol
     for each in (result, *result.stages):
         answer = reduction.invert(Answer.of(each))
         each.update(answer.multipliers, x=answer.x)

@@ -48,12 +48,14 @@ def augment(
     if isinstance(solver, str) and solver == "auto":
         return replace(methods()[solver], finish=finish).with_plugins(plugins or ())
     if isinstance(solver, str):
-        name, host = solver, registry.look_up("host", solver, registry.installed().hosts)
+        name = solver
+        host = registry.look_up("host", solver, registry.installed().hosts)
     elif isinstance(solver, Host):
         name, host = type(solver).__name__, solver
     elif callable(solver) and not isinstance(solver, type | Solver):
         host = ForeignSolver(solver)
-        name, plugins = host.name, plugins or ()
+        name = host.name
+        plugins = plugins or ()
     else:
         raise TypeError(
             f"Cannot augment {solver!r}. Pass a host's name, an instance of branchinfo.Host, "

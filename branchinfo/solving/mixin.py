@@ -107,7 +107,8 @@ class _Tracker:
         self._arms = Arms.of(encoder, Ledger(Settings()))
         #: The last answer of `gradients`, and the point that it is for.
         self._bundle: tuple[Point | None, Array] = None, np.zeros(0)
-        self._qp, self._stride = SimplexQP(), 0.0
+        self._qp = SimplexQP()
+        self._stride = 0.0
         self.proposals = Proposals(self.evaluate, encoder.gradient, self._linearise)
 
     def evaluate(self, x: Any) -> Point:
@@ -137,11 +138,13 @@ class _Tracker:
         if model and bundle and model.has_all_kinks:
             return bundle.gradients
         own = [bundle.gradients] if bundle else []
-        rows, last = own[0] if own else self._stored(centre, radius), math.inf
+        rows = own[0] if own else self._stored(centre, radius)
+        last = math.inf
         for _ in range(2 * centre.x.size):
             if not len(rows) or not 0 < (shortest := self._qp.solve(rows)).norm < last:
                 break
-            reach, last = INSIDE * radius, shortest.norm
+            reach = INSIDE * radius
+            last = shortest.norm
             probe = self.evaluate(centre.x - reach / last * shortest.gradient)
             if centre.value - probe.value > PROBE_DECREASE * reach * last:
                 break

@@ -162,7 +162,8 @@ class NlpSolver(ca.Function):
 
         Of a whole matrix for sparse parameters, they are only those that the pattern has.
         """
-        entries, pattern = flat(value, name), self._of_p
+        entries = flat(value, name)
+        pattern = self._of_p
         if name == "p" and pattern.nnz() < pattern.numel() == entries.size:
             return entries[pattern.find()]
         return entries if entries.size else np.zeros(1)

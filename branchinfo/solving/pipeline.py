@@ -112,7 +112,8 @@ def _until_feasible(
 
     A tentative stage that declines the model yields nothing.
     """
-    feastol, penalties = ledger.settings.feastol, list(PENALTIES)
+    feastol = ledger.settings.feastol
+    penalties = list(PENALTIES)
     while True:
         last = run_stage(stage, program, ledger)
         if not stage.is_tentative or last.result.nit or last.result.status != Status.FAILED:
@@ -146,7 +147,8 @@ def _joined(results: list[Result], program: Program, ledger: Ledger, stop: Stop 
 
 def _take_best_point(result: Result, program: Program, feastol: float) -> None:
     """Report the stages' least infeasible point, and of those the lowest."""
-    sign, stages = -1 if program.maximise else 1, result.stages
+    sign = -1 if program.maximise else 1
+    stages = result.stages
     best = min(stages[::-1], key=lambda stage: (max(stage.maxcv, feastol), sign * stage.fun))
     if result.status == Status.INFEASIBLE and best.maxcv > feastol:
         best = stages[-1]  # The verdict is about this point.

@@ -65,7 +65,8 @@ def _run(stage: Stage, program: Program, ledger: Ledger, original: Program | Non
         verdict = Gate(stage, run, judged).solve(start)
 
     outcome, certificate = verdict.outcome, verdict.certificate
-    point, stationarity = outcome.point or run.best, outcome.stationarity
+    point = outcome.point or run.best
+    stationarity = outcome.stationarity
     if math.isnan(stationarity) and point is run.centre:
         stationarity = run.stationarity
     result = Result(
@@ -84,7 +85,8 @@ def _run(stage: Stage, program: Program, ledger: Ledger, original: Program | Non
 
 def _run_penalised(stage: Stage, penalty: Penalty, ledger: Ledger) -> Ending:
     """Run the host on ever steeper penalties, and report the rounds as one stage."""
-    program, feastol, before = penalty.original, ledger.settings.feastol, ledger.counts()
+    program, feastol = penalty.original, ledger.settings.feastol
+    before = ledger.counts()
     penalty.weigh_by(ledger.differentiate(program.encoder.gradient, program.evaluate_start()))
     x = program.x0
     with ledger.reporting(lambda point: point.inner):  # type: ignore[attr-defined]

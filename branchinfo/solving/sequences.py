@@ -46,7 +46,9 @@ def auto() -> tuple[Stage, ...]:
 
     The first three are tentative (the final True): their failure is no verdict.
     """
-    hosts, plugins, sqp = registry.installed().hosts, (Epigraphs(),), branch_sqp()
+    hosts = registry.installed().hosts
+    plugins = (Epigraphs(),)
+    sqp = branch_sqp()
     return (
         Stage("active-set+branch", hosts["active-set"], plugins, conditions.is_warm, True),
         Stage("barrier+branch", hosts["barrier"], plugins, conditions.allows_newton, True),

@@ -52,7 +52,8 @@ def entrants_of(methods: Any, common: Mapping[str, Any]) -> list[Entrant]:
             configured, settings = solver.with_options(options)
         except ValueError as error:
             raise ValueError(f"For the method {name!r}: {error}") from error
-        identity, number = digest((configured, settings, options)), 1
+        identity = digest((configured, settings, options))
+        number = 1
         while name in entrants and entrants[name].digest != identity:
             number += 1
             name = f"{stem} ({number})"

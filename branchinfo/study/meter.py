@@ -58,7 +58,8 @@ class Meter:
 
     def resume(self) -> None:
         """Charge them again."""
-        self._began, self._paused_at = perf_counter() - self.seconds, None
+        self._began = perf_counter() - self.seconds
+        self._paused_at = None
 
     def evaluate(self, x: Any) -> Point:
         """Evaluate, and note the point if it is the best so far."""

@@ -60,7 +60,8 @@ def performance_profile(
         method: [spent / least[each] for each, spent in own.items() if spent < math.inf]
         for method, own in costs.items()
     }
-    title, label = f"Performance profile: {COSTS[cost]}", "as a multiple of the best method's"
+    title = f"Performance profile: {COSTS[cost]}"
+    label = "as a multiple of the best method's"
     return _profile(figure, ratios, len(least), title, f"{COSTS[cost]}, {label}")
 
 

@@ -77,7 +77,8 @@ def summary(study: Scores) -> Table:
 
 def effort(study: Scores) -> Table:
     """One row per method: its evaluations beside the first method's, and its calls by kind."""
-    kinds, rows = ("nfev", "ngrad", "njac", "nhess"), []
+    kinds = ("nfev", "ngrad", "njac", "nhess")
+    rows = []
     for method, ratios in _ratios(study, "evaluations").items():
         own = [run for run in study.runs if run.method == method]
         known = ([n for run in own if (n := getattr(run, kind)) is not None] for kind in kinds)

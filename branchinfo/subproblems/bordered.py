@@ -101,7 +101,8 @@ class BorderedPattern:
         """Find the blocks of the border's and the tall outputs' rows."""
         first, last, size = self.first, self.last, self.order.size
         self.split = lower.indptr[first], lower.indptr[last]
-        rows, columns = rows_of(lower), lower.indices
+        rows = rows_of(lower)
+        columns = lower.indices
         #: The places of the border's entries in a dense array of its rows.
         of_border = slice(*self.split)
         self.in_border = (rows[of_border] - first) * last + columns[of_border]
@@ -205,7 +206,8 @@ class BorderedFactors:
             answer[pattern.unknowns] = self._interior.solve(parts)
         elif self._border:
             inner, outer = parts[:first], np.empty(len(self._coupling))
-            outer[: last - first], outer[last - first :] = parts[first:], of_wide
+            outer[: last - first] = parts[first:]
+            outer[last - first :] = of_wide
             if self._interior:
                 outer -= self._coupling @ self._interior.solve(inner)
             outer = self._border.solve(outer)

@@ -52,7 +52,8 @@ def negative_curvature(
     if _with_shift(hessian, rows, FLAT) is not None:
         return None
     # Inverse iteration, with the least power of two as a shift that makes the matrix definite.
-    low, high = int(np.log2(FLAT)), 2
+    low = int(np.log2(FLAT))
+    high = 2
     factors = None
     while high - low > 1:
         middle = (low + high) // 2

@@ -107,7 +107,8 @@ class NewtonPattern:
         """Place the short rows' outer products, then the Hessian, then the rows that stay."""
         condensed = self.condensed.pattern
         hessian = self.layout.hessian
-        row, column = rows_of(condensed), condensed.indices
+        row = rows_of(condensed)
+        column = condensed.indices
         #: The condensed entries of the rows that stay, and every two entries of each other row.
         self.kept, short = np.flatnonzero(stays[row]), np.flatnonzero(~stays[row])
         which, right = ranges(short, condensed.indptr[1:][row[short]])

@@ -54,6 +54,7 @@ def solve_presolved(qp: SparseQP, solve: Callable[[SparseQP], QPSolution]) -> QP
     )
     solution = solve(smaller)
     multipliers = np.empty(kept.size)
-    multipliers[kept], multipliers[taken] = solution.rows, -solution.bounds[columns] * factors
+    multipliers[kept] = solution.rows
+    multipliers[taken] = -solution.bounds[columns] * factors
     bounds = np.where(chosen, 0.0, solution.bounds)
     return replace(solution, v=change @ solution.v + offset, rows=multipliers, bounds=bounds)

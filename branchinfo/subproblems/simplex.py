@@ -233,7 +233,9 @@ class SimplexQP:
         if size == len(self._r):
             self._hold(self._q, self._r)
         self._q[:, size] = rest / length
-        self._r[:size, size], self._r[size, :size], self._r[size, size] = inside, 0.0, length
+        self._r[:size, size] = inside
+        self._r[size, :size] = 0.0
+        self._r[size, size] = length
         self._support = np.concatenate([self._support, [index]])
         self._weights = np.concatenate([self._weights, [weight]])
 

@@ -74,6 +74,7 @@ class Barrier(Host):
             if progress.should_restart():
                 trial = inside(run, trial, PUSH)
                 iterate, search = first_iterate(program, trial, None), LineSearch(program)
-            newton, point = Newton(program, iterate, newton.last_shift), trial
+            newton = Newton(program, iterate, newton.last_shift)
+            point = trial
             run.end_iteration(point, program.cones.size, progress.relative_gap(newton, point))
         return answer

@@ -66,7 +66,8 @@ class LineSearch:
         if newton.iterate is not self._last:
             self._history.append(self._merit(newton.iterate))
         step, prices, slope = self._descending(newton, step)
-        values, level = newton.iterate.values, self._history[-1].value(step.mu, prices)
+        values = newton.iterate.values
+        level = self._history[-1].value(step.mu, prices)
         rounding = MERIT_ERROR * (abs(level) + float(np.abs(values.gradient) @ np.abs(values.z)))
         for share in LENGTHS:
             self.length = share * step.primal

@@ -112,10 +112,8 @@ class Newton:
     def _factorise(self) -> bool:
         """Factorise with the first shift that gives the right inertia. False if none does."""
         program, (values, slacks, duals) = self._program, self.iterate
-        system, self._scaling = (
-            program.system,
-            ConeScaling(program.cones, slacks, duals[: self._size]),
-        )
+        system = program.system
+        self._scaling = ConeScaling(program.cones, slacks, duals[: self._size])
         system.linearise(values, self.hessian, program.units(values.z))
         shift = self.last_shift if program.is_convex else 0.0
         while not self._is_definite(shift):

@@ -69,7 +69,8 @@ class Progress:
     ) -> None:
         self._run, self._program, self._tol = run, program, tol
         self._first_scale = min(max(abs(start.value), gap) or 1.0, 1.0)
-        self._floor, self._gap = LEAST_SCALE * self._first_scale, GAP
+        self._floor = LEAST_SCALE * self._first_scale
+        self._gap = GAP
         self._iterations_left = CONVEX_ITERATIONS if program.is_convex else ITERATIONS
         self._restarts_left = RESTARTS
         self._short_steps = self._polishes = self._idle = 0
@@ -114,7 +115,8 @@ class Progress:
         return model.maxcv(point) <= self._run.ledger.settings.feastol
 
     def _errors(self, newton: Newton, point: Point, most_complementarity: float) -> _Errors:
-        (values, _, duals), allowed = newton.iterate, ERROR * self._tol
+        (values, _, duals) = newton.iterate
+        allowed = ERROR * self._tol
         found = self._program.optimality(values, duals, newton.hessian)
         complementarity = found.complementarity
         if not self._program.is_quadratic:  # An output may still lie below its curved arms.

@@ -47,7 +47,8 @@ def inside(run: Run, start: Point, push: float) -> Point:
 
 def first_iterate(program: ConicProgram, start: Point, multipliers: Array | None) -> Iterate:
     """Every inequality gets the same product of slack and dual, unless its multiplier is given."""
-    values, cones = program.evaluate(program.z_at(start)), program.cones
+    values = program.evaluate(program.z_at(start))
+    cones = program.cones
     duals = np.zeros(values.rows.size) if multipliers is None else program.duals_of(multipliers)
     slacks, units = -values.rows[: cones.size], program.units(values.z)
     if not cones.degree:
@@ -101,7 +102,8 @@ class EpigraphRows:
 
     def share(self, duals: Array) -> Array:
         """Split each output's pressure equally among its arms' `duals`. Returns the pressures."""
-        program, values, pressure = self._program, self._values, np.zeros(self._sides.size)
+        program, values = self._program, self._values
+        pressure = np.zeros(self._sides.size)
         duals[self.rows] = 0.0
         for _ in range(LEVELS if self.rows.size else 0):
             left = self._sides * program.residual(values, duals)
@@ -140,7 +142,8 @@ class EpigraphRows:
             norms, (head, tail) = output[plain.stop :], cones.split(slacks)
             half = rise[norms] / 2
             centred = half + np.sqrt(half**2 + cones.sums(tail**2))
-            rise[norms], head[:] = centred - head, centred
+            rise[norms] = centred - head
+            head[:] = centred
             dual_head, dual_tail = cones.split(duals)
             dual_head[:] = pressure[norms]
             dual_tail[:] = -tail * (dual_head / head)[cones.owner]

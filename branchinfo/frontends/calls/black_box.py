@@ -126,7 +126,8 @@ class BlackBox(Encoder):
         return self._call(x)[0]
 
     def _evaluated(self, x: Array) -> tuple[Array, Any]:
-        x, last = np.clip(x, *self.function.bounds), self._last
+        x = np.clip(x, *self.function.bounds)
+        last = self._last
         if last[0] != x.tobytes():
             last = self._last = x.tobytes(), *self._call(x)
         return last[1:]

@@ -64,7 +64,8 @@ class Differences:
         attempts = ((self.step, 0.0),) if self.noise else ATTEMPTS
         for k, (step, distance) in enumerate(attempts):
             point = np.clip(x + distance * units * self._moves[k], self._lower, self._upper)
-            values, columns = self._values(point) if distance else centre, []
+            values = self._values(point) if distance else centre
+            columns = []
             for i in range(x.size):
                 column = self._column(point, values, i, step * units[i], k < len(attempts) - 1)
                 if column is None:

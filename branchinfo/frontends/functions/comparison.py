@@ -113,7 +113,8 @@ class Comparison:
 
         The operations that are `held` get their operands unperturbed.
         """
-        graph, rng = self._graph, np.random.default_rng(0)
+        graph = self._graph
+        rng = np.random.default_rng(0)
         x, seed = graph.mx_in(0), ca.MX.sym("seed")
         slots: dict[int, ca.MX] = {}
         outputs = []

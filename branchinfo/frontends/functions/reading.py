@@ -264,7 +264,8 @@ class Reading:
         """How the form differs from the function at or around a point, if it does."""
         if self.form.compared is None:
             return ""
-        where, name = "the start" if centre is self._start else "the answer", self.function.name
+        where = "the start" if centre is self._start else "the answer"
+        name = self.function.name
         points, size = points_around(centre, *self.function.bounds), self.form.expression.numel()
 
         self._beside = []
@@ -296,7 +297,8 @@ class Reading:
 
 
 def _calling(level: str, x: ca.MX, oracle: BlackBox) -> Form:
-    n, size, dense = x.numel(), oracle.size, ca.Sparsity.dense
+    n = x.numel()
+    size, dense = oracle.size, ca.Sparsity.dense
     jacobian = ArrayFunction("jacobian", n, dense(size, n), oracle.jacobian)
     call = ArrayFunction("function", n, dense(size, 1), oracle.values, jacobian)
     return Form(level, x, call.of(x), None, kept=call, oracle=oracle)

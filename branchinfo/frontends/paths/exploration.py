@@ -83,7 +83,10 @@ class Exploration:
 
     def _steered(self, always: int | None = None) -> Recording:
         """A run that `always` takes one arm, or else the arm with the least visited leaf."""
-        index, sites, path, last = 0, set[Hashable](), Leaf(), None
+        index = 0
+        sites = set[Hashable]()
+        path = Leaf()
+        last = None
 
         def steer(site: Hashable, outcome: int) -> int:
             nonlocal index, path, last
@@ -115,7 +118,9 @@ class Exploration:
         """Add a run's nodes, and its path through each round."""
         ids: list[int] = []
         seen: set[int] = set()
-        index, sites, path = -1, set[Hashable](), Leaf()
+        index = -1
+        sites = set[Hashable]()
+        path = Leaf()
         for decision in clocked(recording.decisions):
             if decision.operation == ca.OP_FLOOR or len(path) > DEEPEST:
                 raise DependentError
@@ -147,7 +152,8 @@ class Exploration:
         self, recording: Recording, end: int, index: int, ids: list[int], seen: set[int]
     ) -> None:
         """Give numbers to the nodes up to `end`. Equal data in one run make different nodes."""
-        known, copies = self._known, Counter[int]()
+        known = self._known
+        copies = Counter[int]()
         for node in clocked(range(len(ids), end)):
             operation, a, b = recording.nodes[node]
             if operation == ca.OP_CONST:

@@ -88,7 +88,8 @@ class _Graph:
         """The graph's node that is each run's node on that run's path."""
         if len(set(nodes)) == 1:
             return self._expression(nodes[0])
-        sums, rounds = [self._terms(node) for node in nodes], self._runs.rounds
+        sums = [self._terms(node) for node in nodes]
+        rounds = self._runs.rounds
         common: list[Scaled] = []
         by_round: dict[int, dict[Leaf, list[Scaled]]] = defaultdict(lambda: defaultdict(list))
         others: list[list[Scaled]] = [[] for _ in nodes]
@@ -161,7 +162,8 @@ class _Graph:
 
     def _terms(self, root: int) -> dict[Term, float]:
         """A node as a sum, down to those that all runs share."""
-        runs, terms = self._runs, defaultdict[Term, float](float)
+        runs = self._runs
+        terms = defaultdict[Term, float](float)
         pending, order = dict[int, float](), list[int]()
 
         check_clock()
@@ -231,7 +233,8 @@ class _Graph:
         return self._apply(ca.OP_IF_ELSE_ZERO, condition, then, otherwise)
 
     def _sum(self, terms: list[Scaled], *more: int) -> int:
-        graph, parts = self._graph, list(more)
+        graph = self._graph
+        parts = list(more)
         for node, factor in terms:
             is_constant = node == NONE
             parts.append(
@@ -255,7 +258,9 @@ class _Graph:
         return graph.apply(operation, *operands)
 
     def _expression(self, root: int) -> int:
-        made, stack, graph = self._made, [root], self._graph
+        made = self._made
+        stack = [root]
+        graph = self._graph
         while stack:
             if (node := stack[-1]) in made:
                 stack.pop()

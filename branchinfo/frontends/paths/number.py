@@ -117,7 +117,10 @@ class Number:
     sinh, cosh, tanh = map(_unary, (ca.OP_SINH, ca.OP_COSH, ca.OP_TANH))
     arcsin, arccos, arctan = map(_unary, (ca.OP_ASIN, ca.OP_ACOS, ca.OP_ATAN))
     arcsinh, arccosh, arctanh = map(_unary, (ca.OP_ASINH, ca.OP_ACOSH, ca.OP_ATANH))
-    shape, ndim, size, imag = (), 0, 1, 0.0
+    shape = ()
+    ndim = 0
+    size = 1
+    imag = 0.0
     real = property(lambda self: self)
 
     def __abs__(self) -> "Number":

@@ -20,7 +20,8 @@ class Recorder:
         self, x: Array, steering: Steering | None = None, keeps_kinks: bool = True
     ) -> Recording:
         """Raises whatever the function does, and an `ExitError` if it would end the program."""
-        function, recording = self.function, Recording(x, steering, keeps_kinks)
+        function = self.function
+        recording = Recording(x, steering, keeps_kinks)
         numbers = [Number(recording, i, value) for i, value in enumerate(recording.values)]
         namespace = RecordedNamespace(function.places, recording)
         try:

@@ -76,7 +76,8 @@ class Adoption:
         """The copy of an array that outlives the call."""
         if array.dtype.kind not in "biuf":
             return array.copy() if array.dtype == object else array
-        owner, width = owner_of(array), array.itemsize
+        owner = owner_of(array)
+        width = array.itemsize
         if owner.dtype != array.dtype or not owner.flags.forc or not array.size:
             copy = traced_copy(array, self._tape)
             copy.numbers.flags.writeable = False  # Its aliases, if any, would not see a write.

@@ -110,7 +110,8 @@ class Calls:
         chosen: Any = ...
         if where is not True and not varies(where):
             # Only these entries are computed: the others are often not finite, nor their slopes.
-            chosen, where = np.broadcast_to(cast(where, bool), out.shape), True
+            chosen = np.broadcast_to(cast(where, bool), out.shape)
+            where = True
             arguments = tuple(
                 np.broadcast_to(typed(a), out.shape)[chosen]
                 if a is not None and typed(a).ndim

@@ -20,7 +20,8 @@ class Forks:
     """
 
     def __init__(self, outcomes: tuple[bool, ...], places: Places, *, may_steer: bool) -> None:
-        self.outcomes, self._places, self._may_steer = list(outcomes), places, may_steer
+        self.outcomes = list(outcomes)
+        self._places, self._may_steer = places, may_steer
         self.conditions: list[ca.MX] = []
         #: The user's line that made the first.
         self.place: str | None = None

@@ -67,7 +67,8 @@ class TracedNamespace(Namespace):
         return as_data(value)
 
     def _call_numpy(self, function: Any, *arguments: Any, **keywords: Any) -> Any:
-        calls, values = self._calls, (*arguments, *keywords.values())
+        calls = self._calls
+        values = (*arguments, *keywords.values())
         if package_of(function) == "math" and varies(values):
             return call_math(function, *arguments, **keywords)
         is_traced = next(traced_in(values), None) is not None

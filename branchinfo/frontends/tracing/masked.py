@@ -96,7 +96,9 @@ def call_masked(function: Any, *arguments: Any, **keywords: Any) -> Any:
         return _entrywise(function, arguments)
     if not arguments or not has_mask(arguments[0]) or keywords.get("out") is not None:
         raise UntraceableError(MASKING)
-    values, mask, rest = _values_of(arguments[0]), arguments[0].mask, arguments[1:]
+    values = _values_of(arguments[0])
+    mask = arguments[0].mask
+    rest = arguments[1:]
     if function in _MOVES:
         return _masked(*(function(part, *rest, **keywords) for part in (values, mask)))
     if function not in _REDUCTIONS or len(rest) > 1:

@@ -137,7 +137,8 @@ def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:
         return _mean(a, axis)
     a, weights = operand(a), operand(weights)
     if weights.shape != a.shape:
-        a, axis = np.moveaxis(a, axis, -1), -1
+        a = np.moveaxis(a, axis, -1)
+        axis = -1
     return _sum(a * weights, axis) / weights.sum(axis)
 
 
@@ -167,7 +168,8 @@ def _logsumexp(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     """By CasADi's own operation, as the usual stable form has kinks that only cancel."""
 
     def rule(table: Traced) -> Traced:
-        (entries, facts), (rows, width) = column_of(table), table.shape
+        (entries, facts) = column_of(table)
+        (rows, width) = table.shape
         row = ca.MX.sym("row", width)
         each = ca.Function("logsumexp", [row], [ca.logsumexp(row)]).map(rows)
         return Traced.of(
@@ -207,7 +209,8 @@ def _lengths(table: Traced) -> Traced:
 def _accumulate(pair: np.ufunc, a: Any, axis: int | None = 0) -> Any:
     """Running results: as a chain if they are long, and else in log2(length) vector steps."""
     a, axis = (operand(a).ravel(), 0) if axis is None else (np.atleast_1d(operand(a)), axis)
-    running, step = np.moveaxis(a, axis, 0).copy(), 1
+    running = np.moveaxis(a, axis, 0).copy()
+    step = 1
     if pair in _CHAINS and len(running) > LONG_SUM and varies(running):
         entries, facts = column_of(running)
         if pair is np.add or facts & DEFINED == DEFINED:  # A chain's maximum would drop a NaN.

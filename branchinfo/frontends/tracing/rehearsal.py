@@ -91,7 +91,8 @@ def call_on_objects(function: Any, arguments: Arguments, keywords: Keywords) -> 
 
 def call_rehearsed(function: Any, arguments: Arguments, keywords: Keywords) -> Any:
     """Call a function's handler, and give its values the form of NumPy's own result."""
-    is_ufunc, made = isinstance(function, np.ufunc), []
+    is_ufunc = isinstance(function, np.ufunc)
+    made = []
 
     def ones_for(value: Any) -> Any:
         if isinstance(value, Traced):

@@ -37,7 +37,9 @@ def _slopes(results: ca.MX, x: ca.MX, symbols: ca.MX) -> Array:
     """In the symbols, of a random sum of the results and of every arm of their operators."""
     function = ca.Function("sorted", [ca.vertcat(x, symbols), ca.MX(0, 1)], [ca.MX(0), results])
     lifted, rng = Lifted(function), np.random.default_rng(0)
-    graph, first, count = lifted.derivatives, x.numel(), symbols.numel()
+    graph = lifted.derivatives
+    first = x.numel()
+    count = symbols.numel()
     jacobian = graph.first_order(rng.uniform(0.25, 0.75, graph.shape[1]), np.zeros(0)).jacobian
     columns = graph.pattern.indices - first
     at = np.flatnonzero((columns >= 0) & (columns < count))

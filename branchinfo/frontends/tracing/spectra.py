@@ -22,7 +22,8 @@ from branchinfo.frontends.tracing.tape import DEFINED
 
 def _held(vectors_of: Callable[[Array], Any], a: Traced, shape: tuple[int, ...]) -> Traced:
     """A function of a matrix, with the slope zero."""
-    size, own = int(np.prod(shape)), a.shape
+    size = int(np.prod(shape))
+    own = a.shape
     if a.ndim != 2:
         raise refusal("A stack of matrices")
 

@@ -21,7 +21,8 @@ _MISSING = object()
 
 def attributes_of(instance: Any) -> dict[str, Any]:
     """An object's own attributes, in its dict and in its slots. None of its hooks is called."""
-    kind, found = type(instance), {}
+    kind = type(instance)
+    found = {}
     for base in kind.__mro__:
         for name, slot in vars(base).items() if "__slots__" in vars(base) else ():
             if type(slot) is MemberDescriptorType:
@@ -131,7 +132,8 @@ class Strays:
         if id(value) in seen or id(value) in self._watched:
             return False
         seen.add(id(value))
-        kind, parts = type(value), []
+        kind = type(value)
+        parts = []
         if issubclass(kind, dict):
             parts = list(dict.values(value))
         elif issubclass(kind, list | tuple | deque):

@@ -76,7 +76,8 @@ def _classes() -> tuple[type, type]:
                     value.tape, pd.Series(index=self.index), np.broadcast_to(value, len(self))
                 )
             if isinstance(value, Labelled):
-                aside[key], value = value.reindex(self.index), np.nan
+                aside[key] = value.reindex(self.index)
+                value = np.nan
             elif isinstance(key, str):
                 aside.pop(key, None)
             super().__setitem__(key, value)

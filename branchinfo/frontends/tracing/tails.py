@@ -92,7 +92,8 @@ def _ndtr(u: Any) -> Traced:
 
 def _shifted_gamma(u: Any) -> tuple[Any, Any]:
     """(a, b) such that gamma(u) = exp(a) / b. Each factor of b is scaled to keep it finite."""
-    far, product = u + _GAMMA_SHIFT, 1.0
+    far = u + _GAMMA_SHIFT
+    product = 1.0
     for k in range(_GAMMA_SHIFT):
         product = product * ((u + k) / far)
     series = np.polyval(_STIRLING, 1 / far**2) / far

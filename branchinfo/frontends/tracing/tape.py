@@ -77,10 +77,12 @@ class Tape:
 
     def record_constants(self, values: Array) -> Indices:
         """Number constants, in their own shape."""
-        start, end = self._n_constants, self._n_constants + values.size
+        start = self._n_constants
+        end = self._n_constants + values.size
         if end > self._constants.size:
             self._constants = np.resize(self._constants, 2 * end)
-        self._constants[start:end], self._n_constants = values.ravel(), end
+        self._constants[start:end] = values.ravel()
+        self._n_constants = end
         return (-1 - np.arange(start, end)).reshape(values.shape)
 
     def constants(self, numbers: Indices, dtype: Any = float) -> Any:

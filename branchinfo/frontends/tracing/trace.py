@@ -85,7 +85,8 @@ class _Paths:
 
     def trace(self) -> Trace:
         """Of the whole function."""
-        expression, tapes = self._after(()), self._tapes
+        expression = self._after(())
+        tapes = self._tapes
         epsilon = max(tape.epsilon for tape in tapes)
         kept = [(tape.products, tape.held) for tape in tapes]
         rough = next((place for tape in tapes for _, place in tape.held), None)
@@ -115,7 +116,8 @@ class _Paths:
 
     def _run(self, calls: Calls) -> ca.MX:
         function, arguments = self._function.function, self._function.arguments
-        tape, namespace = calls.tape, TracedNamespace(self._function.places, calls)
+        tape = calls.tape
+        namespace = TracedNamespace(self._function.places, calls)
         with contextlib.ExitStack() as stack:
             stack.enter_context(np.errstate(all="ignore"))
             stack.callback(namespace.strays.remove)
@@ -124,7 +126,8 @@ class _Paths:
             with contextlib.suppress(*() if self._copied else (Exception,)):
                 twin, *twins = map(namespace.stand_in, (function, *arguments))
             if self._copied:
-                function, arguments = twin, tuple(map(as_data, twins))
+                function = twin
+                arguments = tuple(map(as_data, twins))
             with contained():
                 returned = function(Traced(tape, tape.record(self._x, DEFINED)), *arguments)
             value = unlabelled(self._function.value_in(returned))

@@ -35,7 +35,9 @@ class StepControl:
     """The `weight`, and the `length` that the next step is expected to have, relative to x."""
 
     def __init__(self) -> None:
-        self.weight, self.length, self._greatest_cut = 0.0, 1.0, GREATEST_CUT
+        self.weight = 0.0
+        self.length = 1.0
+        self._greatest_cut = GREATEST_CUT
 
     def begin(self, centre: Centre) -> None:
         """Nothing is known of the model's range yet, so the first step is about as long as x."""

@@ -122,7 +122,8 @@ def _projected(form: Piecewise, hessian: sparse.csr_matrix) -> Curvature:
         )
     places = np.r_[np.arange(n), n + outputs]
     hessian, slopes = hessian[places][:, places], form.branch.tangent[outputs]
-    is_wide, wide = np.diff(slopes.indptr) > WIDE, None
+    is_wide = np.diff(slopes.indptr) > WIDE
+    wide = None
     basis = sparse.vstack([sparse.identity(n, format="csr"), slopes], format="csr")
     if 0 < is_wide.sum() < n / FEW and n > FEW * WIDE:
         wide, kept = slopes[is_wide], np.r_[np.zeros(n, dtype=bool), is_wide]

@@ -121,7 +121,8 @@ class SQPModel(ProximalModel):
             return None if correction is None else self._clipped(trial.x + correction)
         self._shortfall = (1 - ratio) * proposal.decrease
         if ratio < POOR and (walls := new_walls(step, trial, self._walls, self.merit)).size:
-            self._walls, self._met_wall = np.union1d(self._walls, walls), True
+            self._walls = np.union1d(self._walls, walls)
+            self._met_wall = True
         best, self._fraction = search(centre, step, trial, thorough=self._steps > EARLY_STEPS)
         return None if best is trial else best.x
 
@@ -221,7 +222,8 @@ class SQPModel(ProximalModel):
         """Raise the penalty if a refused step came nearer to feasibility."""
         if not self._is_infeasible():
             return False
-        prices, after = self._penalty.weights, self._centre.evaluate(self._centre.point.x + step.dx)
+        prices = self._penalty.weights
+        after = self._centre.evaluate(self._centre.point.x + step.dx)
         before = (1 - NEARER) * prices @ step.upper_model.violation
         return bool(prices @ self._run.program.violations(after) < before) and self._penalty.rise(
             STEEP_RISE

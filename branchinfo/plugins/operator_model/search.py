@@ -51,7 +51,8 @@ def search(centre: Centre, step: SQPStep, trial: Point, thorough: bool) -> tuple
             gains = merit(longer) < merit(trial) - centre.rounding
             if not (gains and merit(longer) - longer.value <= penalty):
                 break
-            trial, fraction = longer, 2 * fraction
+            trial = longer
+            fraction = 2 * fraction
         if ratio(trial) >= GOOD or fraction > 1 or not thorough:
             return trial, fraction
     if thorough or length <= 1:

@@ -132,7 +132,8 @@ class Subproblem:
             return step
         # Newton's method on the active rows is exact, and needs convexity only along them.
         curvature = self.curvature.matrix if self._newton else self.curvature.convex
-        v, exact = solution.v, replace(qp, P=self._hessian(curvature))
+        v = solution.v
+        exact = replace(qp, P=self._hessian(curvature))
         room = np.where(solution.bounds > 0, qp.upper - v, v - qp.lower)
         sides = np.sign(solution.bounds) * (np.abs(solution.bounds) > room)
         active = self.upper_model.binding(solution.rows, qp.h - qp.G @ v)
@@ -197,7 +198,8 @@ class Subproblem:
         wide = self.curvature.wide
         if wide is None:
             return None
-        count, size = wide.shape[0], self.upper_model.size
+        count = wide.shape[0]
+        size = self.upper_model.size
         between = sparse.csr_matrix((count, size - wide.shape[1]))
         rows = sparse.hstack([wide, between, -sparse.identity(count)], format="csc")
         return (sparse.diags(1 / self._scale[size:]) @ rows @ sparse.diags(self._scale)).tocsc()

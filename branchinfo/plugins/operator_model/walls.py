@@ -26,7 +26,8 @@ def new_walls(
     step: SQPStep, trial: Point, walls: Indices, merit: Callable[[Point], float]
 ) -> Indices:
     """The switches that a failed step crossed, if crossing them is why it failed."""
-    form, arms = step.upper_model.form, cast(GraphPoint, trial).arms.copy()
+    form = step.upper_model.form
+    arms = cast(GraphPoint, trial).arms.copy()
     own = form.point.arms
     has_crossed = (form.operators.kind == Kind.SWITCH) & (arms != own) & (own < 2)
     crossed = np.setdiff1d(np.flatnonzero(has_crossed), walls)
