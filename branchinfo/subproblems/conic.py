@@ -57,7 +57,19 @@ class Errors(Protocol):
 
 
 class ConicProgram(ABC):
-    """z begins with the model's `n` variables."""
+    """Minimise f(z) subject to c(z) + s = 0, for s in the `cones`. z begins with the model's x.
+
+    Examples
+    --------
+    >>> import branchinfo as bi
+    >>> from branchinfo.plugins.epigraphs import Epigraphs
+    >>> class Rows:
+    ...     @bi.hookimpl
+    ...     def finish(self, run, result):
+    ...         result.rows = run.conic_program(run.best, structured=False).first.rows.size
+    >>> bi.minimize(abs, [1.0], method="barrier", plugins=[Epigraphs(), Rows()]).rows
+    2
+    """
 
     n: int
     cones: Cones
