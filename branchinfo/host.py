@@ -162,5 +162,5 @@ class Host(ABC):
         return
 
     def for_branches(self) -> Self:
-        """This host as `augment` should use it, where other settings suit branch information."""
+        """Return this host with the settings that suit branch information, for `augment`."""
         return self

@@ -189,7 +189,7 @@ class Run(ABC):
         return self.ledger.solving_qp()
 
     def state(self, key: Any, create: Callable[[], T]) -> T:
-        """This solve's own object for `key`, created at its first use."""
+        """Return this solve's own object for `key`, which is created at its first use."""
         if key not in self._states:
             self._states[key] = create()
         return self._states[key]

@@ -263,7 +263,7 @@ class CuttingPlanes(ControlledModel):
         return self.propose(self.cuts.centre)
 
     def _begin(self, length: float) -> None:
-        """One cut at the centre, and the weight that makes a step of this length."""
+        """Start with one cut at the centre, and the weight that makes a step of this length."""
         self._refused = centre = self.cuts.centre
         self._idle_steps = 0
         self._has_estimates = False

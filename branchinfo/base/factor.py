@@ -32,7 +32,7 @@ class Factor(NamedTuple):
 
     @classmethod
     def of_weight(cls, weight: float) -> Factor:
-        """That of the proximal term `weight |d|^2 / 2`."""
+        """Return the factor of the proximal term `weight |d|^2 / 2`."""
         return cls(1 / math.sqrt(weight))
 
     def after(self, rows: Array) -> Array:

@@ -80,7 +80,7 @@ def is_pending() -> bool:
 
 
 def raise_if_pending() -> None:
-    """For a place that is safe even under CasADi, as it holds what is raised."""
+    """Raise a held Ctrl-C. Call it only where that is safe, even under CasADi."""
     if is_pending():
         _active[0].settle()
         raise KeyboardInterrupt

@@ -49,13 +49,13 @@ class Basis(NamedTuple):
     is_skewed: bool
 
     def stretched(self, factor: float) -> "Basis":
-        """With directions this many times as long."""
+        """Return this basis with directions `factor` times as long."""
         directions, curvature = factor * self.directions, factor**2 * self.curvature
         return self._replace(directions=directions, curvature=curvature)
 
 
 def orthogonal_basis(multipliers: Multipliers) -> Basis | None:
-    """None if the model has no dense data, or nothing that sets a scale."""
+    """Return the basis, or None if there are no dense data or nothing sets a scale."""
     form, value = multipliers.model.form, multipliers.duality.value_scale
     columns = _dense_columns(multipliers)
     if not (columns.size and value):

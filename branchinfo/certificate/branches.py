@@ -118,7 +118,7 @@ class _BranchSearch:
         yield from self._by_relaxations()
 
     def _by_axes(self) -> Iterator[LocalModel]:
-        """A norm has infinitely many arms, which the relaxations may be slow to find. Try axes."""
+        """Yield branches along the axes of the norms, whose arms a relaxation is slow to find."""
         model, form, operators = self._model, self._model.form, self._model.form.operators
         owner, place = operators.owner[form.norm_rows], operators.arm[form.norm_rows]
         is_open = (self._norms & self._disjunctive)[owner]
@@ -195,7 +195,7 @@ class _BranchSearch:
         return slacks.tocsr(), np.minimum(costs / unit, DEAREST * max(wrong / unit, 1.0)), owner
 
     def _bound_slacks(self) -> Iterator[tuple[sparse.csr_matrix, Array, np.ndarray]]:
-        """As `_slacks`, for the active bounds on x."""
+        """Yield what `_slacks` does, for the active bounds on x."""
         model, bounds = self._model, self._multipliers.bounds
         significant = np.abs(bounds) > model.tol * self._multipliers.terms
         for sign, room in ((1.0, model.room_above), (-1.0, model.room_below)):

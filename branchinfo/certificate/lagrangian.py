@@ -112,7 +112,7 @@ class Lagrangian:
 
     @cached_property
     def exact_hessian(self) -> sparse.csr_matrix | None:
-        """Of the Lagrangian in z, without the norms, if second derivatives are to be had."""
+        """The Lagrangian's Hessian in z without the norms, if there are second derivatives."""
         model, form = self.model, self.model.form
         if not model.second_derivatives:
             return None
@@ -120,7 +120,7 @@ class Lagrangian:
 
     @cached_property
     def hessian(self) -> sparse.csr_matrix:
-        """Of the Lagrangian in z. Without second derivatives, from differences or secants."""
+        """The Lagrangian's Hessian in z: exact, or else from differences or secants."""
         model, form, hessian = self.model, self.model.form, self.exact_hessian
         if hessian is None and model.n <= FEW:
             hessian = sparse.csr_matrix(model.differenced_hessian(self.raw_weights))

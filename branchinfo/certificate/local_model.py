@@ -64,20 +64,20 @@ class LocalModel:
         self.room_above, self.room_below = program.ubx - self.x, self.x - program.lbx
 
     def following(self, active: Indices, tangents: Array | None = None) -> LocalModel:
-        """This model on another of the branches that meet here."""
+        """Return this model on another of the branches that meet here."""
         other = copy.copy(self)
         other.form = self.form.following(active)
         other.tangents = self.tangents if tangents is None else tangents
         return other
 
     def without(self, rows: Mask) -> LocalModel:
-        """This model with no limits on these rows."""
+        """Return this model with no limits on these rows."""
         other = copy.copy(self)
         other.above, other.below = np.where(rows, np.inf, [self.above, self.below])
         return other
 
     def relaxed(self) -> LocalModel:
-        """This model with an epigraph even for the operators that are used on both sides.
+        """Return this model with an epigraph even for the operators that are used on both sides.
 
         That is a convex relaxation of all their branches. See `linearisation.monotonicity`.
         """
@@ -86,7 +86,7 @@ class LocalModel:
         return other
 
     def refocused(self, lengths: Array) -> LocalModel:
-        """This model with its units times `lengths`, and walls at the switches within `NEAR`."""
+        """Return this model with its units times `lengths`, and walls at the `NEAR` switches."""
         form = self.form.rescaled(lengths)
         walls = walls_at(self.ledger, form, NEAR)
         return LocalModel(self.program, self.ledger, form, self.tol, walls, self.second_derivatives)

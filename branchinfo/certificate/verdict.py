@@ -83,7 +83,7 @@ class Certificate:
     row_units: Array | None = field(default=None, repr=False)
 
     def towards(self, x: Array, lower: Array | None) -> Certificate:
-        """This certificate of `x`, refuted by a lower point if there is one."""
+        """Return this certificate of `x`, refuted by a lower point if there is one."""
         # SciPy's norm scales its terms, so that a step of 1e-200 does not count as none.
         if lower is None or not (step := float(linalg.norm(lower - x, check_finite=False))):
             return self

@@ -26,13 +26,13 @@ class Affine(NamedTuple):
 
     @classmethod
     def of_variables(cls, first: int, count: int) -> Affine:
-        """These entries of z."""
+        """Return the map that picks `count` entries of z, from the `first`."""
         rows = np.arange(count)
         return cls(np.zeros(count), rows, first + rows, np.ones(count))
 
     @classmethod
     def stacked(cls, parts: Sequence[Affine]) -> Affine:
-        """One below the other."""
+        """Return the parts, one below the other."""
         if len(parts) == 1:
             return parts[0]
         starts = np.cumsum([0] + [part.constants.size for part in parts])
@@ -65,7 +65,7 @@ class Affine(NamedTuple):
         return Affine(self.constants[start:end], *terms)
 
     def taken(self, entries: Indices) -> Affine:
-        """These entries, in this order."""
+        """Return these entries, in this order."""
         rows, at = self.terms_of(entries)
         return Affine(self.constants[entries], rows, self.columns[at], self.factors[at])
 
@@ -79,7 +79,7 @@ class Affine(NamedTuple):
         return which, order[at]
 
     def summed(self, into: Indices, count: int) -> Affine:
-        """Each entry added into one of `count` new ones."""
+        """Return `count` sums, where each entry is added `into` one of them."""
         constants = added_up(into, self.constants, count)
         return Affine(constants, into[self.rows], self.columns, self.factors)
 

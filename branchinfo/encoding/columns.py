@@ -69,7 +69,7 @@ def cast_to(matrix: ca.MX, pattern: ca.Sparsity) -> ca.MX:
 
 
 def dense_column(matrix: ca.MX) -> ca.MX:
-    """All of a matrix's entries."""
+    """Return all of a matrix's entries as one column."""
     matrix = matrix if matrix.is_dense() else ca.densify(matrix)
     return matrix if matrix.is_column() else ca.vec(matrix)
 

@@ -93,7 +93,7 @@ class GraphEncoder(Encoder):
 
     @property
     def derivatives(self) -> Derivatives:
-        """Those of the objective and the rows in z, with every operator's output as a variable."""
+        """The derivatives of the objective and the rows, with every output as a variable."""
         return self._lifted.derivatives
 
     @property

@@ -120,7 +120,7 @@ class Lifted:
 
     @cached_property
     def derivatives(self) -> Derivatives:
-        """Those of `smooth`, in the fastest way."""
+        """The derivatives of `smooth`, by products alone if it is quadratic."""
         return _as_quadratic(self._with_all_variables) or self.smooth
 
     def derivatives_in(self, is_variable: Mask) -> Derivatives:
@@ -186,7 +186,7 @@ class Lifted:
         return bool(np.concatenate(varies) @ np.array(curved))
 
     def bends(self) -> Mask:
-        """In which outputs the objective is not linear, or has a slope that varies."""
+        """Return the outputs in which the objective is not linear, or has a slope that varies."""
         z, f = self.smooth.z, self.smooth.objective
         return np.array(ca.which_depends(f, z, 2, False), dtype=bool)[self.x.numel() :]
 

@@ -70,7 +70,7 @@ class Lifter:
 
     @contextmanager
     def without_links(self) -> Iterator[None]:
-        """For a graph that is walked only to be guarded, as that must add no operator."""
+        """Make no links meanwhile: a graph that is only being guarded must gain no operator."""
         before, self._makes_links = self._makes_links, False
         try:
             yield

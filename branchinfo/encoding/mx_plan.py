@@ -140,7 +140,7 @@ def _merge_if_else(node: Node) -> None:
 
 
 def squares_under(root: Node) -> tuple[list[Node], list[Node]] | None:
-    """If `root` is a constant linear map of squares: the squares, and the nodes of the map."""
+    """Return the squares and the nodes between, if `root` is a linear map of squares."""
     squares = []
     between = []
     stack = [root]

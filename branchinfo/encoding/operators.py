@@ -82,7 +82,7 @@ class Operators:
         return np.array([shape.name in names for shape in self.shapes], dtype=bool)[self.block]
 
     def greatest(self, scores: Array, among: Mask) -> Indices:
-        """For each operator with a row `among` these, its row with the greatest score."""
+        """Return the row with the greatest score, for each operator with a row `among` these."""
         rows = np.flatnonzero(among)
         rows = rows[np.lexsort((-scores[rows], self.owner[rows]))]
         return rows[np.diff(self.owner[rows], prepend=-1) > 0]

@@ -35,7 +35,7 @@ class Order:
 
     @property
     def corners(self) -> list[int]:
-        """In ascending order."""
+        """Return the ranks at which blocks meet, in ascending order."""
         return sorted({end for block in self.blocks for end in block} - {0, self.size})
 
     def of(self, column: ca.MX) -> list[ca.MX]:
@@ -70,7 +70,7 @@ def _function(order: Order) -> ca.Function:
 
 @functools.cache
 def _ranks(size: int) -> ArrayFunction:
-    """Each entry's rank. Like a floor, it has the slope zero in its own entry."""
+    """Return a function for the entries' ranks, whose slopes are zero as a floor's are."""
 
     def ranks(entries: Array) -> Array:
         result = np.empty(size)

@@ -52,7 +52,10 @@ class QuadraticGraph(Derivatives):
 
 
 def read_quadratic(function: ca.Function) -> QuadraticGraph | None:
-    """Of an MX function (z, p) -> (objective, rows). None if it is of another kind, or uses p."""
+    """Read an MX function (z, p) -> (objective, rows).
+
+    Return None unless it is quadratic in z and free of p.
+    """
     try:
         with np.errstate(all="raise", under="ignore"):
             return _Reader(function).graph()
@@ -176,7 +179,7 @@ class _Reader:
 
 
 def _values(constants: list[ca.MX]) -> list[Array]:
-    """Their nonzeros, through a buffer: Python's lists would cost 30 times as much."""
+    """Return the constants' nonzeros by a buffer, as Python's lists cost 30 times as much."""
     values = Buffered(ca.Function("constants", [], constants))() if constants else np.zeros(0)
     ends = np.cumsum([0] + [node.nnz() for node in constants]).tolist()
     return [values[start:end] for start, end in pairwise(ends)]

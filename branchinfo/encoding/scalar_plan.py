@@ -128,7 +128,7 @@ class Plan:
             self.operands[node], self.coefficients[node] = terms
 
     def _if_else(self, node: int) -> tuple[int, tuple[int, ...]] | None:
-        """One operation and its operands, if the node is CasADi's spelling of an if_else."""
+        """Return one operation and its operands, if the node is CasADi's form of an if_else."""
         operations, operands = self.operations, self.operands
         if len(operands[node]) != 2:
             return None

@@ -92,7 +92,7 @@ def graph_of(nlp: Mapping[str, Any]) -> ca.Function:
 
 
 def parameter_pattern(nlp: Mapping[str, Any] | ca.Function) -> ca.Sparsity:
-    """That of p, in a model that `graph_of` has checked."""
+    """Return the sparsity of p, in a model that `graph_of` has checked."""
     if isinstance(nlp, ca.Function):
         return nlp.sparsity_in(1) if nlp.n_in() > 1 else ca.Sparsity(0, 1)
     p = _expression(nlp.get("p", []))

@@ -54,7 +54,7 @@ class Description:
         return replace(self, encoding=encoding, readings=self.readings + readings)
 
     def warmed(self, lam_x: Array, lam_g: Array) -> Self:
-        """With the multipliers of an earlier result, unless the model's size has changed since."""
+        """Return this with an earlier result's multipliers, unless its size has changed since."""
         lam_x, lam_g = self.renumber(lam_x, lam_g) if self.renumber else (lam_x, lam_g)
         graph = self.graph
         rows = len(graph.outputs[1]) if isinstance(graph, ScalarGraph) else graph.nnz_out(1)

@@ -106,7 +106,7 @@ class Program:
         return point
 
     def as_graph(self) -> Self:
-        """For a method that needs a graph. That of paths or of a black box is one call."""
+        """Return this with a graph as its encoder. Paths or a black box are one call in it."""
         return replace(self, encoder=self.graph) if self.calls_encoder else self
 
     def require_graph(self, who: str) -> GraphEncoder:

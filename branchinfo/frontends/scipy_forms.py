@@ -132,7 +132,7 @@ def with_constraints(
 
 
 def _limits(limits: Any, name: str, shape: tuple[int, ...]) -> Array:
-    """One limit for each entry of a function's value, in row-major order as the entries are."""
+    """Return one limit for each entry of a function's value, in row-major order."""
     refuse_masked(limits, name)
     limits, rows = np.asarray(limits), math.prod(shape)
     is_list = sum(length > 1 for length in limits.shape) <= 1

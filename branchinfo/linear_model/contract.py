@@ -51,7 +51,7 @@ class Step:
 
     @property
     def length(self) -> float:
-        """Of the direction."""
+        """The length of the direction."""
         return float(np.sqrt(self.direction @ self.direction))
 
     @property

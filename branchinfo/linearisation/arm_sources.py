@@ -39,7 +39,7 @@ class Slopes(NamedTuple):
 
 
 def source_of(encoder: Encoder, ledger: Ledger) -> GraphSource | None:
-    """None if the encoder shows no operators."""
+    """Return the source of an encoder's arms, or None if it shows no operators."""
     if shows_operators(encoder):
         return GraphSource(cast(GraphEncoder, encoder), ledger)
     if getattr(encoder, "limits", None) and shows_operators(encoder.objective):  # type: ignore[attr-defined]
@@ -54,12 +54,12 @@ class GraphSource:
         self.graph, self.ledger, self.operators = graph, ledger, graph.operators
 
     def values(self, point: Point) -> OperatorValues:
-        """At an evaluated point."""
+        """Return the operators' values at an evaluated point."""
         own = cast(GraphPoint, point)
         return OperatorValues(own.arms, own.y, own.rows)
 
     def slopes(self, point: Point) -> Slopes | None:
-        """One Jacobian. None where the arms do not describe the function."""
+        """Evaluate the Jacobian. Return None where the arms do not describe the function."""
         if self.graph.compiled.has_selects:
             form = Piecewise(self.ledger, self.graph, point)
             return Slopes(form.raw, form.orientation, form.hinges)

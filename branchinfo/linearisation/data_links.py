@@ -85,7 +85,7 @@ class DataLinks:
         self.places = [_places(group) for group in self._groups]
 
     def spread(self, rows: Indices) -> tuple[Indices, Indices, Array]:
-        """These rows of the model as sums of the graph's: (which one, the graph's row, factor)."""
+        """Return these rows as sums of the graph's: (which one, the graph's row, factor)."""
         which, raw, factors = np.arange(rows.size), rows + self._shifts[rows], np.ones(rows.size)
         if not self._equations:
             return which, raw, factors

@@ -78,12 +78,12 @@ class Piecewise:
 
     @property
     def gradient(self) -> Array:
-        """Of the objective."""
+        """The objective's gradient in z."""
         return self._derivatives.gradient
 
     @property
     def jacobian(self) -> sparse.csr_matrix:
-        """Of the rows."""
+        """The rows' Jacobian in z."""
         return self._derivatives.jacobian
 
     @cached_property
@@ -93,7 +93,7 @@ class Piecewise:
 
     @cached_property
     def transposes(self) -> tuple[sparse.csc_matrix, sparse.csc_matrix]:
-        """Of the Jacobian and of its magnitudes."""
+        """The transposes of the Jacobian and of its magnitudes."""
         transpose = self.jacobian.T
         return transpose, with_entries(transpose, self.magnitudes.data)
 
@@ -108,7 +108,7 @@ class Piecewise:
         self._forget("_scales")
 
     def rescaled(self, lengths: Array) -> Piecewise:
-        """This linearisation with its variables measured in these multiples of their units."""
+        """Return this linearisation with its variables measured in multiples of their units."""
         other = copy.copy(self)
         other._lengths = lengths
         other._forget("_scales")
@@ -224,7 +224,7 @@ class Piecewise:
         return Branch(self.jacobian, self.operators.owner, shares, self.n)
 
     def following(self, active: Indices) -> Piecewise:
-        """This linearisation with other active rows, which should be tied with its own."""
+        """Return this linearisation with other active rows, which should be tied with its own."""
         other = copy.copy(self)
         other.active = active if self._shared is None else self._shared.together(active)
         other._forget("branch")

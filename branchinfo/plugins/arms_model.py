@@ -48,7 +48,7 @@ class Arms:
 
     @classmethod
     def of(cls, encoder: Encoder, ledger: Ledger) -> Arms | None:
-        """None if the encoder shows no operators."""
+        """Return what the models share, or None if the encoder shows no operators."""
         source = source_of(encoder, ledger)
         return None if source is None else cls(source)
 
@@ -71,7 +71,7 @@ class Arms:
         return self._pattern
 
     def majorant(self, pattern: Pattern, entries: Array, slopes: Array) -> Majorant:
-        """For these entries of the Jacobian and slopes of the objective in y."""
+        """Return the majorant for the Jacobian's entries and the objective's slopes in y."""
         row_signs, objective_signs = np.sign(entries[pattern.in_y.source]), np.sign(slopes)
         signs = pattern, row_signs.tobytes(), objective_signs.tobytes()
         if signs != self._signs:
@@ -255,7 +255,7 @@ class ArmsModel(LinearModel):
         return is_used & (operators.kind == Kind.SWITCH)
 
     def _shares(self, multipliers: Array) -> Array:
-        """Each row's share of its operator's multipliers; the active arm's if that has none."""
+        """Return each row's share of its operator's multipliers, or else the active arm."""
         owner = self._operators.owner
         own = np.bincount(self._majorant.row, multipliers, self.size)
         totals = np.bincount(owner, own, self._operators.count)[owner]

@@ -84,7 +84,7 @@ class BranchBundle:
 
     @hookimpl
     def collect_cuts(self, run: Run, cuts: Cuts, trial: Point) -> bool | None:
-        """One cut per branch."""
+        """Keep one cut per branch, unless a branch may itself have kinks."""
         return None if run.encoder.hides_kinks else revise_cuts(run, cuts, trial)
 
     @hookimpl

@@ -49,7 +49,7 @@ def branch_plugins() -> tuple[object, ...]:
 
 
 def whole_code_plugins() -> tuple[object, ...]:
-    """Those that need only branch codes, which every encoder has."""
+    """Return the plugins that need only branch codes, which every encoder has."""
     return BranchBundle(), BranchAwareLineSearch()
 
 

@@ -38,7 +38,7 @@ class Levels(Reduction):
         return original.graph.has_sorts and original.encoder is original.graph and any(self._free)
 
     def apply(self) -> Program:
-        """Each level starts between the two entries beside its corner."""
+        """Return the program with levels, each between the two entries beside its corner."""
         original = self.original
         count = sum(map(len, self._free))
         lifted = original.graph.compiled.lifted
@@ -74,7 +74,7 @@ class Levels(Reduction):
 
     @cached_property
     def _free(self) -> list[list[int]]:
-        """For each order, the corners that the model seems to rise with, and that get a level."""
+        """By order: the corners that the model seems to rise with, and that get a level."""
         orders = self.original.graph.compiled.lifted.lifter.orders
         is_convex = iter(_convex_corners(self.original))
         return [[corner for corner in each.order.corners if next(is_convex)] for each in orders]

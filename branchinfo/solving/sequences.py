@@ -65,7 +65,7 @@ def finish() -> tuple[Stage, ...]:
 
 
 def last_resort() -> Stage:
-    """For a stall, which a kink that the graph does not show can cause."""
+    """Return the stage that follows a stall, which a hidden kink can cause."""
     stage = _quasi_newton()
     return replace(stage, plugins=(*stage.plugins, _GiveUp()), when=conditions.stalled_and_small)
 

@@ -56,7 +56,7 @@ class Solver:
     def of(
         cls, name: str, host: Host, plugins: Sequence[object] = (), finish: bool = False
     ) -> "Solver":
-        """One host with its plugins."""
+        """Return the solver that is one host with its plugins."""
         return cls(name, (Stage(name, host, tuple(plugins)),), finish)
 
     @property
@@ -117,7 +117,7 @@ class Solver:
         return solver.run(read, settings, callback)
 
     def with_plugins(self, plugins: Sequence[object]) -> "Solver":
-        """This solver with more plugins, given as objects or by their installed names."""
+        """Return this solver with more plugins, given as objects or by installed names."""
         if not plugins:
             return self
         known = plugins_by_name()
@@ -130,7 +130,7 @@ class Solver:
         return replace(self, stages=tuple(stages))
 
     def with_options(self, options: Mapping[str, Any]) -> tuple["Solver", Settings]:
-        """This solver with its options set, and the options that every method takes."""
+        """Return this solver with its options set, and the options that every method takes."""
         self.host.check_installed()
         if not options:
             return self, Settings()

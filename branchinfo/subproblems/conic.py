@@ -94,7 +94,7 @@ class ConicProgram(ABC):
     @property
     @abstractmethod
     def system(self) -> NewtonSystem:
-        """Its Newton system."""
+        """The Newton system of this program."""
 
     @abstractmethod
     def z_at(self, point: Point) -> Array:
@@ -110,7 +110,7 @@ class ConicProgram(ABC):
 
     @abstractmethod
     def duals_of(self, multipliers: Array) -> Array:
-        """From the multipliers of the model's constraints and then of its bounds."""
+        """Return the duals, from the multipliers of the constraints and then of the bounds."""
 
     @abstractmethod
     def hint(self, duals: Array) -> Hint:

@@ -163,7 +163,7 @@ class Progress:
         return True
 
     def give_up(self, newton: Newton, point: Point) -> Outcome:
-        """With the point as an answer, if it is nearly one."""
+        """Return the outcome of giving up, with the point as an answer if it is nearly one."""
         if earlier := self._acceptable_answer():
             return earlier
         is_near = self.relative_gap(newton, point) <= ACCEPTABLE

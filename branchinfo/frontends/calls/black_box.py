@@ -57,7 +57,7 @@ class BlackBox(Encoder):
         return self._evaluated(x)[0]
 
     def jacobian(self, x: Array) -> Array:
-        """That of a branch that is active at x, or right beside it."""
+        """Return the Jacobian of a branch that is active at x, or right beside it."""
         x = np.clip(x, *self.function.bounds)
         if self._last_jacobian[0] != x.tobytes():
             with np.errstate(all="ignore"):

@@ -59,7 +59,7 @@ class Differences:
         self.step = max(float(np.sqrt(self.noise)), ATTEMPTS[0][0])
 
     def jacobian(self, x: Array, centre: Array) -> Array:
-        """That of one branch at or right beside x, where the values are `centre`."""
+        """Return the Jacobian of one branch at or beside x, where the values are `centre`."""
         units = np.maximum(np.abs(x), self.floors)
         attempts = ((self.step, 0.0),) if self.noise else ATTEMPTS
         for k, (step, distance) in enumerate(attempts):

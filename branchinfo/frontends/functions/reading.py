@@ -78,7 +78,7 @@ class Form:
 
     @cached_property
     def comparison(self) -> Comparison:
-        """Of `compared` with the function."""
+        """The test of whether `compared` agrees with the function."""
         return Comparison(ca.Function("form", [self.x], [self.compared]), self.epsilon)
 
 

@@ -213,7 +213,7 @@ class SQPModel(ProximalModel):
         return without_bending(multipliers), False
 
     def _search_valley(self, step: SQPStep, multipliers: Multipliers) -> Point | None:
-        """Now and then, and for as long as it pays, a point in orthogonal coordinates."""
+        """Search in orthogonal coordinates, now and then, and for as long as that pays."""
         if self._valley_point is not None or self._steps % VALLEY_PERIOD == VALLEY_PERIOD - 1:
             self._valley_point = along_valley(self._centre, multipliers, step.decrease)
         return self._valley_point

@@ -108,7 +108,7 @@ class Prices:
         return np.maximum(VIOLATION_ERROR * self._units, NOISE * step.noise / self.weights)
 
     def _stays_infeasible(self, step: SQPStep) -> bool:
-        """Only a constraint whose multiplier has reached its price is left violated by choice."""
+        """Tell whether the step leaves a constraint violated at its full price."""
         multipliers = np.abs(step.weights[step.weights.size - self._units.size :])
         left = step.violation > self._noise(step)
         return step.accurate and bool(((multipliers > SATURATED * self.weights) & left).any())

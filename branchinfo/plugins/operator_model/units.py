@@ -49,5 +49,5 @@ class Units:
 
 
 def _sensitivity(change: float, slopes: Array | float, bends: Array) -> Array:
-    """One over the move that changes the objective by this much."""
+    """Return one over the move that changes the objective by this much."""
     return np.maximum(slopes / change, np.sqrt(bends / change))
