@@ -60,7 +60,7 @@ class ModelInUnits:
         excesses = np.abs(self.E @ v - self.e), self.G @ v - self.g, self.lower - v, v - self.upper
         return max(np.concatenate(excesses).max(), np.abs(self.L @ v - self.l).sum() - 3)
 
-    def judge(self):
+    def judge(self, presolve=False):
         """HiGHS's result, in v, the terms of the two norms and the maximum."""
         a, k, m = self.b.size, self.l.size, min(self.d.size, 1)
 
@@ -80,7 +80,7 @@ class ModelInUnits:
             np.r_[self.c, np.ones(a), np.zeros(k), np.ones(m)],
             *(np.vstack(matrices), np.concatenate(limits), rows(self.E), self.e),
             [*zip(self.lower, self.upper, strict=True), *[(None, None)] * (a + k + m)],
-            options={"presolve": False},  # which may not tell infeasible from unbounded
+            options={"presolve": presolve},
         )
 
     def arguments(self):
@@ -118,6 +118,8 @@ def check_model_in_units(seed, method="auto"):
         objective, model.start * model.units, method=method, options={"maxiter": 1000}, **keywords
     )
     judged, v = model.judge(), result.x / model.units
+    if judged.status == 4:  # Presolve comes second, as it may not tell infeasible from unbounded.
+        judged = model.judge(presolve=True)
     kind = {0: "solvable", 2: "infeasible", 3: "unbounded"}[judged.status]
     if result.success:
         assert kind == "solvable"

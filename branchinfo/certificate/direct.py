@@ -12,8 +12,8 @@ i, C the complementarity error, u the units and F the value's scale. All of thes
    diagonally dominant, and else the second-order sufficient condition on the active rows.
 3. Unless the program is quadratic, the derivatives at a neighbouring point are as H predicts, no
    row's gradient vanishes, and no operator that was left in the graph is at a kink that matters.
-4. Other units would change nothing: no slope is excused as noise, rounding hides no gain, and the
-   constraints hold beside their own terms.
+4. Other units would change nothing: no slope is excused as noise, rounding hides no gain, the
+   value is not merely small, and the constraints hold beside their own terms.
 """
 
 from __future__ import annotations
@@ -38,6 +38,7 @@ from branchinfo.linearisation.epigraph_program import EpigraphProgram
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.optimality import Optimality
 from branchinfo.linearisation.piecewise import Piecewise
+from branchinfo.linearisation.relative_errors import NOISE, may_be_only_small
 from branchinfo.subproblems.cones import ConeScaling
 
 #: The curvature on the active rows must exceed this share of `NewtonSystem.natural`.
@@ -95,7 +96,7 @@ class DirectTest:
         conic, found, values = self._conic, self._found, self._values
         if EPSILON * found.terms.sum() > LEEWAY * self._tol * self._scale:
             return False
-        if not found.needs_no_excuse(self._tol):
+        if not found.needs_no_excuse(self._tol) or self._may_be_only_small():
             return False
         program, form = conic.program, conic.form
         violations = program.violations(self._point)
@@ -106,6 +107,16 @@ class DirectTest:
         terms = times(in_size(values.jacobian), np.abs(values.z))
         feastol = self._ledger.settings.feastol
         return are_clearly_met(violations, found.reach[rows], terms[rows], feastol)
+
+    def _may_be_only_small(self) -> bool:
+        """Tell whether the value counts as zero by a guess that the rows' constants may refute."""
+        found, values, n = self._found, self._values, self._conic.n
+        at_own_size = float(found.terms[:n] @ (np.abs(values.z[:n]) / found.units[:n]))
+        if not may_be_only_small(self._point.value, self._scale, self._tol, at_own_size):
+            return False
+        constants = np.abs(values.rows - times(values.jacobian, values.z))
+        terms = times(in_size(values.jacobian), np.abs(values.z))
+        return not self._conic.encoder.is_curved and bool((constants > NOISE * terms).any())
 
     def _gain_if_convex(self) -> float:
         """The most that the residual can gain if H is diagonally dominant, and otherwise infinity.

@@ -49,7 +49,8 @@ class DualityGap:
     def value_scale(self) -> float:
         """F, to which gains are relative: |f|, unless that counts as zero."""
         model = self._model
-        return value_scale(model.form.point.value, model.tol, model.x, model.units, self._swing)
+        longest = np.minimum(model.units, model.room_above + model.room_below)
+        return value_scale(model.form.point.value, model.tol, model.x, longest, self._swing)
 
     @cached_property
     def allowance(self) -> float:

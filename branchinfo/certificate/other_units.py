@@ -18,7 +18,7 @@ from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.subproblem import resolved_lengths
 from branchinfo.certificate.ties import decides_all_ties
-from branchinfo.linearisation.relative_errors import IDLE, is_balanced
+from branchinfo.linearisation.relative_errors import IDLE, is_balanced, may_be_only_small
 
 #: Refined multipliers leave a slope of less than this share of its terms. A greater one may be a
 #: gentle slope that goes on for many units.
@@ -32,7 +32,9 @@ def lower_in_other_units(multipliers: Multipliers, merit: Merit) -> Point | None
     duality = multipliers.duality
     is_open = duality.gap > duality.allowance or not decides_all_ties(multipliers)
     lower = _in_shorter_units(multipliers, merit) if is_open else None
-    if lower is None and (is_open or not _needs_no_excuse(multipliers)):
+    if lower is None and (
+        is_open or _may_be_only_small(multipliers) or not _needs_no_excuse(multipliers)
+    ):
         lower = _in_natural_units(multipliers)
     return lower
 
@@ -42,6 +44,14 @@ def fails_in_natural_units(model: LocalModel) -> bool:
     if model.form.encoder.is_curved:  # Its slopes here are no coefficients.
         return False
     return not BranchTest(model.refocused(model.natural_units / model.units)).passed
+
+
+def _may_be_only_small(multipliers: Multipliers) -> bool:
+    """Tell whether a piecewise-linear model's value counts as zero by a guess at x's size."""
+    model, scale = multipliers.model, multipliers.duality.value_scale
+    at_own_size = float(multipliers.terms @ np.abs(model.x))
+    is_guessed = may_be_only_small(model.form.point.value, scale, model.tol, at_own_size)
+    return is_guessed and not model.form.encoder.is_curved
 
 
 def _needs_no_excuse(multipliers: Multipliers) -> bool:
@@ -90,4 +100,7 @@ def _in_natural_units(multipliers: Multipliers) -> Point | None:
     merit = Merit(test.multipliers)
     lower = search_branches(test, merit).lower
     scale = min(multipliers.duality.value_scale, test.multipliers.duality.value_scale)
+    if not model.form.encoder.is_curved:  # Multipliers that cancel must not widen the scale.
+        own = float(test.multipliers.model.objective_terms.sum())
+        scale = min(scale, max(own, abs(model.form.point.value)))
     return lower and merit.lowest([lower], model.tol * scale)

@@ -49,6 +49,8 @@ class EpigraphProgram(ConicProgram):
         self._ledger = ledger
         self.n, self.cones, self.triangle = form.n, form.cones, form.triangle
         self.has_constraints = bool(program.lbg.size)
+        #: By variable: the distance between its bounds.
+        self.spans = program.ubx - program.lbx
         limits = np.concatenate([*program.limits, [0.0]])
         self._offsets = -form.direction * limits[form.limit]
         self.outputs, self.sides, self.bounded = form.outputs, -form.coefficient, form.bounded

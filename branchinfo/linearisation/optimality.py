@@ -44,6 +44,7 @@ class _Program(Protocol):
     triangle: Triangle
     links: list[Link]
     has_constraints: bool
+    spans: Array
 
     def units(self, z: Array) -> Array: ...
 
@@ -114,7 +115,8 @@ class Optimality:
             shares = move / self.units[:n]
             return float(self.terms[:n] @ shares + self.bending[:n] @ shares**2)
 
-        return value_scale(value, tol, self._values.z[:n], self.units[:n], swing)
+        longest = np.minimum(self.units[:n], self._conic.spans)
+        return value_scale(value, tol, self._values.z[:n], longest, swing)
 
     def _looseness(self, weights: Array) -> tuple[Array, float]:
         """The duals times their rows' relative slacks, and the complementarity error."""

@@ -55,15 +55,26 @@ def slope_errors(residual: Array, terms: Array, scales: Array, contributed: Arra
 
 
 def value_scale(
-    value: float, tol: float, x: Array, units: Array, swing: Callable[[Array], float]
+    value: float, tol: float, x: Array, longest: Array, swing: Callable[[Array], float]
 ) -> float:
     """Return the size to which gains in the value are relative: |value|, unless it counts as zero.
 
     `swing` gives the change in the Lagrangian's terms over a move in x. The value counts as zero
     if it is within `tol` times the swing over a move by x's own size, and the scale is then the
-    swing over a unit move. Neither swing counts for more than 1. So the value of 1e-9 (1 + x**2)
-    is small, but never counts as zero.
+    swing over the `longest` move: a unit, or the span of the bounds if that is less. Neither swing
+    counts for more than 1. So the value of 1e-9 (1 + x**2) is small, but never counts as zero.
     """
     size = abs(value)
-    is_zero = size <= tol and size <= tol * min(swing(np.maximum(np.abs(x), LEAST_MOVE)), 1.0)
-    return min(swing(units), 1.0) if is_zero else size
+    if size > tol:
+        return size
+    own_move = np.minimum(np.maximum(np.abs(x), LEAST_MOVE), longest)
+    return size if size > tol * min(swing(own_move), 1.0) else min(swing(longest), 1.0)
+
+
+def may_be_only_small(value: float, scale: float, tol: float, at_own_size: float) -> bool:
+    """Tell whether a value counts as zero only because x was taken to move by `LEAST_MOVE`.
+
+    `at_own_size` is the change in the terms over a move by |x|. That guess is wrong if the
+    variables are far smaller by nature, which a piecewise-linear model's constants can tell.
+    """
+    return scale > abs(value) >= tol * at_own_size

@@ -53,6 +53,21 @@ def test_a_small_variable_does_not_make_a_small_objective_count_as_zero(unit):
     assert result.success and result.x / [unit, 1] == approx([1, 2], abs=0.03)
 
 
+def test_a_tiny_value_in_tiny_variables_does_not_count_as_zero():
+    # The two equations hold x0 and x3 at their bounds, so their multipliers can be of any size.
+    units = np.array([1e-7, 1e5, 1e4, 1e-8, 1e12])
+    rows = np.array([[0, 1, 2, -2, -2], [-3, -1, -2, -1, 2]]) / units
+    bounds = np.array([[-1, -3, 0, -1, -3], [5, 2, 3, np.inf, 1]]) * units
+    limits = {"bounds": bounds.T, "constraints": LinearConstraint(rows, [6, 0], [6, 0])}
+
+    def objective(x):
+        return 1e-7 * (np.array([0, -3, 1, -3, -2]) / units) @ x
+
+    assert not bi.certify(objective, np.array([-1, 2, 0, -1, -1]) * units, **limits).is_stationary
+    result = bi.minimize(objective, np.zeros(5), **limits)
+    assert result.success and result.fun == approx(-3e-7, rel=1e-5, abs=0)
+
+
 def test_natural_sizes_follow_the_units_and_pass_over_a_loose_bound():
     units = np.array([1e-9, 1.0, 1e12])
     rows = np.array([[1, 2, -1], [3, 0, 1], [1, -1, 0], [0, 2, 1]]) / units

@@ -35,6 +35,7 @@ def test_certify_agrees_with_the_enumeration_of_all_branches(seed):
 @example(328)  # The unit of a constant operator must not outweigh the objective's other terms,
 @example(6049)  # nor those of a constraint.
 @example(1087)  # Violations are weighed in the variables' own units.
+@example(1141252)  # A narrow box limits the move that tells whether a value counts as zero.
 @example(2392)  # A host takes rounding for a jump.
 @example(2443)  # A small row makes an infeasible program seem unbounded.
 def test_no_claim_about_a_program_in_random_units_is_wrong(seed):
