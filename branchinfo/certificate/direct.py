@@ -104,9 +104,12 @@ class DirectTest:
             return True
         rows = np.flatnonzero(form.source >= form.operators.row_count)
         violations = violations[form.source[rows] - form.operators.row_count]
-        terms = times(in_size(values.jacobian), np.abs(values.z))
+        slopes, sizes = in_size(values.jacobian), np.abs(values.z)
+        terms = times(slopes, sizes)
+        # An output's unit may be only a guess, so the reach counts its size instead.
+        reach = times(slopes, np.concatenate([found.units[: conic.n], sizes[conic.n :]]))
         feastol = self._ledger.settings.feastol
-        return are_clearly_met(violations, found.reach[rows], terms[rows], feastol)
+        return are_clearly_met(violations, reach[rows], terms[rows], feastol)
 
     def _may_be_only_small(self) -> bool:
         """Tell whether the value counts as zero by a guess that the rows' constants may refute."""
