@@ -114,12 +114,14 @@ class DirectTest:
     def _may_be_only_small(self) -> bool:
         """Tell whether the value counts as zero by a guess that the rows' constants may refute."""
         found, values, n = self._found, self._values, self._conic.n
+        if self._hessian.size or self._scale == abs(self._point.value):
+            return False
         at_own_size = float(found.terms[:n] @ (np.abs(values.z[:n]) / found.units[:n]))
         if not may_be_only_small(self._point.value, self._scale, self._tol, at_own_size):
             return False
         constants = np.abs(values.rows - times(values.jacobian, values.z))
         terms = times(in_size(values.jacobian), np.abs(values.z))
-        return not self._conic.encoder.is_curved and bool((constants > NOISE * terms).any())
+        return bool((constants > NOISE * terms).any())
 
     def _gain_if_convex(self) -> float:
         """The most that the residual can gain if H is diagonally dominant, and otherwise infinity.
