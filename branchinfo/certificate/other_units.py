@@ -25,18 +25,24 @@ from branchinfo.linearisation.relative_errors import IDLE, is_balanced, may_be_o
 CANCELLED = 1e-10
 #: Units that are within this factor of the usual ones would show nothing new.
 ALIKE = 30.0
+#: The same for the costly search among a curved model's ties, as its slopes suggest sizes only
+#: roughly, and that search resolves slopes far smaller than this.
+ROUGHLY_ALIKE = 1e3
 
 
 def lower_in_other_units(multipliers: Multipliers, merit: Merit) -> Point | None:
     """A lower point, which is sought if the multipliers leave room for one that no step found."""
     duality = multipliers.duality
-    is_open = duality.gap > duality.allowance or not decides_all_ties(multipliers)
-    lower = _in_shorter_units(multipliers, merit) if is_open else None
-    if lower is None and (
-        is_open or _may_be_only_small(multipliers) or not _needs_no_excuse(multipliers)
-    ):
-        lower = _in_natural_units(multipliers)
-    return lower
+    has_gap = duality.gap > duality.allowance
+    has_ties = not has_gap and not decides_all_ties(multipliers)
+    if (has_gap or has_ties) and (lower := _in_shorter_units(multipliers, merit)):
+        return lower
+    if has_gap or _may_be_only_small(multipliers) or not _needs_no_excuse(multipliers):
+        return _in_natural_units(multipliers, ALIKE)
+    if has_ties:
+        is_curved = multipliers.model.form.encoder.is_curved
+        return _in_natural_units(multipliers, ROUGHLY_ALIKE if is_curved else ALIKE)
+    return None
 
 
 def fails_in_natural_units(model: LocalModel) -> bool:
@@ -90,11 +96,11 @@ def _in_shorter_units(multipliers: Multipliers, merit: Merit) -> Point | None:
     return lower and merit.lowest([lower], threshold)
 
 
-def _in_natural_units(multipliers: Multipliers) -> Point | None:
-    """Search in the units that the coefficients and the bounds suggest."""
+def _in_natural_units(multipliers: Multipliers, alike: float) -> Point | None:
+    """Search in the units that the coefficients and the bounds suggest, unless they are `alike`."""
     model = multipliers.model
     lengths = model.natural_units / model.units
-    if lengths.max() < ALIKE and lengths.min() > 1 / ALIKE:
+    if lengths.max() < alike and lengths.min() > 1 / alike:
         return None
     test = BranchTest(model.refocused(lengths))
     merit = Merit(test.multipliers)

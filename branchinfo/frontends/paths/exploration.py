@@ -25,6 +25,9 @@ FEWEST_RUNS, MOST_RUNS = 8, 64
 CHEAP = 10_000
 #: A round with more decisions than this has too many leaves.
 DEEPEST = 24
+#: The arms of the first steered runs, repeated over the rounds. A count of the outcomes may matter
+#: only where all are alike, and alternating them tells each round's terms from its neighbours'.
+PATTERNS = ((0,), (1,), (0, 1))
 
 #: The outcomes in one round.
 Leaf = tuple[int, ...]
@@ -68,8 +71,8 @@ class Exploration:
         self.runs_with: list[int] = []
         self._known: dict[tuple[Any, ...], int] = {}
         self._enter(first)
-        for arm in (0, 1) if self.rounds else ():  # A count of the outcomes may matter only here.
-            self._enter(self._steered(arm))
+        for arms in PATTERNS if self.rounds else ():
+            self._enter(self._steered(arms))
         self.extend_to(min(max(CHEAP // len(first.nodes), FEWEST_RUNS), MOST_RUNS // 2))
 
     def extend_to(self, count: int) -> None:
@@ -81,8 +84,8 @@ class Exploration:
                 raise DependentError
             self._enter(self._steered())
 
-    def _steered(self, always: int | None = None) -> Recording:
-        """A run that `always` takes one arm, or else the arm with the least visited leaf."""
+    def _steered(self, arms: tuple[int, ...] = ()) -> Recording:
+        """Return a run whose rounds take these `arms` in turn, or else the least visited leaf."""
         index = 0
         sites = set[Hashable]()
         path = Leaf()
@@ -100,7 +103,7 @@ class Exploration:
             sites.add(last := site)
             no, yes = (self.rounds[index].least_visits((*path, arm)) for arm in (0, 1))
             arm = self._random.getrandbits(1) if no == yes else int(yes < no)
-            path += (arm if always is None else always,)
+            path += (arms[index % len(arms)] if arms else arm,)
             return path[-1]
 
         try:
