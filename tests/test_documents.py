@@ -23,8 +23,8 @@ from locations import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\S*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 RUN = [page for page in PAGES if re.search(r"^```(python|sh)$", page.read_text(), re.MULTILINE)]
-#: The programs in the manual of the first release, which must keep working. Never edit them.
-RELEASED = sorted((ROOT / "tests" / "data" / "first_manual").glob("*.md"))
+#: The programs in the manuals of the releases, which must keep working. Never edit them.
+RELEASED = sorted((ROOT / "tests" / "data").glob("*_manual/*.md"))
 WITH_DOCTESTS = [
     path
     for folder in ("branchinfo", "adapters")
@@ -45,7 +45,18 @@ def succeeds(*command):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-@pytest.mark.parametrize("page", RUN + RELEASED, ids=lambda page: f"{page.parent.name}/{page.name}")
+def distinct(pages):
+    """One page for each sequence of programs, as many have not changed since a release."""
+    by_programs = {}
+    for page in pages:
+        blocks = BLOCK.findall(page.read_text())
+        by_programs.setdefault(tuple(b for b in blocks if b[0] in ("python", "sh")), page)
+    return list(by_programs.values())
+
+
+@pytest.mark.parametrize(
+    "page", distinct(RUN + RELEASED), ids=lambda page: f"{page.parent.name}/{page.name}"
+)
 def test_code_blocks(page, scratch, monkeypatch):
     main = types.ModuleType("__main__")
     monkeypatch.setitem(sys.modules, "__main__", main)
