@@ -49,7 +49,7 @@ AGREED = 1e-6
 
 OWN_TEST = "the method's own test does not cover every branch that meets at x"
 _SURPASSED = "The answer is a local minimum, but a lower point was met on the way."
-_STRAYED = "The solver ended where rounding hides the slopes. x is a lower point that it met."
+_ROUNDED = "The solver ended where rounding hides the slopes. x is a lower point that it met."
 _REJECTED = "The solver's answer failed the stationarity test. x is the best point that it met."
 _INFEASIBLE = "The method ended at an infeasible point."
 #: The statuses whose point is judged. Any other, such as a limit, ends the stage as it is.
@@ -160,7 +160,7 @@ class Gate:
             outcome = Outcome(Status.STALLED, point, message=_INFEASIBLE)
             return Verdict(outcome, row_units=found.row_units)
         if found.doubt == UNRESOLVED and self._is_surpassed(point):
-            return Verdict(Outcome(Status.STALLED, run.best, message=_STRAYED), strayed=True)
+            return Verdict(Outcome(Status.STALLED, run.best, message=_ROUNDED))
         if found.is_stationary:
             return Verdict(Outcome(Status.CONVERGED, point, found.stationarity), found)
         if found.jumps:

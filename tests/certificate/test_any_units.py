@@ -12,6 +12,8 @@ from branchinfo.frontends.dispatch import describe
 from branchinfo.frontends.program import Program
 from branchinfo.linearisation.natural_sizes import natural_sizes
 from branchinfo.linearisation.piecewise import Piecewise
+from branchinfo.solving.running import run_stage
+from branchinfo.solving.stage import Stage
 
 UNITS = [1e-9, 1e-3, 1e6, 1e9, 1e12]
 
@@ -187,3 +189,7 @@ def test_a_host_that_ends_where_rounding_hides_the_slopes_has_no_success():
     result = bi.minimize(problem.model, problem.x0, method=Astray())
     assert result.status == bi.Status.STALLED
     assert result.x == approx(problem.x0)
+
+    program = Program.of(describe(problem.model, problem.x0))
+    ending = run_stage(Stage("astray", Astray(), is_tentative=True), program, Ledger(Settings()))
+    assert ending.restart == approx(problem.x0)  # A later stage must not go on from far away.
