@@ -49,8 +49,8 @@ class DualityGap:
     def value_scale(self) -> float:
         """F, to which gains are relative: |f|, unless that counts as zero."""
         model = self._model
-        longest = np.minimum(model.units, model.room_above + model.room_below)
-        return value_scale(model.form.point.value, model.tol, model.x, longest, self._swing)
+        value = model.form.point.value
+        return value_scale(value, model.tol, model.x, model.longest_moves, self._swing)
 
     @cached_property
     def allowance(self) -> float:

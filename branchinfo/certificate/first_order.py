@@ -54,11 +54,9 @@ class BranchTest:
         return merit.lowest(trials, threshold)
 
     def _find_multipliers(self, model: LocalModel, hint: Hint | None) -> None:
-        self._model, self._proximal, self._newton = (
-            model,
-            list[ModelMinimiser](),
-            list[ModelMinimiser](),
-        )
+        self._model = model
+        self._proximal: list[ModelMinimiser] = []
+        self._newton: list[ModelMinimiser] = []
         # A hint that only just passes is dropped, so that it cannot change the verdict.
         if hint is not None and hint.weights is not None:
             self.multipliers = self._improved(Multipliers(model, hint.weights, hint.step))

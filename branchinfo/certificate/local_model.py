@@ -27,7 +27,7 @@ from branchinfo.certificate.walls import walls_at
 from branchinfo.encoding.operators import Kind
 from branchinfo.frontends.program import Program
 from branchinfo.linearisation.generic import generic
-from branchinfo.linearisation.natural_sizes import natural_sizes
+from branchinfo.linearisation.natural_sizes import natural_units
 from branchinfo.linearisation.piecewise import Piecewise
 
 #: A row or a bound may carry a multiplier within this relative distance, and secants span it.
@@ -113,7 +113,12 @@ class LocalModel:
     @cached_property
     def natural_units(self) -> Array:
         """By variable: |x_k|, or the size that its coefficients and bounds suggest if greater."""
-        return np.maximum(np.abs(self.x), natural_sizes(self.form, self.program))
+        return natural_units(self.form, self.program)
+
+    @property
+    def longest_moves(self) -> Array:
+        """By variable: its unit, or the distance between its bounds if that is less."""
+        return np.minimum(self.units, self.room_above + self.room_below)
 
     @cached_property
     def row_scales(self) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, Mask
+from branchinfo.base.patterns import rows_of
 from branchinfo.encoding.codes import reachable
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.monotonicity import Monotonicity, monotonicity
@@ -83,7 +84,7 @@ def picking(columns: Indices, size: int) -> sparse.csr_matrix:
 def equilibrated(matrix: sparse.spmatrix) -> tuple[sparse.csr_matrix, Array]:
     """Return the matrix with each row divided by its largest entry, and those divisors."""
     matrix = matrix.tocsr(copy=True)
-    row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    row = rows_of(matrix)
     divisors = np.zeros(matrix.shape[0])
     np.maximum.at(divisors, row, np.abs(matrix.data))
     divisors[divisors == 0] = 1.0

@@ -60,4 +60,4 @@ def _moves(multipliers: Multipliers) -> Array:
     np.minimum.at(gentlest, jacobian.indices[sizes > 0], sizes[sizes > 0])
     gentlest = np.minimum(gentlest[: model.n], multipliers.terms)
     enough = np.maximum(RESOLVED * duality.value_scale / gentlest, np.abs(model.x))
-    return np.fmin(enough, np.minimum(model.units, model.room_above + model.room_below))
+    return np.fmin(enough, model.longest_moves)

@@ -29,11 +29,11 @@ def are_clearly_met(violations: Array, reach: Array, terms: Array, feastol: floa
 def unmet_row_units(model: LocalModel) -> Array | None:
     """The constraints' units if a violation is too large in them, and otherwise None."""
     form, program, feastol = model.form, model.program, model.ledger.settings.feastol
+    if program.row_units is not None:  # They were found before, and the point is feasible in them.
+        return None
     violations = program.violations(form.point)
     first = form.operators.row_count
     terms = (form.magnitudes @ np.abs(form.z))[first:]
-    if program.row_units is not None:  # They were found before, and the point is feasible in them.
-        return None
     if are_clearly_met(violations, form.reach[first:], terms, feastol):
         return None
     sizes = np.maximum(np.abs(program.lbx), np.abs(program.ubx))

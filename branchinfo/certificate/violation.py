@@ -11,7 +11,7 @@ from branchinfo.base.ledger import Ledger
 from branchinfo.certificate.verdict import UNRESOLVED, Certificate, examine
 from branchinfo.encoding.penalised import violation_encoder
 from branchinfo.frontends.program import Program
-from branchinfo.linearisation.natural_sizes import natural_sizes
+from branchinfo.linearisation.natural_sizes import natural_units
 from branchinfo.linearisation.piecewise import Piecewise
 
 #: A constraint is measured in its slope, but in no less than this share of its violation.
@@ -30,8 +30,7 @@ def least_violation(program: Program, point: Point, ledger: Ledger) -> Program:
     violations = program.violations(point)
     form = Piecewise(ledger, graph, graph.evaluate(point.x))
     if graph.has_linear_rows:
-        sizes = np.maximum(np.abs(point.x), natural_sizes(form, program))
-        form = form.rescaled(sizes / form.units[: form.n])
+        form = form.rescaled(natural_units(form, program) / form.units[: form.n])
     units = np.maximum(form.reach[graph.operators.row_count :], LEAST_UNIT * violations)
     weights = 1 / np.where(units > 0, units, units.max())
     encoder = violation_encoder(graph, program.lbg, program.ubg, weights / (weights @ violations))

@@ -58,7 +58,7 @@ class SmoothGraph(Derivatives):
 
     def first_order(self, z: Array, p: Array) -> FirstOrder:
         record = self._first_order(z, p)
-        (count, size) = self.shape
+        count, size = self.shape
         ends = 1 + count, 1 + count + size
         return FirstOrder(
             record.item(0), record[1 : ends[0]], record[ends[0] : ends[1]], record[ends[1] :]

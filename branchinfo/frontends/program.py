@@ -143,7 +143,7 @@ class Program:
         g = point.constraints
         if g is None:
             g = self.graph.evaluate(point.x).constraints if self.lbg.size else self.lbg
-        (lower, upper) = self.limits
+        lower, upper = self.limits
         values = np.concatenate([g[: self.lbg.size], point.x])
         if np.count_nonzero(np.isfinite(values[: self.lbg.size])) < self.lbg.size:
             return math.inf

@@ -94,7 +94,7 @@ class DataLinks:
         for first, first_raw, matrix in self._equations:
             own = np.flatnonzero((rows >= first) & (rows < first + matrix.shape[0]))
             is_plain[own] = False
-            (row, at) = entries_in(matrix, rows[own] - first)
+            row, at = entries_in(matrix, rows[own] - first)
             parts.append((own[row], first_raw + matrix.indices[at], matrix.data[at]))
         parts.append((which[is_plain], raw[is_plain], factors[is_plain]))
         which, raw, factors = map(np.concatenate, zip(*parts, strict=True))

@@ -40,6 +40,11 @@ PRIOR = 1e-6
 ACCURACY, ITERATIONS = 1e-6, 200
 
 
+def natural_units(form: Piecewise, program: Program) -> Array:
+    """Return by variable |x_k|, or the size that its coefficients and bounds suggest if greater."""
+    return np.maximum(np.abs(form.x), natural_sizes(form, program))
+
+
 def natural_sizes(form: Piecewise, program: Program) -> Array:
     """The sizes s_k of the variables, from the linearisation at a point."""
     first, second, logarithms = _ratios(form, program)

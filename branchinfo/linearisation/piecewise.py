@@ -12,7 +12,7 @@ from scipy import sparse
 from branchinfo.base.arrays import Array, Indices, Mask, with_entries
 from branchinfo.base.encoder import Encoder, Point
 from branchinfo.base.ledger import Ledger
-from branchinfo.base.patterns import added_up
+from branchinfo.base.patterns import added_up, rows_of
 from branchinfo.base.reach import units_and_reach
 from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint
 from branchinfo.encoding.operators import RUNNING_SUM, Kind
@@ -281,7 +281,7 @@ class Piecewise:
         jacobian = self.raw.jacobian
         finite = np.isfinite(jacobian.data)
         if not (usable.all() and finite.all()):
-            row = np.repeat(np.arange(usable.size), np.diff(jacobian.indptr))
+            row = rows_of(jacobian)
             usable[row[~finite]] = False
             jacobian.data[~usable[row]] = 0.0
         return usable

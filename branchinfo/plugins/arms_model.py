@@ -153,7 +153,7 @@ class ArmsModel(LinearModel):
 
     def joint_branch(self, shares: Array) -> tuple[float, Array]:
         weights = self._weights(shares)
-        (row, column, source) = self._in_x
+        row, column, source = self._in_x
         gradient = np.bincount(column, self._entries[source] * weights[row], self._n)
         return self.centre.value + float(weights @ self._offsets), gradient + self._slopes[
             : self._n

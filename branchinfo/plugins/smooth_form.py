@@ -230,7 +230,7 @@ def _with_every_output(run: ProgramRun, start: Point) -> EpigraphProgram:
     form = EpigraphForm(compiled, graph, treatments, Limited.of(*model.limits), structured=False)
     # The host counts its calls in the run's ledger, so they must not be counted there again.
     uncounted = Ledger(Settings())
-    # With the products' rounding, Ipopt drifts to 1e15 along the flat direction of TR48.
+    # The products' rounding gives a flat direction a slope, along which Ipopt would drift away.
     return EpigraphProgram(form, model, uncounted, start, by_products=False)
 
 

@@ -40,7 +40,7 @@ def performance_profile(
 
     Parameters
     ----------
-    study : Scores
+    study : Study
     cost : str
         "seconds", "evaluations", "nfev", "njev", "ngrad", "njac" or "nhess".
     figure : matplotlib.figure.Figure, optional
@@ -70,7 +70,7 @@ def data_profile(study: Scores, *, figure: Figure | None = None) -> Figure:
 
     Parameters
     ----------
-    study : Scores
+    study : Study
     figure : matplotlib.figure.Figure, optional
         The figure to draw in, by default a new one.
 
@@ -97,7 +97,7 @@ def gap(
 
     Parameters
     ----------
-    source : Scores or Result
+    source : Study or Result
     optimum : float, optional
         What a single result's gap is to, by default its own final value.
     figure : matplotlib.figure.Figure, optional
@@ -147,7 +147,7 @@ def branches(source: Scores | Result, *, figure: Figure | None = None) -> Figure
 
     Parameters
     ----------
-    source : Scores or Result
+    source : Study or Result
     figure : matplotlib.figure.Figure, optional
         The figure to draw in, by default a new one.
 
@@ -187,7 +187,7 @@ def time_split(source: Scores | Result, *, figure: Figure | None = None) -> Figu
 
     Parameters
     ----------
-    source : Scores or Result
+    source : Study or Result
     figure : matplotlib.figure.Figure, optional
         The figure to draw in, by default a new one.
 

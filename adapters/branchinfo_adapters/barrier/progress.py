@@ -115,7 +115,7 @@ class Progress:
         return model.maxcv(point) <= self._run.ledger.settings.feastol
 
     def _errors(self, newton: Newton, point: Point, most_complementarity: float) -> _Errors:
-        (values, _, duals) = newton.iterate
+        values, _, duals = newton.iterate
         allowed = ERROR * self._tol
         found = self._program.optimality(values, duals, newton.hessian)
         complementarity = found.complementarity

@@ -168,8 +168,8 @@ def _logsumexp(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     """By CasADi's own operation, as the usual stable form has kinks that only cancel."""
 
     def rule(table: Traced) -> Traced:
-        (entries, facts) = column_of(table)
-        (rows, width) = table.shape
+        entries, facts = column_of(table)
+        rows, width = table.shape
         row = ca.MX.sym("row", width)
         each = ca.Function("logsumexp", [row], [ca.logsumexp(row)]).map(rows)
         return Traced.of(

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.patterns import rows_of
 from branchinfo.plugins.operator_model.curvature import Curvature
 from branchinfo.plugins.operator_model.upper_model import UpperModel
 from branchinfo.program_run import ProgramRun
@@ -186,7 +187,7 @@ class Subproblem:
 
     def _hessian(self, curvature: sparse.csr_matrix) -> sparse.csc_matrix:
         scale, n = self._scale, self._run.n
-        row = self._curved[np.repeat(np.arange(curvature.shape[0]), np.diff(curvature.indptr))]
+        row = self._curved[rows_of(curvature)]
         column, own = self._curved[curvature.indices], np.arange(n)
         values = np.concatenate(
             [curvature.data * scale[row] * scale[column] / self._gain, self._held]
