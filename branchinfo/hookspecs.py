@@ -109,11 +109,11 @@ class SolveHooks:
         """
 
     @hookspec(firstresult=True)
-    def conic_program(self, run: Run, start: Point, structured: bool) -> ConicProgram | None:
+    def conic_program(self, run: Run, start: Point, structured: bool, homotopy: bool) -> ConicProgram | None:
         """A conic program for a Newton host, in place of the model as written. First answer.
 
         Unless it is to be `structured`, the program has no second-order cones, and its Jacobian
-        holds all of its data.
+        holds all of its data. If the host can follow a `homotopy`, the program may have one.
         """
 
     @hookspec

@@ -36,11 +36,11 @@ class ProgramRun(Run):
         self._horizon = Horizon(self._original, start, self.ledger)
         super().begin(start)
 
-    def conic_program(self, start: Point, structured: bool) -> ConicProgram | None:
+    def conic_program(self, start: Point, structured: bool, homotopy: bool = False) -> ConicProgram | None:
         """Return the plugins' conic program, or else the model's with every operator followed."""
         if not math.isfinite(start.value):
             return None
-        found = self.hook.conic_program(run=self, start=start, structured=structured)
+        found = self.hook.conic_program(run=self, start=start, structured=structured, homotopy=homotopy)
         return found or conic_program(self.program, self.ledger, start, False, structured)
 
     def _check_runaway(self) -> None:

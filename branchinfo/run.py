@@ -70,10 +70,6 @@ class Model(Protocol):
         """For a warm start: those of the constraints, and then of the bounds."""
 
     @property
-    def disjunctions(self) -> Mask | None:
-        """The constraints that only choose among branches, which a conic program leaves out."""
-
-    @property
     def is_constrained(self) -> bool:
         """Whether any bound or constraint is finite."""
 
@@ -181,7 +177,7 @@ class Run(ABC):
         return self.ledger.differentiate(derivative, *arguments)
 
     @abstractmethod
-    def conic_program(self, start: Point, structured: bool) -> ConicProgram | None:
+    def conic_program(self, start: Point, structured: bool, homotopy: bool = False) -> ConicProgram | None:
         """The plugins' conic program, or the model's own. None if it has no second derivatives."""
 
     def solving_qp(self) -> AbstractContextManager[None]:

@@ -20,14 +20,19 @@ from branchinfo.base.encoder import Point
 from branchinfo.host import Host, Outcome
 from branchinfo.result import Status
 from branchinfo.run import Run
-from branchinfo.subproblems.conic import ConicProgram, Values
-from branchinfo_adapters.barrier.progress import FAR, has_run_away
+from branchinfo.subproblems.conic import ConicProgram, Homotopy, Values
+from branchinfo_adapters.barrier.progress import FAR, VIOLATION, has_run_away
 from branchinfo_adapters.barrier.start import PUSH, inside
 
 #: The verdict is ours, so Ipopt stays within the true bounds, and is asked for more than usual.
 DEFAULTS = {"print_level": 0, "sb": "yes", "tol": 1e-10, "bound_relax_factor": 0.0}
 #: The most iterations on a smooth program, and on one with kinks, where Ipopt may never end.
 ITERATIONS, ITERATIONS_WITH_KINKS = 3000, 100
+#: Each level of a homotopy is solved afresh from the last, as in Scholtes' method. Its degenerate
+#: constraints suit the adaptive barrier parameter.
+ON_A_HOMOTOPY = {"mu_strategy": "adaptive", "tol": 1e-8, "max_iter": 500}
+#: The levels are this factor apart. They end here if none is feasible, or after so many failures.
+CUT, LEAST, FAILURES = 0.1, 1e-13, 3
 _QUIET = {
     "print_time": False,
     "show_eval_warnings": False,
@@ -57,17 +62,19 @@ class CasadiIpopt(Host):
 
     def solve(self, run: Run, start: Point) -> Outcome:
         start = inside(run, start, PUSH)
-        program = run.conic_program(start, structured=False)
+        program = run.conic_program(start, structured=False, homotopy=True)
         if program is None:
             return Outcome(Status.FAILED, message="Ipopt needs second derivatives at the start.")
         if program.is_piecewise_linear:
             return Outcome(Status.FAILED, message="Some kinks are in no convex position.")
         most = ITERATIONS_WITH_KINKS if program.has_kinks else ITERATIONS
         far = FAR * max(np.abs(program.z_at(start)).max(), 1.0)
-        solve = _Solve(run, program)
-        status, z, duals = solve(
-            start, DEFAULTS | {"max_iter": most, "diverging_iterates_tol": far} | dict(self.ipopt)
-        )
+        options = DEFAULTS | {"max_iter": most, "diverging_iterates_tol": far}
+        if program.homotopy is None:
+            status, z, duals = _Solve(run, program, options | dict(self.ipopt))(program.z_at(start))
+        else:
+            solve = _Solve(run, program, options | ON_A_HOMOTOPY | dict(self.ipopt))
+            status, z, duals = solve.along(program.homotopy, program.z_at(start))
         point = run.evaluate(z[: run.n].clip(run.program.lbx, run.program.ubx))
         is_usable = run.program.is_feasible(point, run.ledger.settings.feastol)
         is_usable |= status in _ANSWERS and math.isfinite(point.value)
@@ -79,7 +86,7 @@ class CasadiIpopt(Host):
 class _Solve:
     """One run of Ipopt. An exception is held until Ipopt has been told to stop."""
 
-    def __init__(self, run: Run, program: ConicProgram) -> None:
+    def __init__(self, run: Run, program: ConicProgram, options: Mapping[str, Any]) -> None:
         self._run, self._program, self._last = run, program, program.first
         self._raised: BaseException | None = None
         self._callbacks: list[_Callback] = []
@@ -91,27 +98,37 @@ class _Solve:
             (np.arange(1, jacobian.nnz + 1), jacobian.indices, jacobian.indptr), jacobian.shape
         )
         self._jacobian = places[self._rows].tocsc()
+        self._ipopt = self._solver(program.first.z.size, options)
 
-    def __call__(self, start: Point, options: Mapping[str, Any]) -> tuple[str, Array, Array]:
-        """Ipopt's status, z and the duals."""
+    def __call__(self, z: Array) -> tuple[str, Array, Array]:
+        """Solve from `z`, and return Ipopt's status, its z and the duals."""
         program, model = self._program, self._run.program
-        z = self._program.z_at(start)
-        free = np.full(z.size - program.n, np.inf)
-        solver = self._solver(z.size, options)
-        found = solver(
-            x0=z,
-            lbx=np.r_[model.lbx, -free],
-            ubx=np.r_[model.ubx, free],
-            lbg=np.where(self._rows < program.cones.size, -np.inf, 0.0),
-            ubg=0.0,
-        )
+        self._has_started = False
+        self._last = program.evaluate(z)
+        lower, upper = np.full((2, z.size), [[-np.inf], [np.inf]])
+        of_signs = np.flatnonzero(program.bounded >= program.n)
+        lower[program.bounded[of_signs]] = 0.0
+        lower[: program.n], upper[: program.n] = model.lbx, model.ubx
+        lbg = np.where(self._rows < program.cones.size, -np.inf, 0.0)
+        found = self._ipopt(x0=z, lbx=lower, ubx=upper, lbg=lbg, ubg=0.0)
         if self._raised:
             raise self._raised
         z, of_bounds, of_rows = (found[key].full().ravel() for key in ("x", "lam_x", "lam_g"))
         duals = program.duals_of(np.r_[np.zeros(model.lbg.size), of_bounds[: program.n]])
         duals[self._rows] = of_rows
         np.maximum(duals[: program.cones.size], 0.0, out=duals[: program.cones.size])
-        return solver.stats()["return_status"], z, duals
+        return self._ipopt.stats()["return_status"], z, duals
+
+    def along(self, homotopy: Homotopy, z: Array) -> tuple[str, Array, Array]:
+        """Solve one level after another, until the model's own constraints hold at an answer."""
+        run, failures = self._run, 0
+        while True:
+            status, z, _ = found = self(z)
+            failures += status not in _ANSWERS
+            is_met = run.program.maxcv(run.centre) <= VIOLATION * run.ledger.settings.feastol
+            if is_met or failures == FAILURES or homotopy.remaining < LEAST:
+                return found
+            homotopy.remaining *= CUT
 
     def _solver(self, n: int, options: Mapping[str, Any]) -> ca.Function:
         m, rows, at = self._rows.size, self._rows, self._at

@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from branchinfo.base.arrays import Indices
+from branchinfo.encoding.guards import truth
 from branchinfo.encoding.lifting import Lifter
 from branchinfo.encoding.operations import SIGNED, SWITCHES, Dependence
 
@@ -31,9 +32,13 @@ def lift_elementwise(
         condition, then, otherwise = [*operands, ca.MX.zeros(operands[0].shape)][:3]
         if continuous:
             return lifter.select(condition, dependences[0], then, otherwise)
+        if lifter.fuzzy:
+            return truth(condition) * then + (1 - truth(condition)) * otherwise
         return ca.if_else(condition, then, otherwise)
     if operation == SIGNED:
         sign, value = operands
+        if lifter.fuzzy:
+            return lifter.select((1 + sign) / 2, Dependence.STEPPED, value, -value)
         return lifter.select(sign > 0, Dependence.STEPPED, value, -ca.fabs(sign) * value)
     if continuous and operation == ca.OP_FABS:
         return lifter.absolute(*operands)

@@ -31,7 +31,15 @@ class CompiledGraph:
         #: The epigraph forms that solves have made, by what they depend on. None has no Hessian.
         self.forms: dict[bytes, Any] = {}
         #: The last graph that was made from this one by reading complementarity, and its key.
-        self.with_minima: tuple[bytes, Any] = (b"", None)
+        self.with_minima: tuple[Any, Any] = (None, None)
+        #: The constraints that are sums of products, and which were looked at.
+        self.products: tuple[bytes, Any] = (b"", None)
+
+    @property
+    def scalar_function(self) -> ca.Function | None:
+        """The graph as it was given, if that was in SX."""
+        graph = self._graph
+        return graph if isinstance(graph, ca.Function) and graph.is_a("SXFunction") else None
 
     def objective(self) -> ca.Function:
         """The graph without its constraints."""
@@ -42,6 +50,11 @@ class CompiledGraph:
     def guarded(self) -> Lifted:
         """The same operators in a graph with finite derivatives; built if one ever is not."""
         return Lifted(self._graph, guarded=True)
+
+    @cached_property
+    def fuzzy(self) -> Lifted:
+        """The same in a graph whose switches can be smoothed. Both arms of an `if_else` then count."""
+        return Lifted(self._graph, guarded=True, fuzzy=True)
 
     @cached_property
     def codes(self) -> CodeBook:

@@ -107,7 +107,7 @@ class GraphEncoder(Encoder):
         f, g = lifted.closed([lifted.f, lifted.g])
         return lifted.x, lifted.p, f, g
 
-    def of(self, x: ca.MX, p: ca.MX, f: ca.MX, g: ca.MX) -> "GraphEncoder":
+    def of(self, x: Any, p: Any, f: Any, g: Any) -> "GraphEncoder":
         """Return the encoder of other expressions, with the same values of the parameters."""
         return GraphEncoder(CompiledGraph(ca.Function("model", [x, p], [f, g])), self.p)
 
@@ -202,13 +202,13 @@ class GraphEncoder(Encoder):
         """`hessian` @ v, with the condition number of a data matrix and not with its square."""
         return self._derivatives.hessian_times(self._z(point), self.p, self._weights(weights), v)
 
-    def first_order(self, graph: Derivatives, z: Array) -> FirstOrder:
-        """Evaluate a smooth form of the model."""
-        return graph.first_order(z, self.p)
+    def first_order(self, graph: Derivatives, z: Array, widths: Array | None = None) -> FirstOrder:
+        """Evaluate a smooth form of the model, with its `widths` if it takes any."""
+        return graph.first_order(z, self.p if widths is None else np.append(self.p, widths))
 
-    def second_order(self, graph: Derivatives, z: Array, weights: Array) -> Array:
+    def second_order(self, graph: Derivatives, z: Array, weights: Array, widths: Array | None = None) -> Array:
         """The entries of its Hessian."""
-        return graph.second_order(z, self.p, weights)
+        return graph.second_order(z, self.p if widths is None else np.append(self.p, widths), weights)
 
     def rows_at(self, z: Array) -> Array:
         """The rows and constraints where y need not be what the operators make of x."""

@@ -48,3 +48,16 @@ GUARDS: dict[int, Callable[..., list[ca.MX]]] = {
     **dict.fromkeys([ca.OP_ASIN, ca.OP_ACOS, ca.OP_ATANH, ca.OP_ERFINV], _unit),
     **dict.fromkeys([ca.OP_EXP, ca.OP_EXPM1, ca.OP_SINH, ca.OP_COSH], _bounded),
 }
+
+
+def truth(condition: ca.MX) -> ca.MX:
+    """Return how far a condition holds: itself if it is between 0 and 1, and else 0 or 1."""
+    return ca.if_else(ca.logic_and(condition > 0, condition < 1), condition, condition != 0)
+
+
+#: By logical operation: its result for such truths, as for the chances of independent events.
+FUZZY_LOGIC: dict[int, Callable[..., ca.MX]] = {
+    ca.OP_NOT: lambda u: 1 - u,
+    ca.OP_AND: lambda u, v: u * v,
+    ca.OP_OR: lambda u, v: u + v - u * v,
+}

@@ -106,8 +106,10 @@ class Inliner:
         return [Value(shielded(result), level) for result in results]
 
     def _table(self, function: ca.Function) -> ca.Function | None:
+        """Return a table, or a map of one, as hinges that are one block for each axis."""
         if hash(function) not in self._tables:
-            self._tables[hash(function)] = function, as_hinges(function)
+            body = function.get_function("f") if function.is_a("Map") else function
+            self._tables[hash(function)] = function, as_hinges(body, _uses(function, body))
         return self._tables[hash(function)][1]
 
     def _open(self, function: ca.Function, arguments: Sequence[Value]) -> list[Value]:

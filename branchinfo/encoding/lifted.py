@@ -26,10 +26,10 @@ from branchinfo.encoding.smooth_part import FEW_SCALARS
 class Lifted:
     """Each function is built at its first use, and serves every branch and parameter value."""
 
-    def __init__(self, graph: ca.Function | ScalarGraph, guarded: bool = False) -> None:
+    def __init__(self, graph: ca.Function | ScalarGraph, guarded: bool = False, fuzzy: bool = False) -> None:
         n, n_p = graph.input_sizes if isinstance(graph, ScalarGraph) else map(graph.nnz_in, (0, 1))
         self.x, self.p = ca.MX.sym("x", n), ca.MX.sym("p", n_p)
-        self.lifter = Lifter(guarded)
+        self.lifter = Lifter(guarded, fuzzy)
         has_nothing_to_lift = is_plain(graph)
         #: The graph itself, if it is small and has nothing to lift.
         self._unchanged: Any = graph if has_nothing_to_lift and not guarded else None
@@ -124,7 +124,10 @@ class Lifted:
         return _as_quadratic(self._with_all_variables) or self.smooth
 
     def derivatives_in(self, is_variable: Mask) -> Derivatives:
-        """The same in x and these outputs alone. A block that has none of them gives no rows."""
+        """The same in x and these outputs alone. A block that has none of them gives no rows.
+
+        In a fuzzy graph the other outputs are smoothed, and p is followed by each operator's width.
+        """
         if is_variable.all():
             return self.derivatives
         return SmoothGraph(self._with_variables(is_variable))
@@ -140,21 +143,25 @@ class Lifted:
         rows = []
         symbols = []
         outputs = []
+        widths = ca.MX.sym("width", is_variable.size if self.lifter.fuzzy else 0)
         start = 0
         for block in clocked(self.blocks):
-            own = is_variable[start : (start := start + block.shape.size)]
+            span = slice(start, start := start + block.shape.size)
+            own = is_variable[span]
             if own.any():
                 variables.append(block.symbol if own.all() else ca.MX.sym("y", int(own.sum())))
                 rows.append(block.rows if block.operand is None else block.operand)
             if not own.all():
                 places = np.where(own, own.size + own.cumsum() - 1, np.arange(own.size))
-                both = ca.vertcat(block.output, variables[-1]) if own.any() else block.output
+                is_smoothed = block.smoothed and self.lifter.fuzzy
+                output = block.smoothed(widths[span]) if is_smoothed else block.output  # type: ignore[misc]
+                both = ca.vertcat(output, variables[-1]) if own.any() else output
                 symbols.append(block.symbol)
                 outputs.append(take(both, places))
         results = [self.f, stacked([*rows, self.g])]
         if symbols:
             results = ca.substitute_inplace(symbols, outputs, results, False)[1]
-        return self._function([stacked(variables), self.p], results)
+        return self._function([stacked(variables), stacked([self.p, widths])], results)
 
     @cached_property
     def hessian_times(self) -> Buffered:

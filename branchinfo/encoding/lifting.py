@@ -17,7 +17,7 @@ from scipy import sparse
 
 from branchinfo.base.arrays import Array
 from branchinfo.encoding.data_products import DataProduct
-from branchinfo.encoding.guards import GUARDS, TINY
+from branchinfo.encoding.guards import FUZZY_LOGIC, GUARDS, TINY, truth
 from branchinfo.encoding.operations import NAMES, SWITCHES, UNENCODED, Dependence
 from branchinfo.encoding.operators import RUNNING_SUM, BlockShape, Kind
 from branchinfo.encoding.orders import Order
@@ -39,6 +39,8 @@ class Block:
     choice: Callable[[], ca.MX] | None = None
     #: The output with the arm given.
     selected: Callable[[ca.MX], ca.MX] | None = None
+    #: The output as a smooth function, given a width. `linearisation.tournaments` smooths maxima.
+    smoothed: Callable[[ca.MX], ca.MX] | None = None
     #: For a link: rows = matrix @ operand, so that CasADi never differentiates the product.
     matrix: Array | sparse.csr_matrix | None = None
     operand: ca.MX | None = None
@@ -53,10 +55,14 @@ class Ordered(NamedTuple):
 
 
 class Lifter:
-    """Collects the blocks of one graph. All operands are dense columns."""
+    """Collects the blocks of one graph. All operands are dense columns.
 
-    def __init__(self, guarded: bool = False) -> None:
+    A `fuzzy` graph is one whose conditions may be between 0 and 1, as those of smoothed switches are.
+    """
+
+    def __init__(self, guarded: bool = False, fuzzy: bool = False) -> None:
         self.guarded = guarded
+        self.fuzzy = fuzzy
         self.blocks: list[Block] = []
         self._makes_links = True
         self.orders: list[Ordered] = []
@@ -81,6 +87,8 @@ class Lifter:
         """An operation that stays in the graph, guarded if that was asked for."""
         self.hides_kinks |= operation in UNENCODED
         self.note_root(operation, operands)
+        if self.fuzzy and operation in FUZZY_LOGIC:
+            return FUZZY_LOGIC[operation](*map(truth, operands))
         result = build(*operands)
         if self.guarded and operation in GUARDS:
             self.hazards.append((NAMES[operation], operands, result))
@@ -148,8 +156,13 @@ class Lifter:
         def selected(arm: ca.MX) -> ca.MX:
             return below * (arm == 0) + above * (arm == 1) + at * (arm == 2)
 
+        def smoothed(width: ca.MX) -> ca.MX:
+            if below == above:  # An equality holds on too thin a set to be smoothed.
+                return output
+            return below + (above - below) * (1 + ca.tanh(row / (2 * width))) / 2
+
         shape = BlockShape(Kind.SWITCH, name, row.numel(), 1)
-        symbol = self._add(shape, row, output, choice=choice, selected=selected)
+        symbol = self._add(shape, row, output, choice=choice, selected=selected, smoothed=smoothed)
         return symbol
 
     def select(self, condition: ca.MX, dependence: int, then: ca.MX, otherwise: ca.MX) -> ca.MX:
@@ -159,7 +172,12 @@ class Lifter:
         rows = ca.vertcat(otherwise, then, condition)
         output = ca.if_else(condition, then, otherwise)
         shape = BlockShape(Kind.SELECT, "if_else", then.numel(), 3)
-        return self._add(shape, rows, output, choice=lambda: condition != 0)
+
+        def smoothed(_: ca.MX) -> ca.MX:
+            share = truth(condition)
+            return share * then + (1 - share) * otherwise
+
+        return self._add(shape, rows, output, choice=lambda: condition != 0, smoothed=smoothed)
 
     def copysign(self, size: ca.MX, sign: ca.MX, dependences: Sequence[int]) -> ca.MX:
         """|size| with the sign of `sign`."""
@@ -175,7 +193,8 @@ class Lifter:
             return self.absolute(rows)
         squares = ca.sum2(ca.reshape(rows, size, width) ** 2)
         output = ca.sqrt(squares + TINY**2 if self.guarded else squares)
-        return self._add(BlockShape(Kind.NORM, "norm_2", size, width), rows, output)
+        shape = BlockShape(Kind.NORM, "norm_2", size, width)
+        return self._add(shape, rows, output, smoothed=lambda blur: ca.sqrt(squares + blur**2))
 
     def link(self, matrix: Array | sparse.csr_matrix, operand: ca.MX, product: ca.MX) -> ca.MX:
         """`product`, which is matrix @ operand, behind a symbol."""

@@ -20,7 +20,7 @@ from branchinfo.encoding.columns import (
     take,
 )
 from branchinfo.encoding.data_products import DataProduct
-from branchinfo.encoding.guards import GUARDS
+from branchinfo.encoding.guards import FUZZY_LOGIC, GUARDS
 from branchinfo.encoding.lifting import Lifter, is_worth_a_link
 from branchinfo.encoding.mx_plan import PART, Node, squares_under
 from branchinfo.encoding.operations import (
@@ -90,7 +90,8 @@ class MXWalk:
                 self._lifter.note_root(operation, operands)
         elif node.dependence == Dependence.STEPPED and operation in (ca.OP_MTIMES, ca.OP_DOT):
             lifted = self._link(node, operands)  # as for the size of a selection
-        if lifted is None and self._lifter.guarded and operation in GUARDS:
+        is_guarded = self._lifter.guarded and operation in GUARDS
+        if lifted is None and (is_guarded or (self._lifter.fuzzy and operation in FUZZY_LOGIC)):
             lifted = self._entrywise(node, operands)
         if lifted is None:
             return _reapply(node, operands)

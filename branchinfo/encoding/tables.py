@@ -17,8 +17,11 @@ MOST_KNOTS, MOST_VALUES = 2000, 100_000
 ROUNDINGS = 8
 
 
-def as_hinges(function: ca.Function) -> ca.Function | None:
-    """Return a linear table of fixed numbers with its kinks in view, and for any other None."""
+def as_hinges(function: ca.Function, uses: int = 1) -> ca.Function | None:
+    """Return a linear table of fixed numbers with its kinks in view, and for any other None.
+
+    The function that is returned takes a column for each of its `uses`, as a map of the table does.
+    """
     if (
         function.class_name() != "LinearInterpolant"
         or function.n_in() > 1
@@ -32,17 +35,22 @@ def as_hinges(function: ca.Function) -> ca.Function | None:
         return None
     if not np.isfinite(values).all():
         return None
-    u = ca.MX.sym("u", len(axes))
+    u = ca.MX.sym("u", len(axes), uses)
     table = values.reshape(-1, *map(len, axes), order="F")
     bases = []
     for k, axis in enumerate(axes):
         coefficients, bent = _in_hinges(np.moveaxis(table, k + 1, -1), axis)
         table = np.moveaxis(coefficients, -1, k + 1)
-        hinges = [ca.fmax(u[k] - ca.DM(bent), 0)] if bent.size else []
-        bases.append(ca.vertcat(1, u[k] - axis[0], *hinges))
-    result = ca.MX(ca.DM(table.ravel("F")))
+        rows = [ca.DM.ones(1, uses), u[k, :] - axis[0]]
+        if bent.size:
+            knots = ca.DM(np.tile(bent[:, None], uses))
+            rows.append(ca.fmax(ca.repmat(u[k, :], bent.size, 1) - knots, 0))
+        bases.append(ca.vertcat(*rows))
+    result = ca.DM(table.reshape(-1, table.shape[-1], order="F")) @ bases.pop()
     for basis in reversed(bases):
-        result = ca.reshape(result, -1, basis.numel()) @ basis
+        count = result.size1() // basis.size1()
+        terms = result * basis[np.arange(basis.size1()).repeat(count).tolist(), :]
+        result = ca.repmat(ca.DM.eye(count), 1, basis.size1()) @ terms
     return ca.Function("table", [u], [result])
 
 

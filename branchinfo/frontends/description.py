@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import casadi as ca
 
-from branchinfo.base.arrays import Array, Mask
+from branchinfo.base.arrays import Array
 from branchinfo.base.encoder import Encoder
 from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.frontends.functions.reading import LEVELS, Reading
@@ -44,8 +44,6 @@ class Description:
     encoding: str = "graph"
     #: The Python functions in it.
     readings: tuple[Reading, ...] = ()
-    #: The constraints that only choose among branches.
-    disjunctions: Mask | None = None
 
     def with_readings(self, *readings: Reading) -> Self:
         """Return the description with more Python functions, and the lowest of their levels."""

@@ -8,7 +8,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from branchinfo.base.arrays import Array, Mask, as_vector, spread
+from branchinfo.base.arrays import Array, as_vector, spread
 from branchinfo.base.encoder import Encoder, Point
 from branchinfo.base.errors import ModelError
 from branchinfo.base.smooth import SmoothProgram
@@ -36,8 +36,6 @@ class Program:
     deliver: Callable[[Result], None] | None = None
     #: For a warm start: the multipliers of the constraints and then of the bounds.
     multipliers: Array | None = None
-    #: The constraints that only choose among branches, which the epigraph form leaves out.
-    disjunctions: Mask | None = None
     #: How the model was read, as `result.encoding` says.
     encoding: str = "graph"
     #: The Python functions that its graph only calls: paths and black boxes.
@@ -61,7 +59,6 @@ class Program:
             raise ModelError("The model has no variables.")
         graph = GraphEncoder(compiled, description.p)
         x0 = np.zeros(compiled.n) if description.x0 is None else description.x0
-        chosen = description.disjunctions
         return cls(
             description.encoder or graph,
             graph,
@@ -71,7 +68,6 @@ class Program:
             description.maximise,
             description.deliver,
             _multipliers(description, compiled),
-            None if chosen is None else np.pad(chosen, (0, compiled.n_constraints - chosen.size)),
             description.encoding,
             tuple(each.form.oracle for each in description.readings if each.form.oracle),
             isinstance(description.encoder, BlackBox),

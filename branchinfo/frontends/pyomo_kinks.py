@@ -29,8 +29,6 @@ class Row(NamedTuple):
     lower: float | None
     body: Any
     upper: float | None
-    #: It only chooses which of two other rows is active.
-    is_disjunction: bool = False
 
 
 class BlockKink(NamedTuple):
@@ -145,11 +143,11 @@ def _complementarity(block: Any) -> Iterator[Row]:
         raise ModelError(f"{block.name} must have exactly two finite bounds.")
     if slacks[0] and slacks[1]:
         yield from (Row(0, slack, None) for (slack,) in slacks)
-        yield Row(None, extremum([*slacks[0], *slacks[1]], greatest=False), 0, True)
+        yield Row(None, extremum([*slacks[0], *slacks[1]], greatest=False), 0)
         return
     # lower <= v <= upper, and f is positive only at the lower and negative only at the upper.
     (above, below), f = (slacks[0], sides[1][1]) if slacks[0] else (slacks[1], sides[0][1])
     yield from (Row(0, slack, None) for slack in (above, below))
     yield from (
-        Row(None, extremum(pair, greatest=False), 0, True) for pair in ((above, f), (below, -f))
+        Row(None, extremum(pair, greatest=False), 0) for pair in ((above, f), (below, -f))
     )

@@ -69,7 +69,6 @@ class PyomoModel:
         lbx, ubx = _limits([variable.bounds for variable in self.variables] or [(0, 0)])
         for i in np.flatnonzero(lbx > ubx)[:1]:
             raise ModelError(f"The bounds of {self.variables[i].name} admit no value.")
-        is_disjunction = np.array([row.is_disjunction for row in rows], dtype=bool)
         return Description(
             graph,
             [0.0 if variable.value is None else variable.value for variable in self.variables]
@@ -79,7 +78,6 @@ class PyomoModel:
             *reformulation.limits(*_limits([(row.lower, row.upper) for row in rows])),
             maximise=self.maximise,
             deliver=self.load,
-            disjunctions=is_disjunction if is_disjunction.any() else None,
         )
 
     def load(self, result: Result) -> None:

@@ -7,7 +7,8 @@ its active arm stays in the graph. The variables are z = (x, t), and each row of
     sign * (a row of the model) + coefficient * (an entry of z) - (a limit).
 
 They come in the order of `Layout`: the epigraphs' arms, pairs first; the held operators' rows;
-the limits on the constraints; the bounds; the cones; and last the equalities.
+the limits on the constraints; the bounds; the cones; and last the equalities. A smoothed or paired
+operator adds variables to z and terms to these rows, which `tournaments` describes.
 
 For example, min |x - 1| + x**2 becomes min t + x**2 with the rows (x - 1) - t <= 0 and
 (1 - x) - t <= 0. Those are a *pair*: the two arms of an operator whose t only the objective uses,
@@ -25,11 +26,12 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, Mask
-from branchinfo.base.patterns import Assembly, Triangle, compact, compressed, entries_in, transposed
+from branchinfo.base.patterns import Assembly, compact, compressed, entries_in, transposed
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.operators import Kind
 from branchinfo.encoding.smooth_graph import Derivatives
 from branchinfo.linearisation.data_links import DataLinks
+from branchinfo.linearisation.tournaments import Tournaments
 from branchinfo.linearisation.treatments import Treatment, Treatments
 from branchinfo.subproblems.cones import Cones
 from branchinfo.subproblems.newton_pattern import Layout, NewtonPattern
@@ -83,20 +85,24 @@ class EpigraphForm:
     ) -> None:
         self.operators = operators = compiled.operators
         self.graph = graph
-        self.n, self.size = compiled.n, graph.shape[1]
-        self.sides = sides = treatments.sides
+        self.n = compiled.n
+        self.sides = sides = treatments.sides * treatments.has(Treatment.EPIGRAPH)
+        self.tournaments = Tournaments(operators, treatments, graph.shape[1])
+        self.size = graph.shape[1] + self.tournaments.size
         self.is_variable = treatments.is_variable(operators)
         #: By operator: its place in z, if it is a variable.
         self.place = self.n - 1 + self.is_variable.cumsum()
         blocks = compiled.lifted.blocks
-        self.links = DataLinks(blocks, self.is_variable, self.place, graph, structured)
+        # Beside a tournament's equations, each input of a data matrix would cost a sparse solve.
+        as_data = structured and not self.tournaments.size
+        self.links = DataLinks(blocks, self.is_variable, self.place, graph, as_data)
         self.has_hinges = bool(compiled.has_selects and sides[operators.kind == Kind.SELECT].any())
         #: The Hessian's pattern, which is empty if the graph has no second derivatives.
-        self.triangle = graph.triangle or Triangle(sparse.csr_matrix((self.size, self.size)))
-        self._arrange(treatments.chosen == Treatment.HOLD.value, limited, compiled.n_constraints)
+        self.triangle = self.tournaments.bordering(graph.triangle)
+        self._arrange(treatments, limited, compiled.n_constraints)
         self._compose()
 
-    def _arrange(self, is_held: Mask, limited: Limited, constraints: int) -> None:
+    def _arrange(self, treatments: Treatments, limited: Limited, constraints: int) -> None:
         """Make the table of rows."""
         operators, sides, place = self.operators, self.sides, self.place
         owner = operators.owner
@@ -123,13 +129,21 @@ class EpigraphForm:
             ]
 
         lower, upper = limits(limited.below, -1.0), limits(limited.above, 1.0)
-        side = sides[owner[arms]]
+        tournaments = self.tournaments
+
+        def below_outputs(arms: Indices) -> _Rows:
+            side = treatments.sides[owner[arms]]
+            return _Rows(arms, side, place[owner[arms]], -side)
+
         kinds = [
-            [_Rows(arms, side, place[owner[arms]], -side), *self._held_rows(is_held)],
+            [below_outputs(arms), *self._held_rows(treatments.has(Treatment.HOLD))],
             [lower[0], upper[0]],
+            [_Rows(entry=tournaments.pairs[0])],
+            [_Rows(entry=tournaments.pairs.ravel(), coefficient=-1.0)],
             [lower[1], upper[1]],
             [_Rows(entry=place[norms], coefficient=-1.0), _Rows(components, -1.0)],
             [_Rows(operators.row(links, 0), 1.0, place[links], -1.0)],
+            [below_outputs(tournaments.arms)],
             limits(limited.fixed, 1.0),
         ]
         groups = [group for kind in kinds for group in kind]
@@ -144,17 +158,19 @@ class EpigraphForm:
                 column[start:end] = values
         #: Where each kind of row lies.
         starts = [0, *(int(ends[count - 1]) for count in accumulate(map(len, kinds)))]
-        self.arms, self.constraints, self.bounds, _, self.equal_links, _ = map(
-            slice, starts, starts[1:]
-        )
+        spans = list(map(slice, starts, starts[1:]))
+        self.arms, self.constraints, self.products, signs, bounds, conic = spans[:6]
+        self.equal_links, self.equal_arms, _ = spans[6:]
         #: By row: the output that lies above it, for an arm or a cone's head.
-        self.outputs = np.where(self.limit == NONE, self.entry, NONE)
-        self.outputs[self.equal_links] = NONE
+        self.outputs = np.full_like(self.entry, NONE)
+        for span in (self.arms, conic):
+            self.outputs[span] = self.entry[span]
         #: By row: +1 for an upper limit or a fixed value, -1 for a lower limit, and else 0.
         self.direction = (self.sign + self.coefficient) * (self.limit != NONE)
         #: By row: the variable that it bounds or fixes.
         self.bounded = np.where(self.limit == NONE, NONE, self.entry)
-        self.cones = Cones(self.bounds.stop, norms.size, is_cone.cumsum()[owner[components]] - 1)
+        self.bounded[signs] = self.entry[signs]
+        self.cones = Cones(bounds.stop, norms.size, is_cone.cumsum()[owner[components]] - 1)
 
     def _held_rows(self, is_held: Mask) -> list[_Rows]:
         """Return the held operators' arms less their outputs, and the comparisons' arguments."""
@@ -193,16 +209,17 @@ class EpigraphForm:
         which, slopes = entries_in(graph.pattern, raw)
         self._slopes, self._factors = compact(slopes), factors[which]
         self.own_entries, self.own_slopes = self.entry[self.own], self.coefficient[self.own]
+        more_rows, more_columns = self.tournaments.places(self.equal_arms, self.products)
         self._jacobian = Assembly(
-            np.concatenate([rows[which], self.own]),
-            np.concatenate([graph.pattern.indices[self._slopes], self.entry[self.own]]),
+            np.concatenate([rows[which], self.own, more_rows]),
+            np.concatenate([graph.pattern.indices[self._slopes], self.own_entries, more_columns]),
             (count, self.size),
         )
         self.transposed_pattern = transposed(self._jacobian.pattern)
 
-    def jacobian(self, of_graph: Array) -> sparse.csr_matrix:
-        """Return the rows' Jacobian, from the entries of the graph's."""
-        terms = np.concatenate([self._factors * of_graph[self._slopes], self.own_slopes])
+    def jacobian(self, of_graph: Array, *of_tournaments: Array) -> sparse.csr_matrix:
+        """Return the rows' Jacobian, from the entries of the graph's and the tournaments'."""
+        terms = np.concatenate([self._factors * of_graph[self._slopes], self.own_slopes, *of_tournaments])
         return self._jacobian.matrix(terms)
 
     @cached_property

@@ -55,12 +55,11 @@ class EpigraphProgram(ConicProgram):
         self._offsets = -form.direction * limits[form.limit]
         self.outputs, self.sides, self.bounded = form.outputs, -form.coefficient, form.bounded
         self.has_kinks = not form.is_variable.all()
-        has_choices = self.has_kinks and program.disjunctions is None
-        self.is_piecewise_linear = has_choices and not self.encoder.is_curved
+        self.is_piecewise_linear = self.has_kinks and not self.encoder.is_curved
         self.is_quadratic = by_products and not self.has_kinks and form.graph.is_quadratic
         self.is_convex = False
         z = np.zeros(form.size) if self.is_quadratic else self.z_at(start)
-        first = ledger.differentiate(self.encoder.first_order, form.graph, z)
+        first = self._first_order(z)
         self.first = self._values(z, first)
         self._data = form.links.matrices(with_entries(form.graph.pattern, first.jacobian))
         self.links = [link for link in self._data if link]
@@ -99,9 +98,7 @@ class EpigraphProgram(ConicProgram):
         if not self.is_quadratic:
             if not np.count_nonzero(z != first.z):
                 return first
-            return self._values(
-                z, self._ledger.differentiate(self.encoder.first_order, self.form.graph, z)
-            )
+            return self._values(z, self._first_order(z))
         gradient = first.gradient
         rows = times(first.jacobian, z) + first.rows
         if self._curvature.size:
@@ -162,9 +159,12 @@ class EpigraphProgram(ConicProgram):
                 return floors
         return np.where(floors > 0, floors, floors[self.n :].max() or 1.0)
 
-    def _values(self, z: Array, first: FirstOrder) -> Values:
+    def _first_order(self, z: Array) -> FirstOrder:
+        return self._ledger.differentiate(self.encoder.first_order, self.form.graph, z)
+
+    def _values(self, z: Array, first: FirstOrder, *more_slopes: Array) -> Values:
         form = self.form
-        jacobian = form.jacobian(first.jacobian)
+        jacobian = form.jacobian(first.jacobian, *more_slopes)
         rows = times(form.selection, first.rows) + self._offsets
         rows[form.own] += form.own_slopes * z[form.own_entries]
         transpose = with_entries(form.transposed_pattern, jacobian.data)

@@ -1,6 +1,6 @@
 """How each operator enters the smooth program of a whole solve.
 
-To add a treatment, such as a smoothed or a paired operator:
+To add a treatment:
 
 1. Name it in `Treatment`, and say in `Treatments.is_variable` whether its output is a variable.
 2. If it changes the formula of an output that is no variable, substitute that in
@@ -28,6 +28,13 @@ class Treatment(IntEnum):
     #: A variable with the row a - y for each arm, or the argument for a comparison. The program's
     #: user holds it on one branch by limits on those rows, as `plugins.smooth_form` does.
     HOLD = 2
+    #: A smooth function of a - b with a width. It is a variable with an equation for each arm
+    #: (`tournaments`), unless it is a switch, a norm or an `if_else` that is no maximum or minimum.
+    #: Those stay in the graph (`encoding.lifting.Block.smoothed`).
+    SMOOTH = 3
+    #: A variable with y - a = p and y - b = q, where p, q >= 0 and p q is at most a squared width.
+    #: That is a relaxation, so it is feasible wherever the model is.
+    PAIR = 4
 
 
 class Treatments(NamedTuple):
@@ -35,7 +42,7 @@ class Treatments(NamedTuple):
 
     #: By operator: its `Treatment`. A link's is ignored, as a link is always a variable.
     chosen: Indices
-    #: By operator: +1 if it has an epigraph, -1 if it has a hypograph, and otherwise 0.
+    #: By operator: +1 if it is a variable above its arms, -1 if one below them, and otherwise 0.
     sides: Array
 
     @classmethod
@@ -46,7 +53,11 @@ class Treatments(NamedTuple):
 
     def is_variable(self, operators: Operators) -> Mask:
         """Return which operators' outputs are variables of the program."""
-        return (self.chosen != Treatment.FOLLOW.value) | (operators.kind == Kind.LINK)
+        return (self.sides != 0) | self.has(Treatment.HOLD) | (operators.kind == Kind.LINK)
+
+    def has(self, treatment: Treatment) -> Mask:
+        """Return which operators have a treatment."""
+        return self.chosen == treatment.value
 
     def key(self) -> bytes:
         """Return bytes that are equal only for equal treatments."""

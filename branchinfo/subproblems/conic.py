@@ -56,6 +56,18 @@ class Errors(Protocol):
         """What an error in the objective's `value` is relative to."""
 
 
+class Homotopy(Protocol):
+    """What makes a program one of a family, which tends to the model as `remaining` tends to 0."""
+
+    #: It starts at 1, and the host lowers it. Values from before a change must be evaluated again.
+    remaining: float
+    #: What `learn` has estimated, for a host that goes back to an earlier iterate.
+    shares: Array | None
+
+    def learn(self, z: Array, reached: Array) -> None:
+        """Take note of a step, which makes the next Hessian that of a primal-dual method."""
+
+
 class ConicProgram(ABC):
     """Minimise f(z) subject to c(z) + s = 0, for s in the `cones`. z begins with the model's x.
 
@@ -87,6 +99,8 @@ class ConicProgram(ABC):
     has_kinks: bool
     #: It has such kinks, which matter, and no curvature: Newton's method could only zigzag.
     is_piecewise_linear: bool
+    #: Only a host that asked for a homotopy can get one.
+    homotopy: Homotopy | None = None
     #: The values at some z, which show the Jacobian's pattern, and the Hessian's pattern.
     first: Values
     triangle: Triangle

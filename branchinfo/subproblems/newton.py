@@ -59,8 +59,8 @@ class NewtonSystem:
         self._is_saddle = bool(pattern.staying.size or wide)
         self._level = SADDLE if pattern.staying.size else WOODBURY if wide else DEFINITE
 
-    def linearise(self, values: FirstDerivatives, hessian: Array, units: Array) -> None:
-        """Take the derivatives at an iterate, and the natural size of each variable."""
+    def linearise(self, values: FirstDerivatives, hessian: Array, units: Array, scale: float = 0.0) -> None:
+        """Take the derivatives at an iterate, the variables' natural sizes, and any known `scale`."""
         pattern = self._pattern
         triangle = pattern.layout.hessian
         if values.jacobian is not self._jacobian or hessian is not self._hessian:
@@ -68,10 +68,9 @@ class NewtonSystem:
             self._hessian = hessian
             if not pattern.layout.cones.count:
                 self._take_rows(pattern.signs)
-        scale = np.abs(values.gradient * units).max()
-        if hessian.size:
+        if not scale:
             bends = hessian * units[triangle.rows] * units[triangle.columns]
-            scale = max(scale, np.abs(bends).max())
+            scale = max(np.abs(values.gradient * units).max(), np.abs(bends).max(initial=0.0))
         #: By variable: the scale of curvature, S / u_k^2. u is the unit, and S is the largest entry
         #: of the gradient or the Hessian when the variables are measured in their units.
         self.natural = (scale or 1.0) / (units * units)

@@ -24,6 +24,7 @@ from branchinfo.base.encoder import Point
 from branchinfo.host import Host, Outcome
 from branchinfo.result import Status
 from branchinfo.run import Run
+from branchinfo_adapters.barrier.continuation import Continuation
 from branchinfo_adapters.barrier.line_search import LineSearch
 from branchinfo_adapters.barrier.newton import Newton
 from branchinfo_adapters.barrier.progress import Progress, has_run_away
@@ -49,9 +50,11 @@ class Barrier(Host):
     def solve(self, run: Run, start: Point) -> Outcome:
         multipliers = run.program.multipliers
         point = inside(run, start, PUSH if multipliers is None else WARM_PUSH)
-        program = run.conic_program(point, structured=True)
+        program = run.conic_program(point, structured=True, homotopy=True)
         if program is None:
             return Outcome(Status.FAILED, message="The barrier method needs second derivatives.")
+        if program.homotopy is not None:
+            return Continuation(run, program, program.homotopy, self.tol).solve(point)
         if program.is_piecewise_linear:
             return Outcome(Status.FAILED, message="Some kinks are in no convex position.")
         if point is start and program.is_flat_at(start):

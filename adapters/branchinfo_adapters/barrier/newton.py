@@ -105,16 +105,32 @@ class Newton:
             return step._replace(primal=length, dual=length)
         return step
 
+    def step_to(self, mu: float, damping: float, fraction: float, scale: float) -> NewtonStep | None:
+        """Return the step to a given `mu`, with a corrector if it is blocked and that helps.
+
+        The `damping` is a curvature that every variable gets in its own unit.
+        """
+        self._residual = self._program.residual(self.iterate.values, self.iterate.duals)
+        if not self._factorise(damping, scale):
+            return None
+        step = self._towards(mu, None, fraction)
+        if step.primal == 1:
+            return step
+        scaled = step._replace(duals=min(step.primal, step.dual) * step.duals)
+        return max(step, self._towards(mu, scaled, fraction), key=lambda each: each.primal)
+
     def towards(self, mu: float) -> NewtonStep:
         """The step with no corrector, which descends on the merit function."""
         return self._towards(mu, None, LEAST_FRACTION)
 
-    def _factorise(self) -> bool:
+    def _factorise(self, damping: float = 0.0, scale: float = 0.0) -> bool:
         """Factorise with the first shift that gives the right inertia. False if none does."""
         program, (values, slacks, duals) = self._program, self.iterate
         system = program.system
         self._scaling = ConeScaling(program.cones, slacks, duals[: self._size])
-        system.linearise(values, self.hessian, program.units(values.z))
+        units = program.units(values.z)
+        system.linearise(values, self.hessian, units, scale)
+        self._damping = damping / units**2 if damping else None
         shift = self.last_shift if program.is_convex else 0.0
         while not self._is_definite(shift):
             first = FIRST_CONVEX_SHIFT if program.is_convex else FIRST_SHIFT
@@ -135,7 +151,10 @@ class Newton:
         if self._program.is_convex:
             system.factorise(self._scaling, share=shift)
             return system.is_regular
-        system.factorise(self._scaling, shift * system.natural if shift else None)
+        added = self._damping
+        if shift:
+            added = shift * system.natural + (0.0 if added is None else added)
+        system.factorise(self._scaling, added)
         if not (system.is_definite and self._program.has_kinks):
             return system.is_definite
         # An arm with no curvature, as in Huber's loss, can leave the matrix all but singular.

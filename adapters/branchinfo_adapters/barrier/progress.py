@@ -110,7 +110,7 @@ class Progress:
     def _may_be_feasible(self, point: Point) -> bool:
         """Curved rows may still be far from met when the gap has closed."""
         model = self._run.program
-        if self._program.is_quadratic or model.disjunctions is not None:
+        if self._program.is_quadratic:
             return True
         return model.maxcv(point) <= self._run.ledger.settings.feastol
 

@@ -45,8 +45,8 @@ def inside(run: Run, start: Point, push: float) -> Point:
     return start if np.array_equal(moved, x) else run.evaluate(moved)
 
 
-def first_iterate(program: ConicProgram, start: Point, multipliers: Array | None) -> Iterate:
-    """Every inequality gets the same product of slack and dual, unless its multiplier is given."""
+def first_iterate(program: ConicProgram, start: Point, multipliers: Array | None, mu: float = 0.0) -> Iterate:
+    """Every inequality gets the same product `mu` of slack and dual, unless its multiplier is given."""
     values = program.evaluate(program.z_at(start))
     cones = program.cones
     duals = np.zeros(values.rows.size) if multipliers is None else program.duals_of(multipliers)
@@ -55,7 +55,9 @@ def first_iterate(program: ConicProgram, start: Point, multipliers: Array | None
         return Iterate(values, slacks, duals)
     arms, reach = EpigraphRows(program, values), times(in_size(values.jacobian), units)
     pressure = arms.share(duals)
-    if multipliers is None:
+    if mu:
+        gap = mu * cones.degree
+    elif multipliers is None:
         slope = float(np.abs(program.residual(values, duals))[: program.n] @ units[: program.n])
         if program.is_convex:  # The way to a feasible point may cost more than that can gain.
             violations = np.append(-slacks[: cones.orthant], np.abs(values.rows[cones.size :]))

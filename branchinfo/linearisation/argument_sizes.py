@@ -1,0 +1,79 @@
+"""The size of each operator's argument, to which its width is relative.
+
+It is the change that the variables make in its rows when each moves by its own size. The terms are
+added as squares, as their signs are mixed.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from branchinfo.base.arrays import Array, Mask, with_entries
+from branchinfo.base.encoder import Point
+from branchinfo.base.ledger import Ledger
+from branchinfo.base.patterns import times
+from branchinfo.base.reach import units_and_reach
+from branchinfo.encoding.operators import Kind
+from branchinfo.frontends.program import Program
+from branchinfo.linearisation.generic import generic
+from branchinfo.linearisation.natural_sizes import natural_sizes
+from branchinfo.linearisation.piecewise import Piecewise
+
+#: A variable that neither its start nor its bounds give a size has the size 1, as long as that is
+#: between these multiples of what its coefficients suggest. They suggest too little for a state that
+#: adds up many small steps.
+SUGGESTED = (1e-2, 1e3)
+#: An argument with no slope at the start is looked at again, this share of the sizes away.
+AWAY = 0.3
+#: The size of an argument that is constant, beside the greatest. It is as good as not smoothed.
+CONSTANT = 1e-12
+
+
+class Sizes(NamedTuple):
+    """Of the variables, and by operator of its output and of its arguments. All are positive."""
+
+    x: Array
+    outputs: Array
+    arguments: Array
+    #: By operator: whether its arguments depend on x at all.
+    varies: Mask
+
+
+def argument_sizes(program: Program, ledger: Ledger, start: Point) -> Sizes:
+    """Return the sizes around a start."""
+    form = Piecewise(ledger, program.encoder, start, simplify=False)
+    natural = natural_sizes(form, program)
+    x = np.maximum(np.abs(start.x), np.clip(1.0, *(share * natural for share in SUGGESTED)))
+    spans = program.ubx - program.lbx
+    x = np.where(spans > 0, np.minimum(x, spans), x)
+    arguments = _arguments(form, x)
+    if not arguments.all():
+        moved = (start.x + AWAY * x * generic(1, x.size)[0]).clip(program.lbx, program.ubx)
+        point = ledger.measure(program.encoder.evaluate, moved)
+        other = _arguments(Piecewise(ledger, program.encoder, point, simplify=False), x)
+        arguments = np.where(arguments > 0, arguments, other)
+    greatest = arguments.max() or 1.0
+    return Sizes(
+        x, *(np.where(arguments > 0, arguments, share * greatest) for share in (1.0, CONSTANT)), arguments > 0
+    )
+
+
+def _arguments(form: Piecewise, x: Array) -> Array:
+    """Return each operator's greatest change in a row. A switch passes on a change of 1."""
+    operators, jacobian = form.operators, form.raw.jacobian
+    squares = with_entries(jacobian, jacobian.data**2)
+    is_switch = operators.kind == Kind.SWITCH
+    counts = operators.is_arm | (operators.kind != Kind.SELECT)[operators.owner]
+
+    def greatest(reach: Array) -> Array:
+        found = np.zeros(form.m)
+        np.maximum.at(found, operators.owner, reach[: operators.row_count] * counts)
+        return found
+
+    def through_outputs(outputs: Array) -> Array:
+        return times(squares, np.append(np.zeros(form.n), np.where(is_switch, 1.0, outputs)))
+
+    direct = times(squares, np.append(x**2, np.zeros(form.m)))
+    return np.sqrt(units_and_reach(direct, greatest, through_outputs)[0])
