@@ -28,7 +28,7 @@ from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.first_order import BranchTest
 from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import Multipliers
-from branchinfo.certificate.ties import decides_all_ties, tight_rows
+from branchinfo.certificate.ties import decides_all_ties, decides_exact_ties, tight_rows
 from branchinfo.linearisation.relative_errors import NOISE
 from branchinfo.subproblems.disjunctive import OPEN, least_sum
 
@@ -45,6 +45,9 @@ LEVEL = 1e-6
 DEAREST = 1e6
 #: A descent's slope must exceed this many times the multipliers' `NOISE`.
 CLEAR = 10
+#: With more variables and outputs than this, the linear program costs more than a solve. If only near
+#: ties are open, which need no proof, one branch across them is tried in its place.
+LARGE = 2000
 
 
 class Finding(NamedTuple):
@@ -60,14 +63,27 @@ def search_branches(test: BranchTest, merit: Merit) -> Finding:
     if lower is not None or decides_all_ties(test.multipliers):
         return Finding(lower, test.passed)
     search = _BranchSearch(test.multipliers)
-    for branch in search:
+    is_clear = decides_exact_ties(test.multipliers)
+    is_large = test.multipliers.model.form.z.size > LARGE
+    for branch in [_across_wrong_ties(test.multipliers)] if is_clear and is_large else search:
         other = BranchTest(branch)
         lower = other.lower_point(merit)
         if lower is not None and merit.gain(lower) > merit.margin:
             return Finding(lower, False)
         if other.passed and decides_all_ties(other.multipliers):
             return Finding(None, True)
-    return Finding(None, test.passed and search.is_complete)
+    return Finding(None, test.passed and (is_clear or search.is_complete))
+
+
+def _across_wrong_ties(multipliers: Multipliers) -> LocalModel:
+    """Return the branch on which each tie whose multiplier has the wrong sign takes another arm."""
+    form, operators = multipliers.model.form, multipliers.model.form.operators
+    others = tight_rows(multipliers)[: operators.row_count] & operators.is_arm
+    others[form.active] = False
+    others &= (form.orientation * multipliers.adjoints < 0)[operators.owner]
+    active = form.active.copy()
+    active[operators.owner[others]] = np.flatnonzero(others)
+    return multipliers.model.following(active)
 
 
 class _BranchSearch:

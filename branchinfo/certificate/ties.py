@@ -16,20 +16,28 @@ from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.linearisation.branch import Branch
 
 
-def tight_rows(multipliers: Multipliers) -> Mask:
-    """The rows that are taken to be at their limit: the tied ones, and all that carry weight."""
+#: A row carries no weight if a unit move of it is worth less than this share of the largest terms.
+TRACE = 1e-12
+#: A tie within this relative distance is exact, and so is one within this many backward errors.
+EXACT, CLEAR = 1e-9, 1e3
+
+
+def tight_rows(multipliers: Multipliers, distance: float | None = None) -> Mask:
+    """Return the rows that are within a `distance` of their limit, or `tol`, or carry weight."""
     model, form = multipliers.model, multipliers.model.form
     operators = form.operators
-    tight = np.logical_or(*model.within(model.tol))
+    tight = np.logical_or(*model.within(distance or model.tol))
     # Where terms cancel, a relative distance of `tol` can be a long way in value.
     arms = np.flatnonzero(tight[: operators.row_count] & operators.is_arm)
     worth = np.minimum(model.above, model.below)[arms] * multipliers.through[operators.owner[arms]]
     tight[arms] = worth <= multipliers.duality.allowance / MARGIN
     tight[form.active[(form.orientation != 0) & ~form.eliminated]] = True
-    return tight | (multipliers.free != 0)
+    # An interior point leaves a trace of a multiplier on every row.
+    largest = (multipliers.terms * model.units).max()
+    return tight | (np.abs(multipliers.free) * model.row_scales > TRACE * largest)
 
 
-def decides_all_ties(multipliers: Multipliers) -> bool:
+def decides_all_ties(multipliers: Multipliers, distance: float | None = None) -> bool:
     """Whether the multipliers have the convex sign at every tie, to within the tolerance.
 
     Only an active arm's can be wrong, as `Multipliers` reads no other that is. The wrong part is
@@ -44,7 +52,7 @@ def decides_all_ties(multipliers: Multipliers) -> bool:
         shortfall[apex] = np.maximum(excess[apex], 0.0)
     if not shortfall.any():
         return True
-    tied = tight_rows(multipliers)[: owner.size] & operators.is_arm
+    tied = tight_rows(multipliers, distance)[: owner.size] & operators.is_arm
     shortfall *= (np.bincount(owner, tied, form.m) > 1) | apex
     if not shortfall.any():
         return True
@@ -53,3 +61,12 @@ def decides_all_ties(multipliers: Multipliers) -> bool:
     sizes = np.pad(shortfall[owner] * tied, (0, form.point.constraints.size))
     bound = Branch(form.magnitudes, owner, np.maximum(abs(multipliers.branch.shares), tied), form.n)
     return backward_error(multipliers, bound.pull_back(form.transposes[1] @ sizes)) <= model.tol
+
+
+def decides_exact_ties(multipliers: Multipliers) -> bool:
+    """Tell whether the ties that are left open are only near ones, which the point does not lie on.
+
+    It does not if they are `CLEAR` times as far away as its backward error could move it.
+    """
+    distance = max(CLEAR * multipliers.error, EXACT)
+    return distance < multipliers.model.tol and decides_all_ties(multipliers, distance)

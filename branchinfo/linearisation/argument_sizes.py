@@ -41,16 +41,15 @@ class Sizes(NamedTuple):
     varies: Mask
 
 
-def argument_sizes(program: Program, ledger: Ledger, start: Point) -> Sizes:
-    """Return the sizes around a start."""
-    form = Piecewise(ledger, program.encoder, start, simplify=False)
+def argument_sizes(program: Program, ledger: Ledger, form: Piecewise) -> Sizes:
+    """Return the sizes around the point of a linearisation, which is not simplified."""
     natural = natural_sizes(form, program)
-    x = np.maximum(np.abs(start.x), np.clip(1.0, *(share * natural for share in SUGGESTED)))
+    x = np.maximum(np.abs(form.x), np.clip(1.0, *(share * natural for share in SUGGESTED)))
     spans = program.ubx - program.lbx
     x = np.where(spans > 0, np.minimum(x, spans), x)
     arguments = _arguments(form, x)
     if not arguments.all():
-        moved = (start.x + AWAY * x * generic(1, x.size)[0]).clip(program.lbx, program.ubx)
+        moved = (form.x + AWAY * x * generic(1, x.size)[0]).clip(program.lbx, program.ubx)
         point = ledger.measure(program.encoder.evaluate, moved)
         other = _arguments(Piecewise(ledger, program.encoder, point, simplify=False), x)
         arguments = np.where(arguments > 0, arguments, other)

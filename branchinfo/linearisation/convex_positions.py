@@ -12,7 +12,7 @@ from typing import cast
 
 import numpy as np
 
-from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.arrays import Array, Indices, Mask
 from branchinfo.base.encoder import Point
 from branchinfo.base.ledger import Ledger
 from branchinfo.base.patterns import rows_of
@@ -26,7 +26,7 @@ from branchinfo.linearisation.monotonicity import monotonicity
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.linearisation.treatments import Treatment, Treatments
 from branchinfo.linearisation.homotopy import HomotopyProgram
-from branchinfo.encoding.codes import reachable
+from branchinfo.linearisation.widened import in_constraints, widened
 
 #: The slopes' signs are sampled this far from the start, in relative terms: near it, where they
 #: may be zero, and far enough to see them change.
@@ -52,54 +52,27 @@ def conic_program(
             sides = sides + (operators.kind == Kind.NORM)
         if sides.any():
             sides = _sides(program, sides, _signs(program, ledger, point, sides))
-        if others != Treatment.FOLLOW and _needs_homotopy(program, sides):
-            treatments = _with_widths(program, ledger, point, sides, others)
-            if (form := _form(program, treatments, structured)) is not None:
-                return HomotopyProgram(form, program, ledger, start)
+        if others != Treatment.FOLLOW and (
+            found := _with_homotopy(program, ledger, start, sides, others, structured)
+        ):
+            return found
     form = _form(program, Treatments.of_sides(sides), structured)
     return None if form is None else EpigraphProgram(form, program, ledger, start)
 
 
-def _needs_homotopy(program: Program, sides: Array) -> bool:
-    """Tell whether a constraint depends on a kink that has no epigraph."""
-    operators = program.graph.operators
-    is_left = (sides == 0) & (operators.kind != Kind.LINK)
-    if not (program.lbg.size and is_left.any()):
-        return False
-    row, output = _uses(program)
-    is_inner = row < operators.row_count
-    in_constraints = np.bincount(output[~is_inner], minlength=operators.count) > 0
-    used = reachable(in_constraints, operators.owner[row[is_inner]], output[is_inner])
-    return bool((used & is_left).any())
-
-
-def _with_widths(
-    program: Program, ledger: Ledger, start: GraphPoint, sides: Array, others: Treatment
-) -> Treatments:
-    """Return epigraphs where there are `sides`, and elsewhere the treatment for the `others`.
-
-    An operator is paired in any case if a constraint has it with no variable beside it, as in
-    min(a, b) == 0. A smoothed output could not meet that together with other equations.
-    """
-    operators = program.graph.operators
-    orientation = operators.orientation
-    if program.graph.compiled.has_selects:
-        orientation = Piecewise(ledger, program.encoder, start).orientation
-    row, output = _uses(program)
-    pattern = program.graph.derivatives.pattern
-    is_kink = np.append(np.zeros(start.x.size, dtype=bool), operators.kind != Kind.LINK)
-    counts = np.bincount(rows_of(pattern), ~is_kink[pattern.indices], pattern.shape[0])
-    is_bare = np.append(np.zeros(operators.row_count, dtype=bool), counts[-program.lbg.size :] == 0)
-    is_paired = np.bincount(output, is_bare[row], operators.count) > 0
-    is_paired = (is_paired | (others == Treatment.PAIR)) & (orientation != 0)
-    chosen = np.where(is_paired, Treatment.PAIR, Treatment.SMOOTH)
-    return Treatments(np.where(sides, Treatment.EPIGRAPH, chosen), np.where(sides, sides, orientation))
-
-
-def _uses(program: Program) -> tuple[Indices, Indices]:
-    """Return the places at which rows and constraints have outputs, as (row, output)."""
-    count = np.count_nonzero(program.graph.derivatives.pattern.indices >= program.x0.size)
-    return _entries(program, np.ones((1, count)))[:2]
+def _with_homotopy(
+    program: Program, ledger: Ledger, start: Point, sides: Array, usual: Treatment, structured: bool
+) -> HomotopyProgram | None:
+    """Return the program with a homotopy, if a constraint depends on a kink that needs one."""
+    is_left = (sides == 0) & (program.graph.operators.kind != Kind.LINK)
+    if not (program.lbg.size and is_left.any() and (matter := is_left & in_constraints(program)).any()):
+        return None
+    linearised = Piecewise(ledger, program.encoder, start, simplify=False)
+    treatments = widened(program, ledger, linearised, sides, usual)
+    if treatments.has(Treatment.FOLLOW)[matter].all():
+        return None
+    form = _form(program, treatments, structured)
+    return form and HomotopyProgram(form, program, ledger, linearised)
 
 
 def _form(program: Program, treatments: Treatments, structured: bool) -> EpigraphForm | None:
@@ -110,9 +83,8 @@ def _form(program: Program, treatments: Treatments, structured: bool) -> Epigrap
     key += bytes([structured or not compiled.has_structure])
     forms = compiled.forms  # Another thread may replace it.
     if key not in forms:
-        is_variable = treatments.is_variable(compiled.operators)
-        is_fuzzy = treatments.has(Treatment.SMOOTH)[~is_variable].any()
-        graph = (compiled.fuzzy if is_fuzzy else compiled.lifted).derivatives_in(is_variable)
+        lifted = compiled.fuzzy if treatments.smooths_in_graph else compiled.lifted
+        graph = lifted.derivatives_in(treatments.is_variable(compiled.operators))
         form = None
         if graph.triangle is not None:
             form = EpigraphForm(compiled, graph, treatments, limited, structured)

@@ -16,7 +16,7 @@ from typing import cast
 
 import numpy as np
 
-from branchinfo.base.arrays import EPSILON, Array
+from branchinfo.base.arrays import EPSILON, Array, in_size
 from branchinfo.base.encoder import Point
 from branchinfo.base.hint import Hint
 from branchinfo.base.ledger import Ledger
@@ -27,6 +27,7 @@ from branchinfo.frontends.program import Program
 from branchinfo.linearisation.argument_sizes import argument_sizes
 from branchinfo.linearisation.epigraph import EpigraphForm
 from branchinfo.linearisation.epigraph_program import EpigraphProgram
+from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.subproblems.conic import Values
 
 #: The first widths, as shares of the arguments' sizes. They are wide, so that a start in a dead zone
@@ -39,21 +40,31 @@ FASTER_BELOW = 1e-4
 FRACTION = 0.9
 #: A share that is this near to the function's own value gets the tangent, as a secant would be noise.
 CLOSE = 1e-7
-#: An arm with less than this share of its operator's multiplier has none.
-NO_SHARE = 1e-7
+TIE = 1e-11
+SHARP = 3e-9
+PB = -0.5
+#: The inequalities are relaxed by this share of their reach, times `remaining`. Without that, one
+#: that the others hold tight would leave a barrier method no interior.
+LEEWAY = 1e-3
 
 
 class HomotopyProgram(EpigraphProgram):
     """It is its own `Homotopy`."""
 
-    def __init__(self, form: EpigraphForm, program: Program, ledger: Ledger, start: Point) -> None:
+    def __init__(self, form: EpigraphForm, program: Program, ledger: Ledger, start: Piecewise) -> None:
         self.remaining = self.blur = 1.0
         self.shares: Array | None = None
+        self._leeway: Array | float = 0.0
         self._tournaments = form.tournaments
         self._sizes = argument_sizes(program, ledger, start)
         self._of_matches = self._sizes.arguments[form.tournaments.owner]
-        super().__init__(form, program, ledger, start, by_products=False)
+        self._varies = self._sizes.varies[form.tournaments.owner[: form.tournaments.smoothed]]
+        self.rounded = self._varies
+        self.is_primal = form.takes_widths
+        super().__init__(form, program, ledger, start.point, by_products=False)
         self.has_kinks = self.is_piecewise_linear = False
+        reach = times(in_size(self.first.jacobian), self._floors)[form.constraints]
+        self._leeway = LEEWAY * np.where(reach > 0, reach, 1.0)
 
     @property
     def homotopy(self) -> HomotopyProgram:  # type: ignore[override]
@@ -88,13 +99,6 @@ class HomotopyProgram(EpigraphProgram):
         return self._values(z, self._first_order(z))
 
     def hint(self, duals: Array) -> Hint:
-        """Return the multipliers, without those of arms that are far from their outputs.
-
-        They are all but zero, but the certificate would take those arms for tied.
-        """
-        form, duals = self.form, duals.copy()
-        of_arms, owner = duals[form.equal_arms], form.operators.owner[self._tournaments.arms]
-        of_arms *= np.abs(of_arms) > NO_SHARE * np.bincount(owner, np.abs(of_arms))[owner]
         return Hint(self.model_weights(duals))
 
     def learn(self, z: Array, reached: Array) -> None:
@@ -104,6 +108,17 @@ class HomotopyProgram(EpigraphProgram):
         shares = own if self.shares is None else self.shares
         lowest, highest = shares - FRACTION * (1 + shares), shares + FRACTION * (1 - shares)
         self.shares = (own + slopes * (reached - z)[differences]).clip(lowest, highest)
+
+    def identify(self, duals: Array | None) -> None:
+        """Stop smoothing the matches that these duals press on their concave side."""
+        self.rounded = self._varies
+        if duals is not None:
+            totals = self._tournaments.by_match(duals[self.form.equal_arms])
+            self.rounded = self._varies & (totals[: self._tournaments.smoothed] > 0)
+
+    @property
+    def is_sharp(self) -> bool:
+        return self._width <= SHARP or not self._tournaments.smoothed
 
     @property
     def _width(self) -> float:
@@ -118,12 +133,12 @@ class HomotopyProgram(EpigraphProgram):
     @property
     def _paired_widths(self) -> Array:
         sizes = self._of_matches[self._tournaments.smoothed :]
-        return PAIRED_WIDTH * math.sqrt(self.remaining) * sizes
+        return self.blur**PB * PAIRED_WIDTH * math.sqrt(self.remaining) * sizes
 
     @property
     def _graph_widths(self) -> Array | None:
         """The widths of the operators that are smoothed inside the graph, if there are any."""
-        return None if self.form.is_variable.all() else self._width * self._sizes.arguments
+        return self._width * self._sizes.arguments if self.form.takes_widths else None
 
     @cached_property
     def _floors(self) -> Array:
@@ -146,12 +161,13 @@ class HomotopyProgram(EpigraphProgram):
         apart, pairs = z[tournaments.differences], z[tournaments.pairs]
         slacks, slopes = np.ones((2, 2, tournaments.owner.size))
         slacks[:, count:] = pairs
-        slacks[0, :count] = _softplus(apart, widths)
+        slacks[0, :count] = np.where(self.rounded, _softplus(apart, widths), np.maximum(apart, 0.0))
         slacks[1, :count] = slacks[0, :count] - apart
-        slopes[0, :count] = (1 + np.tanh(apart / (2 * widths))) / 2
+        slopes[0, :count] = (1 + np.where(self.rounded, np.tanh(apart / (2 * widths)), np.sign(apart) * (np.abs(apart) > TIE * self._floors[tournaments.differences]))) / 2
         slopes[1, :count] = slopes[0, :count] - 1
         values = super()._values(z, first, tournaments.terms(slopes), pairs[1], pairs[0])
         values.rows[form.equal_arms] += tournaments.by_arm(slacks)
+        values.rows[form.constraints] -= self.remaining * self._leeway
         values.rows[form.products] = pairs[0] * pairs[1] - self._paired_widths**2
         return values
 
@@ -164,7 +180,7 @@ class HomotopyProgram(EpigraphProgram):
             own = self._ledger.differentiate(self.encoder.second_order, *arguments)
         totals = tournaments.by_match(duals[form.equal_arms])[: tournaments.smoothed]
         bends = totals * self._secants(z[tournaments.differences])[1] / 2
-        bends *= self._sizes.varies[tournaments.owner[: tournaments.smoothed]]
+        bends *= self.rounded
         return np.concatenate([own, bends, duals[form.products]])
 
     def _secants(self, apart: Array) -> tuple[Array, Array]:

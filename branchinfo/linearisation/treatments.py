@@ -55,6 +55,11 @@ class Treatments(NamedTuple):
         """Return which operators' outputs are variables of the program."""
         return (self.sides != 0) | self.has(Treatment.HOLD) | (operators.kind == Kind.LINK)
 
+    @property
+    def smooths_in_graph(self) -> bool:
+        """Whether some smoothed operator is no variable, so that the graph takes widths."""
+        return bool((self.has(Treatment.SMOOTH) & (self.sides == 0)).any())
+
     def has(self, treatment: Treatment) -> Mask:
         """Return which operators have a treatment."""
         return self.chosen == treatment.value

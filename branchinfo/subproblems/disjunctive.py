@@ -1,10 +1,12 @@
 """A linear program over slacks, of which one in each group must be zero."""
 
 import math
+from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from branchinfo.base.arrays import Array, Indices
 from branchinfo.subproblems.libraries import solve_lp
@@ -38,7 +40,41 @@ def least_sum(
     """Return the least costs @ s, where s = slacks @ v lies in [0, 1] and equalities @ v = 0.
 
     Among the slacks with one number in `groups`, one is zero; -1 stands for no group.
+
+    Parts that share no variable are independent. One with no negative cost stays at zero, and each
+    that has groups is searched by itself, as a joint search would multiply their nodes.
     """
+    count, size = slacks.shape
+    grouped = np.flatnonzero(groups >= 0)
+    ties = sparse.csr_matrix((1.0 + 0 * grouped, (grouped, groups[grouped])), (count, groups.max(initial=0) + 1))
+    rows = sparse.bmat([[slacks, ties], [equalities, None]], "csr")
+    rows.eliminate_zeros()
+    parts = connected_components(sparse.bmat([[None, rows], [rows.T, None]]), directed=False)[1]
+    of_slacks, of_equalities, of_v, _ = np.split(parts, np.cumsum([count, equalities.shape[0], size]))
+    falling = np.unique(of_slacks[costs < 0])
+    is_searched = np.isin(falling, of_slacks[grouped])
+    total = LeastSum(np.zeros(size), np.zeros(count), 0.0, 0.0)
+    deadline = perf_counter() + seconds
+    for chosen in [falling[~is_searched], *falling[is_searched, None]]:
+        if not chosen.size:
+            continue
+        own, held, used = (np.isin(each, chosen) for each in (of_slacks, of_equalities, of_v))
+        left = max(deadline - perf_counter(), 0.0)
+        found = _joint(costs[own], slacks[own][:, used], equalities[held][:, used], groups[own], left)
+        if found.v is not None and total.v is not None:
+            total.v[used], total.slacks[own] = found.v, found.slacks
+        total = total._replace(value=total.value + found.value, bound=total.bound + found.bound)
+    return total
+
+
+def _joint(
+    costs: Array,
+    slacks: sparse.csr_matrix,
+    equalities: sparse.csr_matrix,
+    groups: Indices,
+    seconds: float,
+) -> LeastSum:
+    """Solve the program of `least_sum` as a whole."""
     count, size = slacks.shape
     grouped = np.flatnonzero(groups >= 0)
     names, group = np.unique(groups[grouped], return_inverse=True)

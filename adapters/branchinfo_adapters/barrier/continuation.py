@@ -27,11 +27,15 @@ OWN_TERMS = 0.01
 DAMPING = 0.02
 ACCURATE = 1e-8
 LEAST = 1e-14
-IDENTIFIED = 1e-3
+IDENTIFIED = 1e-6
 SHORT, JAMMED, RESTARTS = 0.02, 4, 1
-LEVEL_ITERATIONS, LATE_ITERATIONS = 60, 20
+LEVEL_ITERATIONS, LATE_ITERATIONS = 80, 20
 NARROW = 0.1
 V = 0
+IDENT, LATE_CUT = 1e-4, 0.02
+KEEP = 0
+ROUGH = 1e-2
+BACK, NEAR, LOOSE, XPUSH, PATIENCE = 0.5, 1e-5, 1e-3, 0.1, 8
 TP = 0.7
 EASY, HARD, DEEPER = 2, 5, 0.3
 INF, ATTEMPTS, BOOST, ADAPT = 3.0, (1.0, 0.15, 0.02), 10.0, 0.0
@@ -80,42 +84,50 @@ class Continuation:
 
     def _attempt(self) -> Outcome | None:
         run, program, homotopy = self._run, self._program, self._homotopy
-        self._begin(self._start)
+        self._begin(inside(run, self._start, XPUSH))
         solved: _Level | None = None
         restarts = RESTARTS
         cut = CUT
+        may_identify, is_identified = True, False
+        homotopy.identify(None)
         while True:
-            is_late = solved is not None and solved.remaining <= IDENTIFIED and self._is_near(solved.point)
             before = len(run.ledger.history)
-            if self._solve_level(LATE_ITERATIONS if is_late else LEVEL_ITERATIONS):
-                if ADAPT and solved is None:
-                    self._scale = max(self._scale, ADAPT * self._terms)
+            is_rough = homotopy.is_primal and solved is not None and solved.remaining <= ROUGH
+            if self._solve_level(LATE_ITERATIONS if is_rough or is_identified else LEVEL_ITERATIONS):
                 solved = _Level(homotopy.remaining, self._newton.iterate, homotopy.shares, self._point)
                 if self._is_last():
                     return Outcome(Status.STALLED, self._point, hint=program.hint(solved.iterate.duals))
                 took = len(run.ledger.history) - before
                 cut = max(cut * DEEPER, DEEPEST_CUT) if took <= EASY else min(cut / DEEPER, CUT) if took > HARD else cut
+                is_identified = may_identify and solved.remaining <= IDENT
+                if is_identified:
+                    cut = min(cut, LATE_CUT)
+                homotopy.identify(solved.iterate.duals if is_identified else None)
                 self._resume(solved, cut)
-            elif is_late and solved is not None:
-                if self._is_last() and max(self.errs) < 1e-5:
-                    return Outcome(Status.STALLED, self._point, hint=program.hint(self._newton.iterate.duals))
-                if cut > CUT / 2:
-                    return Outcome(Status.STALLED, solved.point, hint=program.hint(solved.iterate.duals))
-                cut = math.sqrt(cut)
+            elif is_identified and solved is not None and not is_rough:
+                may_identify = is_identified = False
+                homotopy.identify(None)
+                if V: print("UNIDENT")
+                cut = CUT
                 self._resume(solved, cut)
+            elif is_rough:
+                return Outcome(Status.STALLED, solved.point, hint=program.hint(solved.iterate.duals))
+            elif solved is not None and cut < CUT * BACK:
+                cut = CUT
+                self._resume(solved, cut)
+            elif solved is not None and solved.remaining <= IDENTIFIED and run.program.maxcv(solved.point) < NEAR:
+                return Outcome(Status.STALLED, solved.point, hint=program.hint(solved.iterate.duals))
             elif restarts:
                 restarts -= 1
                 if V: print("RESTART")
                 self._scale *= BOOST
-                self._begin(inside(run, self._point, PUSH))
+                self._begin(inside(run, self._point, XPUSH))
             else:
                 return None
 
-    def _is_near(self, point: Point) -> bool:
-        return True
-
     def _begin(self, point: Point) -> None:
         self._homotopy.shares = None
+        self._search = LineSearch(self._program)
         self._point = point
         self._newton = Newton(self._program, first_iterate(self._program, point, None, self._mu))
 
@@ -133,15 +145,15 @@ class Continuation:
         run, point = self._run, self._point
         wanted = GAP * self._tol * max(abs(point.value), self._floor)
         is_feasible = run.program.maxcv(point) <= VIOLATION * run.ledger.settings.feastol
-        return (is_feasible and max(self._mu * self._count, self._newton.gap / 10) <= wanted) or self._homotopy.remaining < LEAST
+        return (is_feasible and self._homotopy.is_sharp and max(self._mu * self._count, self._newton.gap / 10) <= wanted) or self._homotopy.remaining < LEAST
 
     def _solve_level(self, iterations: int) -> bool:
         run, program, mu = self._run, self._program, self._mu
-        search = LineSearch(program)
+        search = self._search if KEEP else LineSearch(program)
         short_steps = 0
-        for _ in range(iterations):
+        for count in range(iterations):
             newton = self._newton
-            if (error := self._error()) <= (ACCURATE if self._is_last() else max(SOLVED * self._homotopy.remaining**TP, ACCURATE)):
+            if (error := self._error()) <= (ACCURATE if self._is_last() else max(SOLVED * self._homotopy.remaining**TP, ACCURATE)) or (count >= PATIENCE and error <= (LOOSE * 1e-3 if self._is_last() else LOOSE)):
                 return True
             mu = self._mu
             if LAG:

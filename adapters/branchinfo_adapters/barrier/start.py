@@ -35,6 +35,7 @@ HIGHEST = 10.0
 LEVELS, SETTLED = 3, 1e-9
 #: Newton steps that centre each output on its arms.
 CENTRINGS = 2
+SPUSH = 0.3
 
 
 def inside(run: Run, start: Point, push: float) -> Point:
@@ -75,6 +76,7 @@ def first_iterate(program: ConicProgram, start: Point, multipliers: Array | None
     others = np.flatnonzero(program.outputs[: cones.orthant] < 0)
     if others.size:
         push = WARM_PUSH if multipliers is not None else CONVEX_PUSH if program.is_convex else PUSH
+        push = SPUSH if program.homotopy else push
         least = push * np.where(reach > 0, reach, 1.0)
         if program.is_convex:
             least = np.maximum(least, np.abs(values.rows))
