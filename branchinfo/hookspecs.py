@@ -18,6 +18,7 @@ from typing import Any
 
 import pluggy
 
+from branchinfo.base.treatment import Treatment
 from branchinfo.base.encoder import Encoder, Point
 from branchinfo.base.problem import Problem
 from branchinfo.base.smooth import Programs
@@ -109,11 +110,12 @@ class SolveHooks:
         """
 
     @hookspec(firstresult=True)
-    def conic_program(self, run: Run, start: Point, structured: bool, homotopy: bool) -> ConicProgram | None:
+    def conic_program(self, run: Run, start: Point, structured: bool, others: Treatment) -> ConicProgram | None:
         """A conic program for a Newton host, in place of the model as written. First answer.
 
         Unless it is to be `structured`, the program has no second-order cones, and its Jacobian
-        holds all of its data. If the host can follow a `homotopy`, the program may have one.
+        holds all of its data. `others` is the treatment that the host can take, beside `FOLLOW`,
+        for kinks that are in no convex position.
         """
 
     @hookspec

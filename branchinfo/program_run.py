@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from pluggy import HookRelay
 
+from branchinfo.base.treatment import Treatment
 from branchinfo.base.encoder import Point
 from branchinfo.base.ledger import Ledger
 from branchinfo.certificate.unbounded import Horizon
@@ -36,11 +37,11 @@ class ProgramRun(Run):
         self._horizon = Horizon(self._original, start, self.ledger)
         super().begin(start)
 
-    def conic_program(self, start: Point, structured: bool, homotopy: bool = False) -> ConicProgram | None:
+    def conic_program(self, start: Point, structured: bool, others: Treatment = Treatment.FOLLOW) -> ConicProgram | None:
         """Return the plugins' conic program, or else the model's with every operator followed."""
         if not math.isfinite(start.value):
             return None
-        found = self.hook.conic_program(run=self, start=start, structured=structured, homotopy=homotopy)
+        found = self.hook.conic_program(run=self, start=start, structured=structured, others=others)
         return found or conic_program(self.program, self.ledger, start, False, structured)
 
     def _check_runaway(self) -> None:

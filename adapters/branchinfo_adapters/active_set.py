@@ -5,6 +5,10 @@ reached along the homotopy from them, changing one row at each breakpoint, as in
 Diehl, "An online active set strategy to overcome the limitations of explicit MPC" (2008). Steps are
 full and have no safeguard: the host gives up unless they contract, and `auto` goes on without it.
 
+An operator always keeps one of its arms active, whatever the sign of that arm's dual. So its output
+stays on the kinked graph, and its epigraph is exact in any position. This is how active-set methods
+treat complementarity (Scholtes and Stöhr, 1999).
+
 The program is that of `branchinfo.subproblems.conic`, and the linear algebra is the barrier host's.
 An active row is held by a stiff quadratic penalty: its weight in the Newton system is huge, and
 that of any other row is next to zero. So the pattern never changes with the active set. The host
@@ -19,9 +23,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from branchinfo.base.arrays import Array, in_size
+from branchinfo.base.arrays import Array, Indices, in_size
 from branchinfo.base.encoder import Point
 from branchinfo.base.patterns import times
+from branchinfo.base.treatment import Treatment
 from branchinfo.host import Host, Outcome
 from branchinfo.result import Status
 from branchinfo.run import Run
@@ -63,7 +68,7 @@ class ActiveSet(Host):
     tests_its_answer: ClassVar[bool] = False
 
     def solve(self, run: Run, start: Point) -> Outcome:
-        program = run.conic_program(start, structured=True)
+        program = run.conic_program(start, structured=True, others=Treatment.EPIGRAPH)
         if program is None or program.cones.count:
             return Outcome(Status.FAILED, message="It takes second derivatives and no cones.")
         values = program.evaluate(program.z_at(start))
@@ -104,7 +109,7 @@ class _WorkingSet:
         self.active = self.duals[:size] > -weights * values.rows[:size]
         arms = EpigraphRows(program, values, values.rows[:size] >= -TIED * reach)
         self.active[arms.rows] = True
-        arms.share(self.duals)
+        arms.share(self.duals, least=-math.inf)
         self.duals[:size] *= self.active
 
     def solve(self, run: Run, values: Values) -> Array | None:
@@ -127,7 +132,7 @@ class _WorkingSet:
                 dz, moved, change = system.solve(residual, rows, False)
             ends = self._violated - (rows + moved)[:size]
             ends = np.where(active, duals[:size] + change[:size], ends)
-            blocking = (ends < 0).nonzero()[0]
+            blocking = self._free_to_change((ends < 0).nonzero()[0])
             if not blocking.size:
                 duals += change
                 duals[:size] *= active
@@ -144,3 +149,12 @@ class _WorkingSet:
             if duals[first]:
                 duals[first] = 0.0
                 residual = program.residual(values, duals)
+
+    def _free_to_change(self, rows: Indices) -> Indices:
+        """Return these inequalities, less any that is the only active arm of its operator."""
+        if not rows.size:
+            return rows
+        outputs = self._program.outputs[: self.active.size]
+        counts = np.bincount(outputs[self.active] + 1, minlength=self.units.size + 1)
+        counts[0] = 0
+        return rows[~self.active[rows] | (counts[outputs[rows] + 1] != 1)]

@@ -17,6 +17,7 @@ from scipy import sparse
 
 from branchinfo.base.arrays import Array
 from branchinfo.base.encoder import Point
+from branchinfo.base.treatment import Treatment
 from branchinfo.host import Host, Outcome
 from branchinfo.result import Status
 from branchinfo.run import Run
@@ -62,7 +63,7 @@ class CasadiIpopt(Host):
 
     def solve(self, run: Run, start: Point) -> Outcome:
         start = inside(run, start, PUSH)
-        program = run.conic_program(start, structured=False, homotopy=True)
+        program = run.conic_program(start, structured=False, others=Treatment.PAIR)
         if program is None:
             return Outcome(Status.FAILED, message="Ipopt needs second derivatives at the start.")
         if program.is_piecewise_linear:

@@ -7,7 +7,8 @@ where it is not clearly passed, it says nothing, and the rest of the certificate
 Let r and H be the Lagrangian's gradient and Hessian in z, w_i the dual and a_i the gradient of row
 i, C the complementarity error, u the units and F the value's scale. All of these must hold:
 
-1. The duals lie in their cones, and the backward error (`Optimality`) is within `MARGIN` tol.
+1. The duals lie in their cones, and the backward error (`Optimality`) is within `MARGIN` tol. An arm
+   with no other near it is an equation, so its dual may have either sign.
 2. C, plus a bound on what r can still gain, is within tol F. The bound uses convexity if H is
    diagonally dominant, and else the second-order sufficient condition on the active rows.
 3. Unless the program is quadratic, the derivatives at a neighbouring point are as H predicts, no
@@ -63,17 +64,21 @@ class DirectTest:
         self.passed = (
             self._applies()
             and self._is_stationary()
+            and self._are_alone(duals[: conic.cones.orthant] < 0)
             and self._holds_in_any_units()
             and self._is_regular()
         )
 
     def _applies(self) -> bool:
-        """The duals are in their cones, and each epigraph is a true relaxation."""
+        """Tell whether each epigraph is a true relaxation, and only arms have negative duals."""
         conic, cones, duals = self._conic, self._conic.cones, self._duals
         graph = conic.encoder
         if not graph.shows_all_kinks or conic.form.has_hinges:
             return False
-        is_inside = duals[: cones.degree].min(initial=0.0) >= 0
+        is_arm = conic.outputs[: cones.orthant] >= 0
+        is_inside = duals[: cones.degree].min(initial=0.0) >= 0 or (
+            not cones.count and (is_arm | (duals[: cones.orthant] >= 0)).all()
+        )
         return is_inside and (not cones.count or cones.determinants(duals).min() >= 0)
 
     def _is_stationary(self) -> bool:
@@ -90,6 +95,15 @@ class DirectTest:
         if not self.gap <= allowance:
             self.gap = found.complementarity + self._gain_on_active_rows(allowance)
         return self.gap <= allowance
+
+    def _are_alone(self, arms: Mask) -> bool:
+        """Tell whether these arms are the only ones of their operators within `FLAT` tol."""
+        if not arms.any():
+            return True
+        outputs, rows = self._conic.outputs[: arms.size], self._values.rows[: arms.size]
+        is_near = (rows >= -FLAT * self._tol * self._found.reach[: arms.size]) & (outputs >= 0)
+        counts = np.bincount(outputs[is_near], minlength=self._values.z.size)
+        return bool((is_near[arms] & (counts[outputs[arms]] == 1)).all())
 
     def _holds_in_any_units(self) -> bool:
         """Condition 4."""

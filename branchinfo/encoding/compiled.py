@@ -6,8 +6,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from branchinfo.base.arrays import Indices
-from branchinfo.encoding.codes import CodeBook
+from branchinfo.base.arrays import Indices, Mask
+from branchinfo.base.patterns import rows_of
+from branchinfo.encoding.codes import CodeBook, reachable
 from branchinfo.encoding.lifted import Lifted
 from branchinfo.encoding.operators import Kind, Operators
 from branchinfo.encoding.scalar_graph import ScalarGraph
@@ -60,6 +61,19 @@ class CompiledGraph:
     def codes(self) -> CodeBook:
         """The code book; built if a code is ever asked for."""
         return CodeBook(self.operators, *self.lifted.uses)
+
+    @cached_property
+    def in_constraints(self) -> Mask:
+        """By operator: whether some constraint depends on it."""
+        operators = self.operators
+        if not self.n_constraints:
+            return np.zeros(operators.count, dtype=bool)
+        pattern = self.lifted.derivatives.pattern
+        at = np.flatnonzero(pattern.indices >= self.n)
+        row, which, _ = self.lifted.users(rows_of(pattern)[at])
+        output, is_inner = (pattern.indices[at] - self.n)[which], row < operators.row_count
+        direct = np.bincount(output[~is_inner], minlength=operators.count) > 0
+        return reachable(direct, operators.owner[row[is_inner]], output[is_inner])
 
     @cached_property
     def summands(self) -> Indices | None:

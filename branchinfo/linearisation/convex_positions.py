@@ -26,7 +26,7 @@ from branchinfo.linearisation.monotonicity import monotonicity
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.linearisation.treatments import Treatment, Treatments
 from branchinfo.linearisation.homotopy import HomotopyProgram
-from branchinfo.linearisation.widened import in_constraints, widened
+from branchinfo.linearisation.other_positions import widened
 
 #: The slopes' signs are sampled this far from the start, in relative terms: near it, where they
 #: may be zero, and far enough to see them change.
@@ -50,9 +50,12 @@ def conic_program(
         sides = _orientation(program, ledger, point)
         if structured and program.graph.compiled.has_structure:
             sides = sides + (operators.kind == Kind.NORM)
-        if sides.any():
-            sides = _sides(program, sides, _signs(program, ledger, point, sides))
-        if others != Treatment.FOLLOW and (
+        is_exact = program.graph.compiled.in_constraints & (others == Treatment.EPIGRAPH)
+        exact = np.where(is_exact & (operators.kind != Kind.NORM), sides, 0.0)
+        if (sides != exact).any():
+            convex = _sides(program, sides, _signs(program, ledger, point, sides))
+            sides = np.where(exact, exact, convex)
+        if others in (Treatment.SMOOTH, Treatment.PAIR) and (
             found := _with_homotopy(program, ledger, start, sides, others, structured)
         ):
             return found
@@ -64,8 +67,8 @@ def _with_homotopy(
     program: Program, ledger: Ledger, start: Point, sides: Array, usual: Treatment, structured: bool
 ) -> HomotopyProgram | None:
     """Return the program with a homotopy, if a constraint depends on a kink that needs one."""
-    is_left = (sides == 0) & (program.graph.operators.kind != Kind.LINK)
-    if not (program.lbg.size and is_left.any() and (matter := is_left & in_constraints(program)).any()):
+    matter = (sides == 0) & (program.graph.operators.kind != Kind.LINK) & program.graph.compiled.in_constraints
+    if not matter.any():
         return None
     linearised = Piecewise(ledger, program.encoder, start, simplify=False)
     treatments = widened(program, ledger, linearised, sides, usual)

@@ -2,39 +2,20 @@
 
 To add a treatment:
 
-1. Name it in `Treatment`, and say in `Treatments.is_variable` whether its output is a variable.
+1. Name it in `base.treatment`, and say in `Treatments.is_variable` whether its output is a variable.
 2. If it changes the formula of an output that is no variable, substitute that in
    `encoding.lifted.Lifted.derivatives_in`.
 3. If it has rows, add their group in `epigraph.EpigraphForm._arrange`.
-4. Choose it for some operators, as `convex_positions.conic_program` chooses `EPIGRAPH`.
+4. Choose it for some operators, as `convex_positions` and `other_positions` do.
 """
 
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from branchinfo.base.arrays import Array, Indices, Mask
+from branchinfo.base.treatment import Treatment
 from branchinfo.encoding.operators import Kind, Operators
-
-
-class Treatment(IntEnum):
-    """What stands for the output y of an operator such as max(a, b)."""
-
-    #: Its active arm, by the chain rule. It has no variable and no row.
-    FOLLOW = 0
-    #: A variable with the rows a - y <= 0 and b - y <= 0, or with a cone for a norm.
-    EPIGRAPH = 1
-    #: A variable with the row a - y for each arm, or the argument for a comparison. The program's
-    #: user holds it on one branch by limits on those rows, as `plugins.smooth_form` does.
-    HOLD = 2
-    #: A smooth function of a - b with a width. It is a variable with an equation for each arm
-    #: (`tournaments`), unless it is a switch, a norm or an `if_else` that is no maximum or minimum.
-    #: Those stay in the graph (`encoding.lifting.Block.smoothed`).
-    SMOOTH = 3
-    #: A variable with y - a = p and y - b = q, where p, q >= 0 and p q is at most a squared width.
-    #: That is a relaxation, so it is feasible wherever the model is.
-    PAIR = 4
 
 
 class Treatments(NamedTuple):

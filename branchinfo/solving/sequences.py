@@ -14,7 +14,6 @@ from branchinfo import registry
 from branchinfo.base.encoder import Point
 from branchinfo.base.ledger import Stop
 from branchinfo.hookspecs import hookimpl
-from branchinfo.linearisation.treatments import Treatment
 from branchinfo.plugins.compositions import whole_code_plugins
 from branchinfo.plugins.epigraphs import Epigraphs
 from branchinfo.plugins.operator_model import OperatorModel
@@ -53,7 +52,7 @@ def auto() -> tuple[Stage, ...]:
     return (
         Stage("active-set+branch", hosts["active-set"], plugins, conditions.is_warm, True),
         Stage("barrier+branch", hosts["barrier"], plugins, conditions.allows_newton, True),
-        Stage("casadi-ipopt+branch", hosts["casadi-ipopt"], (Epigraphs(Treatment.PAIR),), conditions.gave_up, True),
+        Stage("casadi-ipopt+branch", hosts["casadi-ipopt"], plugins, conditions.gave_up, True),
         replace(sqp, when=conditions.unsolved_graph),
         replace(sqp, plugins=(*sqp.plugins, _HandOver()), when=conditions.is_limited_call),
         replace(_quasi_newton(), when=conditions.unsolved_encoder),

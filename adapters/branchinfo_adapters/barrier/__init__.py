@@ -21,6 +21,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from branchinfo.base.encoder import Point
+from branchinfo.base.treatment import Treatment
 from branchinfo.host import Host, Outcome
 from branchinfo.result import Status
 from branchinfo.run import Run
@@ -50,7 +51,7 @@ class Barrier(Host):
     def solve(self, run: Run, start: Point) -> Outcome:
         multipliers = run.program.multipliers
         point = inside(run, start, PUSH if multipliers is None else WARM_PUSH)
-        program = run.conic_program(point, structured=True, homotopy=True)
+        program = run.conic_program(point, structured=True, others=Treatment.SMOOTH)
         if program is None:
             return Outcome(Status.FAILED, message="The barrier method needs second derivatives.")
         if program.homotopy is not None:

@@ -104,16 +104,17 @@ class EpigraphRows:
         self._sides = np.zeros(size)
         self._sides[self._output] = program.sides[self.rows]
 
-    def share(self, duals: Array) -> Array:
-        """Split each output's pressure equally among its arms' `duals`. Returns the pressures."""
+    def share(self, duals: Array, least: float = 0.0) -> Array:
+        """Split each output's pressure, or the `least`, among its arms' `duals`, and return it."""
         program, values = self._program, self._values
         pressure = np.zeros(self._sides.size)
         duals[self.rows] = 0.0
         for _ in range(LEVELS if self.rows.size else 0):
             left = self._sides * program.residual(values, duals)
-            if not (left > SETTLED * pressure).any():
+            wanted = np.maximum(pressure + left, least)
+            if not (np.abs(wanted - pressure) > SETTLED * np.abs(pressure)).any():
                 break
-            pressure = np.maximum(pressure + left, 0.0)
+            pressure = wanted
             duals[self.rows] = pressure[self._output] / self._counts[self._output]
         return pressure
 

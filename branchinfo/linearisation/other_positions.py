@@ -28,17 +28,6 @@ VANISHED = 1e-6
 PROJECTIONS = 50
 
 
-def in_constraints(program: Program) -> Mask:
-    """Return the operators on which some constraint depends."""
-    operators, lifted = program.graph.operators, program.graph.compiled.lifted
-    pattern, n = program.graph.derivatives.pattern, program.x0.size
-    at = np.flatnonzero(pattern.indices >= n)
-    row, which, _ = lifted.users(rows_of(pattern)[at])
-    output, is_inner = (pattern.indices[at] - n)[which], row < operators.row_count
-    direct = np.bincount(output[~is_inner], minlength=operators.count) > 0
-    return reachable(direct, operators.owner[row[is_inner]], output[is_inner])
-
-
 def widened(
     program: Program, ledger: Ledger, form: Piecewise, sides: Array, usual: Treatment
 ) -> Treatments:
