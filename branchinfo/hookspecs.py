@@ -18,10 +18,10 @@ from typing import Any
 
 import pluggy
 
-from branchinfo.base.treatment import Treatment
 from branchinfo.base.encoder import Encoder, Point
 from branchinfo.base.problem import Problem
 from branchinfo.base.smooth import Programs
+from branchinfo.base.treatment import Treatment
 from branchinfo.cuts import Cuts
 from branchinfo.host import Bundle, Capabilities, Host, Line
 from branchinfo.linear_model import LinearModel
@@ -110,7 +110,9 @@ class SolveHooks:
         """
 
     @hookspec(firstresult=True)
-    def conic_program(self, run: Run, start: Point, structured: bool, others: Treatment) -> ConicProgram | None:
+    def conic_program(
+        self, run: Run, start: Point, structured: bool, others: Treatment
+    ) -> ConicProgram | None:
         """A conic program for a Newton host, in place of the model as written. First answer.
 
         Unless it is to be `structured`, the program has no second-order cones, and its Jacobian

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from pluggy import HookRelay
 
-from branchinfo.base.treatment import Treatment
 from branchinfo.base.encoder import Point
 from branchinfo.base.ledger import Ledger
+from branchinfo.base.treatment import Treatment
 from branchinfo.certificate.unbounded import Horizon
 from branchinfo.frontends.program import Program
 from branchinfo.linearisation.convex_positions import conic_program
@@ -37,7 +37,9 @@ class ProgramRun(Run):
         self._horizon = Horizon(self._original, start, self.ledger)
         super().begin(start)
 
-    def conic_program(self, start: Point, structured: bool, others: Treatment = Treatment.FOLLOW) -> ConicProgram | None:
+    def conic_program(
+        self, start: Point, structured: bool, others: Treatment = Treatment.FOLLOW
+    ) -> ConicProgram | None:
         """Return the plugins' conic program, or else the model's with every operator followed."""
         if not math.isfinite(start.value):
             return None

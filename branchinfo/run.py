@@ -14,12 +14,12 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from pluggy import HookRelay
 
-from branchinfo.base.arrays import Array, Mask
-from branchinfo.base.treatment import Treatment
+from branchinfo.base.arrays import Array
 from branchinfo.base.encoder import Code, Encoder, Point
 from branchinfo.base.errors import ModelError
 from branchinfo.base.ledger import Ledger
 from branchinfo.base.smooth import SmoothProgram
+from branchinfo.base.treatment import Treatment
 from branchinfo.subproblems.conic import ConicProgram
 
 T = TypeVar("T")
@@ -178,7 +178,9 @@ class Run(ABC):
         return self.ledger.differentiate(derivative, *arguments)
 
     @abstractmethod
-    def conic_program(self, start: Point, structured: bool, others: Treatment = Treatment.FOLLOW) -> ConicProgram | None:
+    def conic_program(
+        self, start: Point, structured: bool, others: Treatment = Treatment.FOLLOW
+    ) -> ConicProgram | None:
         """The plugins' conic program, or the model's own. None if it has no second derivatives."""
 
     def solving_qp(self) -> AbstractContextManager[None]:

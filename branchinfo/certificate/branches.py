@@ -28,7 +28,12 @@ from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.first_order import BranchTest
 from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import Multipliers
-from branchinfo.certificate.ties import decides_all_ties, decides_exact_ties, tight_rows
+from branchinfo.certificate.ties import (
+    decides_all_ties,
+    decides_exact_ties,
+    needs_no_search,
+    tight_rows,
+)
 from branchinfo.linearisation.relative_errors import NOISE
 from branchinfo.subproblems.disjunctive import OPEN, least_sum
 
@@ -45,9 +50,6 @@ LEVEL = 1e-6
 DEAREST = 1e6
 #: A descent's slope must exceed this many times the multipliers' `NOISE`.
 CLEAR = 10
-#: With more variables and outputs than this, the linear program costs more than a solve. If only near
-#: ties are open, which need no proof, one branch across them is tried in its place.
-LARGE = 2000
 
 
 class Finding(NamedTuple):
@@ -60,30 +62,19 @@ class Finding(NamedTuple):
 def search_branches(test: BranchTest, merit: Merit) -> Finding:
     """Look for a lower point on the branch that was tested, and then on those that tie with it."""
     lower = test.lower_point(merit)
-    if lower is not None or decides_all_ties(test.multipliers):
+    if lower is not None or needs_no_search(test.multipliers):
         return Finding(lower, test.passed)
     search = _BranchSearch(test.multipliers)
-    is_clear = decides_exact_ties(test.multipliers)
-    is_large = test.multipliers.model.form.z.size > LARGE
-    for branch in [_across_wrong_ties(test.multipliers)] if is_clear and is_large else search:
+    for branch in search:
         other = BranchTest(branch)
         lower = other.lower_point(merit)
         if lower is not None and merit.gain(lower) > merit.margin:
             return Finding(lower, False)
         if other.passed and decides_all_ties(other.multipliers):
             return Finding(None, True)
-    return Finding(None, test.passed and (is_clear or search.is_complete))
-
-
-def _across_wrong_ties(multipliers: Multipliers) -> LocalModel:
-    """Return the branch on which each tie whose multiplier has the wrong sign takes another arm."""
-    form, operators = multipliers.model.form, multipliers.model.form.operators
-    others = tight_rows(multipliers)[: operators.row_count] & operators.is_arm
-    others[form.active] = False
-    others &= (form.orientation * multipliers.adjoints < 0)[operators.owner]
-    active = form.active.copy()
-    active[operators.owner[others]] = np.flatnonzero(others)
-    return multipliers.model.following(active)
+    return Finding(
+        None, test.passed and (search.is_complete or decides_exact_ties(test.multipliers))
+    )
 
 
 class _BranchSearch:

@@ -7,7 +7,8 @@ where it is not clearly passed, it says nothing, and the rest of the certificate
 Let r and H be the Lagrangian's gradient and Hessian in z, w_i the dual and a_i the gradient of row
 i, C the complementarity error, u the units and F the value's scale. All of these must hold:
 
-1. The duals lie in their cones, and the backward error (`Optimality`) is within `MARGIN` tol. An arm
+1. The duals lie in their cones, and the backward error (`Optimality`) is within `MARGIN` tol. An
+arm
    with no other near it is an equation, so its dual may have either sign.
 2. C, plus a bound on what r can still gain, is within tol F. The bound uses convexity if H is
    diagonally dominant, and else the second-order sufficient condition on the active rows.
@@ -79,7 +80,7 @@ class DirectTest:
         is_inside = duals[: cones.degree].min(initial=0.0) >= 0 or (
             not cones.count and (is_arm | (duals[: cones.orthant] >= 0)).all()
         )
-        return is_inside and (not cones.count or cones.determinants(duals).min() >= 0)
+        return bool(is_inside and (not cones.count or cones.determinants(duals).min() >= 0))
 
     def _is_stationary(self) -> bool:
         """Conditions 1 and 2, apart from the duals' signs."""

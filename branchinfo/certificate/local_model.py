@@ -37,6 +37,9 @@ FLAT = 10.0
 #: The relative step of the Hessian's forward differences. It is longer than the usual 1e-8, since
 #: the gradient may itself be a difference quotient.
 DIFFERENCE = 1e-5
+#: With more variables and outputs than this, a search that the proof does not need can cost many
+#: times the solve, and is cut short.
+LARGE = 2000
 
 
 class LocalModel:
@@ -109,6 +112,11 @@ class LocalModel:
     def room_downhill(self, slope: Array) -> Array:
         """By variable: the distance to its bound in the direction of -slope."""
         return np.where(slope > 0, self.room_below, self.room_above)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it has more than `LARGE` variables and outputs."""
+        return self.form.z.size > LARGE
 
     @cached_property
     def natural_units(self) -> Array:

@@ -17,7 +17,7 @@ from branchinfo.certificate.first_order import BranchTest
 from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.subproblem import resolved_lengths
-from branchinfo.certificate.ties import decides_all_ties
+from branchinfo.certificate.ties import needs_no_search
 from branchinfo.linearisation.relative_errors import IDLE, is_balanced, may_be_only_small
 
 #: Refined multipliers leave a slope of less than this share of its terms. A greater one may be a
@@ -34,7 +34,7 @@ def lower_in_other_units(multipliers: Multipliers, merit: Merit) -> Point | None
     """A lower point, which is sought if the multipliers leave room for one that no step found."""
     duality = multipliers.duality
     has_gap = duality.gap > duality.allowance
-    has_ties = not has_gap and not decides_all_ties(multipliers)
+    has_ties = not has_gap and not needs_no_search(multipliers)
     if (has_gap or has_ties) and (lower := _in_shorter_units(multipliers, merit)):
         return lower
     if has_gap or _may_be_only_small(multipliers) or not _needs_no_excuse(multipliers):

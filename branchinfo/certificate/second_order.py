@@ -11,6 +11,7 @@ Trial points get second-order corrections, which return them to curved rows.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import cast
@@ -38,6 +39,8 @@ from branchinfo.subproblems.negative_curvature import (
 
 #: A direction that leaves its branch or meets a limit is recomputed there, up to this many times.
 REFINEMENTS = 2
+#: A large model gets this many directions in all, as each takes some eight factorisations.
+FEW_DIRECTIONS = 1 + REFINEMENTS
 #: A variable's curvature is scaled up to that of the most curved, by at most this factor.
 EQUILIBRATION = 1e6
 #: The Newton steps that bring a trial point back onto the tight rows.
@@ -96,6 +99,7 @@ class _CriticalCone:
         self._multipliers, self._merit, self._model = multipliers, merit, multipliers.model
         model, form, hessian = self._model, self._model.form, multipliers.hessian
         operators, owner = form.operators, form.operators.owner
+        self._directions_left = FEW_DIRECTIONS if model.is_large else math.inf
         curvatures = multipliers.curvatures
         # A multiplier is zero if a move by `tol` changes the slope by as much, or if it is noise.
         least = np.maximum(model.tol * curvatures, NOISE * model.objective_terms.max())
@@ -143,6 +147,8 @@ class _CriticalCone:
         self, form: Piecewise, held: Mask, at_bounds: Mask, start: Array, refinements: int
     ) -> Iterator[list[Point]]:
         """Trials both ways along a direction of negative curvature that keeps these rows tight."""
+        if self._directions_left <= 0:
+            return
         model = self._model
         rows = np.setdiff1d(np.flatnonzero(held), form.active[form.orientation != 0])
         followers = np.flatnonzero(~self._pinned)
@@ -158,6 +164,7 @@ class _CriticalCone:
         found = negative_curvature(self._hessian, subspace, start / self._scales)
         if found is None or not found[: form.n].any():
             return
+        self._directions_left -= 1
         found /= np.abs((found * self._scales)[: form.n] / model.units).max()
         gain, project = -float(found @ (self._hessian @ found)) / 2, Projection(subspace)
 

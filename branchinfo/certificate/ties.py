@@ -15,7 +15,6 @@ from branchinfo.certificate.backward_error import MARGIN, backward_error
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.linearisation.branch import Branch
 
-
 #: A row carries no weight if a unit move of it is worth less than this share of the largest terms.
 TRACE = 1e-12
 #: A tie within this relative distance is exact, and so is one within this many backward errors.
@@ -70,3 +69,9 @@ def decides_exact_ties(multipliers: Multipliers) -> bool:
     """
     distance = max(CLEAR * multipliers.error, EXACT)
     return distance < multipliers.model.tol and decides_all_ties(multipliers, distance)
+
+
+def needs_no_search(multipliers: Multipliers) -> bool:
+    """Tell whether the ties are decided. A large model is spared the search across near ones."""
+    is_large = multipliers.model.is_large
+    return decides_all_ties(multipliers) or (is_large and decides_exact_ties(multipliers))

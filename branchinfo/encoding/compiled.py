@@ -54,7 +54,7 @@ class CompiledGraph:
 
     @cached_property
     def fuzzy(self) -> Lifted:
-        """The same in a graph whose switches can be smoothed. Both arms of an `if_else` then count."""
+        """The same in a graph whose switches can be smoothed, so that both arms of each count."""
         return Lifted(self._graph, guarded=True, fuzzy=True)
 
     @cached_property

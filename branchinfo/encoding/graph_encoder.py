@@ -206,9 +206,13 @@ class GraphEncoder(Encoder):
         """Evaluate a smooth form of the model, with its `widths` if it takes any."""
         return graph.first_order(z, self.p if widths is None else np.append(self.p, widths))
 
-    def second_order(self, graph: Derivatives, z: Array, weights: Array, widths: Array | None = None) -> Array:
+    def second_order(
+        self, graph: Derivatives, z: Array, weights: Array, widths: Array | None = None
+    ) -> Array:
         """The entries of its Hessian."""
-        return graph.second_order(z, self.p if widths is None else np.append(self.p, widths), weights)
+        return graph.second_order(
+            z, self.p if widths is None else np.append(self.p, widths), weights
+        )
 
     def rows_at(self, z: Array) -> Array:
         """The rows and constraints where y need not be what the operators make of x."""

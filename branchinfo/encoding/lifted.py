@@ -26,7 +26,9 @@ from branchinfo.encoding.smooth_part import FEW_SCALARS
 class Lifted:
     """Each function is built at its first use, and serves every branch and parameter value."""
 
-    def __init__(self, graph: ca.Function | ScalarGraph, guarded: bool = False, fuzzy: bool = False) -> None:
+    def __init__(
+        self, graph: ca.Function | ScalarGraph, guarded: bool = False, fuzzy: bool = False
+    ) -> None:
         n, n_p = graph.input_sizes if isinstance(graph, ScalarGraph) else map(graph.nnz_in, (0, 1))
         self.x, self.p = ca.MX.sym("x", n), ca.MX.sym("p", n_p)
         self.lifter = Lifter(guarded, fuzzy)

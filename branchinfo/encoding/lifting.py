@@ -57,7 +57,8 @@ class Ordered(NamedTuple):
 class Lifter:
     """Collects the blocks of one graph. All operands are dense columns.
 
-    A `fuzzy` graph is one whose conditions may be between 0 and 1, as those of smoothed switches are.
+    A `fuzzy` graph is one whose conditions may be between 0 and 1, as those of smoothed switches
+    are.
     """
 
     def __init__(self, guarded: bool = False, fuzzy: bool = False) -> None:

@@ -148,6 +148,4 @@ def _complementarity(block: Any) -> Iterator[Row]:
     # lower <= v <= upper, and f is positive only at the lower and negative only at the upper.
     (above, below), f = (slacks[0], sides[1][1]) if slacks[0] else (slacks[1], sides[0][1])
     yield from (Row(0, slack, None) for slack in (above, below))
-    yield from (
-        Row(None, extremum(pair, greatest=False), 0) for pair in ((above, f), (below, -f))
-    )
+    yield from (Row(None, extremum(pair, greatest=False), 0) for pair in ((above, f), (below, -f)))

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from branchinfo.base.arrays import Array, Mask, with_entries
-from branchinfo.base.encoder import Point
 from branchinfo.base.ledger import Ledger
 from branchinfo.base.patterns import times
 from branchinfo.base.reach import units_and_reach
@@ -22,8 +21,8 @@ from branchinfo.linearisation.natural_sizes import natural_sizes
 from branchinfo.linearisation.piecewise import Piecewise
 
 #: A variable that neither its start nor its bounds give a size has the size 1, as long as that is
-#: between these multiples of what its coefficients suggest. They suggest too little for a state that
-#: adds up many small steps.
+#: between these multiples of what its coefficients suggest. They suggest too little for a state
+#: that adds up many small steps.
 SUGGESTED = (1e-2, 1e3)
 #: An argument with no slope at the start is looked at again, this share of the sizes away.
 AWAY = 0.3
@@ -54,9 +53,9 @@ def argument_sizes(program: Program, ledger: Ledger, form: Piecewise) -> Sizes:
         other = _arguments(Piecewise(ledger, program.encoder, point, simplify=False), x)
         arguments = np.where(arguments > 0, arguments, other)
     greatest = arguments.max() or 1.0
-    return Sizes(
-        x, *(np.where(arguments > 0, arguments, share * greatest) for share in (1.0, CONSTANT)), arguments > 0
-    )
+    varies = arguments > 0
+    outputs = np.where(varies, arguments, greatest)
+    return Sizes(x, outputs, np.where(varies, arguments, CONSTANT * greatest), varies)
 
 
 def _arguments(form: Piecewise, x: Array) -> Array:

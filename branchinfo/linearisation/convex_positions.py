@@ -12,21 +12,22 @@ from typing import cast
 
 import numpy as np
 
-from branchinfo.base.arrays import Array, Indices, Mask
+from branchinfo.base.arrays import Array, Indices
 from branchinfo.base.encoder import Point
 from branchinfo.base.ledger import Ledger
 from branchinfo.base.patterns import rows_of
+from branchinfo.base.treatment import Treatment
 from branchinfo.encoding.graph_encoder import GraphEncoder, GraphPoint
 from branchinfo.encoding.operators import Kind
 from branchinfo.frontends.program import Program
 from branchinfo.linearisation.epigraph import EpigraphForm, Limited
 from branchinfo.linearisation.epigraph_program import EpigraphProgram
 from branchinfo.linearisation.generic import generic
-from branchinfo.linearisation.monotonicity import monotonicity
-from branchinfo.linearisation.piecewise import Piecewise
-from branchinfo.linearisation.treatments import Treatment, Treatments
 from branchinfo.linearisation.homotopy import HomotopyProgram
-from branchinfo.linearisation.other_positions import widened
+from branchinfo.linearisation.monotonicity import monotonicity
+from branchinfo.linearisation.other_positions import are_flat, widened
+from branchinfo.linearisation.piecewise import Piecewise
+from branchinfo.linearisation.treatments import Treatments
 
 #: The slopes' signs are sampled this far from the start, in relative terms: near it, where they
 #: may be zero, and far enough to see them change.
@@ -36,7 +37,12 @@ KEPT = 4
 
 
 def conic_program(
-    program: Program, ledger: Ledger, start: Point, epigraphs: bool, structured: bool, others: Treatment = Treatment.FOLLOW
+    program: Program,
+    ledger: Ledger,
+    start: Point,
+    epigraphs: bool,
+    structured: bool,
+    others: Treatment = Treatment.FOLLOW,
 ) -> EpigraphProgram | None:
     """Return the program in which operators follow their arms, or None if it has no Hessian.
 
@@ -56,7 +62,7 @@ def conic_program(
             convex = _sides(program, sides, _signs(program, ledger, point, sides))
             sides = np.where(exact, exact, convex)
         if others in (Treatment.SMOOTH, Treatment.PAIR) and (
-            found := _with_homotopy(program, ledger, start, sides, others, structured)
+            found := _with_homotopy(program, ledger, point, sides, others, structured)
         ):
             return found
     form = _form(program, Treatments.of_sides(sides), structured)
@@ -64,18 +70,30 @@ def conic_program(
 
 
 def _with_homotopy(
-    program: Program, ledger: Ledger, start: Point, sides: Array, usual: Treatment, structured: bool
+    program: Program,
+    ledger: Ledger,
+    start: GraphPoint,
+    sides: Array,
+    usual: Treatment,
+    structured: bool,
 ) -> HomotopyProgram | None:
-    """Return the program with a homotopy, if a constraint depends on a kink that needs one."""
-    matter = (sides == 0) & (program.graph.operators.kind != Kind.LINK) & program.graph.compiled.in_constraints
+    """Return the program with a homotopy, if some kinks need one.
+
+    They do if a constraint depends on them, or if all of them are flat at the start. Otherwise
+    Newton's method can follow their arms downhill, at a fraction of the cost.
+    """
+    is_left = (sides == 0) & (program.graph.operators.kind != Kind.LINK)
+    matter = is_left & program.graph.compiled.in_constraints
     if not matter.any():
-        return None
+        if not (is_left.any() and are_flat(program, ledger, start, is_left)):
+            return None
+        matter = is_left
     linearised = Piecewise(ledger, program.encoder, start, simplify=False)
     treatments = widened(program, ledger, linearised, sides, usual)
     if treatments.has(Treatment.FOLLOW)[matter].all():
         return None
     form = _form(program, treatments, structured)
-    return form and HomotopyProgram(form, program, ledger, linearised)
+    return None if form is None else HomotopyProgram(form, program, ledger, linearised)
 
 
 def _form(program: Program, treatments: Treatments, structured: bool) -> EpigraphForm | None:

@@ -27,12 +27,13 @@ from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, Mask
 from branchinfo.base.patterns import Assembly, compact, compressed, entries_in, transposed
+from branchinfo.base.treatment import Treatment
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.operators import Kind
 from branchinfo.encoding.smooth_graph import Derivatives
 from branchinfo.linearisation.data_links import DataLinks
 from branchinfo.linearisation.tournaments import Tournaments
-from branchinfo.linearisation.treatments import Treatment, Treatments
+from branchinfo.linearisation.treatments import Treatments
 from branchinfo.subproblems.cones import Cones
 from branchinfo.subproblems.newton_pattern import Layout, NewtonPattern
 
@@ -220,7 +221,9 @@ class EpigraphForm:
 
     def jacobian(self, of_graph: Array, *of_tournaments: Array) -> sparse.csr_matrix:
         """Return the rows' Jacobian, from the entries of the graph's and the tournaments'."""
-        terms = np.concatenate([self._factors * of_graph[self._slopes], self.own_slopes, *of_tournaments])
+        terms = np.concatenate(
+            [self._factors * of_graph[self._slopes], self.own_slopes, *of_tournaments]
+        )
         return self._jacobian.matrix(terms)
 
     @cached_property

@@ -3,9 +3,10 @@
 Each width starts as a share of its argument's size, and follows the one number `remaining`.
 
 Newton's method on a smoothed maximum is poor far from its answer: the curvature is next to nothing
-outside the width, and huge within. So each match keeps a *share* t between -1 and 1, which estimates
-tanh(d / 2 w) at the answer as a dual variable does. The Hessian has the secant of that function from
-d to where it equals t. Chan, Golub and Mulet (1999) treat total variation in this way.
+outside the width, and huge within. So each match keeps a *share* t between -1 and 1, which
+estimates tanh(d / 2 w) at the answer as a dual variable does. The Hessian has the secant of that
+function from d to where it equals t. Chan, Golub and Mulet (1999) treat total variation in this
+way.
 """
 
 from __future__ import annotations
@@ -30,28 +31,32 @@ from branchinfo.linearisation.epigraph_program import EpigraphProgram
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.subproblems.conic import Values
 
-#: The first widths, as shares of the arguments' sizes. They are wide, so that a start in a dead zone
-#: has a slope, and the ripples that make poor minima are smoothed out.
-SMOOTHED_WIDTH, PAIRED_WIDTH = 0.4, 0.7
-#: A pair's product falls with `remaining`, as those of the barrier do. So does a smoothed operator's
-#: squared width down to this value, and from there its width, which is the error at a tie.
+#: The first widths, as shares of the arguments' sizes. They are wide, so that a start in a dead
+#: zone has a slope, and the ripples that make poor minima are smoothed out.
+SMOOTHED_WIDTH, PAIRED_WIDTH = 0.25, 0.7
+#: A pair's product falls with `remaining`, as those of the barrier do. So does a smoothed
+#: operator's squared width down to this value, and from there its width, which is the error at a
+#: tie.
 FASTER_BELOW = 1e-4
 #: A share moves at most this fraction of the way to -1 or 1 in a step.
 FRACTION = 0.9
-#: A share that is this near to the function's own value gets the tangent, as a secant would be noise.
+#: A share that is this near to the function's own value gets the tangent, as a secant would be
+#: noise.
 CLOSE = 1e-7
+#: A match that is no longer smoothed has the mean of its slopes within this share of a tie, since
+#: rounding would choose its arm.
 TIE = 1e-11
-SHARP = 3e-9
-PB = -0.5
 #: The inequalities are relaxed by this share of their reach, times `remaining`. Without that, one
 #: that the others hold tight would leave a barrier method no interior.
 LEEWAY = 1e-3
 
 
 class HomotopyProgram(EpigraphProgram):
-    """It is its own `Homotopy`."""
+    """A `ConicProgram` that is its own `Homotopy`. Those two document the methods."""
 
-    def __init__(self, form: EpigraphForm, program: Program, ledger: Ledger, start: Piecewise) -> None:
+    def __init__(
+        self, form: EpigraphForm, program: Program, ledger: Ledger, start: Piecewise
+    ) -> None:
         self.remaining = self.blur = 1.0
         self.shares: Array | None = None
         self._leeway: Array | float = 0.0
@@ -59,8 +64,9 @@ class HomotopyProgram(EpigraphProgram):
         self._sizes = argument_sizes(program, ledger, start)
         self._of_matches = self._sizes.arguments[form.tournaments.owner]
         self._varies = self._sizes.varies[form.tournaments.owner[: form.tournaments.smoothed]]
-        self.rounded = self._varies
-        self.is_primal = form.takes_widths
+        #: By smoothed match: whether it still is.
+        self._rounded = self._varies
+        self.has_shares = not form.takes_widths
         super().__init__(form, program, ledger, start.point, by_products=False)
         self.has_kinks = self.is_piecewise_linear = False
         reach = times(in_size(self.first.jacobian), self._floors)[form.constraints]
@@ -111,20 +117,20 @@ class HomotopyProgram(EpigraphProgram):
 
     def identify(self, duals: Array | None) -> None:
         """Stop smoothing the matches that these duals press on their concave side."""
-        self.rounded = self._varies
+        self._rounded = self._varies
         if duals is not None:
             totals = self._tournaments.by_match(duals[self.form.equal_arms])
-            self.rounded = self._varies & (totals[: self._tournaments.smoothed] > 0)
-
-    @property
-    def is_sharp(self) -> bool:
-        return self._width <= SHARP or not self._tournaments.smoothed
+            self._rounded = self._varies & (totals[: self._tournaments.smoothed] > 0)
 
     @property
     def _width(self) -> float:
         """A smoothed operator's width, as a share of its argument's size."""
         remaining = self.remaining
-        return self.blur * SMOOTHED_WIDTH * min(math.sqrt(remaining), remaining / math.sqrt(FASTER_BELOW))
+        return (
+            self.blur
+            * SMOOTHED_WIDTH
+            * min(math.sqrt(remaining), remaining / math.sqrt(FASTER_BELOW))
+        )
 
     @property
     def _smoothed_widths(self) -> Array:
@@ -133,7 +139,7 @@ class HomotopyProgram(EpigraphProgram):
     @property
     def _paired_widths(self) -> Array:
         sizes = self._of_matches[self._tournaments.smoothed :]
-        return self.blur**PB * PAIRED_WIDTH * math.sqrt(self.remaining) * sizes
+        return PAIRED_WIDTH * math.sqrt(self.remaining / self.blur) * sizes
 
     @property
     def _graph_widths(self) -> Array | None:
@@ -161,9 +167,12 @@ class HomotopyProgram(EpigraphProgram):
         apart, pairs = z[tournaments.differences], z[tournaments.pairs]
         slacks, slopes = np.ones((2, 2, tournaments.owner.size))
         slacks[:, count:] = pairs
-        slacks[0, :count] = np.where(self.rounded, _softplus(apart, widths), np.maximum(apart, 0.0))
+        slacks[0, :count] = np.where(
+            self._rounded, _softplus(apart, widths), np.maximum(apart, 0.0)
+        )
         slacks[1, :count] = slacks[0, :count] - apart
-        slopes[0, :count] = (1 + np.where(self.rounded, np.tanh(apart / (2 * widths)), np.sign(apart) * (np.abs(apart) > TIE * self._floors[tournaments.differences]))) / 2
+        sides = np.sign(apart) * (np.abs(apart) > TIE * self._floors[tournaments.differences])
+        slopes[0, :count] = (1 + np.where(self._rounded, np.tanh(apart / (2 * widths)), sides)) / 2
         slopes[1, :count] = slopes[0, :count] - 1
         values = super()._values(z, first, tournaments.terms(slopes), pairs[1], pairs[0])
         values.rows[form.equal_arms] += tournaments.by_arm(slacks)
@@ -180,7 +189,7 @@ class HomotopyProgram(EpigraphProgram):
             own = self._ledger.differentiate(self.encoder.second_order, *arguments)
         totals = tournaments.by_match(duals[form.equal_arms])[: tournaments.smoothed]
         bends = totals * self._secants(z[tournaments.differences])[1] / 2
-        bends *= self.rounded
+        bends *= self._rounded
         return np.concatenate([own, bends, duals[form.products]])
 
     def _secants(self, apart: Array) -> tuple[Array, Array]:

@@ -1,9 +1,9 @@
 """Choose among smoothing, pairing and following, for the kinks that are in no convex position.
 
-Smoothing is the rule: it adds no inequality, so a step may cross many kinks, and it finds the better
-minima. But a smoothed output is strictly beyond its arms, and so cannot meet min(a, b) == 0 if that
-is one equation too many, or if the bounds leave a and b no room below zero. Those are paired. A kink
-at which the model stays smooth, as in q |q|, follows its arm.
+Smoothing is the rule: it adds no inequality, so a step may cross many kinks, and it finds the
+better minima. But a smoothed output is strictly beyond its arms, and so cannot meet min(a, b) == 0
+if that is one equation too many, or if the bounds leave a and b no room below zero. Those are
+paired. A kink at which the model stays smooth, as in q |q|, follows its arm.
 """
 
 from __future__ import annotations
@@ -14,13 +14,14 @@ from scipy.sparse.linalg import lsmr
 from branchinfo.base.arrays import Array, Mask
 from branchinfo.base.ledger import Ledger
 from branchinfo.base.patterns import added_up, rows_of
-from branchinfo.encoding.codes import reachable
+from branchinfo.base.treatment import Treatment
+from branchinfo.encoding.graph_encoder import GraphPoint
 from branchinfo.encoding.operators import Kind
 from branchinfo.frontends.program import Program
 from branchinfo.linearisation.branch import entries_in_outputs
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.piecewise import Piecewise
-from branchinfo.linearisation.treatments import Treatment, Treatments
+from branchinfo.linearisation.treatments import Treatments
 
 #: A slope or a distance is zero if it is this small beside its size elsewhere.
 VANISHED = 1e-6
@@ -28,10 +29,17 @@ VANISHED = 1e-6
 PROJECTIONS = 50
 
 
+def are_flat(program: Program, ledger: Ledger, start: GraphPoint, among: Mask) -> bool:
+    """Tell whether these operators' outputs are constant near the start, as in a dead zone."""
+    move = VANISHED * np.maximum(np.abs(start.x), 1.0) * generic(1, start.x.size)[0]
+    near = ledger.measure(program.graph.evaluate, (start.x + move).clip(program.lbx, program.ubx))
+    return np.array_equal(near.y[among], start.y[among])
+
+
 def widened(
     program: Program, ledger: Ledger, form: Piecewise, sides: Array, usual: Treatment
 ) -> Treatments:
-    """Return epigraphs where there are `sides`, and for most other operators the `usual` treatment."""
+    """Return epigraphs where there are `sides`, and for most others the `usual` treatment."""
     orientation = form.orientation
     if program.graph.compiled.has_selects:
         orientation = Piecewise(ledger, program.encoder, form.point).orientation

@@ -1,14 +1,14 @@
 """The variables and the terms that smoothed and paired maxima add to the smooth program.
 
-Each arm a of such a maximum y has the equation a - y + slack = 0. A minimum has the other sign. With
-two arms, the two slacks p and q are those of one *match*:
+Each arm a of such a maximum y has the equation a - y + slack = 0. A minimum has the other sign.
+With two arms, the two slacks p and q are those of one *match*:
 
     smoothed:  p = w log(1 + exp(d / w)) and q = p - d, for a new variable d and the width w;
     paired:    p and q are new variables, with p >= 0, q >= 0 and p q <= w^2.
 
-The first makes y = w log(exp(a / w) + exp(b / w)), and the second is Scholtes' relaxation (2001). As
-w tends to 0, one slack vanishes and y is the maximum. More arms meet two by two in a *tournament*,
-and an arm's slack is the sum of its sides' slacks in all the matches above it.
+The first makes y = w log(exp(a / w) + exp(b / w)), and the second is Scholtes' relaxation (2001).
+As w tends to 0, one slack vanishes and y is the maximum. More arms meet two by two in a
+*tournament*, and an arm's slack is the sum of its sides' slacks in all the matches above it.
 
 So the model's own rows and derivatives serve as they are, and the duals of the arms' equations are
 the multipliers that the certificate asks for.
@@ -21,14 +21,16 @@ from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices
 from branchinfo.base.patterns import Triangle, added_up, blank, compressed
+from branchinfo.base.treatment import Treatment
 from branchinfo.encoding.operators import Operators
-from branchinfo.linearisation.treatments import Treatment, Treatments
+from branchinfo.linearisation.treatments import Treatments
 
 
 class Tournaments:
-    """The pattern. Its `size` variables come after the `first` entries of z: every d, and then p and q.
+    """The pattern. Its `size` variables follow the `first` entries of z: each d, and then p and q.
 
-    The matches are numbered with the smoothed ones first. An array of slacks has a row for each side.
+    The matches are numbered with the smoothed ones first. An array of slacks has a row for each
+    side.
     """
 
     def __init__(self, operators: Operators, treatments: Treatments, first: int) -> None:

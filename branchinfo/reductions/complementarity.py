@@ -3,13 +3,15 @@
 The product's gradient vanishes where both are zero, so it has no multipliers there, and a smooth
 method creeps. The minimum is a kink: it can be paired, and the certificate can search its branches.
 
-A sum of such products gives a minimum for each. In a single inequality one factor may have any sign.
-A factor is known to be above zero if it is a multiple of the slack of a bound or a constraint, or a
-sum of such. That is told from its values at a few points, so it may be written in any way.
+A sum of such products gives a minimum for each. In a single inequality one factor may have any
+sign. A factor is known to be above zero if it is a multiple of the slack of a bound or a
+constraint, or a sum of such. That is told from its values at a few points, so it may be written in
+any way.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import groupby
@@ -51,7 +53,7 @@ class _Minimum(NamedTuple):
 
 
 class Complementarity(Reduction):
-    """The program with a minimum in each product's row, and with any further minima after the last."""
+    """The program with a minimum in each product's row, and any further minima at the end."""
 
     def accepts(self) -> bool:
         return bool(self._minima)
@@ -66,6 +68,8 @@ class Complementarity(Reduction):
         lbg, ubg = np.resize(original.lbg, count), np.resize(original.ubg, count)
         is_signed = [all(arm.limited for arm in each.arms) for each in self._minima]
         lbg[self._rows], ubg[self._rows] = np.where(is_signed, 0.0, -np.inf), 0.0
+        for k, is_lower in self._implied():
+            (lbg if is_lower else ubg)[k] = -np.inf if is_lower else np.inf
         reduced = replace(original, encoder=graph, graph=graph, lbg=lbg, ubg=ubg)
         if original.multipliers is None:
             return reduced
@@ -92,6 +96,16 @@ class Complementarity(Reduction):
         both[rows] *= np.sign([each.coefficient for each in self._minima])
         return Answer(answer.x, {"lam_x": both[count:], "lam_g": both[:count]})
 
+    def _implied(self) -> Iterator[tuple[int, bool]]:
+        """Yield each constraint with a limit that min(u, v) == 0 implies, and if that is its lower.
+
+        Such a limit would only repeat a row, and make the program more degenerate than it is.
+        """
+        for each in self._minima:
+            for arm in each.arms if all(arm.limited for arm in each.arms) else ():
+                if len(arm.limited) == 1 and arm.limited[0] < self.original.lbg.size:
+                    yield arm.limited[0], arm.slopes[0] > 0
+
     def _slopes(self, x: Array) -> tuple[list[_Arm], Array]:
         """Return each minimum's least arm, and its term's slope in that. At a tie it has none."""
         values = self._products.evaluate(x, self.original.graph.p).tolist()
@@ -114,7 +128,9 @@ class Complementarity(Reduction):
         products = self._products
         rows = dict(enumerate(products.g.nonzeros()))
         for row, (_, _, arms) in zip(self._rows.tolist(), self._minima, strict=True):
-            sides = [products.nodes[a.node] if a.sign > 0 else -products.nodes[a.node] for a in arms]
+            sides = [
+                products.nodes[a.node] if a.sign > 0 else -products.nodes[a.node] for a in arms
+            ]
             rows[row] = ca.mmin(ca.vcat(sides))
         return self.original.graph.of(products.x, products.p, products.f, ca.vcat([*rows.values()]))
 
@@ -124,7 +140,7 @@ class Complementarity(Reduction):
         has_zero = (program.ubg == 0) | (program.lbg == 0)
         if compiled.products[0] != has_zero.tobytes():
             compiled.products = has_zero.tobytes(), Products(program.graph, has_zero)
-        return compiled.products[1]  # type: ignore[no-any-return]
+        return compiled.products[1]
 
     @cached_property
     def _minima(self) -> list[_Minimum]:
@@ -210,7 +226,7 @@ def _points_within_bounds(program: Program) -> Array:
 
 
 def _multiples(own: Array, others: Array) -> tuple[list[int], list[int], list[float]]:
-    """Return the columns of `own` that are a multiple of one of the `others`, that one, and by what.
+    """Return each column of `own` that is a multiple of one of the `others`, which, and by what.
 
     Sorting by the ratio of the first two entries finds them without comparing all pairs.
     """

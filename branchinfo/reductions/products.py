@@ -1,4 +1,4 @@
-"""Find the constraints that are sums of products, as they are written, and split them into factors."""
+"""Find the constraints that are written as sums of products, and split them into factors."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from branchinfo.linearisation.generic import generic
 
 
 class Product(NamedTuple):
-    """A term of a constraint: the `sign` times its `factors`, which are numbers of `Products.nodes`."""
+    """A term of a constraint: `sign` times its `factors`, which are indices in `Products.nodes`."""
 
     row: int
     sign: float

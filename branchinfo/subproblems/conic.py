@@ -61,11 +61,19 @@ class Homotopy(Protocol):
 
     #: It starts at 1, and the host lowers it. Values from before a change must be evaluated again.
     remaining: float
+    #: It multiplies the smoothed widths. The paired ones grow as it falls, as they are a
+    #: relaxation.
+    blur: float
     #: What `learn` has estimated, for a host that goes back to an earlier iterate.
     shares: Array | None
+    #: False if some operators are smoothed without shares, so that narrow levels are hard.
+    has_shares: bool
 
     def learn(self, z: Array, reached: Array) -> None:
         """Take note of a step, which makes the next Hessian that of a primal-dual method."""
+
+    def identify(self, duals: Array | None) -> None:
+        """Stop smoothing the kinks that these duals press on their concave side. None undoes it."""
 
 
 class ConicProgram(ABC):
@@ -125,6 +133,10 @@ class ConicProgram(ABC):
     @abstractmethod
     def duals_of(self, multipliers: Array) -> Array:
         """Return the duals, from the multipliers of the constraints and then of the bounds."""
+
+    def multipliers(self, duals: Array) -> dict[str, Array]:
+        """Return `lam_x` and `lam_g`, as in CasADi. Only a program with a homotopy needs this."""
+        raise NotImplementedError
 
     @abstractmethod
     def hint(self, duals: Array) -> Hint:

@@ -46,11 +46,15 @@ def least_sum(
     """
     count, size = slacks.shape
     grouped = np.flatnonzero(groups >= 0)
-    ties = sparse.csr_matrix((1.0 + 0 * grouped, (grouped, groups[grouped])), (count, groups.max(initial=0) + 1))
+    ties = sparse.csr_matrix(
+        (1.0 + 0 * grouped, (grouped, groups[grouped])), (count, groups.max(initial=0) + 1)
+    )
     rows = sparse.bmat([[slacks, ties], [equalities, None]], "csr")
     rows.eliminate_zeros()
     parts = connected_components(sparse.bmat([[None, rows], [rows.T, None]]), directed=False)[1]
-    of_slacks, of_equalities, of_v, _ = np.split(parts, np.cumsum([count, equalities.shape[0], size]))
+    of_slacks, of_equalities, of_v, _ = np.split(
+        parts, np.cumsum([count, equalities.shape[0], size])
+    )
     falling = np.unique(of_slacks[costs < 0])
     is_searched = np.isin(falling, of_slacks[grouped])
     total = LeastSum(np.zeros(size), np.zeros(count), 0.0, 0.0)
@@ -60,7 +64,9 @@ def least_sum(
             continue
         own, held, used = (np.isin(each, chosen) for each in (of_slacks, of_equalities, of_v))
         left = max(deadline - perf_counter(), 0.0)
-        found = _joint(costs[own], slacks[own][:, used], equalities[held][:, used], groups[own], left)
+        found = _joint(
+            costs[own], slacks[own][:, used], equalities[held][:, used], groups[own], left
+        )
         if found.v is not None and total.v is not None:
             total.v[used], total.slacks[own] = found.v, found.slacks
         total = total._replace(value=total.value + found.value, bound=total.bound + found.bound)

@@ -59,8 +59,10 @@ class NewtonSystem:
         self._is_saddle = bool(pattern.staying.size or wide)
         self._level = SADDLE if pattern.staying.size else WOODBURY if wide else DEFINITE
 
-    def linearise(self, values: FirstDerivatives, hessian: Array, units: Array, scale: float = 0.0) -> None:
-        """Take the derivatives at an iterate, the variables' natural sizes, and any known `scale`."""
+    def linearise(
+        self, values: FirstDerivatives, hessian: Array, units: Array, scale: float = 0.0
+    ) -> None:
+        """Take the derivatives at an iterate, the variables' natural sizes, and any known S."""
         pattern = self._pattern
         triangle = pattern.layout.hessian
         if values.jacobian is not self._jacobian or hessian is not self._hessian:

@@ -11,7 +11,8 @@ s_i y_i = mu for each inequality. A kink is *followed* if its operator got no ep
 c takes whichever arm is active. The host claims no success: its answer is `STALLED`, with the duals
 as a hint for the certificate.
 
-Read `Barrier.solve`, and then `start`, `newton`, `line_search` and `progress`.
+Read `Barrier.solve`, and then `start`, `newton`, `line_search` and `progress`. A program with
+smoothed or paired kinks takes the same steps along a homotopy: see `continuation` and `levels`.
 """
 
 from __future__ import annotations
@@ -55,7 +56,7 @@ class Barrier(Host):
         if program is None:
             return Outcome(Status.FAILED, message="The barrier method needs second derivatives.")
         if program.homotopy is not None:
-            return Continuation(run, program, program.homotopy, self.tol).solve(point)
+            return Continuation(run, program, program.homotopy, self.tol, start).solve()
         if program.is_piecewise_linear:
             return Outcome(Status.FAILED, message="Some kinks are in no convex position.")
         if point is start and program.is_flat_at(start):

@@ -60,9 +60,7 @@ class LineSearch:
     def along(self, newton: Newton, step: NewtonStep) -> Iterate | None:
         """The next iterate, or None if no share of the step is acceptable."""
         if newton.is_exact:
-            self.length = step.primal
-            trial = self._trial(newton.iterate, step, step.dual)
-            return trial if math.isfinite(trial.values.objective + trial.duals.sum()) else None
+            return self.whole(newton, step, step.dual)
         if newton.iterate is not self._last:
             self._history.append(self._merit(newton.iterate))
         step, prices, slope = self._descending(newton, step)
@@ -83,6 +81,12 @@ class LineSearch:
                 self._last = trial
                 return trial
         return None
+
+    def whole(self, newton: Newton, step: NewtonStep, of_equalities: float) -> Iterate | None:
+        """Return the iterate after the longest step, untested, or None if that is not finite."""
+        self.length = step.primal
+        trial = self._trial(newton.iterate, step, of_equalities)
+        return trial if math.isfinite(trial.values.objective + trial.duals.sum()) else None
 
     def _descending(self, newton: Newton, step: NewtonStep) -> tuple[NewtonStep, Array, float]:
         """A step and prices with which the merit function falls, and its slope.

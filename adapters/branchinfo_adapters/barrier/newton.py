@@ -105,7 +105,9 @@ class Newton:
             return step._replace(primal=length, dual=length)
         return step
 
-    def step_to(self, mu: float, damping: float, fraction: float, scale: float) -> NewtonStep | None:
+    def step_to(
+        self, mu: float, damping: float, fraction: float, scale: float
+    ) -> NewtonStep | None:
         """Return the step to a given `mu`, with a corrector if it is blocked and that helps.
 
         The `damping` is a curvature that every variable gets in its own unit.

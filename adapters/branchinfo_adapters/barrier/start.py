@@ -35,7 +35,9 @@ HIGHEST = 10.0
 LEVELS, SETTLED = 3, 1e-9
 #: Newton steps that centre each output on its arms.
 CENTRINGS = 2
-SPUSH = 0.3
+#: On a homotopy, an inequality starts with this share of its reach as slack, times the root of what
+#: remains. The first levels move far, and their steps must not jam.
+WIDE_PUSH = 0.3
 
 
 def inside(run: Run, start: Point, push: float) -> Point:
@@ -46,8 +48,13 @@ def inside(run: Run, start: Point, push: float) -> Point:
     return start if np.array_equal(moved, x) else run.evaluate(moved)
 
 
-def first_iterate(program: ConicProgram, start: Point, multipliers: Array | None, mu: float = 0.0) -> Iterate:
-    """Every inequality gets the same product `mu` of slack and dual, unless its multiplier is given."""
+def first_iterate(
+    program: ConicProgram, start: Point, multipliers: Array | None, mu: float = 0.0
+) -> Iterate:
+    """Give every inequality the same product of slack and dual, unless its multiplier is given.
+
+    That product is `mu`, or an estimate if that is zero.
+    """
     values = program.evaluate(program.z_at(start))
     cones = program.cones
     duals = np.zeros(values.rows.size) if multipliers is None else program.duals_of(multipliers)
@@ -76,7 +83,7 @@ def first_iterate(program: ConicProgram, start: Point, multipliers: Array | None
     others = np.flatnonzero(program.outputs[: cones.orthant] < 0)
     if others.size:
         push = WARM_PUSH if multipliers is not None else CONVEX_PUSH if program.is_convex else PUSH
-        push = SPUSH if program.homotopy else push
+        push = WIDE_PUSH * program.homotopy.remaining**0.5 if program.homotopy else push
         least = push * np.where(reach > 0, reach, 1.0)
         if program.is_convex:
             least = np.maximum(least, np.abs(values.rows))
