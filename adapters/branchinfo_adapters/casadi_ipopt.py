@@ -31,7 +31,7 @@ DEFAULTS = {"print_level": 0, "sb": "yes", "tol": 1e-10, "bound_relax_factor": 0
 ITERATIONS, ITERATIONS_WITH_KINKS = 3000, 100
 #: Each level of a homotopy is solved afresh from the last, as in Scholtes' method. Its degenerate
 #: constraints suit the adaptive barrier parameter.
-ON_A_HOMOTOPY = {"mu_strategy": "adaptive", "tol": 1e-8, "max_iter": 500}
+ON_A_HOMOTOPY = {"mu_strategy": "adaptive", "tol": 1e-8, "max_iter": 200}
 #: The levels are this factor apart. They end here if none is feasible, or after so many failures.
 CUT, LEAST, FAILURES = 0.1, 1e-13, 3
 _QUIET = {
@@ -126,7 +126,8 @@ class _Solve:
         while True:
             status, z, _ = found = self(z)
             failures += status not in _ANSWERS
-            is_met = run.program.maxcv(run.centre) <= VIOLATION * run.ledger.settings.feastol
+            feastol = VIOLATION * run.ledger.settings.feastol
+            is_met = self._program.is_feasible(run.centre, self._last, feastol)
             if is_met or failures == FAILURES or homotopy.remaining < LEAST:
                 return found
             homotopy.remaining *= CUT

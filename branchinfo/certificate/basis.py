@@ -28,6 +28,9 @@ from branchinfo.linearisation.relative_errors import NOISE
 FEW, MOST = 50, 500
 #: A column is dense if it is in this share of the rows, and in more than `FEW` of them.
 DENSE = 0.2
+#: With this many equations for each variable, a dense column is one such as a free final time. It
+#: is then no sign that the sparse ones are data.
+DYNAMICS = 0.5
 #: The most entries of the dense matrix, which keeps it under half a gigabyte.
 MOST_ENTRIES = 6e7
 #: Two reciprocal condition numbers of the scaled columns. Above the first, the Gram matrix, which
@@ -121,7 +124,9 @@ def _dense_columns(multipliers: Multipliers) -> Indices:
     is_dense |= np.diff(multipliers.hessian.indptr)[:n] > max(FEW, DENSE * n)
     free = model.room_above + model.room_below > 0
     most = min(MOST, MOST_ENTRIES / max(jacobian.shape[0], 1))
-    for chosen in (free & (n <= FEW or is_dense.any()), free & is_dense):
+    equations = np.count_nonzero(model.program.lbg == model.program.ubg)
+    is_a_fit = is_dense.any() and equations < DYNAMICS * n
+    for chosen in (free & (n <= FEW or is_a_fit), free & is_dense):
         if chosen.sum() <= most:
             return np.flatnonzero(chosen)
     return np.zeros(0, dtype=np.intp)

@@ -11,7 +11,7 @@ from scipy import linalg
 from branchinfo.base.arrays import Array
 from branchinfo.base.encoder import Point
 from branchinfo.base.hint import Hint
-from branchinfo.base.ledger import Ledger
+from branchinfo.base.ledger import Ledger, Stop
 from branchinfo.certificate.branches import search_branches
 from branchinfo.certificate.cells import Cells
 from branchinfo.certificate.descent import Merit
@@ -31,6 +31,7 @@ from branchinfo.frontends.program import Program
 from branchinfo.linearisation.epigraph_program import EpigraphProgram
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.piecewise import Piecewise
+from branchinfo.result import Status
 
 #: Why a stationary point is not proven.
 HAND_WRITTEN = "a hand-written encoder does not show every branch that meets at x"
@@ -38,6 +39,7 @@ HIDDEN = (
     "the model has kinks that are not seen, as in an interpolant, a root, a sort or a black box"
 )
 BUDGET = "the search among the branches that meet at x ended before it had covered them all"
+OUT_OF_TIME = "the time was up before the searches for a lower point nearby had ended"
 UNRESOLVED = "the model's terms are so large beside its value that rounding could hide a way down"
 #: A root's derivative is infinite at zero, so the encoder uses a finite stand-in, its *guard*. That
 #: has a curvature of 1e10 or more times its slopes, so a ratio above this shows that it is in use.
@@ -144,8 +146,19 @@ def _by_operators(
     if (row_units := unmet_row_units(model)) is not None:
         return Certificate(False, 1.0, row_units=row_units)
     test = BranchTest(model, hint)
-    multipliers = test.multipliers
-    merit = Merit(test.multipliers)
+    try:
+        return _after_searches(test)
+    except Stop as stop:
+        if stop.status != Status.TIME_LIMIT or not test.passed or model.walls.size:
+            raise
+        return _certificate(test.multipliers, True, OUT_OF_TIME)
+
+
+def _after_searches(test: BranchTest) -> Certificate:
+    """Return the first-order test's verdict, unless a search finds a lower point or a jump."""
+    multipliers, model = test.multipliers, test.multipliers.model
+    program, point, tol = model.program, model.form.point, model.tol
+    merit = Merit(multipliers)
     covered = jumps = False
     lower, is_pole = towards_poles(multipliers, merit)
     if is_pole:
@@ -170,16 +183,22 @@ def _by_operators(
     if passed and lower is None and not doubt and not is_resolved(multipliers):
         passed = not fails_in_natural_units(model)
         doubt = UNRESOLVED
-    lam_g = multipliers.weights[form.operators.row_count :]
+    found = _certificate(multipliers, passed, doubt)
+    if jumps:
+        found = replace(found, stationarity=1.0, jumps=lower is None)
+    return found.towards(point.x, None if lower is None else lower.x)
+
+
+def _certificate(multipliers: Multipliers, passed: bool, doubt: str) -> Certificate:
+    lam_g = multipliers.weights[multipliers.model.form.operators.row_count :]
     return Certificate(
         passed,
-        1.0 if jumps else multipliers.error,
+        multipliers.error,
         multipliers={"lam_x": multipliers.bounds + 0.0, "lam_g": lam_g},
         proven=passed and not doubt,
         doubt=doubt if passed else "",
-        jumps=jumps and lower is None,
         gap=multipliers.duality.gap,
-    ).towards(point.x, None if lower is None else lower.x)
+    )
 
 
 def _may_hide_a_kink(program: Program, point: Point, tol: float) -> bool:

@@ -87,6 +87,7 @@ class EpigraphForm:
         self.operators = operators = compiled.operators
         self.graph = graph
         self.n = compiled.n
+        self.is_smoothed = treatments.has(Treatment.SMOOTH)
         self.takes_widths = treatments.smooths_in_graph
         self.sides = sides = treatments.sides * treatments.has(Treatment.EPIGRAPH)
         self.tournaments = Tournaments(operators, treatments, graph.shape[1])

@@ -20,6 +20,7 @@ from branchinfo.encoding.smooth_graph import FirstOrder
 from branchinfo.frontends.program import Program
 from branchinfo.host import Hint
 from branchinfo.linearisation.epigraph import NONE, EpigraphForm
+from branchinfo.linearisation.feasibility import AIM, is_within, rounding_errors
 from branchinfo.linearisation.optimality import Optimality
 from branchinfo.subproblems.conic import ConicProgram, Values
 from branchinfo.subproblems.newton import NewtonSystem
@@ -78,6 +79,16 @@ class EpigraphProgram(ConicProgram):
 
     def is_flat_at(self, point: Point) -> bool:
         return not (self.evaluate(self.z_at(point)).gradient.any() or self.program.maxcv(point))
+
+    def is_feasible(self, point: Point, values: Values, feastol: float) -> bool:
+        program, form = self.program, self.form
+        if program.maxcv(point) <= feastol:
+            return True
+        errors = np.zeros(program.lbg.size)
+        rows = np.flatnonzero(form.source >= form.operators.row_count)
+        of_rows = rounding_errors(program, values.jacobian, values.z)
+        errors[form.source[rows] - form.operators.row_count] = AIM * of_rows[rows]
+        return is_within(program, point, feastol, errors)
 
     def completed(self, dz: Array) -> Array:
         for link in self.links:

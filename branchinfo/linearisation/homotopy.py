@@ -144,7 +144,9 @@ class HomotopyProgram(EpigraphProgram):
     @property
     def _graph_widths(self) -> Array | None:
         """The widths of the operators that are smoothed inside the graph, if there are any."""
-        return self._width * self._sizes.arguments if self.form.takes_widths else None
+        if not self.form.takes_widths:
+            return None
+        return self._sizes.arguments * np.where(self.form.is_smoothed, self._width, EPSILON)
 
     @cached_property
     def _floors(self) -> Array:

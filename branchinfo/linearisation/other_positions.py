@@ -3,7 +3,8 @@
 Smoothing is the rule: it adds no inequality, so a step may cross many kinks, and it finds the
 better minima. But a smoothed output is strictly beyond its arms, and so cannot meet min(a, b) == 0
 if that is one equation too many, or if the bounds leave a and b no room below zero. Those are
-paired. A kink at which the model stays smooth, as in q |q|, follows its arm.
+paired. A kink at which the model stays smooth, as in q |q|, follows its arm. So does a comparison
+at which it stays continuous, since smoothing a comparison makes Newton's method far slower.
 """
 
 from __future__ import annotations
@@ -40,11 +41,18 @@ def widened(
     program: Program, ledger: Ledger, form: Piecewise, sides: Array, usual: Treatment
 ) -> Treatments:
     """Return epigraphs where there are `sides`, and for most others the `usual` treatment."""
-    orientation = form.orientation
+    operators, orientation = form.operators, form.orientation
     if program.graph.compiled.has_selects:
         orientation = Piecewise(ledger, program.encoder, form.point).orientation
     is_paired = (_are_pinned(program, form) | (usual == Treatment.PAIR)) & (orientation != 0)
-    follows = _join_smoothly(program, ledger, form) | (form.operators.kind == Kind.LINK)
+    # Any other `if_else` passes on what its comparisons do, and an equality is never smoothed.
+    follows = operators.of_kind(Kind.LINK, Kind.SELECT) & (orientation == 0)
+    follows |= operators.named("==", "!=")
+    if usual == Treatment.PAIR:
+        follows |= orientation == 0
+    if not program.graph.has_linear_rows:
+        follows |= _vanish(program, ledger, form, operators.named("abs"))
+    follows |= _vanish(program, ledger, form, operators.of_kind(Kind.SWITCH) & ~follows)
     chosen = np.select(
         [sides != 0, follows, is_paired],
         [Treatment.EPIGRAPH, Treatment.FOLLOW, Treatment.PAIR],
@@ -87,22 +95,37 @@ def _have_a_signed_arm(program: Program, form: Piecewise) -> Mask:
     return np.bincount(operators.owner, is_signed, form.m) > 0
 
 
-def _join_smoothly(program: Program, ledger: Ledger, form: Piecewise) -> Mask:
-    """Return the operators abs(u) in whose output nothing has a slope where u is zero."""
+def _vanish(program: Program, ledger: Ledger, form: Piecewise, among: Mask) -> Mask:
+    """Return those of some operators on which nothing depends where their argument is zero.
+
+    Such an abs(u) joins smoothly, and such a comparison makes no jump.
+    """
+    if not among.any():
+        return among
     operators = form.operators
-    found = operators.named("abs")
-    if not found.any() or program.graph.has_linear_rows:
-        return np.zeros(form.m, dtype=bool)
 
     def at(x: Array) -> tuple[Piecewise, Array]:
         point = ledger.measure(program.encoder.evaluate, x)
         other = Piecewise(ledger, program.encoder, point, simplify=False)
-        _, output, slopes = entries_in_outputs(other.jacobian, form.n, other.jacobian.shape[0])
-        return other, np.abs(other.gradient[form.n :]) + added_up(output, np.abs(slopes), form.m)
+        return other, _influences(other)
 
     moved = form.x + np.maximum(np.abs(form.x), 1.0) * generic(1, form.n)[0] / 2
-    away, slopes = at(moved.clip(program.lbx, program.ubx))
-    rows = operators.row(np.flatnonzero(found), 0)
+    away, influences = at(moved.clip(program.lbx, program.ubx))
+    rows = operators.row(np.flatnonzero(among), 0)
     normals, arguments = away.jacobian[rows][:, : form.n], np.nan_to_num(away.point.rows[rows])
     move = lsmr(normals, -arguments, atol=0, btol=0, maxiter=PROJECTIONS)[0]
-    return found & (at(away.x + move)[1] < VANISHED * slopes)
+    return among & (at(away.x + move)[1] < VANISHED * influences)
+
+
+def _influences(form: Piecewise) -> Array:
+    """Return by operator the slopes in its output, and for a comparison the jumps that it makes."""
+    operators, rows = form.operators, form.point.rows
+    row, output, slopes = entries_in_outputs(form.jacobian, form.n, form.jacobian.shape[0])
+    selects = np.flatnonzero(operators.kind == Kind.SELECT)
+    slopes = np.where(np.isin(row, operators.row(selects, 2)), 0.0, np.abs(slopes))
+    found = np.abs(form.gradient[form.n :]) + added_up(output, slopes, form.m)
+    if selects.size:
+        jumps = np.abs(rows[operators.row(selects, 0)] - rows[operators.row(selects, 1)])
+        conditions = form.encoder.compiled.lifted.uses[1][operators.row(selects, 2)]
+        found += conditions.T @ (jumps * found[selects])
+    return found

@@ -14,13 +14,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from itertools import groupby
+from itertools import compress, groupby
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import lsmr
 
-from branchinfo.base.arrays import Array
+from branchinfo.base.arrays import Array, Mask
 from branchinfo.encoding.graph_encoder import GraphEncoder
 from branchinfo.frontends.program import Program
 from branchinfo.linearisation.generic import generic
@@ -94,7 +96,19 @@ class Complementarity(Reduction):
             for limited, slope in zip(arm.limited, arm.slopes, strict=True):
                 both[limited] += excess * slope
         both[rows] *= np.sign([each.coefficient for each in self._minima])
+        if (of_minima * (slopes == 0)).any() and not self.original.graph.operators.count:
+            self._share_at_ties(answer.x, both, slopes == 0)
         return Answer(answer.x, {"lam_x": both[count:], "lam_g": both[:count]})
+
+    def _share_at_ties(self, x: Array, both: Array, is_tied: Mask) -> None:
+        """Fit the multipliers of the tied arms' limits, as a minimum's does not tell its split."""
+        graph = self.original.graph
+        tied = compress(self._minima, is_tied)
+        limited = np.unique([k for each in tied for arm in each.arms for k in arm.limited])
+        slopes = graph.linearise(graph.evaluate(x))
+        normals = sparse.vstack([slopes.jacobian, sparse.identity(x.size)], "csr")
+        residual = slopes.gradient + normals.T @ both
+        both[limited] -= lsmr(normals[limited].T, residual, atol=SAME, btol=SAME)[0]
 
     def _implied(self) -> Iterator[tuple[int, bool]]:
         """Yield each constraint with a limit that min(u, v) == 0 implies, and if that is its lower.
@@ -181,6 +195,14 @@ class _Signs:
         for node, k, slope in zip(*_multiples(nodes, excesses), strict=True):
             sign = np.sign(slope) * (-1.0 if side[k] else 1.0)
             self._arms[node] = _Arm(node, sign, (limited[k],), (sign * slope,))
+        # A constant is a side of a pair, and no coefficient, if it is limited as the sides are.
+        is_side = (side == 0) & (lower[limited] == 0) & (np.ptp(excesses, axis=0) == 0)
+        sides = dict(zip(excesses[0, is_side].tolist(), limited[is_side], strict=True))
+        self._sides = {
+            node: _Arm(node, 1.0, (sides[value],), (1.0,))
+            for node, value in enumerate(self._constants)
+            if value in sides
+        }
 
     def minima(self, row: int, terms: list[Product]) -> list[_Minimum]:
         """Return the minima that are equivalent to a row, or none if that is no complementarity."""
@@ -199,7 +221,11 @@ class _Signs:
 
     def _minimum(self, term: Product) -> _Minimum:
         coefficient, arms = term.sign, []
+        is_alone = sum(self._constants[node] is None for node in term.factors) == 1
         for node in term.factors:
+            if is_alone and node in self._sides:
+                arms.append(self._sides[node])
+                continue
             if (constant := self._constants[node]) is None:
                 arms.append(self._arms.get(node) or self._as_a_sum(node))
             coefficient *= arms[-1].sign if constant is None else constant

@@ -18,6 +18,8 @@ from branchinfo.encoding.inlining import expanded
 from branchinfo.encoding.smooth_graph import reopened
 from branchinfo.linearisation.generic import generic
 
+_OF_PRODUCTS = (ca.OP_MUL, ca.OP_DIV, ca.OP_TWICE)
+
 
 class Product(NamedTuple):
     """A term of a constraint: `sign` times its `factors`, which are indices in `Products.nodes`."""
@@ -46,6 +48,8 @@ class Products:
             return
         (self.x, self.p), (self.f, self.g) = reopened(function)
         entries = self.g.nonzeros()
+        #: The constraints that are constant, as when a pair has a side from the last time step.
+        self.constant_rows = {float(each) for each in clocked(entries) if each.is_constant()}
         for row in clocked(np.flatnonzero(candidates).tolist()):
             self._read(row, entries[row])
 
@@ -55,19 +59,28 @@ class Products:
         return Buffered(ca.Function("factors", [self.x, self.p], [ca.vcat(self.nodes), self.g]))
 
     def _read(self, row: int, expression: Any) -> None:
-        """Record a row's terms, unless one is no product."""
+        """Record a row's terms, unless one is no product. A constant may multiply their sum."""
         terms = []
+        outer = list(_factors(expression))
+        varying = [each for each in outer if not each.is_constant()]
+        if len(varying) == 1 and next(_summands(varying[0]))[1].op() in _OF_PRODUCTS:
+            expression, outer = varying[0], [each for each in outer if each.is_constant()]
+        else:
+            outer = []
         for sign, term in _summands(expression):
             factors = list(_factors(term))
-            if len(factors) < 2 or sum(not each.is_constant() for each in factors) < 2:
+            if sum(not each.is_constant() or self._is_row(each) for each in factors) < 2:
                 return
-            terms.append((sign, factors))
+            terms.append((sign, outer + factors))
         for sign, factors in terms:
             numbers = list(map(self._number, factors))
             self.terms.append(Product(row, sign, numbers))
             for number, factor in zip(numbers, factors, strict=True):
                 if number not in self.summands:
                     self.summands[number] = [(s, self._number(u)) for s, u in _summands(factor)]
+
+    def _is_row(self, constant: Any) -> bool:
+        return float(constant) in self.constant_rows
 
     def _number(self, node: Any) -> int:
         number = self._numbers.setdefault(node.element_hash(), len(self.nodes))

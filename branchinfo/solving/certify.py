@@ -13,6 +13,7 @@ from branchinfo.certificate.violation import examine_violation
 from branchinfo.frontends.dispatch import describe, program_for
 from branchinfo.frontends.functions.reading import GRAPH, Demand
 from branchinfo.frontends.program import Program
+from branchinfo.linearisation.feasibility import is_feasible
 from branchinfo.reductions import REFORMULATIONS, Answer, Reduction
 
 
@@ -64,7 +65,7 @@ def certify(
         return Certificate(False, 1.0, back / step, step, float(np.abs(back).max()))
     program, ledger = replace(program, x0=inside), Ledger(Settings())
     point = program.evaluate_start()
-    if program.is_feasible(point, Settings.feastol):
+    if is_feasible(program, point, ledger):
         found = _examine_reduced(REFORMULATIONS, program, tol, ledger)
         if found.row_units is None:
             return replace(found, maxcv=program.maxcv(point))

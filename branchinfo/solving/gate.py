@@ -29,6 +29,7 @@ from branchinfo.encoding.graph_encoder import shows_all_kinks
 from branchinfo.frontends.program import Program
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Host, Outcome
+from branchinfo.linearisation.feasibility import is_feasible
 from branchinfo.plugins.exact_ties import is_at_doubtful_ties
 from branchinfo.program_run import ProgramRun
 from branchinfo.reductions import Answer, Reduction
@@ -46,6 +47,8 @@ TIGHTER, TIGHTEST = 0.01, 1e-13
 SURPASSED = 1e-6
 #: A reduced program and its original agree at an answer if their values do to this share.
 AGREED = 1e-6
+#: If a success is feasible only to rounding, the original may be violated this many times as much.
+ROUNDED = 2.0
 
 OWN_TEST = "the method's own test does not cover every branch that meets at x"
 _SURPASSED = "The answer is a local minimum, but a lower point was met on the way."
@@ -136,7 +139,7 @@ class Gate:
             return Verdict(answer)
         point = answer.point or run.best
         tested = self._in_the_model(point)
-        if self._program.is_feasible(tested, self._feastol):
+        if is_feasible(self._program, tested, run.ledger):
             verdict = self._judge_feasible(answer, point, tested)
         else:
             verdict = Verdict(self._judge_infeasible(answer, tested), strayed=True)
@@ -249,7 +252,8 @@ def carry_back(result: Result, reduction: Reduction, feastol: float) -> bool:
     taken back.
     """
     original = reduction.original
-    was_feasible = result.maxcv <= feastol
+    allowed = ROUNDED * result.maxcv if result.success and result.maxcv > feastol else feastol
+    was_feasible = result.maxcv <= allowed
     for each in (result, *result.stages):
         answer = reduction.invert(Answer.of(each))
         each.update(answer.multipliers, x=answer.x)
@@ -259,7 +263,7 @@ def carry_back(result: Result, reduction: Reduction, feastol: float) -> bool:
     value = -point.value if original.maximise else point.value
     excess = (-1 if original.maximise else 1) * (value - result.fun) / max(abs(result.fun), AGREED)
     result.update(fun=value, maxcv=original.maxcv(point))
-    has_strayed = was_feasible and result.maxcv > feastol
+    has_strayed = was_feasible and result.maxcv > allowed
     carries_over = not has_strayed and (abs(excess) if result.success else excess) <= AGREED
     if result.success and not carries_over:
         set_status(result, Status.STALLED, _INFEASIBLE if has_strayed else "")

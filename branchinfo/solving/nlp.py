@@ -66,6 +66,8 @@ class Nlp:
         self._compiled = CompiledGraph(self._graph)
         #: How the last solve went.
         self.stats: dict[str, Any] = {}
+        #: The last success. A start at its x gets its multipliers, unless others are given.
+        self._last: Mapping[str, Any] = {}
 
     def solve(self, given: Mapping[str, Array]) -> dict[str, Array]:
         """The outputs by name, from those inputs that are given. One number holds for all."""
@@ -84,11 +86,14 @@ class Nlp:
             for name in ("lam_x", "lam_g")
             if f"{name}0" in given and np.isfinite(given[f"{name}0"]).all()
         }
+        if not warm and np.array_equal(x0, self._last.get("x", ())):
+            warm = {name: self._last[name] for name in ("lam_x", "lam_g")}
         description = Description(self._graph, x0, p, lbx, ubx, lbg, ubg, maximise, **warm)
         program = Program.of(description, self._compiled)
         watch = None if self._watcher is None else partial(self._watch, program)
         result = self._solver.run(program, self._settings, watch)
         self.stats = _statistics(result, perf_counter() - began)
+        self._last = result if result.success and "lam_x" in result else {}
         self.stats["t_proc_total"] = process_time() - used
         if self._error_on_fail and not result.success:
             raise RuntimeError(f"{self._name} failed: {result.message}")

@@ -127,6 +127,10 @@ class ConicProgram(ABC):
         """Whether a point is feasible, and the objective has no slope there in any entry of z."""
 
     @abstractmethod
+    def is_feasible(self, point: Point, values: Values, feastol: float) -> bool:
+        """Whether the model's constraints hold to `feastol`, or to rounding in these values."""
+
+    @abstractmethod
     def completed(self, dz: Array) -> Array:
         """A move with the outputs u = A x of the data matrices set from their inputs, in place."""
 

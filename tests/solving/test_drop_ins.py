@@ -103,8 +103,8 @@ def test_piecewise_with_an_index_a_step_and_a_narrow_domain(m):
     shape = {"pw_pts": [1, 2, 2, 4], "pw_constr_type": "EQ", "warn_domain_coverage": False}
     m.f = pyo.Piecewise([1, 2], m.v, m.u, f_rule={1: [0, 1, 5, 3], 2: [0, 1, 2, 8]}, **shape)
     m.cost = pyo.Objective(expr=m.v[1] + (m.v[2] - 5) ** 2)
-    reaches(bi.minimize(m), 3)
-    assert [m.u[1].value, m.u[2].value] == approx([4, 3], abs=1e-5)
+    reaches(bi.minimize(m), 0)  # Smoothing the step leads out of the local minimum at u = 4.
+    assert [m.u[1].value, m.u[2].value] == approx([1, 3], abs=1e-5)
 
 
 @pytest.mark.parametrize(

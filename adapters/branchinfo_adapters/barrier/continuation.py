@@ -55,7 +55,8 @@ class Continuation:
 
     def solve(self) -> Outcome:
         """Return the first attempt's answer, or that of the start's own basin if it is lower."""
-        attempts = (self._attempt(blur, 1.0) for blur in BLURS)
+        blurs = BLURS if self._homotopy.has_shares else BLURS[:1]
+        attempts = (self._attempt(blur, 1.0) for blur in blurs)
         if (answer := next(filter(None, attempts), None)) is None:
             return Outcome(Status.FAILED, message="The barrier method made too little progress.")
         if self._has_lost_the_start(answer) and (kept := self._attempt(1.0, NARROW)):

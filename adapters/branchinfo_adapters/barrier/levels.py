@@ -132,8 +132,8 @@ class Levels:
         wanted = GAP * self._tol * max(abs(point.value), self._least_value)
         if max(self._mu * self._count, level.newton.gap / MARGIN) > wanted:
             return level.remaining < LEAST
-        is_feasible = run.program.maxcv(point) <= VIOLATION * run.ledger.settings.feastol
-        return is_feasible or level.remaining < LEAST
+        values, feastol = level.newton.iterate.values, VIOLATION * run.ledger.settings.feastol
+        return self._program.is_feasible(point, values, feastol) or level.remaining < LEAST
 
     @property
     def _scale(self) -> float:

@@ -89,7 +89,7 @@ class Progress:
             return self._outcome(newton, point)
         wanted = self._gap * self._tol * max(abs(point.value), self._floor)
         is_closed = newton.gap <= wanted
-        if is_closed and self._may_be_feasible(point):
+        if is_closed and (program.is_quadratic or self._is_feasible(newton, point)):
             errors = self._errors(newton, point, MARGIN * wanted)
             if errors.are_small:
                 return self._outcome(newton, point)
@@ -107,12 +107,10 @@ class Progress:
     def _outcome(self, newton: Newton, point: Point) -> Outcome:
         return Outcome(Status.STALLED, point, hint=self._program.hint(newton.iterate.duals))
 
-    def _may_be_feasible(self, point: Point) -> bool:
-        """Curved rows may still be far from met when the gap has closed."""
-        model = self._run.program
-        if self._program.is_quadratic:
-            return True
-        return model.maxcv(point) <= self._run.ledger.settings.feastol
+    def _is_feasible(self, newton: Newton, point: Point, share: float = 1.0) -> bool:
+        """Test to a share of `feastol`. Curved rows may be far from met when the gap has closed."""
+        feastol = share * self._run.ledger.settings.feastol
+        return self._program.is_feasible(point, newton.iterate.values, feastol)
 
     def _errors(self, newton: Newton, point: Point, most_complementarity: float) -> _Errors:
         values, _, duals = newton.iterate
@@ -127,7 +125,7 @@ class Progress:
         return _Errors(
             np.array([found.error, complementarity]),
             np.array([allowed, min(most_complementarity, in_value)]),
-            self._run.program.maxcv(point) <= VIOLATION * self._run.ledger.settings.feastol,
+            self._is_feasible(newton, point, VIOLATION),
         )
 
     def _acceptable_answer(self) -> Outcome | None:
@@ -167,7 +165,7 @@ class Progress:
         if earlier := self._acceptable_answer():
             return earlier
         is_near = self.relative_gap(newton, point) <= ACCEPTABLE
-        is_near &= self._run.program.is_feasible(point, self._run.ledger.settings.feastol)
+        is_near &= self._is_feasible(newton, point)
         (values, _, duals), program = newton.iterate, self._program
         if is_near and (
             program.is_convex
