@@ -20,10 +20,11 @@ from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.natural_sizes import natural_sizes
 from branchinfo.linearisation.piecewise import Piecewise
 
-#: A variable that neither its start nor its bounds give a size has the size 1, as long as that is
-#: between these multiples of what its coefficients suggest. They suggest too little for a state
-#: that adds up many small steps.
-SUGGESTED = (1e-2, 1e3)
+#: A variable's size is this multiple of what the model suggests, since too wide a start costs only
+#: a level, and too narrow a one stays in a dead zone.
+GENEROUS = 2.0
+#: One with two bounds may well go from one to the other, unless they are farther apart than this.
+WITHIN_BOUNDS = 8.0
 #: An argument with no slope at the start is looked at again, this share of the sizes away.
 AWAY = 0.3
 #: The size of an argument that is constant, beside the greatest. It is as good as not smoothed.
@@ -42,9 +43,11 @@ class Sizes(NamedTuple):
 
 def argument_sizes(program: Program, ledger: Ledger, form: Piecewise) -> Sizes:
     """Return the sizes around the point of a linearisation, which is not simplified."""
-    natural = natural_sizes(form, program)
-    x = np.maximum(np.abs(form.x), np.clip(1.0, *(share * natural for share in SUGGESTED)))
+    hessian = ledger.differentiate(form.encoder.hessian, form.point, np.zeros(form.point.rows.size))
+    curvatures = np.zeros(form.z.size) if hessian is None else np.nan_to_num(hessian.diagonal())
     spans = program.ubx - program.lbx
+    generosity = np.where(np.isfinite(spans), WITHIN_BOUNDS, GENEROUS)
+    x = np.maximum(np.abs(form.x), generosity * natural_sizes(form, program, curvatures))
     x = np.where(spans > 0, np.minimum(x, spans), x)
     arguments = _arguments(form, x)
     if not arguments.all():

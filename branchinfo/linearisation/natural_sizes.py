@@ -20,7 +20,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from branchinfo.base.arrays import HUGE, Array, Indices, in_size
+from branchinfo.base.arrays import HUGE, Array, Indices, in_size, with_entries
 from branchinfo.base.patterns import rows_of
 from branchinfo.encoding.operators import Kind
 from branchinfo.frontends.program import Program
@@ -34,6 +34,9 @@ FITS = 4
 ORDINARY = 3.0
 #: The weight of a bound beside that of a coefficient, as bounds are often loose.
 BOUND = 0.1
+#: The weights of the objective's terms and of the start, for the size of a move. The coefficients
+#: alone suggest far too little for a state that adds up many small steps.
+OBJECTIVE, START = 10.0, 3.0
 #: The weight of the guess that a size is 1, which decides only where nothing else does.
 PRIOR = 1e-6
 #: The accuracy of each fit, and its most iterations: a size is needed only to a factor of 10 or so.
@@ -45,26 +48,46 @@ def natural_units(form: Piecewise, program: Program) -> Array:
     return np.maximum(np.abs(form.x), natural_sizes(form, program))
 
 
-def natural_sizes(form: Piecewise, program: Program) -> Array:
-    """The sizes s_k of the variables, from the linearisation at a point."""
+def natural_sizes(form: Piecewise, program: Program, curvatures: Array | None = None) -> Array:
+    """Return the sizes s_k of the variables, from the linearisation at a point.
+
+    With the diagonal of the objective's Hessian in z, its `curvatures`, they are the sizes of the
+    moves that a solve from this point is likely to make.
+    """
     first, second, logarithms = _ratios(form, program)
     count = form.z.size + form.point.rows.size + 2
-    fitted, weights = np.zeros(count), np.ones(logarithms.size)
-    weights[(first == count - 1) & (second < form.n)] = BOUND
-    trust = weights.copy()
+    objective, one = count - 2, count - 1
+    trust = np.where((first == one) & (second < form.n), BOUND, 1.0)
+    powers = np.ones(first.size)
+    if curvatures is not None:
+        bent, started = np.flatnonzero(curvatures), np.flatnonzero(form.x)
+        first = np.concatenate([first, bent, np.full(started.size, one)])
+        second = np.concatenate([second, np.full(bent.size, objective), started])
+        more = np.log(np.abs(np.append(curvatures[bent], form.x[started])))
+        logarithms = np.append(logarithms, more)
+        powers = np.concatenate([powers, np.full(bent.size, 2.0), np.ones(started.size)])
+        trust = np.where(
+            second == objective, OBJECTIVE, np.append(trust, np.full(more.size, START))
+        )
+    each = np.arange(first.size)
+    ratios = sparse.csr_matrix(
+        (np.append(powers, -np.ones(each.size)), (np.tile(each, 2), np.append(first, second))),
+        (each.size, count),
+    )[:, :-1]
+    return np.exp(_fitted(ratios, logarithms, trust)[: form.n]).clip(1 / HUGE, HUGE)
+
+
+def _fitted(ratios: sparse.csr_matrix, logarithms: Array, trust: Array) -> Array:
+    """Return the v that makes logarithms + ratios @ v least, by reweighted least squares."""
+    size, weights, transpose = ratios.shape[1], trust, ratios.T.tocsr()
+    fitted, prior = np.zeros(size), PRIOR * sparse.identity(size, format="csr")
     for _ in range(FITS):
-        links = sparse.csr_matrix((weights, (first, second)), (count, count))
-        links = (links + links.T)[:-1]
-        degrees = links @ np.ones(count) + PRIOR
-        pulls = np.bincount(second, weights * logarithms, count)
-        pulls -= np.bincount(first, weights * logarithms, count)
-        laplacian, jacobi = sparse.diags(degrees) - links[:, :-1], sparse.diags(1 / degrees)
-        fitted[:-1] = cg(
-            laplacian, pulls[:-1], fitted[:-1], rtol=ACCURACY, maxiter=ITERATIONS, M=jacobi
-        )[0]
-        misses = np.abs(logarithms + fitted[first] - fitted[second])
-        weights = trust * ORDINARY / np.maximum(misses, ORDINARY)
-    return np.exp(fitted[: form.n]).clip(1 / HUGE, HUGE)
+        weighted = with_entries(transpose, transpose.data * weights[transpose.indices])
+        normal = weighted @ ratios + prior
+        jacobi, pulls = sparse.diags(1 / normal.diagonal()), -(weighted @ logarithms)
+        fitted = cg(normal, pulls, fitted, rtol=ACCURACY, maxiter=ITERATIONS, M=jacobi)[0]
+        weights = trust * ORDINARY / np.maximum(np.abs(logarithms + ratios @ fitted), ORDINARY)
+    return fitted
 
 
 def _ratios(form: Piecewise, program: Program) -> tuple[Indices, Indices, Array]:

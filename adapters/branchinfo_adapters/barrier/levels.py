@@ -29,7 +29,7 @@ FIRST_MU = 0.5
 PUSH = 0.1
 #: A level is solved at the error SOLVED * r ** ORDER. It falls faster than the widths, as the kinks
 #: would otherwise be lost in it.
-SOLVED, ORDER = 0.4, 0.7
+SOLVED, ORDER, ROUGHEST = 0.4, 0.7, 0.05
 #: The error of the last level, which is a hundredth of the certificate's usual tolerance.
 ACCURATE = 1e-8
 #: After `PATIENCE` iterations these errors will do, on the way and at the last level. Newton's
@@ -81,7 +81,8 @@ class Levels:
     def centred(self, point: Point, remaining: float) -> Level:
         """Return a level that starts near a point, with duals that suit its barrier parameter."""
         self._homotopy.remaining, self._homotopy.shares = remaining, None
-        point = inside(self._run, point, PUSH * math.sqrt(remaining))
+        units = self._program.units(self._program.first.z)[: point.x.size]
+        point = inside(self._run, point, PUSH * math.sqrt(remaining), units)
         iterate = first_iterate(self._program, point, None, self._mu)
         return Level(remaining, None, Newton(self._program, iterate), point)
 
@@ -149,7 +150,7 @@ class Levels:
             return LOOSE_AT_LAST if is_slow else ACCURATE
         if level.newton.last_shift > SADDLE and not is_slow:
             return 0.0
-        return max(SOLVED * level.remaining**ORDER, LOOSE if is_slow else ACCURATE)
+        return max(min(SOLVED * level.remaining**ORDER, ROUGHEST), LOOSE if is_slow else ACCURATE)
 
     def _error(self, newton: Newton) -> tuple[float, float]:
         """Return the error, and the usual size of the terms in a slope, which a few cannot sway."""

@@ -40,10 +40,10 @@ CENTRINGS = 2
 WIDE_PUSH = 0.3
 
 
-def inside(run: Run, start: Point, push: float) -> Point:
-    """The point moved strictly inside its bounds."""
+def inside(run: Run, start: Point, push: float, floors: Array | float = 1.0) -> Point:
+    """Return the point moved inside its bounds, by a share of its size or of the `floors`."""
     lower, upper, x = run.program.lbx, run.program.ubx, start.x
-    margin = push * np.minimum(np.maximum(np.abs(x), 1.0), upper - lower)
+    margin = push * np.minimum(np.maximum(np.abs(x), floors), upper - lower)
     moved = x.clip(lower + margin, upper - margin)
     return start if np.array_equal(moved, x) else run.evaluate(moved)
 
