@@ -87,7 +87,8 @@ def _with_homotopy(
     if not matter.any():
         if not (is_left.any() and are_flat(program, ledger, start, is_left)):
             return None
-        matter = is_left
+        # Signs that were sampled on a plateau say nothing of where the solve will go.
+        matter, sides = is_left, sides * (program.graph.operators.kind == Kind.NORM)
     linearised = Piecewise(ledger, program.encoder, start, simplify=False)
     treatments = widened(program, ledger, linearised, sides, usual)
     if treatments.has(Treatment.FOLLOW)[matter].all():
