@@ -6,13 +6,16 @@
 2. *Identify.* Once the widths are small, an operator that the duals press on its concave side
 cannot
    rest on its kink, so it follows its arm. The others stay smoothed, and may tie.
-3. *Finish.* The last levels take whole steps, as in a semismooth Newton method. A merit function
-   would stop at every kink that they cross. If they fail, the approach goes on.
+3. *Finish.* The last levels take deep cuts. If the line search stops at the many kinks that a step
+   crosses, whole steps are taken, as in a semismooth Newton method. Failing that, the approach goes
+   on.
 
 If the path ends short of an answer, the next attempt has other widths. `levels` has the steps.
 """
 
 from __future__ import annotations
+
+from enum import IntEnum
 
 import numpy as np
 
@@ -44,6 +47,14 @@ NEARLY_DONE, NEARLY_FEASIBLE = 1e-6, 1e-5
 BETTER, NARROW = 1e-4, 1e-5
 
 
+class _Way(IntEnum):
+    """How a level is solved. Once the widths are small, these are tried in turn."""
+
+    IDENTIFIED = 0
+    WHOLE_STEPS = 1
+    SMOOTHED = 2
+
+
 class Continuation:
     """One solve, from the user's own `start`."""
 
@@ -71,19 +82,20 @@ class Continuation:
         homotopy.identify(None)
         level = levels.solve(levels.centred(self._start, remaining), ITERATIONS)
         solved: Level | None = None
-        cut, may_identify = MILDEST, True
+        cut, way, late_way = MILDEST, _Way.SMOOTHED, _Way.IDENTIFIED
         while True:
-            is_identified = False
             if level.is_solved:
                 if levels.is_last(level):
                     return level
                 solved, cut = level, _next_cut(cut, level.iterations)
-                is_identified = may_identify and level.remaining <= IDENTIFIED
-                cut = min(cut, LATE_CUT) if is_identified else cut
+                way = late_way if level.remaining <= IDENTIFIED else _Way.SMOOTHED
+                cut = cut if way == _Way.SMOOTHED else min(cut, LATE_CUT)
             elif solved and self._is_rough(solved):
                 return solved
+            elif solved and way != _Way.SMOOTHED:
+                way = late_way = _Way(way + 1)
+                cut = MILDEST if way == _Way.SMOOTHED else cut
             elif solved and cut < MILDEST:
-                may_identify &= solved.remaining > IDENTIFIED
                 cut = MILDEST
             elif solved and self._is_nearly_done(solved):
                 return solved
@@ -93,9 +105,14 @@ class Continuation:
                 continue
             else:
                 return None
-            homotopy.identify(solved.newton.iterate.duals if is_identified else None)
-            most = LATE_ITERATIONS if is_identified or self._is_rough(solved) else ITERATIONS
-            level = levels.solve(levels.narrowed(solved, cut), most, searches=not is_identified)
+            level = self._next(solved, cut, way)
+
+    def _next(self, solved: Level, cut: float, way: _Way) -> Level:
+        """Try the level that is a cut narrower than one that was solved."""
+        is_smoothed = way == _Way.SMOOTHED
+        self._homotopy.identify(None if is_smoothed else solved.newton.iterate.duals)
+        most = ITERATIONS if is_smoothed and not self._is_rough(solved) else LATE_ITERATIONS
+        return self._levels.solve(self._levels.narrowed(solved, cut), most, way != _Way.WHOLE_STEPS)
 
     def _is_rough(self, solved: Level) -> bool:
         return not self._homotopy.has_shares and solved.remaining <= ROUGH

@@ -27,8 +27,8 @@ from branchinfo_adapters.barrier.start import first_iterate, inside
 FIRST_MU = 0.5
 #: How far inside its bounds x starts at the first level. Near a bound, the first steps would jam.
 PUSH = 0.1
-#: A level is solved at the error SOLVED * r ** ORDER. It falls faster than the widths, as the kinks
-#: would otherwise be lost in it.
+#: A level is solved at the error SOLVED * r ** ORDER, or ROUGHEST if that is less. It falls faster
+#: than the widths, as the kinks would otherwise be lost in it.
 SOLVED, ORDER, ROUGHEST = 0.4, 0.7, 0.05
 #: The error of the last level, which is a hundredth of the certificate's usual tolerance.
 ACCURATE = 1e-8

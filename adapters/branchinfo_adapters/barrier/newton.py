@@ -22,6 +22,8 @@ from branchinfo.subproblems.conic import ConicProgram, Iterate
 #: Inertia correction as in Ipopt, by multiples of `NewtonSystem.natural`: the first shift, the
 #: factor by which it grows, that by which it shrinks for the next iterate, and the greatest.
 FIRST_SHIFT, GROWTH, DECAY, LAST_SHIFT = 1e-4, 8.0, 3.0, 1e12
+#: An earlier shift that has decayed below this is forgotten, as it would take long to grow again.
+LEAST_SHIFT = 1e-9
 #: A convex program needs one only against rounding, so there it is a share of the diagonal.
 FIRST_CONVEX_SHIFT, CONVEX_GROWTH = 1e-14, 100.0
 #: Where kinks are followed, a step over this many times the size of x calls for a greater shift.
@@ -136,9 +138,10 @@ class Newton:
         shift = self.last_shift if program.is_convex else 0.0
         while not self._is_definite(shift):
             first = FIRST_CONVEX_SHIFT if program.is_convex else FIRST_SHIFT
+            least = 0.0 if program.is_convex else LEAST_SHIFT
             shift = (
                 (CONVEX_GROWTH if program.is_convex else GROWTH) * shift
-                or self.last_shift / DECAY
+                or (self.last_shift > least) * self.last_shift / DECAY
                 or first
             )
             if shift > LAST_SHIFT or not math.isfinite(self._residual.sum() + self.hessian.sum()):
