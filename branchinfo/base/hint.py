@@ -19,3 +19,5 @@ class Hint:
     second_derivatives: bool = True
     #: A `ConicProgram` of the model, and its duals. Only one that the library built is used.
     conic: tuple[object, Array] | None = None
+    #: The same for a scaled `HingeModel` at the point, and the multipliers of its arms.
+    hinges: tuple[object, Array] | None = None

@@ -13,6 +13,8 @@ from branchinfo.base.encoder import Point
 from branchinfo.base.hint import Hint
 from branchinfo.base.ledger import Ledger, Stop
 from branchinfo.certificate.branches import search_branches
+from branchinfo.certificate.by_hinges import HingeTest
+from branchinfo.linearisation.face import Scaled
 from branchinfo.certificate.cells import Cells
 from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.direct import DirectTest
@@ -107,7 +109,9 @@ def examine(
     """
     hint = hint or Hint()
     with np.errstate(all="ignore"):  # Trial points may leave the domain.
-        if not shows_operators(program.encoder):
+        if proof := _by_hinges(program, point, tol, ledger, hint):
+            found = proof
+        elif not shows_operators(program.encoder):
             doubt = getattr(program.encoder, "doubt", HAND_WRITTEN)
             found = _by_gradients(program, point, tol, ledger, hint, doubt)
         else:
@@ -126,6 +130,22 @@ def examine(
     if found.proven and program.doubt:
         found = replace(found, proven=False, doubt=program.doubt)
     return replace(found, maxcv=program.maxcv(point))
+
+
+def _by_hinges(
+    program: Program, point: Point, tol: float, ledger: Ledger, hint: Hint
+) -> Certificate | None:
+    """Return a proof, if the hint has the hinges of this very point and they pass their test."""
+    scaled, multipliers = hint.hinges or (None, np.zeros(0))
+    if not isinstance(scaled, Scaled) or scaled.model.point is not point:
+        return None
+    if scaled.model.encoder is not program.encoder or program.lbg.size:
+        return None
+    test = HingeTest(program, scaled, multipliers, tol, ledger)
+    if not test.passed:
+        return None
+    found = {"lam_x": test.lam_x, "lam_g": np.zeros(0)}
+    return Certificate(True, test.error, multipliers=found, proven=True, gap=test.gap)
 
 
 def _by_operators(

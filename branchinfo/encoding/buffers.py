@@ -23,7 +23,7 @@ class Buffered:
         self.function = function
         self._local = threading.local()
 
-    def __call__(self, *arguments: Array) -> Array:
+    def __call__(self, *arguments: Array | float) -> Array:
         try:
             inputs, output, evaluate, buffer = self._local.buffers
         except AttributeError:

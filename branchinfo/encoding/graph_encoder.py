@@ -18,6 +18,7 @@ from branchinfo.encoding.codes import NO_SAY
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.operators import Kind, Linearisation
 from branchinfo.encoding.smooth_graph import Derivatives, FirstOrder
+from branchinfo.encoding.sweeps import Slopes
 
 
 def shows_operators(encoder: Encoder) -> bool:
@@ -175,6 +176,15 @@ class GraphEncoder(Encoder):
         point = GraphPoint(self.compiled, x, self._lifted.branch_record(x, self.p, arms))
         np.copyto(point.arms, arms, where=self.operators.kind <= Kind.SWITCH)
         return point
+
+    def pull_back(self, x: Array, arms: Array, weights: Array) -> Slopes:
+        """Return the slopes of f + weights @ rows on a branch, as `sweeps` describes."""
+        slopes = self._lifted.sweeps.reverse(x, self.p, arms, 0.0, weights)
+        return Slopes(slopes[: self.n], slopes[self.n :])
+
+    def push_forward(self, x: Array, arms: Array, move: Array, lifts: Array | float = 0.0) -> Array:
+        """Return the rows' slopes on a branch, along a move in x and one of the outputs."""
+        return self._lifted.sweeps.forward(x, self.p, arms, 0.0, move, lifts)
 
     def linearise(self, point: GraphPoint) -> Linearisation:
         """The first derivatives of the objective, the rows and the constraints."""

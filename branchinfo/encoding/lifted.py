@@ -21,6 +21,7 @@ from branchinfo.encoding.quadratic_graph import read_quadratic
 from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.encoding.smooth_graph import Derivatives, SmoothGraph, reopened
 from branchinfo.encoding.smooth_part import FEW_SCALARS
+from branchinfo.encoding.sweeps import Sweeps
 
 
 class Lifted:
@@ -78,6 +79,15 @@ class Lifted:
         return Buffered(
             ca.Function("gradient", inputs, [ca.densify(ca.gradient(value, inputs[0]))])
         )
+
+    @cached_property
+    def sweeps(self) -> Sweeps:
+        """Of a graph with no running maxima, whose outputs could not be lifted one by one."""
+        arms, outputs = self._selected
+        lifts = [ca.MX.sym("lift", block.shape.size) for block in self.blocks]
+        outputs = [output + lift for output, lift in zip(outputs, lifts, strict=True)]
+        f, rows = self.closed([self.f, self._rows], outputs)
+        return Sweeps(self.x, self.p, arms, stacked(lifts), f, rows)
 
     @cached_property
     def sorted_columns(self) -> Buffered:
@@ -199,6 +209,18 @@ class Lifted:
         z, f = self.smooth.z, self.smooth.objective
         return np.array(ca.which_depends(f, z, 2, False), dtype=bool)[self.x.numel() :]
 
+    @property
+    def can_be_swept(self) -> bool:
+        """Whether every kink is an operator or a sort, and none is a running maximum."""
+        return not (self.lifter.hides_kinks or self.lifter.has_chains)
+
+    def bends_at_kinks(self) -> bool:
+        """Tell whether a row is nonlinear, or the objective is so in a maximum or a minimum."""
+        if self.lifter.orders or not ca.is_linear(self.smooth.rows, self.smooth.z):
+            return True
+        are_extreme = [np.full(b.shape.size, b.shape.kind <= Kind.MIN) for b in self.blocks]
+        return bool((self.bends() & np.concatenate(are_extreme)).any())
+
     def closed(self, expressions: list[ca.MX], outputs: list[ca.MX] | None = None) -> list[ca.MX]:
         """The expressions with each operator's symbol replaced by its output."""
         if not self.blocks:
@@ -212,6 +234,12 @@ class Lifted:
         return stacked([b.choice() if b.choice else ca.MX.zeros(b.shape.size) for b in self.blocks])
 
     def _branch(self, expression: ca.MX) -> ca.Function:
+        arms, outputs = self._selected
+        return self._function([self.x, self.p, arms], self.closed([expression], outputs))
+
+    @cached_property
+    def _selected(self) -> tuple[ca.MX, list[ca.MX]]:
+        """A symbol for the arms, and each block's output on the branch that they select."""
         arms = [ca.MX.sym("arm", block.shape.size) for block in self.blocks]
         outputs = [
             block.selected(arm) if block.selected else block.output
@@ -221,7 +249,7 @@ class Lifted:
         if self.lifter.hides_kinks or any(block.shape.kind == Kind.NORM for block in self.blocks):
             pairs = zip(self.blocks, arms, outputs, strict=True)
             outputs = [ca.if_else(arm < 0, block.output, chosen) for block, arm, chosen in pairs]
-        return self._function([self.x, self.p, stacked(arms)], self.closed([expression], outputs))
+        return stacked(arms), outputs
 
     def _function(self, inputs: list[ca.MX], outputs: list[ca.MX]) -> ca.Function:
         """An MX function, or an SX one if it is a long run of small operations."""

@@ -72,6 +72,8 @@ class Lifter:
         self.hides_kinks = False
         #: So has a root. That of a quadratic form has a kink where it is zero.
         self.has_roots = False
+        #: A block is a running maximum or minimum.
+        self.has_chains = False
         #: If guarded: each operation that can fail, as (name, operands, unguarded result).
         self.hazards: list[tuple[str, Sequence[ca.MX], ca.MX]] = []
 
@@ -118,7 +120,7 @@ class Lifter:
             output = ca.vertcat(*map(whole, ca.horzsplit(table().T)))
 
         def numbers() -> ca.MX:
-            return ca.repmat(ca.MX(ca.DM(np.arange(width, dtype=float)).T), size, 1)
+            return ca.MX(ca.repmat(ca.DM(np.arange(width, dtype=float)).T, size, 1))
 
         def choice() -> ca.MX:
             if width == 2:
@@ -227,7 +229,7 @@ class Lifter:
         def selected(arm: ca.MX) -> ca.MX:
             return carried(entries, ca.vertcat(ca.MX.zeros(lanes), arm > 0), lanes)[lanes:]
 
-        shape = BlockShape(kind, kind.name.lower(), size, 2)
+        shape, self.has_chains = BlockShape(kind, kind.name.lower(), size, 2), True
         self.blocks.append(Block(shape, symbol, rows, output, lambda: own != symbol, selected))
         return results
 

@@ -67,7 +67,8 @@ class Operators:
         self.owner = first[block] + place
         #: The rows that an output can equal: all of a maximum's or minimum's, two of an if_else's.
         kind = self.kind[self.owner]
-        self.is_arm = (kind <= Kind.MIN) | ((kind == Kind.SELECT) & (self.arm < 2))
+        self.is_extreme = kind <= Kind.MIN
+        self.is_arm = self.is_extreme | ((kind == Kind.SELECT) & (self.arm < 2))
 
     def row(self, operator: Indices, arm: Indices | int) -> Indices:
         """The numbers of these operators' rows."""

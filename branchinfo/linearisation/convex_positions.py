@@ -69,6 +69,13 @@ def conic_program(
     return None if form is None else EpigraphProgram(form, program, ledger, start)
 
 
+def are_all_convex(program: Program, ledger: Ledger) -> bool:
+    """Tell whether every maximum and minimum is in a convex position, around the start."""
+    start, orientation = program.graph.evaluate(program.x0), program.graph.operators.orientation
+    sides = orientation + (program.graph.operators.kind == Kind.NORM)
+    return np.array_equal(_sides(program, sides, _signs(program, ledger, start, sides)), sides)
+
+
 def _with_homotopy(
     program: Program,
     ledger: Ledger,

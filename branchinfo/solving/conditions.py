@@ -1,6 +1,8 @@
 """When a stage runs: each condition is a function of what the stages before it came to."""
 
 from branchinfo.encoding.graph_encoder import shows_operators
+from branchinfo.plugins.working_set import WorkingSet
+from branchinfo.plugins.working_set.choice import has_few_that_matter
 from branchinfo.result import Status
 from branchinfo.solving.stage import Situation
 
@@ -43,6 +45,19 @@ def allows_newton(situation: Situation) -> bool:
     """
     sorts = situation.program.graph.has_sorts
     return situation.second_derivatives and not sorts and unsolved_graph(situation)
+
+
+def suits_a_working_set(situation: Situation) -> bool:
+    """There is no verdict yet, and few of many kinks or of many variables will matter."""
+    is_allowed = situation.second_derivatives and unsolved_graph(situation)
+    return is_allowed and has_few_that_matter(situation.program)
+
+
+def suits_the_barrier(situation: Situation) -> bool:
+    """Newton's method may be used, and no working set has come near an answer."""
+    stage, result = situation.stage, situation.result
+    is_near = stage and result and isinstance(stage.host, WorkingSet) and result.status != Status.FAILED
+    return not is_near and allows_newton(situation)
 
 
 def is_warm(situation: Situation) -> bool:

@@ -17,6 +17,7 @@ from branchinfo.hookspecs import hookimpl
 from branchinfo.plugins.compositions import whole_code_plugins
 from branchinfo.plugins.epigraphs import Epigraphs
 from branchinfo.plugins.operator_model import OperatorModel
+from branchinfo.plugins.working_set import WorkingSet
 from branchinfo.result import Status
 from branchinfo.run import Run
 from branchinfo.solving import conditions
@@ -51,7 +52,8 @@ def auto() -> tuple[Stage, ...]:
     sqp = branch_sqp()
     return (
         Stage("active-set+branch", hosts["active-set"], plugins, conditions.is_warm, True),
-        Stage("barrier+branch", hosts["barrier"], plugins, conditions.allows_newton, True),
+        Stage("working-set", WorkingSet(), (), conditions.suits_a_working_set, True),
+        Stage("barrier+branch", hosts["barrier"], plugins, conditions.suits_the_barrier, True),
         Stage("casadi-ipopt+branch", hosts["casadi-ipopt"], plugins, conditions.gave_up, True),
         replace(sqp, when=conditions.unsolved_graph),
         replace(sqp, plugins=(*sqp.plugins, _HandOver()), when=conditions.is_limited_call),

@@ -1,0 +1,138 @@
+"""The finish: Newton's method on the face of the ties, which a QP on the working set chooses.
+
+A step that falls short of its prediction gets a second-order correction, which returns it to curved
+ties, and then a greater proximal weight. Of a wide model's pinned variables, each iteration frees
+those that gain most, as coordinate methods for the lasso do (Massias, Gramfort and Salmon, 2018).
+"""
+
+from __future__ import annotations
+
+from typing import cast
+
+import numpy as np
+
+from branchinfo.base.arrays import EPSILON, Array, Indices
+from branchinfo.base.encoder import Point
+from branchinfo.base.hint import Hint
+from branchinfo.encoding.sweeps import Swept
+from branchinfo.host import Outcome
+from branchinfo.linearisation.face import Face, Scaled
+from branchinfo.linearisation.hinge_model import FEW, Balance, HingeModel
+from branchinfo.plugins.working_set.steps import Step, Steps
+from branchinfo.result import Status
+from branchinfo.run import Run
+from branchinfo.subproblems.proximal import ProximalQP
+
+#: From the end of the approach it takes a few iterations, unless the hinges miss something.
+ITERATIONS = 60
+#: The proximal weight, beside curvatures of at most 1: its first value, its limits, and its change.
+FIRST_WEIGHT, LEAST_WEIGHT, MOST_WEIGHT, FACTOR = 1e-4, 1e-10, 1e2, 30.0
+#: The shares of the predicted decrease at which a step is taken, and at which it is good.
+ACCEPTED, GOOD = 1e-2, 0.7
+#: A decrease of this share of the value is not worth a step.
+NEGLIGIBLE = 1e-14
+#: An iteration frees this many pinned variables, or as many as are free already.
+FREED = 10
+#: With more free variables than this, dense derivatives no longer pay.
+MOST_FREE = 2 * FEW
+#: A move ends exactly on a kink in one variable if it misses that by this share of its length.
+SNAP = 1e-6
+
+_DENSE = Outcome(Status.FAILED, message="Too many variables are free for a working set.")
+
+
+class Finish:
+    """One solve, from near an answer or from where most variables are pinned."""
+
+    def __init__(self, run: Run, start: Point) -> None:
+        self._run, self._qp = run, ProximalQP(run.ledger)
+        self._bounds = run.program.lbx, run.program.ubx
+        self._model = HingeModel(cast("Swept", run.encoder), start, run.ledger)
+        self._multipliers = np.zeros(self._model.rows.size)
+        #: By variable: the side of a bound that the last step ended on. None before the first.
+        self._sides: Array | None = None
+        self._weight = FIRST_WEIGHT
+
+    def solve(self) -> Outcome:
+        """Return the last iterate, with its multipliers if no step is left to take."""
+        for _ in range(ITERATIONS):
+            model = self._model
+            own = model.balance(0.0 * self._multipliers)
+            balance = model.balance(self._multipliers) if self._multipliers.any() else own
+            if (free := self._free(balance)).size > MOST_FREE:
+                return _DENSE
+            self._scaled = scaled = Scaled(model, balance, free, self._bounds)
+            if not np.isfinite(scaled.scales).all():
+                break
+            self._steps = Steps(scaled, balance, own.gradient, self._qp)
+            step, trial = self._search(balance)
+            if step is None:
+                break
+            if trial is None:
+                return Outcome(Status.STALLED, model.point, hint=Hint(hinges=(scaled, step.multipliers)))
+            self._model = HingeModel(model.encoder, trial, self._run.ledger)
+            reached = balance._replace(multipliers=step.multipliers)
+            self._multipliers = self._model.carried(model, reached, step.ties)
+            self._sides = scaled.move(step.sides)
+            self._run.end_iteration(trial, step.ties.size)
+        return Outcome(Status.STALLED, self._model.point)
+
+    def _free(self, balance: Balance) -> Indices:
+        """Return the variables that are not held, and the held ones that gain most."""
+        is_held, gains, _ = self._model.pinning(balance, self._bounds)
+        is_free = ~is_held
+        pulled = np.flatnonzero(is_held & (gains > 0))
+        is_free[pulled[np.argsort(-gains[pulled])[: max(FREED, np.count_nonzero(is_free))]]] = True
+        return np.flatnonzero(is_free)
+
+    def _search(self, balance: Balance) -> tuple[Step | None, Point | None]:
+        """Return a step and the lower point that it leads to, unless it gains nothing."""
+        scaled, model = self._scaled, self._model
+        if (guess := self._guess(balance)) is None:
+            return None, None
+        face = scaled.face(balance, guess.ties, guess.sides != 0)
+        value = model.point.value
+        terms = abs(value) + float(scaled.scales @ np.abs(model.x[scaled.free]))
+        negligible = NEGLIGIBLE * abs(value) + EPSILON * terms
+        while self._weight < MOST_WEIGHT and (step := self._step(face, guess, model.gaps)):
+            if abs(step.decrease) <= negligible:
+                return step, None
+            trial = self._reach(step)
+            if step.ties.size and -np.inf < value - trial.value < GOOD * step.decrease - negligible:
+                gaps = model.gaps_at(trial) + step.move @ scaled.normals
+                if corrected := self._step(face, guess, gaps):
+                    trial = min(trial, self._reach(corrected), key=lambda each: each.value)
+            ratio = (value - trial.value + negligible) / abs(step.decrease)
+            if ratio > ACCEPTED:
+                self._weight = max(self._weight / FACTOR if ratio > GOOD else self._weight, LEAST_WEIGHT)
+                return step, trial
+            self._weight *= FACTOR
+        return None, None
+
+    def _guess(self, balance: Balance) -> Step | None:
+        """Return the ties and bounds of the last step, or at first those of a step with no Hessian."""
+        free = self._scaled.free
+        if self._sides is None:
+            if (step := self._steps.by_qp(None, 0.0, self._model.gaps)) is None:
+                return None
+            multipliers = np.zeros(step.multipliers.size)
+            multipliers[step.ties] = step.multipliers[step.ties]
+            return step._replace(multipliers=multipliers)
+        multipliers = balance.multipliers * (self._scaled.steepness > 0)
+        return Step(0.0 * free, 0.0, multipliers, np.flatnonzero(multipliers), np.sign(self._sides[free]))
+
+    def _step(self, face: Face, guess: Step, gaps: Array) -> Step | None:
+        steps, weight = self._steps, self._weight
+        return steps.on_face(face, guess, weight, gaps) or steps.by_qp(face, weight, gaps)
+
+    def _reach(self, step: Step) -> Point:
+        """Evaluate a step's end, exactly on its bounds and on its kinks in one variable."""
+        model, scaled, (lower, upper) = self._model, self._scaled, self._bounds
+        move, sides = scaled.move(step.move), scaled.move(step.sides)
+        normals = model.normals(scaled.free)[:, step.ties]
+        place, tie = np.nonzero(normals * (np.count_nonzero(normals, axis=0) == 1))
+        variables, exact = scaled.free[place], model.gaps[step.ties[tie]] / normals[place, tie]
+        is_near = np.abs(exact - move[variables]) <= SNAP * np.abs(move).max()
+        move[variables[is_near]] = exact[is_near]
+        x = np.select([sides > 0, sides < 0], [upper, lower], (model.x + move).clip(lower, upper))
+        return self._run.evaluate(x)
