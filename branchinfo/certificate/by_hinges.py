@@ -1,14 +1,18 @@
 """The case of few variables and many kinks: multipliers on the few ties prove a point, in x alone.
 
-`linearisation.hinge_model` has the terms. Like `direct`, the test is sufficient only: where it is not
-clearly passed, it says nothing, and the rest of the certificate decides. All of these must hold:
+`linearisation.hinge_model` has the terms. Like `direct`, the test is sufficient only: where it is
+not clearly passed, it says nothing, and the rest of the certificate decides. All of these must
+hold:
 
-1. The backward error of the Lagrangian's gradient is within `MARGIN` tol.
+1. The backward error of the Lagrangian's gradient is within tol.
 2. The complementarity error, plus Newton's decrement on the face of the ties, is within tol F, for
-   the value's scale F. No curvature there is negative, and a flat direction has no slope.
+   the value's scale F. Along the directions with no positive curvature, a search finds no gain.
 3. The multipliers of each tie add up to at most its capacity, so that they cover every branch. Any
    concave kink, switch or apex of a norm lies far beyond the reach of Newton's step.
 4. A neighbour confirms the curvature, and rounding hides no gain.
+
+That is a proof only if the first holds with a `MARGIN`, and those directions are level. If not, they
+may be a valley that winds away.
 """
 
 from __future__ import annotations
@@ -24,22 +28,20 @@ from branchinfo.certificate.resolution import LEEWAY
 from branchinfo.certificate.ties import CLEAR, EXACT
 from branchinfo.encoding.operators import Kind
 from branchinfo.frontends.program import Program
-from branchinfo.linearisation.face import Scaled
+from branchinfo.linearisation.face import UNCURVED, Scaled
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.relative_errors import may_be_only_small, value_scale, worst_ratio
 
-#: A scaled curvature below this in size is lost in the error of its differences.
-UNCURVED = 1e-6
 #: A direction with no curvature must not gain even over this many unit moves, as a valley would.
 VALLEY = 1e5
 #: The relative distances at which the model itself is evaluated along such directions.
-DISTANCES = (1e-2, 1.0)
+DISTANCES = (1e-3, 3e-2, 1.0)
 #: Multipliers may exceed a capacity by this share of the greatest, which is their rounding.
 EXCESS = 1e-10
 
 
 class HingeTest:
-    """`passed` is the verdict. `error`, `gap` and `lam_x` are as in the rest of the certificate."""
+    """`passed` is the verdict, and a proof if it `is_level`. `error`, `gap` and `lam_x` are as in the rest of the certificate."""
 
     def __init__(
         self, program: Program, scaled: Scaled, multipliers: Array, tol: float, ledger: Ledger
@@ -60,7 +62,9 @@ class HingeTest:
         is_low, is_high = model.x <= program.lbx, model.x >= program.ubx
         balance = model.balance(multipliers := np.maximum(multipliers, 0.0))
         is_pressed = (is_low & (balance.gradient > 0)) | (is_high & (balance.gradient < 0))
-        self._face = face = scaled.face(balance, np.flatnonzero(multipliers), is_pressed[scaled.free])
+        self._face = face = scaled.face(
+            balance, np.flatnonzero(multipliers), is_pressed[scaled.free]
+        )
         if face.ties.size:
             multipliers[face.ties] += face.cancelling(scaled.slopes(balance.gradient))
             balance = model.balance(multipliers)
@@ -78,26 +82,32 @@ class HingeTest:
         self._scales = np.abs(self._unpinned.gradient)
         self._scales[scaled.free] = scaled.scales
         self.error = worst_ratio(np.abs(self._residual), self._scales)
-        return self.error <= MARGIN * self._tol and bool((self._balance.multipliers >= 0).all())
+        return self.error <= self._tol and bool((self._balance.multipliers >= 0).all())
 
     def _gains_nothing(self) -> bool:
         """Condition 2."""
         model, scaled, face, tol = self._model, self._scaled, self._face, self._tol
         value, program = model.point.value, self._program
         longest = np.minimum(model.units, program.ubx - program.lbx)
-        self._scale = value_scale(value, tol, model.x, longest, lambda move: self._scales @ move)
+        self._scale = value_scale(value, tol, model.x, longest, lambda move: float(self._scales @ move))
         if may_be_only_small(value, self._scale, tol, float(self._scales @ np.abs(model.x))):
             return False
-        if not face.is_finite or face.curvatures.min(initial=0.0) < -UNCURVED:
+        if not face.is_finite:
             return False
         slopes, is_flat = scaled.slopes(self._residual) @ face.along, face.curvatures < UNCURVED
         lengths = slopes[~is_flat] / face.curvatures[~is_flat]
-        self._newton = scaled.move(face.onto(model.gaps[face.ties]) - face.along[:, ~is_flat] @ lengths)
+        self._newton = scaled.move(
+            face.onto(model.gaps[face.ties]) - face.along[:, ~is_flat] @ lengths
+        )
         flats = [scaled.move(each) for each in face.along[:, is_flat].T]
         self._flats = [move / np.abs(move / model.units).max() for move in flats]
         used = np.flatnonzero(self._balance.multipliers)
-        self.gap = float(self._balance.multipliers[used] @ model.gaps[used] + slopes[~is_flat] @ lengths)
-        self.gap += VALLEY * sum(abs(self._residual @ move) for move in self._flats)
+        self.gap = float(
+            self._balance.multipliers[used] @ model.gaps[used] + slopes[~is_flat] @ lengths
+        )
+        in_valleys = VALLEY * sum(abs(self._residual @ move) for move in self._flats)
+        is_clear = self.error <= MARGIN * tol and face.curvatures.min(initial=0.0) >= -UNCURVED
+        self.is_level = bool(is_clear and self.gap + in_valleys <= tol * self._scale)
         return self.gap <= tol * self._scale
 
     def _covers_all_branches(self) -> bool:
@@ -115,18 +125,24 @@ class HingeTest:
             of_outputs = np.bincount(operators.owner, reach, operators.count)
         totals = np.bincount(model.owner, balance.multipliers, operators.count)[model.owner]
         excess = totals - balance.capacities - EXCESS * np.abs(balance.capacities).max(initial=0.0)
-        if ((excess > 0) & ((model.gaps < of_outputs[model.owner]) | (balance.multipliers > 0))).any():
+        if (
+            (excess > 0) & ((model.gaps < of_outputs[model.owner]) | (balance.multipliers > 0))
+        ).any():
             return False
         switches = operators.row(np.flatnonzero(operators.kind == Kind.SWITCH), 0)
         is_at_apex = (operators.kind == Kind.NORM) & (model.point.y < of_outputs)
-        return not (is_at_apex.any() or (np.abs(model.point.rows[switches]) < reach[switches]).any())
+        return not (
+            is_at_apex.any() or (np.abs(model.point.rows[switches]) < reach[switches]).any()
+        )
 
     def _is_regular(self) -> bool:
         """Condition 4, and that the flat directions hide no descent of higher order."""
         model, scaled, program, tol = self._model, self._scaled, self._program, self._tol
         if EPSILON * (self._scales @ model.units) > LEEWAY * tol * self._scale:
             return False
-        if model.encoder.may_hide_a_kink(model.x, model.x + tol * model.units * generic(1, model.x.size)[0]):
+        if model.encoder.may_hide_a_kink(
+            model.x, model.x + tol * model.units * generic(1, model.x.size)[0]
+        ):
             return False
         if scaled.free.size:
             secant = model.bending(scaled.balance, scaled.probe, FLAT * tol)
@@ -134,7 +150,14 @@ class HingeTest:
                 return False
         if not self._flats:
             return True
-        move = generic(1, len(self._flats))[0] @ self._flats
-        points = ((model.x + side * d * move).clip(program.lbx, program.ubx) for d in DISTANCES for side in (1, -1))
+        moves = [generic(1, len(self._flats))[0] @ self._flats] if self.is_level else self._flats
+        points = (
+            (model.x + side * d * move).clip(program.lbx, program.ubx)
+            for move in moves
+            for d in DISTANCES
+            for side in (1, -1)
+        )
         least = model.point.value - tol * self._scale
-        return not any(self._ledger.measure(program.encoder.evaluate, x).value < least for x in points)
+        return not any(
+            self._ledger.measure(program.encoder.evaluate, x).value < least for x in points
+        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import cast
 
@@ -14,7 +15,6 @@ from branchinfo.base.hint import Hint
 from branchinfo.base.ledger import Ledger, Stop
 from branchinfo.certificate.branches import search_branches
 from branchinfo.certificate.by_hinges import HingeTest
-from branchinfo.linearisation.face import Scaled
 from branchinfo.certificate.cells import Cells
 from branchinfo.certificate.descent import Merit
 from branchinfo.certificate.direct import DirectTest
@@ -31,6 +31,7 @@ from branchinfo.certificate.second_order import lower_nearby
 from branchinfo.encoding.graph_encoder import shows_operators
 from branchinfo.frontends.program import Program
 from branchinfo.linearisation.epigraph_program import EpigraphProgram
+from branchinfo.linearisation.face import Scaled
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.result import Status
@@ -42,6 +43,7 @@ HIDDEN = (
 )
 BUDGET = "the search among the branches that meet at x ended before it had covered them all"
 OUT_OF_TIME = "the time was up before the searches for a lower point nearby had ended"
+VALLEY = "x lies in a valley that is all but level, and that may wind down to a lower point"
 UNRESOLVED = "the model's terms are so large beside its value that rounding could hide a way down"
 #: A root's derivative is infinite at zero, so the encoder uses a finite stand-in, its *guard*. That
 #: has a curvature of 1e10 or more times its slopes, so a ratio above this shows that it is in use.
@@ -137,15 +139,20 @@ def _by_hinges(
 ) -> Certificate | None:
     """Return a proof, if the hint has the hinges of this very point and they pass their test."""
     scaled, multipliers = hint.hinges or (None, np.zeros(0))
-    if not isinstance(scaled, Scaled) or scaled.model.point is not point:
+    if not isinstance(scaled, Scaled) or program.lbg.size:
         return None
-    if scaled.model.encoder is not program.encoder or program.lbg.size:
+    model = scaled.model
+    is_own = program.encoder in (model.encoder, getattr(model.encoder, "origin", None))
+    is_here = np.array_equal(model.x, point.x) and math.isclose(model.point.value, point.value)
+    if not (is_own and is_here):
         return None
     test = HingeTest(program, scaled, multipliers, tol, ledger)
-    if not test.passed:
+    # The four tests can follow a valley, but only in a graph.
+    if not test.passed or (not test.is_level and shows_operators(program.encoder)):
         return None
-    found = {"lam_x": test.lam_x, "lam_g": np.zeros(0)}
-    return Certificate(True, test.error, multipliers=found, proven=True, gap=test.gap)
+    found = Certificate(True, test.error, proven=test.is_level, gap=test.gap)
+    found.multipliers.update(lam_x=test.lam_x, lam_g=np.zeros(0))
+    return found if test.is_level else replace(found, doubt=VALLEY)
 
 
 def _by_operators(

@@ -11,6 +11,7 @@ from branchinfo.base.patterns import rows_of
 from branchinfo.encoding.codes import CodeBook, reachable
 from branchinfo.encoding.lifted import Lifted
 from branchinfo.encoding.operators import Kind, Operators
+from branchinfo.encoding.recurrence import recurrence_in
 from branchinfo.encoding.scalar_graph import ScalarGraph
 
 _NO_OPERATORS = Operators([])
@@ -21,20 +22,45 @@ class CompiledGraph:
 
     def __init__(self, graph: ca.Function | ScalarGraph) -> None:
         self._graph = graph
-        self.lifted = Lifted(graph)
-        shapes = [block.shape for block in self.lifted.blocks]
-        self.operators = Operators(shapes) if shapes else _NO_OPERATORS
-        self.n, self.n_parameters = self.lifted.x.numel(), self.lifted.p.numel()
-        self.n_constraints = self.lifted.g.numel()
-        self.has_selects = any(shape.kind == Kind.SELECT for shape in self.operators.shapes)
-        #: It has a 2-norm or a link.
-        self.has_structure = any(shape.kind >= Kind.NORM for shape in self.operators.shapes)
+        if isinstance(graph, ScalarGraph):
+            (self.n, self.n_parameters), self.n_constraints = (
+                graph.input_sizes,
+                len(graph.outputs[1]),
+            )
+        else:
+            self.n, self.n_parameters = graph.nnz_in(0), graph.nnz_in(1)
+            self.n_constraints = graph.nnz_out(1)
+        #: If the graph is a long recurrence, it is lifted only for a solver that asks for that.
+        self.recurrence = recurrence_in(graph)
+        if self.recurrence is None:
+            self.lifted = Lifted(graph)
         #: The epigraph forms that solves have made, by what they depend on. None has no Hessian.
         self.forms: dict[bytes, Any] = {}
         #: The last graph that was made from this one by reading complementarity, and its key.
         self.with_minima: tuple[Any, Any] = (None, None)
         #: The constraints that are sums of products, and which were looked at.
         self.products: tuple[bytes, Any] = (b"", None)
+
+    @cached_property
+    def lifted(self) -> Lifted:
+        """The graph with a symbol for each operator's output."""
+        return Lifted(self._graph)
+
+    @cached_property
+    def operators(self) -> Operators:
+        """The table of the lifted graph's operators."""
+        shapes = [block.shape for block in self.lifted.blocks]
+        return Operators(shapes) if shapes else _NO_OPERATORS
+
+    @cached_property
+    def has_selects(self) -> bool:
+        """Whether it has an `if_else`."""
+        return any(shape.kind == Kind.SELECT for shape in self.operators.shapes)
+
+    @cached_property
+    def has_structure(self) -> bool:
+        """Whether it has a 2-norm or a link."""
+        return any(shape.kind >= Kind.NORM for shape in self.operators.shapes)
 
     @property
     def scalar_function(self) -> ca.Function | None:

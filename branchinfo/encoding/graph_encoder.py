@@ -16,14 +16,18 @@ from branchinfo.base.smooth import Functions, SparseFunction, remembering_last
 from branchinfo.encoding.buffers import EvaluationError
 from branchinfo.encoding.codes import NO_SAY
 from branchinfo.encoding.compiled import CompiledGraph
-from branchinfo.encoding.operators import Kind, Linearisation
+from branchinfo.encoding.lifted import Lifted
+from branchinfo.encoding.operators import Kind, Linearisation, Operators
+from branchinfo.encoding.recurrence import RecurrenceEncoder
 from branchinfo.encoding.smooth_graph import Derivatives, FirstOrder
 from branchinfo.encoding.sweeps import Slopes
 
 
 def shows_operators(encoder: Encoder) -> bool:
     """Whether an encoder can give its operators one by one, as that of a graph can."""
-    return hasattr(encoder, "operators") and hasattr(encoder, "linearise")
+    return hasattr(encoder, "linearise") and (
+        hasattr(type(encoder), "operators") or hasattr(encoder, "operators")
+    )
 
 
 def shows_all_kinks(encoder: Encoder) -> bool:
@@ -66,16 +70,43 @@ class GraphEncoder(Encoder):
     def __init__(self, compiled: CompiledGraph, p: Any = None) -> None:
         if p is None and compiled.n_parameters:
             raise ModelError(f"The model has {compiled.n_parameters} parameter(s); pass them as p.")
-        self.compiled, self.operators, self.n = compiled, compiled.operators, compiled.n
+        self.compiled, self.n = compiled, compiled.n
         self.p = as_vector([] if p is None else p, "p", compiled.n_parameters, finite=False)
-        lifter = compiled.lifted.lifter
-        #: Whether every kink is an operator. A 2-norm is one, but no code tells its tangents apart.
-        #: The codes do tell sorted entries apart, but their ties are no operator's.
-        self.shows_all_kinks = not (lifter.hides_kinks or lifter.orders)
-        self.has_roots = lifter.has_roots
+
+    @cached_property
+    def operators(self) -> Operators:
+        """The table of the operators. Only now is a long recurrence lifted."""
+        return self.compiled.operators
+
+    @cached_property
+    def _lifted(self) -> Lifted:
+        return self.compiled.lifted
+
+    @cached_property
+    def _derivatives(self) -> Lifted:
+        return self._lifted
+
+    @cached_property
+    def swept(self) -> Encoder:
+        """The encoder whose sweeps are cheapest: this one, or that of a long recurrence."""
+        recurrence = self.compiled.recurrence
+        return self if recurrence is None else RecurrenceEncoder(recurrence, self.p)
+
+    @property
+    def shows_all_kinks(self) -> bool:
+        """Whether every kink is an operator. A 2-norm is one; a tie of sorted entries is not."""
+        return not (self._lifted.lifter.hides_kinks or self.has_sorts)
+
+    @property
+    def has_roots(self) -> bool:
+        """Whether a root that is no 2-norm has stayed in the graph."""
+        return self._lifted.lifter.has_roots
+
+    @cached_property
+    def hides_kinks(self) -> bool:  # type: ignore[override]
+        """Whether a branch may have kinks. No code tells a 2-norm's tangents apart."""
         has_norms = any(shape.kind == Kind.NORM for shape in self.operators.shapes)
-        self.hides_kinks = has_norms or lifter.hides_kinks
-        self._lifted = self._derivatives = compiled.lifted
+        return has_norms or self._lifted.lifter.hides_kinks
 
     @property
     def is_guarded(self) -> bool:
@@ -100,7 +131,7 @@ class GraphEncoder(Encoder):
     @property
     def has_sorts(self) -> bool:
         """Whether the model sorts entries that depend on x."""
-        return bool(self._lifted.lifter.orders)
+        return self.compiled.recurrence is None and bool(self._lifted.lifter.orders)
 
     def expressions(self) -> tuple[ca.MX, ca.MX, ca.MX, ca.MX]:
         """Return the symbols x and p, and the objective and the constraints in them."""

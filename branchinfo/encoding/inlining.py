@@ -66,7 +66,7 @@ class Inliner:
     def _walk_for(self, graph: ca.Function | ScalarGraph, levels: list[int]) -> ScalarWalk | MXWalk:
         if not isinstance(graph, ScalarGraph):
             if graph.is_a("MXFunction"):
-                survey = self._survey(graph)
+                survey = self.survey(graph)
                 require_few_scalars(survey.nodes * survey.nonsmooth)  # Its maps are written out.
                 graph = expanded(graph) if survey.is_narrow else graph
             if graph.is_a("MXFunction"):
@@ -87,7 +87,7 @@ class Inliner:
             return [Value(sums, level), Value(above, Dependence.STEPPED)]
         if level == Dependence.CONTINUOUS and (table := self._table(function)):
             return self._open(table, arguments)
-        survey, kind = self._survey(function), function.class_name()
+        survey, kind = self.survey(function), function.class_name()
         if level == Dependence.FIXED or not (survey.nonsmooth or self._lifter.guarded):
             self._lifter.hides_kinks |= survey.opaque and level != Dependence.FIXED
         elif kind == "Switch":
@@ -128,7 +128,7 @@ class Inliner:
         body = _repeated(function)
         if body is None:
             return function
-        if not (inner := self._survey(body)).opaque and inner.work < NARROW * inner.nodes:
+        if not (inner := self.survey(body)).opaque and inner.work < NARROW * inner.nodes:
             flat = expanded(function)
             if flat.is_a("SXFunction"):
                 return flat
@@ -170,7 +170,8 @@ class Inliner:
             for i, result in enumerate(results)
         ]
 
-    def _survey(self, function: ca.Function) -> Survey:
+    def survey(self, function: ca.Function) -> Survey:
+        """Return what a function holds."""
         if hash(function) not in self._surveys:
             self._surveys[hash(function)] = function, self._surveyed(function)
         return self._surveys[hash(function)][1]
@@ -183,21 +184,21 @@ class Inliner:
         if self._table(function):
             return Survey(nonsmooth=True)
         if body := _repeated(function):
-            inner, uses = self._survey(body), _uses(function, body)
+            inner, uses = self.survey(body), _uses(function, body)
             return inner._replace(nodes=inner.nodes * uses, work=inner.work * uses)
         if function.is_a("SXFunction"):
             count = function.n_instructions()
             codes = set(map(function.instruction_id, clocked(range(count))))
             parts = [Survey(bool(codes & _NONSMOOTH), False, count, count)]
             if ca.OP_CALL in codes:
-                parts += map(self._survey, function.find_functions(0))
+                parts += map(self.survey, function.find_functions(0))
         elif function.is_a("MXFunction"):
             nodes = map(function.instruction_MX, clocked(range(function.n_instructions())))
             parts = [Survey(), *map(self._survey_node, nodes)]
         elif function.class_name() == "Switch":
             cases = [*function.info()["f"], function.info()["f_def"]]
             # Expanding a switch changes its meaning for an index that is not whole.
-            parts = [Survey(nonsmooth=True, opaque=True), *map(self._survey, cases)]
+            parts = [Survey(nonsmooth=True, opaque=True), *map(self.survey, cases)]
         else:
             return Survey(opaque=True)
         nonsmooth, opaque, count, work = zip(*parts, strict=True)
@@ -206,7 +207,7 @@ class Inliner:
     def _survey_node(self, node: ca.MX) -> Survey:
         operation = node.op()
         if operation == ca.OP_CALL:
-            return self._survey(node.which_function())
+            return self.survey(node.which_function())
         is_broadcast = (
             operation in BROADCAST_BADLY
             and node.nnz() > 1
@@ -216,6 +217,19 @@ class Inliner:
 
 
 _NONSMOOTH = ENCODED | UNENCODED
+
+
+def as_scalars(graph: ca.Function, least: int) -> ca.Function | None:
+    """Return a graph in SX, if it has a kink and at `least` so many operations, most on scalars."""
+    if graph.is_a("SXFunction"):
+        return graph if graph.n_instructions() >= least and not is_plain(graph) else None
+    codes = map(graph.instruction_id, range(count := graph.n_instructions()))
+    if count * NARROW < least and ca.OP_CALL not in codes:
+        return None
+    survey = Inliner(Lifter()).survey(graph)
+    if not (survey.is_narrow and survey.nonsmooth and survey.work >= least):
+        return None
+    return flat if (flat := expanded(graph)).is_a("SXFunction") else None
 
 
 def is_plain(graph: ca.Function | ScalarGraph) -> bool:

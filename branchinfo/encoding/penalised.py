@@ -68,6 +68,9 @@ def violation_encoder(
     graph: GraphEncoder, lower: Array, upper: Array, weights: Array | None = None
 ) -> GraphEncoder:
     """The sum of the violations of lower <= g <= upper, perhaps weighted; NaN where g is."""
+    if not lower.size:  # That spares lifting a long recurrence.
+        inputs = [ca.MX.sym("input", size) for size in (graph.n, graph.p.size)]
+        return graph.of(inputs[0], inputs[1], ca.MX(0), ca.MX(0, 1))
     lifted = graph.compiled.lifted
     (g,) = lifted.closed([lifted.g])
     total = ca.MX(0)

@@ -5,6 +5,7 @@ from typing import Any
 
 import casadi as ca
 
+from branchinfo.base.collector import uncollected
 from branchinfo.base.limits import clocked
 
 
@@ -26,6 +27,8 @@ class ScalarGraph:
     payload: dict[int, Any] = field(default_factory=dict)
     #: By node that is an operation of an SX function: its instruction there.
     instructions: dict[int, int] = field(default_factory=dict)
+    #: The `Recurrence` that it was written out as, if it was.
+    recurrence: Any = None
 
     def apply(self, operation: int, *operands: int) -> int:
         """Add a node and return its number."""
@@ -52,6 +55,7 @@ class ScalarGraph:
         return node
 
     @classmethod
+    @uncollected()
     def of(cls, function: ca.Function) -> "ScalarGraph":
         """Read an SX function in one pass. Inputs and outputs are its nonzeros."""
         graph = cls(

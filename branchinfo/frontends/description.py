@@ -44,6 +44,8 @@ class Description:
     encoding: str = "graph"
     #: The Python functions in it.
     readings: tuple[Reading, ...] = ()
+    #: The shape in which they take x, and in which a result gives it.
+    x_shape: tuple[int, ...] = (-1,)
 
     def with_readings(self, *readings: Reading) -> Self:
         """Return the description with more Python functions, and the lowest of their levels."""
@@ -57,7 +59,7 @@ class Description:
         graph = self.graph
         rows = len(graph.outputs[1]) if isinstance(graph, ScalarGraph) else graph.nnz_out(1)
         fits = lam_x.size == self.n and lam_g.size == rows
-        return replace(self, lam_x=lam_x, lam_g=lam_g) if fits else self
+        return replace(self, lam_x=lam_x.ravel(), lam_g=lam_g) if fits else self
 
     @property
     def n(self) -> int:

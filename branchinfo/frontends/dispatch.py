@@ -23,6 +23,7 @@ from branchinfo.frontends.program import Program
 from branchinfo.frontends.reuse import reused
 from branchinfo.frontends.scipy_forms import (
     in_order_of,
+    in_rows,
     read_bounds,
     refuse_masked,
     with_bounds,
@@ -54,16 +55,19 @@ def describe(
     refuse_masked(x0, "x0")
     bounds = in_order_of(x0, bounds)
     p = p if is_numpy_function(model) else _parameters(p, args)
+    shape: tuple[int, ...] = (-1,)
     if is_numpy_function(model):
         x0 = x0.full() if isinstance(x0, ca.DM) else x0
         if sum(length > 1 for length in np.shape(x0)) > 1:
-            raise ModelError(f"x0 has shape {np.shape(x0)}. Pass it flat; reshape in the function.")
+            shape, x0, bounds = np.shape(x0), np.ravel(x0), in_rows(bounds, np.shape(x0))
         n = _size(x0, n)
         start, arguments = (
             None if x0 is None else as_vector(x0, "x0"),
             args if p is None else (*args, p),
         )
-        function = UserFunction(model, arguments, "the objective", read_bounds(bounds, n), jac)
+        function = UserFunction(
+            model, arguments, "the objective", read_bounds(bounds, n), jac, shape
+        )
         with reporting(lambda: _start_of_function(function, start)):
             description = _describe_function(
                 Reading(function, ca.MX.sym("x", n), start, demand, is_objective=True)
@@ -82,7 +86,7 @@ def describe(
     else:
         description = _describe_symbolic(model)
     given = {name: value for name, value in (("x0", x0), ("p", p)) if value is not None}
-    description = with_bounds(replace(description, **given), bounds)
+    description = with_bounds(replace(description, x_shape=shape, **given), bounds)
     with reporting(lambda: start_of(description, is_complete=False)):
         return with_constraints(description, constraints, demand)
 
@@ -121,7 +125,7 @@ def _describe_function(reading: Reading) -> Description:
             f"The objective must be a scalar, but it has {form.expression.numel()} entries. Reduce "
             "it, as with np.sum or np.max. If it returns its gradient too, pass jac=True."
         )
-    graph = casadi_models.graph_of({"x": form.x, "f": form.expression})
+    graph = form.scalars or casadi_models.graph_of({"x": form.x, "f": form.expression})
     return Description(graph, encoder=form.oracle, deliver=reading.deliver_value).with_readings(
         reading
     )

@@ -50,6 +50,8 @@ class Program:
     doubt: str = ""
     #: The unit of each constraint, in which `maxcv` measures its violation. None stands for 1.
     row_units: Array | None = None
+    #: The shape in which the user has x.
+    x_shape: tuple[int, ...] = (-1,)
 
     @classmethod
     def of(cls, description: Description, compiled: CompiledGraph | None = None) -> Self:
@@ -72,6 +74,7 @@ class Program:
             tuple(each.form.oracle for each in description.readings if each.form.oracle),
             isinstance(description.encoder, BlackBox),
             readings=description.readings,
+            x_shape=description.x_shape,
             doubt=next((each.form.doubt for each in description.readings if each.form.doubt), ""),
         )
 

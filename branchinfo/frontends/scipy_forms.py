@@ -75,6 +75,16 @@ def in_order_of(x0: Any, bounds: Any) -> Any:
     return bounds
 
 
+def in_rows(bounds: Any, shape: tuple[int, ...]) -> Any:
+    """Return the bounds on a matrix of this shape as those on its entries, row by row."""
+    if isinstance(bounds, Bounds):
+        sides = np.asarray(bounds.lb), np.asarray(bounds.ub)
+        is_flat = sides[0].shape == (math.prod(shape),)
+        return bounds if is_flat else Bounds(*(np.broadcast_to(v, shape).ravel() for v in sides))
+    pairs = np.array(bounds, object)
+    return pairs.reshape(-1, 2) if pairs.shape == (*shape, 2) else bounds
+
+
 def refuse_masked(values: Any, name: str) -> None:
     """A conversion to an array would silently use whatever lies under a mask."""
     parts = values if isinstance(values, list | tuple) else [values]
@@ -107,7 +117,7 @@ def with_constraints(
     for k, constraint in enumerate(constraints):
         name = f"constraint {k}"
         function, arguments, lower, upper, jac = _read_constraint(constraint, name, n)
-        given = UserFunction(function, arguments, name, bounds, jac)
+        given = UserFunction(function, arguments, name, bounds, jac, description.x_shape)
         # A matrix runs none of the user's code, so `encoding` is not about it.
         reading = Reading(
             given, x, start, USUAL if isinstance(constraint, LinearConstraint) else demand
@@ -157,7 +167,7 @@ def _read_constraint(constraint: Any, name: str, n: int) -> _Constraint:
         matrix = constraint.A if sparse.issparse(constraint.A) else np.asarray(constraint.A)
         if matrix.shape[1] != n:
             raise ModelError(f"The matrix of {name} has {matrix.shape[1]} columns, not {n}.")
-        return _Constraint(lambda x: matrix @ x, (), constraint.lb, constraint.ub)
+        return _Constraint(lambda x: matrix @ x.ravel(), (), constraint.lb, constraint.ub)
     if isinstance(constraint, NonlinearConstraint):
         return _Constraint(constraint.fun, (), constraint.lb, constraint.ub, constraint.jac)
     if not isinstance(constraint, Mapping):

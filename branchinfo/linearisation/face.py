@@ -1,9 +1,9 @@
 """The free variables of a `HingeModel` in scaled units, and the curvature along its ties.
 
 With the size t_k of the terms in a slope, and its change b_k over a unit move, the variable's
-*length* is sqrt(u_k / (t_k + b_k)). In those lengths no curvature is much above 1. The *face* of some
-ties and bounds is the subspace on which they all stay tight. Only there does curvature matter, and
-it takes one sweep for each of the face's dimensions.
+*length* is sqrt(u_k / (t_k + b_k)). In those lengths no curvature is much above 1. The *face* of
+some ties and bounds is the subspace on which they all stay tight. Only there does curvature matter,
+and it takes one sweep for each of the face's dimensions.
 """
 
 from __future__ import annotations
@@ -14,8 +14,11 @@ from branchinfo.base.arrays import Array, Indices, Mask
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.hinge_model import Balance, HingeModel
 
-#: Unit normals are dependent if their Gram matrix has an eigenvalue below this share of the greatest.
+#: Unit normals are dependent if their Gram matrix has an eigenvalue below this share of the
+#: greatest.
 DEPENDENT = 1e-12
+#: A curvature below this in size is lost in the error of its differences.
+UNCURVED = 1e-6
 #: Curvature is measured again once a multiplier has changed by this share of the greatest.
 STALE = 1e-2
 
@@ -78,7 +81,11 @@ class Face:
             sizes, turned = np.linalg.eigh(self._normals[~fixed] @ self._normals[~fixed].T)
             basis = basis @ turned
         is_along = sizes <= DEPENDENT * sizes.max(initial=1.0)
-        along, self._spanned, self._sizes = basis[:, is_along], basis[:, ~is_along], sizes[~is_along]
+        along, self._spanned, self._sizes = (
+            basis[:, is_along],
+            basis[:, ~is_along],
+            sizes[~is_along],
+        )
         self.across = np.hstack([self._spanned, axes[:, fixed]])
         images = [scaled.slopes(scaled.model.bending(balance, scaled.move(v))) for v in along.T]
         hessian = np.reshape(images, along.T.shape) @ along
@@ -91,7 +98,9 @@ class Face:
         if not (np.array_equal(ties, self.ties) and np.array_equal(fixed, self.fixed)):
             return False
         changes = np.abs(balance.multipliers[ties] - self._multipliers)
-        return not self.along.size or bool((changes <= STALE * self._multipliers.max(initial=0.0)).all())
+        return not self.along.size or bool(
+            (changes <= STALE * self._multipliers.max(initial=0.0)).all()
+        )
 
     def onto(self, gaps: Array) -> Array:
         """Return the shortest move that closes the ties' gaps, or comes nearest to that."""

@@ -22,12 +22,11 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from branchinfo.base.arrays import EPSILON, Array, Indices, Mask
+from branchinfo.base.arrays import Array, Indices, Mask
 from branchinfo.base.encoder import Point
 from branchinfo.base.ledger import Ledger
 from branchinfo.base.patterns import added_up
 from branchinfo.encoding.graph_encoder import GraphPoint
-from branchinfo.encoding.operators import Kind
 from branchinfo.encoding.sweeps import Slopes, Swept
 from branchinfo.linearisation.generic import generic
 
@@ -120,7 +119,11 @@ class HingeModel:
     def bending(self, at: Balance, move: Array, step: float = DIFFERENCE) -> Array:
         """Return the Lagrangian's Hessian times a move, by a secant of this relative length."""
         share = step / (np.abs(move) / self.units).max()
-        return (self._pull_back(self.x + share * move, at.weights).gradient - at.gradient) / share
+        return self.change(at, share * move) / share
+
+    def change(self, at: Balance, move: Array) -> Array:
+        """Return the change in the Lagrangian's gradient over a move on this branch."""
+        return self._pull_back(self.x + move, at.weights).gradient - at.gradient
 
     def pinning(self, at: Balance, bounds: tuple[Array, Array]) -> Pinning:
         """Return what the kinks in single variables and the bounds can do against a gradient."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from operator import methodcaller
 
 import numpy as np
 
@@ -34,7 +35,8 @@ def read_and_solve(
                 program = reading
                 if program.maximise:
                     ledger.objective = lambda point: -point.value
-                result = solve(stages, reductions, program, ledger)
+                with ledger.showing(methodcaller("reshape", program.x_shape)):
+                    result = solve(stages, reductions, program, ledger)
                 is_over = result.status in (Status.INTERRUPTED, Status.TIME_LIMIT)
                 reading = None if is_over or not program.reread else program.reread(result.x)
     except Stop as stop:
@@ -46,6 +48,10 @@ def read_and_solve(
     audit(result, program)
     if program.deliver:
         program.deliver(result)
+    for each in (result, *result.stages):
+        each.update(
+            {key: each[key].reshape(program.x_shape) for key in ("x", "lam_x") if key in each}
+        )
     return result
 
 

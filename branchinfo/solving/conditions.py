@@ -13,6 +13,9 @@ EXACT = 1e-9
 DENSE_LIMIT, CONSTRAINED_DENSE_LIMIT = 5000, 200
 #: Without constraints, `branch-sqp` is faster than Ipopt above this many variables.
 IPOPT_LIMIT = 150
+#: Each step of a recurrence depends on all the kinks before it. Above this many, that takes
+#: seconds.
+LIFTING_LIMIT = 1000
 
 
 def hides_operators(situation: Situation) -> bool:
@@ -49,14 +52,23 @@ def allows_newton(situation: Situation) -> bool:
 
 def suits_a_working_set(situation: Situation) -> bool:
     """There is no verdict yet, and few of many kinks or of many variables will matter."""
-    is_allowed = situation.second_derivatives and unsolved_graph(situation)
+    is_allowed = situation.second_derivatives and situation.is_open
     return is_allowed and has_few_that_matter(situation.program)
+
+
+def is_too_long_to_lift(situation: Situation) -> bool:
+    """There is no verdict on a recurrence whose Jacobian would have millions of entries."""
+    recurrence = situation.program.graph.compiled.recurrence
+    is_long = recurrence is not None and recurrence.operators.count > LIFTING_LIMIT
+    return is_long and unsolved_graph(situation)
 
 
 def suits_the_barrier(situation: Situation) -> bool:
     """Newton's method may be used, and no working set has come near an answer."""
     stage, result = situation.stage, situation.result
-    is_near = stage and result and isinstance(stage.host, WorkingSet) and result.status != Status.FAILED
+    is_near = (
+        stage and result and isinstance(stage.host, WorkingSet) and result.status != Status.FAILED
+    )
     return not is_near and allows_newton(situation)
 
 

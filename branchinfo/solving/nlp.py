@@ -97,7 +97,7 @@ class Nlp:
         self.stats["t_proc_total"] = process_time() - used
         if self._error_on_fail and not result.success:
             raise RuntimeError(f"{self._name} failed: {result.message}")
-        g = program.graph.evaluate(result.x).constraints
+        g = program.graph.evaluate(result.x).constraints if lbg.size else lbg
         lam_x, lam_g = result.get("lam_x", np.nan * x0), result.get("lam_g", np.nan * g)
         lam_p = self._lam_p(result.x, p, lam_x, lam_g) if n_p and self._calc_lam_p else 0 * p
         if maximise:  # CasADi's multipliers are those of f + lam' g, whatever the sense.

@@ -48,6 +48,11 @@ class Ending(NamedTuple):
 
 def run_stage(stage: Stage, program: Program, ledger: Ledger) -> Ending:
     """Solve from `program.x0`, under a penalty if need be. A limit keeps the best point."""
+    if stage.sweeps:
+        is_graph = program.encoder is program.graph
+        program = replace(program, encoder=program.graph.swept) if is_graph else program
+    if stage.sweeps and stage.handles_constraints:
+        return _run(stage, program, ledger)
     if stage.handles_constraints:
         return _run(stage, program.as_graph(), ledger)
     if (penalty := Penalty(program)).accepts():
@@ -93,7 +98,7 @@ def _run_penalised(stage: Stage, penalty: Penalty, ledger: Ledger) -> Ending:
         for _ in range(RAISES + 1):
             result, verdict = ending = _run(stage, replace(penalty.apply(), x0=x), ledger, program)
             result.x = penalty.invert(Answer(result.x)).x
-            result.maxcv = program.maxcv(program.graph.evaluate(result.x))
+            result.maxcv = program.maxcv(program.graph.swept.evaluate(result.x))
             is_feasible = result.maxcv <= feastol and not verdict.ran_away
             if is_feasible or result.status in _FINAL or verdict.row_units is not None:
                 break

@@ -52,7 +52,8 @@ def auto() -> tuple[Stage, ...]:
     sqp = branch_sqp()
     return (
         Stage("active-set+branch", hosts["active-set"], plugins, conditions.is_warm, True),
-        Stage("working-set", WorkingSet(), (), conditions.suits_a_working_set, True),
+        Stage("working-set", WorkingSet(), (), conditions.suits_a_working_set, True, sweeps=True),
+        replace(last_resort(), when=conditions.is_too_long_to_lift, is_tentative=True, sweeps=True),
         Stage("barrier+branch", hosts["barrier"], plugins, conditions.suits_the_barrier, True),
         Stage("casadi-ipopt+branch", hosts["casadi-ipopt"], plugins, conditions.gave_up, True),
         replace(sqp, when=conditions.unsolved_graph),

@@ -55,6 +55,8 @@ class Stage:
     is_tentative: bool = False
     #: The certificate judges even a host that has a test, and the host goes on if it is rejected.
     always_certified: bool = False
+    #: Its host needs only sweeps of a graph, so a long recurrence is not lifted for it.
+    sweeps: bool = False
 
     @cached_property
     def hook(self) -> HookRelay:

@@ -23,6 +23,8 @@ EXACT = 1e-3
 #: The relative error of a value, and the multiple of a quotient's error that a gradient may miss
 #: by.
 VALUE_ERROR, MARGIN = 1e-14, 3
+#: The relative step of a forward difference, which is the root of the rounding error.
+FORWARD_STEP = 1.5e-8
 
 
 class BlackBox(Encoder):
@@ -142,3 +144,18 @@ class BlackBox(Encoder):
             except ModelError as error:
                 self.failure = str(error)
         return np.full(self.size, np.nan), None
+
+
+class ForwardDifferences(BlackBox):
+    """The same function, with gradients that cost a third as much and may straddle a kink."""
+
+    def __init__(self, box: BlackBox) -> None:
+        super().__init__(box.function, box._start, box.size)
+
+    def _differentiate(self, x: Array) -> Array:
+        if self.function.jac is not None:
+            return super()._differentiate(x)
+        centre, steps = self.values(x), FORWARD_STEP * np.maximum(np.abs(x), 1.0)
+        steps = np.where(x + steps > self.function.bounds[1], -steps, steps)
+        moved = (x + np.diag(steps)).clip(*self.function.bounds)
+        return (np.array(list(map(self._for_a_difference, moved))) - centre).T / steps

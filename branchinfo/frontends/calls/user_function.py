@@ -27,6 +27,8 @@ class UserFunction:
     bounds: tuple[Any, Any] = (-np.inf, np.inf)
     #: As in SciPy: a function, or True if `function` returns the value and the gradient.
     jac: Any = None
+    #: The shape in which it takes x, whose entries are in row-major order.
+    x_shape: tuple[int, ...] = (-1,)
     #: The shape of its last value, and whether that was made of truth values.
     shape: tuple[int, ...] = ()
     is_boolean: bool = False
@@ -74,7 +76,7 @@ class UserFunction:
         name = f"the jac of {self.name}"
         given = returned[1] if self.jac is True else self._call(self.jac, name, x)
         matrix, rows = _as_array(given), int(np.prod(self.shape))
-        is_transposed = rows > 1 and matrix.ndim > 1 and matrix.shape[-1] != x.size
+        is_transposed = rows > 1 and matrix.ndim == 2 and matrix.shape[-1] != x.size
         if matrix.dtype.kind not in "biuf" or matrix.size != rows * x.size or is_transposed:
             expected = f"{x.size} numbers" if rows == 1 else f"a {rows} by {x.size} matrix"
             raise ModelError(f"{name.capitalize()} must give {expected}, not {given!r:.80}.")
@@ -83,7 +85,7 @@ class UserFunction:
     def _call(self, function: Callable[..., Any], name: str, x: Array) -> Any:
         try:
             with np.errstate(all="ignore"):
-                return function(x.copy(), *self.arguments)
+                return function(x.reshape(self.x_shape).copy(), *self.arguments)
         except Exception as error:
             raise RaisedError(
                 f"With an x of size {x.size}, {name} raised {type(error).__name__}: {error}"

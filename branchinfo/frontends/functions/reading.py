@@ -13,14 +13,17 @@ from branchinfo.base.errors import ModelError
 from branchinfo.base.limits import check_clock
 from branchinfo.encoding.array_functions import ArrayFunction
 from branchinfo.encoding.buffers import Buffered
+from branchinfo.encoding.recurrence import Recurrence, is_deep
+from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.frontends.calls.black_box import EXACT, BlackBox
 from branchinfo.frontends.calls.exits import ExitError, contained
 from branchinfo.frontends.calls.user_function import RaisedError, UserFunction
 from branchinfo.frontends.functions.comparison import NEGLIGIBLE, Comparison, points_around
 from branchinfo.frontends.paths.encoder import PathEncoder
-from branchinfo.frontends.paths.merging import merged
+from branchinfo.frontends.paths.merging import in_vectors, merged
 from branchinfo.frontends.paths.recorder import Recorder
-from branchinfo.frontends.tracing.refusals import BRANCHING, BranchingError, explanation
+from branchinfo.frontends.paths.recording import Recording
+from branchinfo.frontends.tracing.refusals import BRANCHING, BranchingError, ScalarLoop, explanation
 from branchinfo.frontends.tracing.trace import Trace, traces
 from branchinfo.result import Result, Status
 
@@ -75,6 +78,8 @@ class Form:
     oracle: BlackBox | None = None
     #: Why no success on it is proven.
     doubt: str = ""
+    #: The same as a model in scalars, if it is a long recurrence.
+    scalars: ScalarGraph | None = None
 
     @cached_property
     def comparison(self) -> Comparison:
@@ -173,8 +178,7 @@ class Reading:
         if self._highest != GRAPH:
             self.reason = ", as `encoding` asked."
         try:
-            for trace in traces(function, x) if self._highest == GRAPH else ():
-                yield self._traced_form(trace)
+            yield from self._graph_forms() if self._highest == GRAPH else ()
         except Exception as error:
             is_branching = isinstance(error, BranchingError)
             self.reason = explanation(error, function.places)
@@ -195,6 +199,39 @@ class Reading:
             box.check_jacobian()
         yield _calling(BLACK_BOX, x, box)
 
+    def _graph_forms(self) -> Iterator[Form]:
+        """Yield the traces. A loop over single numbers is recorded first, which is ten times faster."""
+        try:
+            yield from map(self._traced_form, traces(self.function, self._x, impatient=True))
+            return
+        except ScalarLoop:
+            pass
+        with suppress(Exception):
+            recorder = Recorder(self.function)
+            if not (first := recorder.record(self._start)).decisions:
+                yield from self._joined_forms(recorder, first)
+        yield from map(self._traced_form, traces(self.function, self._x))
+
+    def _joined_forms(self, recorder: Recorder, first: Recording) -> Iterator[Form]:
+        """Yield the graphs that have all the paths: the exact one, and then one that is inferred."""
+        level, whole = PATHS if first.decisions else self._highest, first
+        with suppress(Exception):
+            whole = recorder.record(self._start, both_arms=True) if first.decisions else first
+        scalars = whole.as_graph()
+        is_long = self._is_objective and len(whole.outputs) == 1 and is_deep(scalars)
+        if is_long and not whole.decisions:
+            scalars.recurrence = Recurrence(scalars)
+            value = scalars.recurrence.of(self._x)
+            yield Form(level, self._x, value, value, scalars=scalars)
+        elif not whole.decisions:
+            (value,) = in_vectors(scalars, whole.outputs).call([self._x], True, False)
+            yield Form(level, self._x, value, value)
+        # In a long recurrence, decisions are all but sure to depend on each other.
+        if first.decisions and not is_long and (graph := merged(recorder, first)):
+            (value,) = graph.call([self._x], True, False)
+            doubt = "its decisions were taken to be independent of each other"
+            yield Form(PATHS, self._x, value, value, doubt=doubt)
+
     def _traced_form(self, trace: Trace) -> Form:
         x, expression = self._x, trace.expression
         if trace.rough is not None:
@@ -213,14 +250,10 @@ class Reading:
     def _recorded_forms(self, size: int) -> Iterator[Form]:
         recorder = Recorder(self.function)
         first = recorder.record(self._start)
-        if graph := merged(recorder, first):
-            (expression,) = graph.call([self._x], True, False)
-            doubt = "its decisions were taken to be independent of each other"
-            level = PATHS if first.decisions else self._highest
-            yield Form(
-                level, self._x, expression, expression, doubt=doubt if first.decisions else ""
-            )
-        paths = PathEncoder(recorder, self._start, size)
+        yield from self._joined_forms(recorder, first)
+        paths = PathEncoder(recorder, first, size)
+        if paths.is_long:
+            yield _calling(PATHS, self._x, paths)
         with contained():
             if not paths.is_faithful(points_around(self._start, *self.function.bounds)):
                 return

@@ -1,5 +1,6 @@
 """The encoder whose codes are whole paths."""
 
+import math
 from collections.abc import Hashable, Iterable
 from functools import cached_property
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 
 from branchinfo.base.arrays import Array
 from branchinfo.base.encoder import Code, Point
+from branchinfo.encoding.recurrence import LONG, Recurrence, RecurrenceEncoder
 from branchinfo.frontends.calls.black_box import BlackBox
 from branchinfo.frontends.paths.recorder import Recorder
 from branchinfo.frontends.paths.recording import Recording
@@ -17,6 +19,9 @@ from branchinfo.frontends.paths.recording import Recording
 _ROOTS = (ca.OP_SQRT, ca.OP_HYPOT)
 #: The plain function may round otherwise, as by summing in another order, this many times over.
 ROUNDINGS = 64
+#: Recording a loop takes some 30 plain calls, so differences are faster in up to this many
+#: variables.
+DIFFERENCED = 30
 
 
 class Replay(NamedTuple):
@@ -45,12 +50,23 @@ class PathEncoder(BlackBox):
 
     doubt = "only some of the paths that meet at x were recorded"
 
-    def __init__(self, recorder: Recorder, start: Array, size: int) -> None:
-        super().__init__(recorder.function, start, size)
-        self._recorder, self.resolution = recorder, 0.0
+    def __init__(self, recorder: Recorder, first: Recording, size: int) -> None:
+        super().__init__(recorder.function, start := first.x, size)
+        #: A recording costs more than differences, so one is made only by `path_at`.
+        self.is_long = len(first.nodes) >= LONG and start.size <= DIFFERENCED and size == 1
+        self._recorder, self.resolution = recorder, self.resolution * self.is_long
         self._recorded: tuple[bytes, Replay | None] = b"", None
-        first = self.recorded(start)
-        self.hides_kinks = first is None or first.has_roots
+        replay = self.recorded(start)
+        self.hides_kinks = replay is None or replay.has_roots
+
+    def path_at(self, x: Array) -> RecurrenceEncoder | None:
+        """Return the encoder of the path at x, if that gives the function's value."""
+        try:
+            graph = self._recorder.record(x).as_graph()
+        except Exception:
+            return None
+        path = RecurrenceEncoder(Recurrence(graph), np.zeros(0), self, x)
+        return path if math.isclose(path.evaluate(x).value, self.values(x).item()) else None
 
     def is_faithful(self, points: Iterable[Array]) -> bool:
         """Whether the recording has the function's value at each of these points that has one."""
@@ -59,7 +75,7 @@ class PathEncoder(BlackBox):
     def recorded(self, x: Array) -> Replay | None:
         """The run at x, if it gives the function's value."""
         x = np.clip(x, *self.function.bounds)
-        if self._recorded[0] != x.tobytes():
+        if self._recorded[0] != x.tobytes() and not self.is_long:
             self._recorded = x.tobytes(), self._checked(self._run(x, None))
         return self._recorded[1]
 

@@ -4,14 +4,17 @@ import builtins
 import functools
 import math
 from collections.abc import Callable
+from types import CodeType
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from branchinfo.frontends.calls.places import Places, package_of
+from branchinfo.frontends.paths import both_arms
 from branchinfo.frontends.paths.number import Number
 from branchinfo.frontends.paths.recording import Recording
+from branchinfo.frontends.paths.rewriting import HELPERS, with_both_arms
 from branchinfo.frontends.tracing.library import ALLOCATING
 from branchinfo.frontends.tracing.namespace import Namespace, Proxy
 from branchinfo.frontends.tracing.python_functions import float_type, math_functions
@@ -96,6 +99,8 @@ def _call(function: Any, *arguments: Any, **keywords: Any) -> Any:
 def _extremum(original: Any, pair: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
     if keywords or not arguments:
         return original(*arguments, **keywords)
+    if len(arguments) == 2 and {*map(type, arguments)} <= {Number, float}:
+        return pair(*arguments)
     items = list(arguments[0]) if len(arguments) == 1 else arguments
     are_single = all(isinstance(item, Number | float | int | np.number) for item in items)
     return functools.reduce(pair, items) if are_single and _has_numbers(items) else original(items)
@@ -113,11 +118,15 @@ class RecordedNamespace(Namespace):
         "max": functools.partial(_extremum, builtins.max, _method("maximum", builtins.max)),
         "min": functools.partial(_extremum, builtins.min, _method("minimum", builtins.min)),
         "float": float_type(_to_float, lambda value: type(value) is Number),
+        HELPERS: both_arms,
     }
 
-    def __init__(self, places: Places, recording: Recording) -> None:
+    def __init__(self, places: Places, recording: Recording, takes_both_arms: bool) -> None:
         super().__init__(places)
-        self._recording = recording
+        self._recording, self._takes_both_arms = recording, takes_both_arms
+
+    def code_for(self, code: CodeType) -> CodeType:
+        return with_both_arms(code) if self._takes_both_arms else code
 
     def is_own_number(self, value: Any) -> bool:
         return type(value) is Number and value.recording is self._recording

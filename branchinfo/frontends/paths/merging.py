@@ -65,6 +65,13 @@ def merged(recorder: Recorder, first: Recording) -> ca.Function | None:
     return None
 
 
+def in_vectors(graph: ScalarGraph, outputs: list[int]) -> ca.Function:
+    """Return some nodes as a function of x, with the scalar operations gathered into vectors."""
+    graph.outputs = [[graph.constant(0.0)], outputs]
+    lifted = Lifted(graph)
+    return ca.Function("paths", [lifted.x], lifted.closed([lifted.g]))
+
+
 class _Graph:
     """Builds the scalar graph of all paths."""
 
@@ -80,9 +87,7 @@ class _Graph:
     def function(self) -> ca.Function:
         """Of x."""
         outputs = [self._merge(nodes) for nodes in zip(*self._runs.outputs, strict=True)]
-        self._graph.outputs = [[self._graph.constant(0.0)], outputs]
-        lifted = Lifted(self._graph)  # It gathers the scalar operations into a few on vectors.
-        return ca.Function("paths", [lifted.x], lifted.closed([lifted.g]))
+        return in_vectors(self._graph, outputs)
 
     def _merge(self, nodes: tuple[int, ...]) -> int:
         """The graph's node that is each run's node on that run's path."""

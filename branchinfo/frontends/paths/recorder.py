@@ -3,6 +3,7 @@
 import numpy as np
 
 from branchinfo.base.arrays import Array
+from branchinfo.base.collector import uncollected
 from branchinfo.frontends.calls.exits import contained
 from branchinfo.frontends.calls.user_function import UserFunction
 from branchinfo.frontends.paths.library import RecordedNamespace
@@ -16,18 +17,26 @@ class Recorder:
     def __init__(self, function: UserFunction) -> None:
         self.function = function
 
+    @uncollected()
     def record(
-        self, x: Array, steering: Steering | None = None, keeps_kinks: bool = True
+        self,
+        x: Array,
+        steering: Steering | None = None,
+        keeps_kinks: bool = True,
+        both_arms: bool = False,
     ) -> Recording:
-        """Raises whatever the function does, and an `ExitError` if it would end the program."""
+        """Return a run at x. With `both_arms`, an `if` that only assigns is no decision.
+
+        It raises whatever the function does, and an `ExitError` if that would end the program.
+        """
         function = self.function
         recording = Recording(x, steering, keeps_kinks)
         numbers = [Number(recording, i, value) for i, value in enumerate(recording.values)]
-        namespace = RecordedNamespace(function.places, recording)
+        namespace = RecordedNamespace(function.places, recording, both_arms)
         try:
             twin, *arguments = map(namespace.stand_in, (function.function, *function.arguments))
             with np.errstate(all="ignore"), contained():
-                returned = twin(np.fromiter(numbers, object), *arguments)
+                returned = twin(np.fromiter(numbers, object).reshape(function.x_shape), *arguments)
         finally:
             namespace.strays.remove()
         entries = np.asarray(function.value_in(returned), object).ravel()

@@ -8,7 +8,9 @@ import casadi as ca
 import numpy as np
 
 from branchinfo.base.arrays import EPSILON, Array
+from branchinfo.base.collector import uncollected
 from branchinfo.base.limits import STRIDE, check_clock
+from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.frontends.tracing.refusals import UntraceableError
 
 #: A longer run is of whole arrays, for which differences are faster.
@@ -131,6 +133,29 @@ class Recording:
             outcome = self.steering(site, outcome)
         self.decisions.append(Decision(site, operation, left, right, outcome, len(self.values)))
         return outcome
+
+    @uncollected()
+    def as_graph(self) -> ScalarGraph:
+        """Return the path as a model whose objective is the outputs. A decision is a comparison."""
+        operations = [operation for operation, _, _ in self.nodes]
+        operands = [(a, b) if b >= 0 else (a,) if a >= 0 else () for _, a, b in self.nodes]
+        graph = ScalarGraph([self.x.size, 0], [self.outputs, []], operations, operands)
+        graph.payload = {k: self.values[k] for k, each in enumerate(operands) if not each}
+        for k in range(self.x.size):
+            operands[k], graph.payload[k] = (), (0, k)
+        for k, operation in enumerate(operations):
+            if operation == ca.OP_POW and operations[(exponent := operands[k][1])] == ca.OP_CONST:
+                operations[k] = {2: ca.OP_SQ, 0.5: ca.OP_SQRT}.get(
+                    self.values[exponent], ca.OP_CONSTPOW
+                )
+                operands[k] = operands[k][: 1 + (operations[k] == ca.OP_CONSTPOW)]
+        for _, operation, left, right, outcome, _ in self.decisions:
+            if operation == ca.OP_FLOOR:  # Its outcome holds between two thresholds at most 1 away.
+                for offset in (-0.5, 0.0, 0.5, 1.0):
+                    graph.apply(ca.OP_LT, left, graph.constant(outcome + offset))
+            else:
+                graph.apply(operation, left, right)
+        return graph
 
     def sweep(self, output: int) -> tuple[Array, float]:
         """A node's gradient, and the most that one rounding in each operation can change it."""

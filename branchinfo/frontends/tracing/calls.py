@@ -16,6 +16,7 @@ from branchinfo.frontends.tracing.array import (
     varies,
 )
 from branchinfo.frontends.tracing.buffers import Adoption, Rebindings, traced_copy
+from branchinfo.frontends.tracing.complex_numbers import call_complex, is_complex
 from branchinfo.frontends.tracing.forks import Forks
 from branchinfo.frontends.tracing.handlers import HANDLERS, Role
 from branchinfo.frontends.tracing.labelled import call_labelled
@@ -76,6 +77,8 @@ class Calls:
         for value in (*arguments, *keywords.values()):
             if isinstance(value, Wrapper):
                 return value.call(function, arguments, keywords)
+        if any(map(is_complex, arguments)) and varies(arguments):
+            return call_complex(function, arguments, keywords)
         if isinstance(function, np.ufunc) and any(map(is_table, arguments)):
             return call_labelled(self.tape, function, arguments, keywords)
         first, names = _optional_parameters(function)

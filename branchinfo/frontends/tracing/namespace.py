@@ -104,6 +104,10 @@ class Namespace:
         """The stand-in for a function of NumPy, SciPy, CasADi or `math`."""
         return function
 
+    def code_for(self, code: CodeType) -> CodeType:
+        """The code that the copy of one of the user's functions runs."""
+        return code
+
     def array(self, array: np.ndarray) -> Any:
         """The stand-in for an array."""
         view = array.view()
@@ -216,7 +220,7 @@ class Namespace:
         originals = function.__closure__ or ()
         fresh = [cell for cell in originals if id(cell) not in self._made]
         cells = tuple(self._made.setdefault(id(cell), (cell, CellType()))[1] for cell in originals)
-        twin = FunctionType(code, shared, function.__name__, None, cells)
+        twin = FunctionType(self.code_for(code), shared, function.__name__, None, cells)
         self._made[id(function)] = function, twin  # first, as it may refer to itself
         self.strays.watch_function(function, names)
 

@@ -50,6 +50,10 @@ class BranchingError(UntraceableError):
         super().__init__(BRANCHING)
 
 
+class ScalarLoop(BaseException):
+    """Ends a trace that works number by number. It passes the user's `except Exception`."""
+
+
 class TooLargeError(UntraceableError):
     """The function does more work than a graph may hold."""
 
@@ -85,6 +89,6 @@ def require_real(dtype: Any) -> None:
     """Refuse a complex type."""
     if dtype is not None and np.dtype(dtype).kind == "c":
         raise UntraceableError(
-            "Complex values are not supported. Work with the real and imaginary parts, "
-            "and write np.hypot(real, imaginary) for a modulus."
+            "An array of complex dtype cannot be filled with values that depend on x. Make it by "
+            "arithmetic on whole arrays, as in a + 1j * b."
         )

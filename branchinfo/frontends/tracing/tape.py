@@ -20,12 +20,15 @@ from branchinfo.encoding.columns import take
 from branchinfo.encoding.data_products import DataProduct
 from branchinfo.encoding.sizes import MOST_ENTRIES, MOST_VECTORS
 from branchinfo.frontends.calls.places import Places
-from branchinfo.frontends.tracing.refusals import TooLargeError, UntraceableError
+from branchinfo.frontends.tracing.refusals import ScalarLoop, TooLargeError, UntraceableError
 
 #: Facts that may hold for every entry of a column, wherever x is. `BOOLEAN`: it is 0 or 1.
 NONNEGATIVE, BOOLEAN, NOT_NAN, FINITE_DATA = 1, 2, 4, 8
 #: Operations pass on or lose these two together. Only an infinite constant has one alone.
 DEFINED = NOT_NAN | FINITE_DATA
+#: Tracing an operation costs as much as recording `NARROW` entries. That matters from `PATIENCE`
+#: operations, which take some 20 ms.
+NARROW, PATIENCE = 8, 400
 
 
 class Column(NamedTuple):
@@ -47,6 +50,8 @@ class Tape:
         self.decide = decide
         #: The machine epsilon of the coarsest floats in which the function holds a traced value.
         self.epsilon = float(np.finfo(float).eps)
+        #: It raises `ScalarLoop` once recording the function would be the faster way.
+        self.is_impatient = False
         self._columns: list[Column] = []
         self._starts = [0]
         self._constants = np.zeros(64)
@@ -71,6 +76,8 @@ class Tape:
         check_clock()
         if len(self._columns) == MOST_VECTORS or start + expression.numel() > MOST_ENTRIES:
             raise TooLargeError
+        if self.is_impatient and PATIENCE < len(self._columns) > start / NARROW:
+            raise ScalarLoop
         self._columns.append(Column(expression, facts))
         self._starts.append(start + expression.numel())
         return np.arange(start, self._starts[-1])

@@ -11,6 +11,7 @@ import numpy as np
 from branchinfo.frontends.calls.exits import ExitError, contained, is_by_a_raise
 from branchinfo.frontends.calls.user_function import UserFunction
 from branchinfo.frontends.tracing import (  # noqa: F401 (they fill the table of handlers)
+    distances,
     entrywise,
     products,
     reductions,
@@ -49,10 +50,11 @@ class Trace(NamedTuple):
     rough: str | None = None
 
 
-def traces(function: UserFunction, x: ca.MX) -> Iterator[Trace]:
+def traces(function: UserFunction, x: ca.MX, impatient: bool = False) -> Iterator[Trace]:
     """The trace of a copy with stand-ins, then that of the function as it is.
 
-    If the copy cannot be traced, its error is raised at the end.
+    If the copy cannot be traced, its error is raised at the end. An `impatient` trace raises
+    `ScalarLoop` if the function works number by number.
     """
     if isinstance(function.function, ca.Function):
         value = ca.densify(function.function(x, *function.arguments))
@@ -61,7 +63,7 @@ def traces(function: UserFunction, x: ca.MX) -> Iterator[Trace]:
     failure = None
     for adopting in (False, True):
         try:
-            yield _Paths(function, x, copied=True, adopting=adopting).trace()
+            yield _Paths(function, x, copied=True, adopting=adopting).trace(impatient)
             failure = None
         except Exception as error:
             failure = error
@@ -83,8 +85,9 @@ class _Paths:
         self._tapes: list[Tape] = []
         self._fork: str | None = None
 
-    def trace(self) -> Trace:
-        """Of the whole function."""
+    def trace(self, impatient: bool = False) -> Trace:
+        """Return the trace of the whole function."""
+        self._is_impatient = impatient
         expression = self._after(())
         tapes = self._tapes
         epsilon = max(tape.epsilon for tape in tapes)
@@ -99,6 +102,7 @@ class _Paths:
         forks = Forks(outcomes, self._function.places, may_steer=self._copied)
         calls = Calls(self._adopting, forks, self._function.places)
         self._tapes.append(calls.tape)
+        calls.tape.is_impatient = self._is_impatient
         try:
             value = self._run(calls)
         except Exception as error:
@@ -128,8 +132,9 @@ class _Paths:
             if self._copied:
                 function = twin
                 arguments = tuple(map(as_data, twins))
+            x = tape.record(self._x, DEFINED).reshape(self._function.x_shape)
             with contained():
-                returned = function(Traced(tape, tape.record(self._x, DEFINED)), *arguments)
+                returned = function(Traced(tape, x), *arguments)
             value = unlabelled(self._function.value_in(returned))
             return tape.gather(numbers_of(value, tape)).expression
 

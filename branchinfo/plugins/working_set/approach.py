@@ -2,7 +2,8 @@
 
 Among thousands of small kinks, the function looks smooth from afar, and BFGS learns the curvature
 that they add up to. Newton's method sees only that of one branch. See Lewis and Overton, "Nonsmooth
-optimization via quasi-Newton methods" (2013). A variable stays at a bound while its slope points out.
+optimization via quasi-Newton methods" (2013). A variable stays at a bound while its slope points
+out.
 """
 
 from __future__ import annotations
@@ -22,8 +23,8 @@ from branchinfo.run import Run
 DECREASE, CURVATURE, TRIALS = 1e-4, 0.9, 20
 #: A refused step is cut to no less than this share.
 SHORTEST = 0.1
-#: The whole metric is rescaled to the curvature of the first steps, as by Oren and Luenberger. Later
-#: it is only widened, by at most `WIDENING`, since a kink would shrink it to nothing.
+#: The whole metric is rescaled to the curvature of the first steps, as by Oren and Luenberger.
+#: Later it is only widened, by at most `WIDENING`, since a kink would shrink it to nothing.
 RESCALINGS, WIDENING = 5, 10.0
 #: It ends once the value has fallen by less than the share `GAIN` over a window of iterations. The
 #: window and the limit on the iterations each have a fixed part, and one for each variable.
@@ -37,11 +38,11 @@ class Approached(NamedTuple):
     idle: Indices
 
 
-def approach(run: Run, start: Point) -> Approached:
-    """Iterate until the value has nearly stopped falling. The first step has the length 1."""
+def descend(run: Run, start: Point, units: Array | float, gain: float = GAIN) -> Approached:
+    """Iterate until the value has nearly stopped falling. The first step is one of the `units` long."""
     lower, upper, point = run.program.lbx, run.program.ubx, start
     gradient = run.gradient(point)
-    inverse = np.eye(run.n, order="F") / (np.linalg.norm(gradient) or 1.0)
+    inverse = np.eye(run.n, order="F") * (units**2 / (np.linalg.norm(units * gradient) or 1.0))
     window, iterations = (int(fixed + each * run.n) for fixed, each in (WINDOW, ITERATIONS))
     latest = deque([(point.value, gradient)], window)
     for iteration in range(iterations):
@@ -53,7 +54,7 @@ def approach(run: Run, start: Point) -> Approached:
         point, gradient = trial, run.gradient(trial)
         latest.append((point.value, gradient))
         run.end_iteration(point, 1)
-        if len(latest) == window and latest[0][0] - point.value <= GAIN * abs(point.value):
+        if len(latest) == window and latest[0][0] - point.value <= gain * abs(point.value):
             break
     return Approached(point, np.flatnonzero(~np.any([each for _, each in latest], axis=0)))
 

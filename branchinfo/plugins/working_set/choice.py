@@ -4,6 +4,7 @@ import numpy as np
 
 from branchinfo.base.ledger import Ledger, Settings
 from branchinfo.encoding.operators import Kind
+from branchinfo.frontends.paths.encoder import PathEncoder
 from branchinfo.frontends.program import Program
 from branchinfo.linearisation.convex_positions import are_all_convex
 from branchinfo.linearisation.hinge_model import FEW
@@ -16,10 +17,14 @@ MOSTLY = 0.9
 
 
 def has_few_that_matter(program: Program) -> bool:
-    """Tell whether it has many kinks and is not convex, or is a wide fit from a sparse start."""
-    if program.lbg.size or program.oracles:
-        return False
+    """Tell whether it is a long loop, has many kinks and is not convex, or is a wide sparse fit."""
     compiled, n = program.graph.compiled, program.x0.size
+    if program.lbg.size:
+        return False
+    if program.encoder is not program.graph:
+        return isinstance(program.encoder, PathEncoder) and program.encoder.is_long
+    if compiled.recurrence is not None:
+        return True
     operators = compiled.operators
     rows = np.count_nonzero((operators.kind != Kind.LINK)[operators.owner])
     if rows < (n if n > FEW else max(MANY, PER_VARIABLE * n)) or not compiled.lifted.can_be_swept:
@@ -33,6 +38,8 @@ def has_few_that_matter(program: Program) -> bool:
 def _is_a_wide_fit(program: Program) -> bool:
     """Tell whether it has a dense data matrix of all variables, and only kinks for each of those."""
     blocks, n = program.graph.compiled.lifted.blocks, program.x0.size
-    has_data = any(isinstance(b.matrix, np.ndarray) and b.matrix.shape[0] < b.matrix.shape[1] for b in blocks)
+    has_data = any(
+        isinstance(b.matrix, np.ndarray) and b.matrix.shape[0] < b.matrix.shape[1] for b in blocks
+    )
     kinks = [b.shape for b in blocks if b.shape.kind != Kind.LINK]
     return has_data and all(shape.kind != Kind.NORM and n - 1 <= shape.size <= n for shape in kinks)

@@ -16,7 +16,7 @@ from branchinfo.base.encoder import Point
 from branchinfo.base.hint import Hint
 from branchinfo.encoding.sweeps import Swept
 from branchinfo.host import Outcome
-from branchinfo.linearisation.face import Face, Scaled
+from branchinfo.linearisation.face import UNCURVED, Face, Scaled
 from branchinfo.linearisation.hinge_model import FEW, Balance, HingeModel
 from branchinfo.plugins.working_set.steps import Step, Steps
 from branchinfo.result import Status
@@ -29,8 +29,13 @@ ITERATIONS = 60
 FIRST_WEIGHT, LEAST_WEIGHT, MOST_WEIGHT, FACTOR = 1e-4, 1e-10, 1e2, 30.0
 #: The shares of the predicted decrease at which a step is taken, and at which it is good.
 ACCEPTED, GOOD = 1e-2, 0.7
+#: A direction is the side of a valley if its curvature is this many times the weight.
+STIFF = 10.0
 #: A decrease of this share of the value is not worth a step.
 NEGLIGIBLE = 1e-14
+#: After `CREEPING` steps that each gain less than the share `SLOW` of the tolerance, the iterates are
+#: in a valley that leads nowhere. A few short steps then settle them on its floor.
+SLOW, CREEPING, SETTLING = 0.05, 6, 3
 #: An iteration frees this many pinned variables, or as many as are free already.
 FREED = 10
 #: With more free variables than this, dense derivatives no longer pay.
@@ -44,14 +49,17 @@ _DENSE = Outcome(Status.FAILED, message="Too many variables are free for a worki
 class Finish:
     """One solve, from near an answer or from where most variables are pinned."""
 
-    def __init__(self, run: Run, start: Point) -> None:
-        self._run, self._qp = run, ProximalQP(run.ledger)
+    def __init__(self, run: Run, start: Point, tol: float) -> None:
+        self._tol = tol
+        self._run, self._qp = run, ProximalQP(run.ledger, polishes=False)
         self._bounds = run.program.lbx, run.program.ubx
         self._model = HingeModel(cast("Swept", run.encoder), start, run.ledger)
         self._multipliers = np.zeros(self._model.rows.size)
         #: By variable: the side of a bound that the last step ended on. None before the first.
         self._sides: Array | None = None
         self._weight = FIRST_WEIGHT
+        #: The latest steps in a row that each gained far less than the tolerance; and next to nothing.
+        self._slow_steps = self._idle_steps = 0
 
     def solve(self) -> Outcome:
         """Return the last iterate, with its multipliers if no step is left to take."""
@@ -69,7 +77,9 @@ class Finish:
             if step is None:
                 break
             if trial is None:
-                return Outcome(Status.STALLED, model.point, hint=Hint(hinges=(scaled, step.multipliers)))
+                return Outcome(
+                    Status.STALLED, model.point, hint=Hint(hinges=(scaled, step.multipliers))
+                )
             self._model = HingeModel(model.encoder, trial, self._run.ledger)
             reached = balance._replace(multipliers=step.multipliers)
             self._multipliers = self._model.carried(model, reached, step.ties)
@@ -94,23 +104,34 @@ class Finish:
         value = model.point.value
         terms = abs(value) + float(scaled.scales @ np.abs(model.x[scaled.free]))
         negligible = NEGLIGIBLE * abs(value) + EPSILON * terms
-        while self._weight < MOST_WEIGHT and (step := self._step(face, guess, model.gaps)):
-            if abs(step.decrease) <= negligible:
+        if self._slow_steps >= CREEPING:
+            self._weight = max(self._weight, FIRST_WEIGHT)
+        while self._weight < MOST_WEIGHT:
+            if (step := self._step(self._steps, face, guess, model.gaps)) is None:
+                break
+            if self._is_last(step, face, abs(step.decrease) <= negligible):
                 return step, None
             trial = self._reach(step)
-            if step.ties.size and -np.inf < value - trial.value < GOOD * step.decrease - negligible:
-                gaps = model.gaps_at(trial) + step.move @ scaled.normals
-                if corrected := self._step(face, guess, gaps):
-                    trial = min(trial, self._reach(corrected), key=lambda each: each.value)
-            ratio = (value - trial.value + negligible) / abs(step.decrease)
-            if ratio > ACCEPTED:
-                self._weight = max(self._weight / FACTOR if ratio > GOOD else self._weight, LEAST_WEIGHT)
+            if -np.inf < value - trial.value < GOOD * step.decrease - negligible:
+                trial = self._corrected(face, guess, step, trial)
+            gain = value - trial.value + negligible
+            if gain > ACCEPTED * abs(step.decrease):
+                lighter = FACTOR if gain > GOOD * step.decrease else 1.0
+                self._weight = max(self._weight / lighter, LEAST_WEIGHT)
+                is_slow = gain < SLOW * self._tol * abs(value)
+                self._slow_steps = self._slow_steps + 1 if is_slow else 0
                 return step, trial
             self._weight *= FACTOR
         return None, None
 
+    def _is_last(self, step: Step, face: Face, is_negligible: bool) -> bool:
+        """Tell whether to stop short of a step. A flat direction's slope needs all its digits."""
+        self._idle_steps = self._idle_steps + 1 if is_negligible else 0
+        has_flats = face.curvatures.min(initial=1.0) < UNCURVED and step.move.any()
+        return self._idle_steps > has_flats or self._slow_steps >= CREEPING + SETTLING
+
     def _guess(self, balance: Balance) -> Step | None:
-        """Return the ties and bounds of the last step, or at first those of a step with no Hessian."""
+        """Return the last step's ties and bounds, or at first those of a step with no Hessian."""
         free = self._scaled.free
         if self._sides is None:
             if (step := self._steps.by_qp(None, 0.0, self._model.gaps)) is None:
@@ -119,11 +140,27 @@ class Finish:
             multipliers[step.ties] = step.multipliers[step.ties]
             return step._replace(multipliers=multipliers)
         multipliers = balance.multipliers * (self._scaled.steepness > 0)
-        return Step(0.0 * free, 0.0, multipliers, np.flatnonzero(multipliers), np.sign(self._sides[free]))
+        return Step(
+            np.zeros(free.size), 0.0, multipliers, np.flatnonzero(multipliers), np.sign(self._sides[free])
+        )
 
-    def _step(self, face: Face, guess: Step, gaps: Array) -> Step | None:
-        steps, weight = self._steps, self._weight
+    def _step(self, steps: Steps, face: Face, guess: Step, gaps: Array) -> Step | None:
+        weight = self._weight
         return steps.on_face(face, guess, weight, gaps) or steps.by_qp(face, weight, gaps)
+
+    def _corrected(self, face: Face, guess: Step, step: Step, trial: Point) -> Point:
+        """Return a trial, or the lower end of the step whose model is shifted to be exact there.
+
+        The gaps are shifted, and so are the slopes up the sides of a valley.
+        """
+        scaled, model = self._scaled, self._model
+        gaps = model.gaps_at(trial) + step.move @ scaled.normals
+        is_stiff = face.curvatures > STIFF * self._weight
+        sides = face.along[:, is_stiff]
+        change = scaled.slopes(model.change(scaled.balance, trial.x - model.x)) @ sides
+        errors = sides @ np.nan_to_num(change - face.curvatures[is_stiff] * (step.move @ sides))
+        other = self._step(self._steps.corrected(errors), face, guess, gaps)
+        return trial if other is None else min(trial, self._reach(other), key=lambda p: p.value)
 
     def _reach(self, step: Step) -> Point:
         """Evaluate a step's end, exactly on its bounds and on its kinks in one variable."""

@@ -10,11 +10,11 @@ from typing import cast
 
 import numpy as np
 
-from branchinfo.base.arrays import Indices
+from branchinfo.base.arrays import Array, Indices
 from branchinfo.base.encoder import Point
 from branchinfo.encoding.sweeps import Swept
 from branchinfo.linearisation.hinge_model import HingeModel
-from branchinfo.plugins.working_set.approach import approach
+from branchinfo.plugins.working_set.approach import descend
 from branchinfo.run import Run
 
 #: The approach is resumed up to this many times, while each gains this share of the value.
@@ -23,13 +23,13 @@ REVIVALS, WORTHWHILE = 3, 1e-3
 CANDIDATES, BEYOND = 5, 1.1
 
 
-def approach_off_plateaus(run: Run, start: Point) -> Point:
+def approach_off_plateaus(run: Run, start: Point, units: Array | float) -> Point:
     """Return the lowest end of the approach, which is resumed from the edge of each plateau."""
-    best, idle = approach(run, start)
+    best, idle = descend(run, start, units)
     for _ in range(REVIVALS):
         if not idle.size or (edge := _beyond_an_edge(run, best, idle)) is None:
             break
-        (point, idle), before = approach(run, edge), best.value
+        (point, idle), before = descend(run, edge, units), best.value
         best = point if point.value < before else best
         if before - point.value <= WORTHWHILE * abs(before):
             break

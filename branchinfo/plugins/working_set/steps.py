@@ -1,13 +1,14 @@
 """The step of the finish: the least point of the convex hinges within reach, plus curvature.
 
-Once the ties are known, that is Newton's step on their face. If it crosses another hinge, or a tie's
-multiplier leaves its range, a QP chooses. Concave hinges are left out of that, as crossing one only
-helps. Of the others it gets the nearest, which are the *working set*. Any that its step crosses are
-added, and it is solved again. A bound is a hinge too steep to cross.
+Once the ties are known, that is Newton's step on their face. If it crosses another hinge, or a
+tie's multiplier leaves its range, a QP chooses. Concave hinges are left out of that, as crossing
+one only helps. Of the others it gets the nearest, which are the *working set*. Any that its step
+crosses are added, and it is solved again. A bound is a hinge too steep to cross.
 """
 
 from __future__ import annotations
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,8 @@ class Step(NamedTuple):
     decrease: float
     #: By arm.
     multipliers: Array
-    #: The arms that it ends on, and by free variable the side (+1 above) of a bound that it ends on.
+    #: The arms that it ends on, and by free variable the side (+1 above) of a bound that it ends
+    #: on.
     ties: Indices
     sides: Array
 
@@ -55,6 +57,12 @@ class Steps:
         self._is_convex = (balance.capacities > 0) & (scaled.steepness > 0)
         self._is_working: Mask | None = None
         self._is_bounded = scaled.rooms == 0
+
+    def corrected(self, errors: Array) -> Steps:
+        """Return these steps with some scaled errors added to the slopes."""
+        other = copy(self)
+        other._slopes = self._slopes + errors
+        return other
 
     def on_face(self, face: Face, last: Step, weight: float, gaps: Array) -> Step | None:
         """Return Newton's step that keeps the `last` step's ties, or None if they are not right."""
@@ -104,7 +112,9 @@ class Steps:
             if not (rounds_left and (crossed.any() or leaves.any())):
                 break
             count = np.count_nonzero(working)
-            if np.count_nonzero(crossed) > count:  # It is far too small, so take its neighbours too.
+            if (
+                np.count_nonzero(crossed) > count
+            ):  # It is far too small, so take its neighbours too.
                 crossed = self._is_convex & ~working
             working |= self._nearest(crossed, (GROWTH - 1) * count)
             self._is_bounded |= leaves
@@ -126,7 +136,9 @@ class Steps:
         chosen[arms] = True
         return chosen
 
-    def _minimise(self, arms: Indices, factor: Factor, gaps: Array) -> tuple[Array, Array, Array] | None:
+    def _minimise(
+        self, arms: Indices, factor: Factor, gaps: Array
+    ) -> tuple[Array, Array, Array] | None:
         """Return the move on a working set, all the arms' multipliers, and the bounds' sides."""
         scaled, size = self._scaled, self._scaled.free.size
         _, firsts, groups = np.unique(scaled.model.owner[arms], True, True)

@@ -40,12 +40,12 @@ def is_dense(shape: tuple[int, int], entries: int, bounds: int, is_nested: bool)
 
 
 class ProximalQP:
-    """Solves a sequence of such problems."""
+    """Solves a sequence of such problems. Unless it `polishes`, a short step has few digits."""
 
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, ledger: Ledger, polishes: bool = True) -> None:
         self._ledger = ledger
         self._active_set = ByActiveSet()
-        self._interior = ByInteriorPoint(ledger.check_time)
+        self._interior = ByInteriorPoint(ledger.check_time, polishes)
 
     def solve(self, problem: Epigraph, gaps: Array, factor: Factor) -> Minimiser | None:
         """Return the minimiser, or None if no solver finds it. An infinite gap omits its row."""

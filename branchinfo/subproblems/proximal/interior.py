@@ -31,8 +31,8 @@ FAR = 1e7
 class ByInteriorPoint:
     """Works in units in which the rows, the cost and the expected step all have length 1."""
 
-    def __init__(self, check: Callable[[], object]) -> None:
-        self._check = check
+    def __init__(self, check: Callable[[], object], polishes: bool) -> None:
+        self._check, self._polishes = check, polishes
         self._piqp = InteriorPoint(check)
         #: The length of the last u as a share of the gradients'. It is the curvature here.
         self._share = 1.0
@@ -83,7 +83,7 @@ class ByInteriorPoint:
         if not math.isfinite(v.sum() + z.sum()):
             return None
         is_rough = not is_accurate or self._share * np.linalg.norm(v[: g.size]) < SHORT
-        if is_rough and (exact := _exact(qp or as_sparse(), v, z)):
+        if is_rough and self._polishes and (exact := _exact(qp or as_sparse(), v, z)):
             v, z = exact
         elif not is_accurate:
             return None
