@@ -3,8 +3,10 @@
 import os
 import platform
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
+from multiprocessing import get_context
 from pathlib import Path
 
 for _variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -33,6 +35,30 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> list
         printed.append(row)
     print()
     return printed
+
+
+def print_growth(solve: Callable, sizes: Mapping[Callable, int]) -> None:
+    """Print the cost of ten times each size. `solve(build, size)` gives seconds and a result."""
+    rows = []
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        for build, size in sizes.items():
+            small, large = (pool.submit(_measured, solve, build, size, k).result() for k in (1, 10))
+            ratios = large[0] / small[0], large[1] / small[1]
+            rows.append((build.__name__, large[2], *large[:2], *ratios))
+    print_table(["model", "proven", "s", "MB", "times the time", "times the memory"], rows)
+
+
+def _measured(
+    solve: Callable, build: Callable, size: int, factor: int
+) -> tuple[float, float, bool]:
+    """Return the faster of two solves' seconds, and the peak of the memory that the first adds."""
+    import resource
+
+    solve(build, size // 10)
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    seconds, result = solve(build, factor * size)
+    grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    return min(seconds, solve(build, factor * size)[0]), max(grown / 1024, 1.0), result.proven
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -7,11 +7,8 @@ model to the answer, and each is the least of the rounds.
     python benchmarks/switched.py [models [name ...]|loop|horizons]
 """
 
-import resource
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import common  # isort: skip (it must set the BLAS threads before NumPy loads)
 
@@ -60,9 +57,9 @@ def smoothed(build):
     return seconds, last["x0"].full().ravel()
 
 
-def ours(build, **sizes):
+def ours(build, *sizes):
     """Our seconds and result."""
-    nlp, args = build(models.Exact(), **sizes)
+    nlp, args = build(models.Exact(), *sizes)
     began = time.perf_counter()
     solver = bi.nlpsol("s", "auto", nlp, {"maxtime": 3 * LIMIT if sizes else LIMIT})
     solver(**args)
@@ -109,25 +106,9 @@ def loop():
     common.print_table(["solver", "median, ms", "worst, ms", "first, ms", "solved"], rows)
 
 
-def measured(build, sizes):
-    """Seconds and megabytes, in a process that has loaded and run everything once."""
-    ours(models.saturation, N=10)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    seconds, result = ours(build, **sizes)
-    grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    return seconds, grown / 1024, result
-
-
 def horizons():
     """The cost of ten times the horizon."""
-    jobs = (models.saturation, "N", 300), (models.heat_pump, "N", 672), (models.inventory, "T", 24)
-    rows = []
-    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        for build, name, size in jobs:
-            short, long = (pool.submit(measured, build, {name: k * size}).result() for k in (1, 10))
-            ratios = long[0] / short[0], long[1] / short[1]
-            rows.append((build.__name__, long[2].proven, *long[:2], *ratios))
-    common.print_table(["model", "proven", "s", "MB", "times the time", "times the memory"], rows)
+    common.print_growth(ours, {models.saturation: 300, models.heat_pump: 672, models.inventory: 24})
 
 
 if __name__ == "__main__":

@@ -11,8 +11,8 @@ hold:
    concave kink, switch or apex of a norm lies far beyond the reach of Newton's step.
 4. A neighbour confirms the curvature, and rounding hides no gain.
 
-That is a proof only if the first holds with a `MARGIN`, and those directions are level. If not, they
-may be a valley that winds away.
+That is a proof only if the first holds with a `MARGIN`, and those directions are level. If not,
+they may be a valley that winds away.
 """
 
 from __future__ import annotations
@@ -41,7 +41,10 @@ EXCESS = 1e-10
 
 
 class HingeTest:
-    """`passed` is the verdict, and a proof if it `is_level`. `error`, `gap` and `lam_x` are as in the rest of the certificate."""
+    """`passed` is the verdict, and a proof if it `is_level`.
+
+    `error`, `gap` and `lam_x` are as in the rest of the certificate.
+    """
 
     def __init__(
         self, program: Program, scaled: Scaled, multipliers: Array, tol: float, ledger: Ledger
@@ -89,7 +92,9 @@ class HingeTest:
         model, scaled, face, tol = self._model, self._scaled, self._face, self._tol
         value, program = model.point.value, self._program
         longest = np.minimum(model.units, program.ubx - program.lbx)
-        self._scale = value_scale(value, tol, model.x, longest, lambda move: float(self._scales @ move))
+        self._scale = value_scale(
+            value, tol, model.x, longest, lambda move: float(self._scales @ move)
+        )
         if may_be_only_small(value, self._scale, tol, float(self._scales @ np.abs(model.x))):
             return False
         if not face.is_finite:

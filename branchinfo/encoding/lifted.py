@@ -17,7 +17,7 @@ from branchinfo.encoding.inlining import FEW_NODES, NARROW, Inliner, expanded, i
 from branchinfo.encoding.lifting import Lifter
 from branchinfo.encoding.operations import Dependence
 from branchinfo.encoding.operators import Kind
-from branchinfo.encoding.quadratic_graph import read_quadratic
+from branchinfo.encoding.quadratic_graph import QuadraticGraph, read_quadratic
 from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.encoding.smooth_graph import Derivatives, SmoothGraph, reopened
 from branchinfo.encoding.smooth_part import FEW_SCALARS
@@ -216,10 +216,16 @@ class Lifted:
 
     def bends_at_kinks(self) -> bool:
         """Tell whether a row is nonlinear, or the objective is so in a maximum or a minimum."""
+        graph, n = self.derivatives, self.x.numel()
+        are_extreme = np.concatenate(
+            [np.full(b.shape.size, b.shape.kind <= Kind.MIN) for b in self.blocks]
+        )
+        if isinstance(graph, QuadraticGraph):
+            bent = np.append(graph.triangle.rows, graph.triangle.columns)
+            return bool(are_extreme[bent[bent >= n] - n].any())
         if self.lifter.orders or not ca.is_linear(self.smooth.rows, self.smooth.z):
             return True
-        are_extreme = [np.full(b.shape.size, b.shape.kind <= Kind.MIN) for b in self.blocks]
-        return bool((self.bends() & np.concatenate(are_extreme)).any())
+        return bool((self.bends() & are_extreme).any())
 
     def closed(self, expressions: list[ca.MX], outputs: list[ca.MX] | None = None) -> list[ca.MX]:
         """The expressions with each operator's symbol replaced by its output."""

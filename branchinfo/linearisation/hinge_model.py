@@ -59,7 +59,7 @@ class Pins(NamedTuple):
 
 
 class Pinning(NamedTuple):
-    """The variables that are held, what a unit move of each could still gain, and the multipliers."""
+    """The variables that are held, what a unit move of each could gain, and the multipliers."""
 
     is_held: Mask
     gains: Array
@@ -87,7 +87,7 @@ class HingeModel:
         return Balance(multipliers, weights, gradient, self.sides * adjoints[self.owner])
 
     def carried(self, other: HingeModel, at: Balance, ties: Indices) -> Array:
-        """Return the multipliers here of another model's ties, whose active arms may have changed."""
+        """Return the multipliers here of another model's ties, whose arms may have changed."""
         owner, weights = other.owner[ties], np.zeros(self.encoder.operators.row_count)
         weights[other.rows[ties]] = at.multipliers[ties]
         spare = at.capacities[ties] - np.bincount(owner, at.multipliers[ties])[owner]
@@ -142,6 +142,11 @@ class HingeModel:
         slopes[(is_low & (slopes > 0)) | (is_high & (slopes < 0))] = 0.0
         return Pinning(is_held, np.abs(slopes) * self.units, multipliers)
 
+    @property
+    def has_only_pins(self) -> bool:
+        """Whether every tie pins a variable of its own."""
+        return bool(self._pins.arms.size == np.count_nonzero(self.gaps == 0))
+
     @cached_property
     def _pins(self) -> Pins:
         """The ties in one variable each, and at most one for a variable."""
@@ -149,7 +154,9 @@ class HingeModel:
         if not tied.size:
             return Pins(tied, tied, np.zeros(0))
         probe = generic(1, n)[0]
-        slopes, numbered, probed = (self.rates(v)[tied] for v in (np.ones(n), np.arange(n), probe))
+        slopes, numbered, probed = (
+            self.rates(v)[tied] for v in (np.ones(n), np.arange(float(n)), probe)
+        )
         variables = np.nan_to_num(np.rint(numbered / slopes)).clip(0, n - 1).astype(np.intp)
         fits = np.abs(probed - slopes * probe[variables]) < AGREED * np.abs(slopes)
         variables, first = np.unique(variables[fits], return_index=True)

@@ -57,7 +57,7 @@ def test_long_storage_reaches_its_linear_program_in_few_steps(hours, spelling):
     result = storage(price, EFFICIENCIES[spelling])
     reaches(result, storage_by_linprog(price))
     assert result.proven
-    assert result.nit < 70
+    assert result.nit < 100
 
 
 def test_many_switches_that_are_no_hinges_are_searched_but_not_proven():

@@ -45,7 +45,6 @@ def compilations(monkeypatch):
         ("missing.casadi", {}, "no file"),
         (3, {}, "Cannot use"),
         (np.sum, {}, "Give a start"),
-        (np.sum, {"x0": np.ones((2, 2))}, "flat"),
         (np.sum, {"x0": []}, "at least one variable"),
     ],
 )

@@ -14,7 +14,7 @@ from branchinfo.frontends.calls.places import Places
 from branchinfo.frontends.paths.library import RecordedNamespace
 from branchinfo.frontends.paths.number import Number
 from branchinfo.frontends.paths.recording import Recording
-from models import graph_of, least_absolute_deviation, reaches, reading_of
+from models import graph_of, least_absolute_deviation, reaches
 
 RNG = np.random.default_rng(0)
 A = RNG.normal(size=(1000, 4))
@@ -35,7 +35,7 @@ def huber(w):
 def test_a_robust_fit_in_a_loop_reaches_the_vectorised_value():
     result = bi.minimize(huber, np.zeros(4))
     reaches(result, bi.minimize(lambda w: special.huber(1, A @ w - B).sum(), np.zeros(4)).fun)
-    assert (result.encoding, result.proven) == ("paths", False) and result.nfev < 50
+    assert (result.encoding, result.proven) == ("paths", True) and result.nfev < 50
     assert "if abs(r) <= 1:" in result.message and "np.where" in result.message
 
 
@@ -126,7 +126,7 @@ def stock(orders):
 
 
 def test_a_path_can_be_evaluated_where_it_is_not_taken():
-    encoder = bi.encode(stock, n=4)
+    encoder = bi.encode(stock, n=4, encoding="paths")
     short, full = encoder.evaluate([0, 0, 0, 0]), encoder.evaluate([9, 9, 9, 9])
     assert (short.code, full.code) == ((True,) * 4, (False,) * 4)
     assert encoder.branch_value(short.code, full.x) == approx(-5 * 20 + 63)
@@ -155,8 +155,10 @@ def test_every_host_works_on_plain_python(method):
 
 
 def test_decisions_that_depend_on_each_other():
-    assert reading_of(stock, np.ones(4)).form.oracle is not None
-    reaches(bi.minimize(stock, np.ones(4), bounds=[(0, 10)] * 4), 16 + 0.3 * 11)
+    for encoding in ("graph", "paths"):
+        result = bi.minimize(stock, np.ones(4), bounds=[(0, 10)] * 4, encoding=encoding)
+        reaches(result, 16 + 0.3 * 11)
+        assert result.proven == (encoding == "graph")
 
 
 def test_a_loop_that_ends_by_a_test_and_a_table_lookup():

@@ -255,7 +255,7 @@ def test_what_is_no_real_function_is_explained(function, message):
         (lambda x: np.linalg.det(np.diag(x)), "black box", "det cannot be traced"),
         (lambda x: special.digamma(x).sum(), "black box", "psi cannot be traced"),
         (fill, "black box", r"values\[0\] = x\[0\].*np\.zeros_like"),
-        (lambda x: np.abs(1j * x).sum(), "black box", "np.hypot"),
+        (lambda x: np.abs(np.tan(1j * x)).sum(), "black box", "tan of complex values"),
     ],
 )
 def test_what_is_no_graph_is_explained(function, level, message):

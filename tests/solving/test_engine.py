@@ -45,7 +45,7 @@ def test_a_wide_lasso_meets_its_optimality_conditions():
     result = bi.minimize(
         lambda x: ((design @ x - data) ** 2).sum() / 2 + 9 * abs(x).sum(), [0] * 300
     )
-    takes_one_pass(result)
+    assert result.proven and result.method == "working-set" and result.nit < 10
     slopes, used = design.T @ (data - design @ result.x), np.abs(result.x) > 1e-5
     assert np.abs(slopes).max() <= 9 + 1e-6
     assert slopes[used] == pytest.approx(9 * np.sign(result.x[used]), abs=1e-3)

@@ -200,7 +200,7 @@ class Reading:
         yield _calling(BLACK_BOX, x, box)
 
     def _graph_forms(self) -> Iterator[Form]:
-        """Yield the traces. A loop over single numbers is recorded first, which is ten times faster."""
+        """Yield the traces. A loop over single numbers is recorded first, which is far faster."""
         try:
             yield from map(self._traced_form, traces(self.function, self._x, impatient=True))
             return
@@ -213,10 +213,11 @@ class Reading:
         yield from map(self._traced_form, traces(self.function, self._x))
 
     def _joined_forms(self, recorder: Recorder, first: Recording) -> Iterator[Form]:
-        """Yield the graphs that have all the paths: the exact one, and then one that is inferred."""
+        """Yield the graphs that have all the paths: the exact one, and then an inferred one."""
         level, whole = PATHS if first.decisions else self._highest, first
-        with suppress(Exception):
-            whole = recorder.record(self._start, both_arms=True) if first.decisions else first
+        if first.decisions and self._highest == GRAPH:
+            with suppress(Exception):
+                whole = recorder.record(self._start, both_arms=True)
         scalars = whole.as_graph()
         is_long = self._is_objective and len(whole.outputs) == 1 and is_deep(scalars)
         if is_long and not whole.decisions:

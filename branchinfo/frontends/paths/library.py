@@ -121,7 +121,7 @@ class RecordedNamespace(Namespace):
         HELPERS: both_arms,
     }
 
-    def __init__(self, places: Places, recording: Recording, takes_both_arms: bool) -> None:
+    def __init__(self, places: Places, recording: Recording, takes_both_arms: bool = False) -> None:
         super().__init__(places)
         self._recording, self._takes_both_arms = recording, takes_both_arms
 

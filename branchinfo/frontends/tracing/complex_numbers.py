@@ -31,7 +31,7 @@ class Complex(Wrapper):
         )
 
     shape = property(lambda self: np.shape(self.real))  # type: ignore[assignment]
-    ndim = property(lambda self: np.ndim(self.real))  # type: ignore[assignment]
+    ndim = property(lambda self: np.ndim(self.real))
     size = property(lambda self: np.size(self.real))
     T = property(np.transpose)
 
@@ -171,8 +171,9 @@ def _solve(a: Complex, b: Complex) -> Complex:
 
 _LINEAR = {
     getattr(np, name)
-    for name in """negative positive sum mean cumsum trace reshape ravel transpose squeeze concatenate
-    stack hstack vstack roll flip diag diagonal tile repeat expand_dims moveaxis swapaxes""".split()  # noqa: SIM905
+    for name in """negative positive sum mean cumsum trace reshape ravel transpose squeeze diag tile
+    concatenate stack hstack vstack roll flip diagonal repeat expand_dims moveaxis
+    swapaxes""".split()  # noqa: SIM905
 } | {np.fft.fftshift, np.fft.ifftshift}
 _BILINEAR = {np.multiply, np.matmul, np.dot, np.inner, np.outer, np.convolve}
 _FORMULAS: dict[Any, Callable[..., Any]] = {
@@ -219,3 +220,5 @@ _TRANSFORMS = [
 ]
 for _function in _TRANSFORMS:
     handles(_function, role=Role.RESULT)(partial(_transform, _function))
+for _function, _name in ((np.real, "real"), (np.imag, "imag")):
+    handles(_function, role=Role.RESULT)(operator.attrgetter(_name))

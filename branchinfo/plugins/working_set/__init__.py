@@ -11,9 +11,9 @@ from typing import ClassVar, cast
 
 import numpy as np
 
-from branchinfo.encoding.graph_encoder import shows_operators
 from branchinfo.base.arrays import Array
 from branchinfo.base.encoder import Encoder, Point
+from branchinfo.encoding.graph_encoder import shows_operators
 from branchinfo.frontends.calls.black_box import ForwardDifferences
 from branchinfo.frontends.paths.encoder import PathEncoder
 from branchinfo.host import Host, Outcome
@@ -51,7 +51,9 @@ class WorkingSet(Host):
         return Finish(run, approach_off_plateaus(run, start, units), self.tol).solve()
 
 
-def _on_its_path(run: ProgramRun, encoder: PathEncoder, start: Point, units: Array | float, tol: float) -> Outcome:
+def _on_its_path(
+    run: ProgramRun, encoder: PathEncoder, start: Point, units: Array | float, tol: float
+) -> Outcome:
     """Approach by forward differences, and finish on the one path that is recorded there."""
     rough = _inside(run, ForwardDifferences(encoder), start.x)
     point = run.evaluate(descend(rough, rough.centre, units, THOROUGH).point.x)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import dsymv, dsyr2
 
-from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.arrays import Array, Indices, Mask
 from branchinfo.base.encoder import Point
 from branchinfo.run import Run
 
@@ -39,7 +39,7 @@ class Approached(NamedTuple):
 
 
 def descend(run: Run, start: Point, units: Array | float, gain: float = GAIN) -> Approached:
-    """Iterate until the value has nearly stopped falling. The first step is one of the `units` long."""
+    """Iterate until the value has nearly stopped falling. The first step is a unit long."""
     lower, upper, point = run.program.lbx, run.program.ubx, start
     gradient = run.gradient(point)
     inverse = np.eye(run.n, order="F") * (units**2 / (np.linalg.norm(units * gradient) or 1.0))
@@ -71,7 +71,7 @@ def _updated(inverse: Array, step: Array, change: Array, may_shrink: bool) -> Ar
     return dsyr2(1 / bending, step, pull, a=inverse, overwrite_a=True)
 
 
-def _direction(inverse: Array, gradient: Array, is_low: Array, is_high: Array) -> Array:
+def _direction(inverse: Array, gradient: Array, is_low: Mask, is_high: Mask) -> Array:
     """Return the quasi-Newton direction with the variables held that would leave their bounds."""
     direction = free = dsymv(-1.0, inverse, gradient)
     held = (is_low & (gradient > 0)) | (is_high & (gradient < 0))

@@ -30,13 +30,13 @@ def has_few_that_matter(program: Program) -> bool:
     if rows < (n if n > FEW else max(MANY, PER_VARIABLE * n)) or not compiled.lifted.can_be_swept:
         return False
     if n > FEW:
-        is_sparse = np.count_nonzero(program.x0) <= (1 - MOSTLY) * n
+        is_sparse = int(np.count_nonzero(program.x0)) <= (1 - MOSTLY) * n
         return is_sparse and _is_a_wide_fit(program)
     return compiled.lifted.bends_at_kinks() or not are_all_convex(program, Ledger(Settings()))
 
 
 def _is_a_wide_fit(program: Program) -> bool:
-    """Tell whether it has a dense data matrix of all variables, and only kinks for each of those."""
+    """Tell whether it has a wide data matrix, and only blocks of one kink for each variable."""
     blocks, n = program.graph.compiled.lifted.blocks, program.x0.size
     has_data = any(
         isinstance(b.matrix, np.ndarray) and b.matrix.shape[0] < b.matrix.shape[1] for b in blocks

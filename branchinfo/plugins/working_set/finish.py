@@ -14,9 +14,11 @@ import numpy as np
 from branchinfo.base.arrays import EPSILON, Array, Indices
 from branchinfo.base.encoder import Point
 from branchinfo.base.hint import Hint
+from branchinfo.certificate.local_model import NEAR
 from branchinfo.encoding.sweeps import Swept
 from branchinfo.host import Outcome
 from branchinfo.linearisation.face import UNCURVED, Face, Scaled
+from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.hinge_model import FEW, Balance, HingeModel
 from branchinfo.plugins.working_set.steps import Step, Steps
 from branchinfo.result import Status
@@ -33,8 +35,8 @@ ACCEPTED, GOOD = 1e-2, 0.7
 STIFF = 10.0
 #: A decrease of this share of the value is not worth a step.
 NEGLIGIBLE = 1e-14
-#: After `CREEPING` steps that each gain less than the share `SLOW` of the tolerance, the iterates are
-#: in a valley that leads nowhere. A few short steps then settle them on its floor.
+#: After `CREEPING` steps that each gain less than the share `SLOW` of the tolerance, the iterates
+#: are in a valley that leads nowhere. A few short steps then settle them on its floor.
 SLOW, CREEPING, SETTLING = 0.05, 6, 3
 #: An iteration frees this many pinned variables, or as many as are free already.
 FREED = 10
@@ -43,7 +45,7 @@ MOST_FREE = 2 * FEW
 #: A move ends exactly on a kink in one variable if it misses that by this share of its length.
 SNAP = 1e-6
 
-_DENSE = Outcome(Status.FAILED, message="Too many variables are free for a working set.")
+_DENSE = Outcome(Status.FAILED, message="The model is not as sparse as a working set needs.")
 
 
 class Finish:
@@ -58,17 +60,18 @@ class Finish:
         #: By variable: the side of a bound that the last step ended on. None before the first.
         self._sides: Array | None = None
         self._weight = FIRST_WEIGHT
-        #: The latest steps in a row that each gained far less than the tolerance; and next to nothing.
+        #: The latest steps in a row that gained far less than the tolerance, and next to nothing.
         self._slow_steps = self._idle_steps = 0
 
     def solve(self) -> Outcome:
         """Return the last iterate, with its multipliers if no step is left to take."""
-        for _ in range(ITERATIONS):
+        is_wide = self._run.n > FEW
+        for _ in range(ITERATIONS if not is_wide or self._model.has_only_pins else 0):
             model = self._model
             own = model.balance(0.0 * self._multipliers)
             balance = model.balance(self._multipliers) if self._multipliers.any() else own
             if (free := self._free(balance)).size > MOST_FREE:
-                return _DENSE
+                break
             self._scaled = scaled = Scaled(model, balance, free, self._bounds)
             if not np.isfinite(scaled.scales).all():
                 break
@@ -76,16 +79,28 @@ class Finish:
             step, trial = self._search(balance)
             if step is None:
                 break
-            if trial is None:
-                return Outcome(
-                    Status.STALLED, model.point, hint=Hint(hinges=(scaled, step.multipliers))
-                )
+            if trial is None and (trial := self._beyond_concave_kinks()) is None:
+                hint = Hint(hinges=(scaled, step.multipliers))
+                return Outcome(Status.STALLED, model.point, hint=hint)
             self._model = HingeModel(model.encoder, trial, self._run.ledger)
             reached = balance._replace(multipliers=step.multipliers)
             self._multipliers = self._model.carried(model, reached, step.ties)
             self._sides = scaled.move(step.sides)
             self._run.end_iteration(trial, step.ties.size)
-        return Outcome(Status.STALLED, self._model.point)
+        return _DENSE if is_wide else Outcome(Status.STALLED, self._model.point)
+
+    def _beyond_concave_kinks(self) -> Point | None:
+        """Return a lower point among the few nearby that `certify` would try, if there is one."""
+        model = self._model
+        moves = NEAR * model.units * generic(2, model.x.size)
+        points = (
+            self._run.evaluate((model.x + move).clip(*self._bounds)) for move in (*moves, *-moves)
+        )
+        lowest, value = min(points, key=lambda point: point.value), model.point.value
+        if lowest.value >= value - SLOW * self._tol * abs(value):
+            return None
+        self._slow_steps = self._idle_steps = 0
+        return lowest
 
     def _free(self, balance: Balance) -> Indices:
         """Return the variables that are not held, and the held ones that gain most."""
@@ -112,11 +127,13 @@ class Finish:
             if self._is_last(step, face, abs(step.decrease) <= negligible):
                 return step, None
             trial = self._reach(step)
-            if -np.inf < value - trial.value < GOOD * step.decrease - negligible:
+            bent = face.curvatures.clip(0) @ (step.move @ face.along) ** 2 / 2
+            promised = max(step.decrease - bent, abs(step.decrease) / 2)
+            if -np.inf < value - trial.value < GOOD * promised - negligible:
                 trial = self._corrected(face, guess, step, trial)
             gain = value - trial.value + negligible
-            if gain > ACCEPTED * abs(step.decrease):
-                lighter = FACTOR if gain > GOOD * step.decrease else 1.0
+            if gain > ACCEPTED * promised:
+                lighter = FACTOR if gain > GOOD * promised else 1.0
                 self._weight = max(self._weight / lighter, LEAST_WEIGHT)
                 is_slow = gain < SLOW * self._tol * abs(value)
                 self._slow_steps = self._slow_steps + 1 if is_slow else 0
@@ -127,7 +144,7 @@ class Finish:
     def _is_last(self, step: Step, face: Face, is_negligible: bool) -> bool:
         """Tell whether to stop short of a step. A flat direction's slope needs all its digits."""
         self._idle_steps = self._idle_steps + 1 if is_negligible else 0
-        has_flats = face.curvatures.min(initial=1.0) < UNCURVED and step.move.any()
+        has_flats = bool(face.curvatures.min(initial=1.0) < UNCURVED and step.move.any())
         return self._idle_steps > has_flats or self._slow_steps >= CREEPING + SETTLING
 
     def _guess(self, balance: Balance) -> Step | None:
@@ -141,7 +158,11 @@ class Finish:
             return step._replace(multipliers=multipliers)
         multipliers = balance.multipliers * (self._scaled.steepness > 0)
         return Step(
-            np.zeros(free.size), 0.0, multipliers, np.flatnonzero(multipliers), np.sign(self._sides[free])
+            np.zeros(free.size),
+            0.0,
+            multipliers,
+            np.flatnonzero(multipliers),
+            np.sign(self._sides[free]),
         )
 
     def _step(self, steps: Steps, face: Face, guess: Step, gaps: Array) -> Step | None:

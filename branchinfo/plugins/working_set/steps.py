@@ -111,7 +111,7 @@ class Steps:
             leaves = (np.array([-move, move]) > scaled.rooms) & ~self._is_bounded
             if not (rounds_left and (crossed.any() or leaves.any())):
                 break
-            count = np.count_nonzero(working)
+            count = int(np.count_nonzero(working))
             if (
                 np.count_nonzero(crossed) > count
             ):  # It is far too small, so take its neighbours too.
