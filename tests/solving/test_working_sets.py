@@ -40,7 +40,7 @@ FITS = [
     lambda seed: jobs.max_affine(150, 2, 3, seed),
     lambda seed: jobs.k_medians(60, 2, 3, seed),
     lambda seed: jobs.phase_retrieval(160, 8, seed),
-    lambda seed: jobs.relu_network(60, 2, 3, seed),
+    lambda seed: jobs.relu_network(60, 3, 3, seed),
     lambda seed: jobs.mcp(60, 160, seed=seed),
 ]
 

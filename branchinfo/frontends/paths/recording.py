@@ -138,6 +138,7 @@ class Recording:
     def as_graph(self) -> ScalarGraph:
         """Return the path as a model whose objective is the outputs. A decision is a comparison."""
         operations = [operation for operation, _, _ in self.nodes]
+        operands: list[tuple[int, ...]]
         operands = [(a, b) if b >= 0 else (a,) if a >= 0 else () for _, a, b in self.nodes]
         graph = ScalarGraph([self.x.size, 0], [self.outputs, []], operations, operands)
         graph.payload = {k: self.values[k] for k, each in enumerate(operands) if not each}

@@ -30,7 +30,7 @@ class Complex(Wrapper):
             part if np.shape(part) == shape else part + np.zeros(shape) for part in (real, imag)
         )
 
-    shape = property(lambda self: np.shape(self.real))  # type: ignore[assignment]
+    shape = property(lambda self: np.shape(self.real))
     ndim = property(lambda self: np.ndim(self.real))
     size = property(lambda self: np.size(self.real))
     T = property(np.transpose)
