@@ -29,6 +29,7 @@ Read in this order.
 - `second_order`: question 4.
 - `other_units`, `row_units`, `poles`, `resolution`: what keeps the verdict from depending on units.
 - `direct`: the usual shortcut, in which an interior-point method's duals answer all four.
+- `by_hinges`: the shortcut for few variables and many kinks.
 - `nearby`: Goldstein's test, for a model that does not show its kinks.
 - `violation`: the four questions about the constraints' violation, for a claim of infeasibility.
 - `unbounded`: the evidence that a claim of unboundedness needs.

@@ -3,7 +3,7 @@
 To add a treatment:
 
 1. Name it in `base.treatment`, and say in `Treatments.is_variable` whether its output is a
-variable.
+   variable.
 2. If it changes the formula of an output that is no variable, substitute that in
    `encoding.lifted.Lifted.derivatives_in`.
 3. If it has rows, add their group in `epigraph.EpigraphForm._arrange`.

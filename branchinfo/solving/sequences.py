@@ -37,15 +37,18 @@ LEAST_GAIN, WINDOW, WINDOW_PER_VARIABLE, LONGEST_WINDOW = 1e-8, 200, 4, 1000
 def auto() -> tuple[Stage, ...]:
     """The fastest first. Each later stage runs only if those before it left no verdict.
 
-    1. An active-set method on the epigraph form, if the start has multipliers.
-    2. An interior-point method on that form.
-    3. Ipopt on that form, if the last gave up.
-    4. `branch-sqp`, which handles kinks in any position.
-    5. In place of 4 for a constrained model that calls Python code: the same, for as long as a
+    1. An active-set method on the smooth program, if the start has multipliers.
+    2. A working set, for many kinks in few variables; and after it a quasi-Newton method, for a
+       recurrence that is too long for the rest.
+    3. An interior-point method on the smooth program, in which kinks are epigraphs, smoothed or
+       paired.
+    4. Ipopt on that program, if the last gave up.
+    5. `branch-sqp`, which stays on the exact model.
+    6. In place of 5 for a constrained model that calls Python code: the same, for as long as a
        smooth function would need.
-    6. A quasi-Newton method with branch gradients, for a model that shows no operators.
+    7. A quasi-Newton method with branch gradients, for a model that shows no operators.
 
-    The first three are tentative (the final True): their failure is no verdict.
+    The first four are tentative (the final True): their failure is no verdict.
     """
     hosts = registry.installed().hosts
     plugins = (Epigraphs(),)

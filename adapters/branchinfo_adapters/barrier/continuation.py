@@ -4,8 +4,7 @@
    deepens while levels are easy. A level that fails is tried again with a milder cut, and then from
    a centred point with a greater barrier parameter.
 2. *Identify.* Once the widths are small, an operator that the duals press on its concave side
-cannot
-   rest on its kink, so it follows its arm. The others stay smoothed, and may tie.
+   cannot rest on its kink, so it follows its arm. The others stay smoothed, and may tie.
 3. *Finish.* The last levels take deep cuts. If the line search stops at the many kinks that a step
    crosses, whole steps are taken, as in a semismooth Newton method. Failing that, the approach goes
    on.
