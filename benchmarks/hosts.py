@@ -22,6 +22,7 @@ HOSTS = ("gs", "bundle", "trust-bundle", "qn")
 TEXTBOOK = {
     "textbook sampling": ("subclass_solver.py", "GradientSampling"),
     "textbook bundle": ("subclass_bundle.py", "ProximalBundle"),
+    "textbook BFGS": ("subclass_bfgs.py", "BFGS"),
 }
 
 

@@ -1,5 +1,6 @@
 """Minimise piecewise-smooth functions with branch information."""
 
+import importlib
 from typing import TYPE_CHECKING
 
 from branchinfo import problems
@@ -20,7 +21,7 @@ from branchinfo.solving.mixin import BranchMixin
 from branchinfo.solving.nlpsol import nlpsol
 
 if TYPE_CHECKING:
-    from branchinfo.study import compare
+    from branchinfo.study import ablate, compare
 
 __all__ = [
     "BranchAwareLineSearch",
@@ -39,6 +40,7 @@ __all__ = [
     "Result",
     "Run",
     "Status",
+    "ablate",
     "augment",
     "certify",
     "compare",
@@ -52,8 +54,6 @@ __all__ = [
 
 def __getattr__(name: str) -> object:
     """Load the study code at its first use, so that a solve does not wait for it."""
-    if name != "compare":
+    if name not in ("ablate", "compare"):
         raise AttributeError(f"module 'branchinfo' has no attribute {name!r}")
-    from branchinfo.study import compare
-
-    return compare
+    return getattr(importlib.import_module("branchinfo.study"), name)

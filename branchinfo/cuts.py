@@ -48,6 +48,8 @@ class Cuts:
 
     def __init__(self, centre: Point, capacity: int) -> None:
         self.centre = centre
+        #: True if the host has had a piecewise-linear model, to which whole codes add nothing.
+        self.is_modelled = False
         #: The step that led to the centre.
         self.last_step = np.zeros(centre.x.size)
         #: For a plugin's estimate of a branch, a point on that branch; None for a true tangent.

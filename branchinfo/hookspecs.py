@@ -34,6 +34,12 @@ hookspec = pluggy.HookspecMarker("branchinfo")
 #: Marks a function as a hook's implementation.
 hookimpl = pluggy.HookimplMarker("branchinfo")
 
+#: The hooks at which a host asks for a decision. The others only tell a plugin what happened.
+DECISIONS = (
+    *("linearise", "collect_bundle", "collect_cuts", "confirm_cuts", "compute_step"),
+    *("search_line", "build_model", "smooth_programs", "conic_program"),
+)
+
 
 class SolveHooks:
     """Called during a solve, on the plugins of that solve."""

@@ -152,6 +152,9 @@ class Host(ABC):
     handles_constraints: ClassVar[bool] = False
     #: False if it has no stationarity test: `certify` judges its point, whatever it claims.
     tests_its_answer: ClassVar[bool] = True
+    #: The hooks at which it asks for a decision, if it says so. `augment` then warns of a plugin
+    #: that would never be asked.
+    decisions: ClassVar[tuple[str, ...] | None] = None
 
     @abstractmethod
     def solve(self, run: Run, start: Point) -> Outcome:

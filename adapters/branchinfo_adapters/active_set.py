@@ -64,6 +64,7 @@ class ActiveSet(Host):
 
     #: The tolerance of the test that its answer gets.
     tol: float = 1e-6
+    decisions: ClassVar = ("conic_program",)
     handles_constraints: ClassVar[bool] = True
     tests_its_answer: ClassVar[bool] = False
 

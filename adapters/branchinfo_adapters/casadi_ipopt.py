@@ -58,6 +58,7 @@ class CasadiIpopt(Host):
     tol: float = 1e-6
     #: Ipopt's own options.
     ipopt: Mapping[str, Any] = field(default_factory=dict)
+    decisions: ClassVar = ("conic_program",)
     handles_constraints: ClassVar[bool] = True
     tests_its_answer: ClassVar[bool] = False
 

@@ -105,8 +105,6 @@ class ControlledModel(ProximalModel):
 class CuttingPlanes(ControlledModel):
     """The greatest of the cuts."""
 
-    #: False after a piecewise-linear model, to which a plugin's cuts by branch add nothing.
-    takes_plugin_cuts = True
     _idle_steps: int
     _has_estimates: bool
 
@@ -191,10 +189,7 @@ class CuttingPlanes(ControlledModel):
         """Add what a trial teaches to the cuts, and say whether there was anything."""
         run, cuts = self.run, self.cuts
         learnt = None
-        if (
-            self.takes_plugin_cuts
-            and cuts.centre.value < self._restarted_at - AMPLE * self.tolerance
-        ):
+        if cuts.centre.value < self._restarted_at - AMPLE * self.tolerance:
             learnt = run.hook.collect_cuts(run=run, cuts=cuts, trial=trial)
             self._has_estimates |= learnt is not None
         if learnt is None:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -67,6 +67,7 @@ class GradientSampling(Host):
     backtrack: float = 0.5
     #: Let the radius and the trial steps follow the steps taken. If not, each search starts at 1.
     adaptive: bool = False
+    decisions: ClassVar = ("collect_bundle", "compute_step", "search_line")
 
     def __post_init__(self) -> None:
         require_fractions(self, "radius_factor", "decrease", "backtrack")

@@ -50,6 +50,7 @@ class Ipopt(Host):
     tol: float = 1e-6
     #: Ipopt's own options.
     ipopt: Mapping[str, Any] = field(default_factory=dict)
+    decisions: ClassVar = ("smooth_programs",)
     handles_constraints: ClassVar[bool] = True
     tests_its_answer: ClassVar[bool] = False
 

@@ -37,10 +37,17 @@ FLAT = 1e-8
 
 
 def descend_on_models(
-    run: Run, model: LinearModel, tol: float, memory: int, decrease: float
+    run: Run,
+    model: LinearModel,
+    tol: float,
+    memory: int,
+    decrease: float,
+    metric: DenseMetric | LimitedMetric | None = None,
 ) -> Outcome | None:
-    """Iterate from the model's centre. None once the models have stopped paying."""
+    """Iterate from the model's centre, with any metric so far. None once they stop paying."""
     search = _Search(run, model, tol, memory)
+    if metric is not None:
+        search.metric, search.may_shrink = metric, search.is_limited
     while not search.is_exhausted and search.find_step():
         if outcome := search.test():
             return outcome

@@ -12,6 +12,7 @@ import numpy as np
 
 from branchinfo.base.arrays import Array
 from branchinfo.base.encoder import Point
+from branchinfo.cuts import Cuts, bundle_size
 from branchinfo.host import Outcome
 from branchinfo.linear_model import Factor, KinkWatch, LinearModel, Remainder, correction
 from branchinfo.proximal import Proposal
@@ -48,6 +49,8 @@ class LinearisedPlanes(ControlledModel):
         self.weight = float(np.linalg.norm(model.gradient)) / self.length or 1.0
         self._remainder, self._watch, self._idle_steps = Remainder(run.n), KinkWatch(), 0
         self._is_exhausted = False
+        editors = (each.plugin for each in run.hook.collect_cuts.get_hookimpls())
+        self._has_editors = not all(getattr(each, "yields_to_models", False) for each in editors)
         self.reset_control()
 
     def solve_subproblem(self) -> Combination:
@@ -91,7 +94,7 @@ class LinearisedPlanes(ControlledModel):
         )
         self._idle_steps = 0 if has_gained else self._idle_steps + 1
         self._is_exhausted = self._watch.is_stuck(self.model, self._own_slope, refused=not serious)
-        self._is_exhausted |= self._idle_steps > PATIENCE
+        self._is_exhausted |= self._idle_steps > PATIENCE or self._is_edited(trial, serious)
         # A trial that rose by more than it should have fallen is not worth a Jacobian.
         model = self.run.hook.linearise(run=self.run, point=trial) if ratio > -1 else None
         if model is None:
@@ -107,3 +110,18 @@ class LinearisedPlanes(ControlledModel):
             self.adapt(proposal, ratio, serious, 0.0)
         else:
             self.scale_step(interpolated(ratio))
+
+    def _is_edited(self, trial: Point, serious: bool) -> bool:
+        """Ask the plugins for cuts. One that answers needs the host to go on with cuts."""
+        if not self._has_editors:
+            return False
+        cuts = Cuts(self.model.centre, bundle_size(self.run.n))
+        cuts.is_modelled = True
+        cuts.put(self.model.gradient, 0.0, 0.0)
+        if serious:
+            cuts.move(trial)
+        is_finite = trial.value < math.inf
+        return (
+            is_finite
+            and self.run.hook.collect_cuts(run=self.run, cuts=cuts, trial=trial) is not None
+        )

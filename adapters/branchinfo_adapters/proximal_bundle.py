@@ -7,8 +7,10 @@ Mathematical Programming 46 (1990).
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import ClassVar
 
 from branchinfo.base.encoder import Point
 from branchinfo.host import Host, Outcome
@@ -48,6 +50,12 @@ class ProximalBundle(Host):
     max_cuts: int = 0
     #: The most that a cut is shifted down, per squared distance and unit of weight.
     locality: float = 0.5
+    decisions: ClassVar[tuple[str, ...]] = (
+        "linearise",
+        "collect_cuts",
+        "confirm_cuts",
+        "build_model",
+    )
 
     def __post_init__(self) -> None:
         require_fractions(self, "acceptance")
@@ -66,23 +74,42 @@ class ProximalBundle(Host):
     ) -> Outcome:
         """Step on a plugin's piecewise-linear models while they pay, and then on cuts alone."""
         linear = run.hook.linearise(run=run, point=start)
+        is_modelled, before = linear is not None, None
+        if linear and linear.is_postponed:
+            before = self._on_cuts(run, cuts, is_modelled)
+            for outcome in _steps(run, start, before, self.acceptance):
+                if outcome:
+                    return outcome
+                linear = run.hook.linearise(run=run, point=run.centre)
+                if linear and not linear.is_postponed:
+                    break
         if linear and not 0 < self.max_cuts < linear.size:
-            try:
-                return take_steps(run, start, planes(run, linear, self.tol), self.acceptance)
-            except ModelExhausted:
-                start = run.centre
+            model = planes(run, linear, self.tol)
+            if before is not None:
+                model.weight, model.length = before.weight, before.length
+                model.reset_control()
+            with suppress(ModelExhausted):
+                return take_steps(run, run.centre, model, self.acceptance)
+        return take_steps(run, run.centre, self._on_cuts(run, cuts, is_modelled), self.acceptance)
+
+    def _on_cuts(
+        self, run: Run, cuts: Callable[..., CuttingPlanes], is_modelled: bool
+    ) -> CuttingPlanes:
         model = cuts(run, self.tol, self.max_cuts, self.locality)
-        model.takes_plugin_cuts = linear is None
-        return take_steps(run, start, model, self.acceptance)
+        model.cuts.is_modelled = is_modelled
+        return model
 
 
 def take_steps(run: Run, start: Point, model: ProximalModel, acceptance: float) -> Outcome:
     """Try the model's proposals until it ends the solve."""
-    centre = start
-    while True:
-        proposal = model.propose(centre)
-        if isinstance(proposal, Outcome):
-            return proposal
+    return next(filter(None, _steps(run, start, model, acceptance)))
+
+
+def _steps(
+    run: Run, centre: Point, model: ProximalModel, acceptance: float
+) -> Iterator[Outcome | None]:
+    """Yield None after each step, and at last the outcome."""
+    while not isinstance(proposal := model.propose(centre), Outcome):
         level = model.merit(centre)
         trial = run.evaluate(proposal.x)
         other = model.amend(proposal, trial, (level - model.merit(trial)) / proposal.decrease)
@@ -94,6 +121,8 @@ def take_steps(run: Run, start: Point, model: ProximalModel, acceptance: float) 
         if serious:
             centre = trial
         run.end_iteration(centre, proposal.size, proposal.stationarity)
+        yield None
+    yield proposal
 
 
 class _WeightedCuts(CuttingPlanes):

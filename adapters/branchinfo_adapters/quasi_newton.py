@@ -12,6 +12,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress
+from typing import ClassVar
 
 import numpy as np
 
@@ -69,18 +70,28 @@ class QuasiNewton(Host):
     curvature: float = 0.5
     #: A step shorter than this share of the full one is poor, and starts the sampling.
     poor_step: float = 1e-8
+    decisions: ClassVar = ("linearise", *GradientSampling.decisions)
 
     def __post_init__(self) -> None:
         require_fractions(self, "decrease", "curvature")
         require_positive(self, "radius", "samples")
 
     def solve(self, run: Run, start: Point) -> Outcome:
-        if model := run.hook.linearise(run=run, point=start):
+        model = run.hook.linearise(run=run, point=start)
+        is_modelled = model is not None
+        if model and not model.is_postponed:
             if outcome := descend_on_models(run, model, self.tol, self.memory, self.decrease):
                 return outcome
             start = run.centre
-        search = _Search(self, run, start, is_modelled=model is not None)
+        search = _Search(self, run, start, is_modelled)
         while not search.is_exhausted:
+            if model and model.is_postponed:
+                model = run.hook.linearise(run=run, point=search.centre)
+                if model and not model.is_postponed:
+                    own = (self.tol, self.memory, self.decrease, search.metric)
+                    if outcome := descend_on_models(run, model, *own):
+                        return outcome
+                    search.centre = run.centre
             bundle = search.collect()
             if bundle is None:
                 return NO_GRADIENT

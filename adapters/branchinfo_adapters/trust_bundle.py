@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from branchinfo.base.encoder import Point
 from branchinfo.host import Outcome
@@ -44,6 +44,7 @@ class TrustBundle(ProximalBundle):
 
     #: The factor that shrinks the radius after a null step whose cut is far below the centre.
     contraction: float = 0.7
+    decisions: ClassVar = ("linearise", "collect_cuts", "confirm_cuts")
 
     def __post_init__(self) -> None:
         super().__post_init__()

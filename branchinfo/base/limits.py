@@ -40,6 +40,12 @@ def check_clock() -> None:
         ledger.check_deadline(GRACE)
 
 
+def check_time() -> None:
+    """Raise `Stop` if the time is up, or Ctrl-C has been pressed."""
+    if ledger := _LEDGER.get():
+        ledger.check_time()
+
+
 def check_evaluations() -> None:
     """Raise `Stop` if the time is up, or no further evaluation is allowed."""
     if ledger := _LEDGER.get():

@@ -15,7 +15,7 @@ from branchinfo.cli.vectors import read_vector
 from branchinfo.problems import Problem, members
 from branchinfo.solving.methods import augment
 from branchinfo.study import compare, paper, tables
-from branchinfo.study.entrants import FINISH
+from branchinfo.study.entrants import FINISH, subsets_of
 from branchinfo.study.folder import write_results
 from branchinfo.study.starts import NAMED
 
@@ -29,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="problems or sets, model.py:name or model.casadi, with commas",
     )
     add("--methods", type=_words, help="names from `branchinfo list`, or solver.py:name[+branch]")
+    add("--ablate", type=_words, metavar="HOSTS", help="each with every subset of its ingredients")
     add("-n", dest="sizes", type=_numbers, help="the numbers of variables (default: 50)")
     add(
         "--starts",
@@ -100,6 +101,8 @@ def _request(arguments: argparse.Namespace) -> dict[str, Any]:
         "workers",
     )
     given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    if arguments.ablate:
+        given["methods"] = [*subsets_of(arguments.ablate), *given.get("methods", ())]
     request = paper.PRESETS.get(arguments.preset, {}) | given
     if "problems" not in request or "methods" not in request:
         raise ValueError("Give --problems and --methods, or a --preset.")
@@ -125,8 +128,10 @@ def _method(spec: str) -> Any:
     if ":" not in spec:
         return spec
     stem = spec.removesuffix(FINISH)
-    solver = models.look_up(stem.removesuffix("+branch"))
-    return augment(solver, finish=stem != spec) if spec.endswith(("+branch", FINISH)) else solver
+    solver = models.look_up(stem.removesuffix("+branch").removesuffix("+smoothing"))
+    if not spec.endswith(("+branch", "+smoothing", FINISH)):
+        return solver
+    return augment(solver, finish=stem != spec, smoothing=stem.endswith("+smoothing"))
 
 
 def _problems(specs: list[str], sizes: list[int | None]) -> Iterator[Problem]:

@@ -13,6 +13,7 @@ from branchinfo.encoding.lifted import Lifted
 from branchinfo.encoding.operators import Kind, Operators
 from branchinfo.encoding.recurrence import recurrence_in
 from branchinfo.encoding.scalar_graph import ScalarGraph
+from branchinfo.encoding.smoothed import Smoothed
 
 _NO_OPERATORS = Operators([])
 
@@ -82,6 +83,11 @@ class CompiledGraph:
     def fuzzy(self) -> Lifted:
         """The same in a graph whose switches can be smoothed, so that both arms of each count."""
         return Lifted(self._graph, guarded=True, fuzzy=True)
+
+    @cached_property
+    def smoothed(self) -> Smoothed:
+        """The objective with every operator smoothed."""
+        return Smoothed(self.fuzzy)
 
     @cached_property
     def codes(self) -> CodeBook:

@@ -217,6 +217,14 @@ class GraphEncoder(Encoder):
         """Return the rows' slopes on a branch, along a move in x and one of the outputs."""
         return self._lifted.sweeps.forward(x, self.p, arms, 0.0, move, lifts)
 
+    def smoothed(self, x: Array, widths: Array, shares: Array) -> Array:
+        """Return the smoothed objective, followed by the shares that x suggests."""
+        return self.compiled.smoothed.value(x, self.p, widths, shares)
+
+    def smoothed_gradient(self, x: Array, widths: Array, shares: Array) -> Array:
+        """Return the smoothed objective, followed by its gradient."""
+        return self.compiled.smoothed.gradient(x, self.p, widths, shares)
+
     def linearise(self, point: GraphPoint) -> Linearisation:
         """The first derivatives of the objective, the rows and the constraints."""
         z = self._z(point)

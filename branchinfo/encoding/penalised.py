@@ -36,25 +36,25 @@ class PenalisedEncoder(Encoder):
     ) -> None:
         #: Those of the constraints, for a plugin that models the violations one by one.
         self.limits = limits
-        self.objective, self._violation = objective, violation
+        self.objective, self.violation = objective, violation
         self.lower, self.upper, self.weight = lower, upper, weight
         self.n, self.hides_kinks = lower.size, objective.hides_kinks or violation.hides_kinks
 
     def evaluate(self, x: Array) -> PenalisedPoint:
         inside = np.clip(x, self.lower, self.upper)
-        inner, violation = self.objective.evaluate(inside), self._violation.evaluate(inside)
+        inner, violation = self.objective.evaluate(inside), self.violation.evaluate(inside)
         value = inner.value + self.weight * (violation.value + np.abs(x - inside).sum())
         return PenalisedPoint(x, float(value), inner, violation)
 
     def branch_value(self, code: Code, x: Array) -> float:
         own, of_violation, sides, inside = self._unpacked(code, x)
-        violation = self._violation.branch_value(of_violation, inside) + sides @ (x - inside)
+        violation = self.violation.branch_value(of_violation, inside) + sides @ (x - inside)
         return float(self.objective.branch_value(own, inside) + self.weight * violation)
 
     def branch_gradient(self, code: Code, x: Array) -> Array:
         own, of_violation, sides, inside = self._unpacked(code, x)
         gradient = self.objective.branch_gradient(own, inside)
-        gradient = gradient + self.weight * self._violation.branch_gradient(of_violation, inside)
+        gradient = gradient + self.weight * self.violation.branch_gradient(of_violation, inside)
         return np.where(sides, self.weight * sides, gradient)
 
     def _unpacked(self, code: Code, x: Array) -> tuple[Code, Code, Array, Array]:

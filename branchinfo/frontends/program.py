@@ -104,6 +104,16 @@ class Program:
             )
         return point
 
+    @property
+    def is_graph(self) -> bool:
+        """Whether the encoder is the graph's, or stands in for that."""
+        return getattr(self.encoder, "compiled", None) is self.graph.compiled
+
+    def as_swept(self) -> Self:
+        """Return this with the encoder whose sweeps are cheapest."""
+        swept = cast(GraphEncoder, self.encoder).swept if self.is_graph else self.encoder
+        return replace(self, encoder=swept)
+
     def as_graph(self) -> Self:
         """Return this with a graph as its encoder. Paths or a black box are one call in it."""
         return replace(self, encoder=self.graph) if self.calls_encoder else self

@@ -86,6 +86,9 @@ class LinearModel(ABC):
     size: int
     #: False if the function may have a kink or a jump that the model lacks or overstates.
     has_all_kinks: bool
+    #: True if it would not pay yet, and so gives no step. Go on without it, and ask again in each
+    #: iteration.
+    is_postponed: bool = False
 
     @abstractmethod
     def minimise(

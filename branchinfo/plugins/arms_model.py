@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +16,7 @@ from branchinfo.base.factor import Factor
 from branchinfo.base.ledger import Ledger
 from branchinfo.base.patterns import added_up
 from branchinfo.base.reach import units_and_reach
+from branchinfo.encoding.graph_encoder import GraphEncoder
 from branchinfo.encoding.operators import Kind
 from branchinfo.host import Bundle
 from branchinfo.linear_model import LinearModel, Planes, Step
@@ -22,6 +24,7 @@ from branchinfo.linearisation.arm_sources import GraphSource, Slopes, source_of
 from branchinfo.linearisation.entries import DEEP, Entries, Pattern
 from branchinfo.linearisation.majorant import Majorant
 from branchinfo.linearisation.majorant_program import MajorantProgram
+from branchinfo.plugins.near_arms import NearArms, is_crowded
 from branchinfo.subproblems.proximal import ProximalQP
 
 #: The most nested operators per variable for which a model is worth its QP, and the number
@@ -47,8 +50,10 @@ class Arms:
         self._signs: tuple[object, ...] = ()
 
     @classmethod
-    def of(cls, encoder: Encoder, ledger: Ledger) -> Arms | None:
+    def of(cls, encoder: Encoder, ledger: Ledger) -> Arms | NearArms | None:
         """Return what the models share, or None if the encoder shows no operators."""
+        if is_crowded(encoder):
+            return NearArms(cast("GraphEncoder", encoder), ledger)
         source = source_of(encoder, ledger)
         return None if source is None else cls(source)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from branchinfo.base.arrays import as_vector
 from branchinfo.base.encoder import Encoder, Point
@@ -44,6 +44,8 @@ class BranchBundle:
     capacity: int = 0
     #: Take each branch's gradient at the iterate, where it is defined, not at its representative.
     at_centre: bool = False
+    #: It passes where `Cuts.is_modelled`, so a host that steps on a model need not ask it.
+    yields_to_models: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.capacity and self.capacity < EVICTED:
@@ -84,8 +86,10 @@ class BranchBundle:
 
     @hookimpl
     def collect_cuts(self, run: Run, cuts: Cuts, trial: Point) -> bool | None:
-        """Keep one cut per branch, unless a branch may itself have kinks."""
-        return None if run.encoder.hides_kinks else revise_cuts(run, cuts, trial)
+        """Keep one cut per branch, unless a branch may have kinks or the host knows the arms."""
+        return (
+            None if cuts.is_modelled or run.encoder.hides_kinks else revise_cuts(run, cuts, trial)
+        )
 
     @hookimpl
     def confirm_cuts(self, run: Run, cuts: Cuts, radius: float) -> bool:

@@ -1,10 +1,11 @@
 """Which plugins and parameters make up `+branch` and the paper's three algorithms."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from branchinfo import registry
+from branchinfo.hookspecs import DECISIONS
 from branchinfo.host import Host
 from branchinfo.plugins.branch_bundle import BranchBundle
 from branchinfo.plugins.enhanced import JointAndGapReduction
@@ -26,6 +27,40 @@ PAPER = {
     "backtrack": 0.5,
     "adaptive": False,
 }
+
+
+#: The usual plugins of a first-order host, by the word for each in a method's name.
+INGREDIENTS: dict[str, type] = {
+    "representatives": BranchBundle,
+    "search": BranchAwareLineSearch,
+    "arms": OperatorArms,
+}
+#: The word for the host's own settings that `for_branches` changes.
+ADAPTIVE = "adaptive"
+
+
+def ingredients(host: Host) -> list[str]:
+    """Return the words for all that `+branch` gives a first-order host and that can act on it."""
+    words = [word for word, kind in INGREDIENTS.items() if can_act(kind(), host)]
+    return words + [ADAPTIVE] * (host.for_branches() != host)
+
+
+def composed(host: Host, words: Sequence[str]) -> tuple[Host, tuple[object, ...]]:
+    """Return a host and its plugins, with these ingredients alone."""
+    plugins = tuple(kind() for word, kind in INGREDIENTS.items() if word in words)
+    return host.for_branches() if ADAPTIVE in words else host, plugins
+
+
+def can_act(plugin: object, host: Host) -> bool:
+    """Tell whether a plugin only watches, or answers a hook that the host may call."""
+    answered = {name for name in DECISIONS if hasattr(plugin, name)}
+    return host.decisions is None or not answered or not answered.isdisjoint(host.decisions)
+
+
+def are_usual(plugins: Sequence[object], host: Host) -> bool:
+    """Tell whether these include every plugin of `+branch` that can act on the host."""
+    usual = [type(plugin) for plugin in branch_plugins() if can_act(plugin, host)]
+    return all(any(isinstance(plugin, kind) for plugin in plugins) for kind in usual)
 
 
 def plugins_by_name() -> dict[str, Callable[[], object]]:

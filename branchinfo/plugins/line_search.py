@@ -79,7 +79,7 @@ def search(oracle: Evaluator, line: Line) -> Point:
         return trial if line.geometric else _lengthen(oracle, line, trial)
     shortest = line.shortest
     while not _is_news(line, step, trial):
-        step *= line.backtrack if line.geometric else _share(oracle, line, step, trial)
+        step *= _allowed_share(oracle, line, step, trial)
         if step <= shortest:
             break
         trial = oracle.evaluate(line.at(step))
@@ -92,6 +92,19 @@ def _is_news(line: Line, step: float, trial: Point) -> bool:
     if line.codes is None or step >= line.radius or trial.value == math.inf:
         return False
     return trial.code not in line.codes
+
+
+def _allowed_share(oracle: Evaluator, line: Line, step: float, trial: Point) -> float:
+    """Return the share to try next. On a geometric line, that skips the powers beyond the kink.
+
+    With a bundle of branches it skips none, as each trial may show the bundle a new branch.
+    """
+    if line.geometric and line.codes is not None:
+        return line.backtrack
+    share = _share(oracle, line, step, trial)
+    if line.geometric:
+        return line.backtrack ** max(1, math.floor(math.log(share, line.backtrack)))
+    return share
 
 
 def _share(oracle: Evaluator, line: Line, step: float, trial: Point) -> float:

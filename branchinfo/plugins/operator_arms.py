@@ -12,8 +12,9 @@ from dataclasses import dataclass
 from branchinfo.base.encoder import Point
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Bundle
-from branchinfo.plugins.arms_model import Arms, ArmsModel
-from branchinfo.plugins.branch_bundle import BranchBundle
+from branchinfo.linear_model import LinearModel
+from branchinfo.plugins.arms_model import Arms
+from branchinfo.plugins.near_arms import NearArms
 from branchinfo.run import Run
 
 
@@ -34,7 +35,7 @@ class OperatorArms:
     per_operator: bool = True
 
     @hookimpl
-    def linearise(self, run: Run, point: Point) -> ArmsModel | None:
+    def linearise(self, run: Run, point: Point) -> LinearModel | None:
         """The model at a point, if the encoder shows its operators."""
         if (arms := self._arms(run)) is None:
             return None
@@ -52,11 +53,8 @@ class OperatorArms:
         model = self.linearise(run, centre)
         return model.bundle(radius) if model and model.is_regular(radius) else None
 
-    def _arms(self, run: Run) -> Arms | None:
-        def create() -> Arms | None:
-            # A plugin that edits the cuts would never be asked, were there a model in their place.
-            editors = [each.plugin for each in run.hook.collect_cuts.get_hookimpls()]
-            is_wanted = self.per_operator and all(type(each) is BranchBundle for each in editors)
-            return Arms.of(run.encoder, run.ledger) if is_wanted else None
+    def _arms(self, run: Run) -> Arms | NearArms | None:
+        def create() -> Arms | NearArms | None:
+            return Arms.of(run.encoder, run.ledger) if self.per_operator else None
 
         return run.state(OperatorArms, create)

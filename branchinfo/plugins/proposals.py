@@ -21,8 +21,9 @@ SHORT_STEP = 1e-3
 LEAST_ERROR = 0.02
 #: The most that the least weight changes by after one trial.
 MOST_CHANGE = 10
-#: A step out of the model's domain multiplies it by this.
-RETREAT = 4
+#: A step out of the model's domain multiplies it by this. So does one whose cut leaves the share
+#: `UNCHANGED` of its predicted decrease, as the same step would come again.
+RETREAT, UNCHANGED = 4, 0.9
 
 
 class Proposals:
@@ -41,16 +42,20 @@ class Proposals:
         #: No weight below this is used. It rises after a null step, whatever the solver's does.
         self._least_weight = 0.0
         self._trial: Array | None = None
+        #: The decrease that was predicted for the trial, and whether the model is postponed.
+        self._decrease, self._is_waiting = 0.0, False
 
     def propose(self, centre: Point, weight: float) -> tuple[Array, float]:
         """The step and its predicted decrease."""
         trial = None if self._trial is None else self._evaluate(self._trial)
+        if self._is_waiting and (model := self._linearise(centre)) and not model.is_postponed:
+            self._cuts, self._is_waiting, trial = None, False, None
         step = self._from_model(centre, trial, weight) if self._cuts is None else None
         if step is None:
             direction, decrease = self._from_cuts(centre, trial, weight)
         else:
             direction, decrease = step.direction, step.decrease
-        self._trial = centre.x + direction
+        self._trial, self._decrease = centre.x + direction, decrease
         return direction, decrease
 
     def _from_model(self, centre: Point, trial: Point | None, weight: float) -> Step | None:
@@ -62,6 +67,7 @@ class Proposals:
             return other
         if (model := self._model) is None:
             return None
+        self._is_waiting = model.is_postponed
         self._weight = max(weight, self._least_weight)
         self._is_corrected = False
         self._factor, self._planes = (
@@ -118,15 +124,24 @@ class Proposals:
             is_learnt = trial.value < math.inf and cuts.put_tangent(
                 trial, self._differentiate(trial)
             )
-            self._least_weight = (
-                self._least_weight / 2 if is_learnt else RETREAT * max(weight, self._least_weight)
-            )
+            if trial is centre:
+                self._least_weight /= 2
+            elif not (is_learnt and self._cuts_off(cuts, trial)):
+                self._least_weight = RETREAT * max(weight, self._least_weight)
         if not len(cuts):
             return 0 * centre.x, 0.0
-        weight = max(weight, self._least_weight)
-        errors = abs(cuts.errors).clip(LEAST_ERROR * weight * cuts.distances**2)
+        self._weight = weight = max(weight, self._least_weight)
+        errors = self._errors(cuts)
         aggregate = self._qp.solve(cuts.gradients, weight * errors)
         cuts.weigh(aggregate.weights)
         return aggregate.gradient / -weight, aggregate.norm**2 / weight + float(
             aggregate.weights @ errors
         )
+
+    def _errors(self, cuts: Cuts) -> Array:
+        return abs(cuts.errors).clip(LEAST_ERROR * self._weight * cuts.distances**2)
+
+    def _cuts_off(self, cuts: Cuts, trial: Point) -> bool:
+        """Tell whether a refused trial's cut changes the step. On a concave part it need not."""
+        heights = cuts.gradients @ (trial.x - cuts.centre.x) - self._errors(cuts)
+        return bool(heights.max() > -UNCHANGED * self._decrease)

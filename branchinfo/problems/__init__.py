@@ -6,6 +6,7 @@
 - `"minimax"`, `"general"` and `"linearly-constrained"`: the 25, 25 and 15 of Lukšan and Vlček;
 - `"test29"`: ten from TEST29, in any size;
 - `"dc"`: the ten differences of convex functions of Joki, Bagirov, Karmitsa and Mäkelä (2017);
+- `"fits"`: nine nonconvex fits to 300 data, in up to 30 variables;
 - `"small"`: the 57 unconstrained problems that have a size of their own;
 - `"large"`: the 13 that come in any size and are not among the standard ten.
 """
@@ -15,7 +16,7 @@ from numbers import Integral
 
 from branchinfo import registry
 from branchinfo.base.problem import Problem
-from branchinfo.problems import dc, general, linearly_constrained, minimax, standard, test29
+from branchinfo.problems import dc, fits, general, linearly_constrained, minimax, standard, test29
 
 __all__ = ["Problem", "get", "names", "sets"]
 
@@ -26,6 +27,7 @@ _SOURCES = {
     "linearly-constrained": linearly_constrained.PROBLEMS,
     "test29": test29.PROBLEMS,
     "dc": dc.PROBLEMS,
+    "fits": fits.PROBLEMS,
 }
 _OURS = {name: build for source in _SOURCES.values() for name, build in source.items()}
 _LARGE = (*test29.PROBLEMS, *dc.PROBLEMS.scalable_names)

@@ -1,6 +1,7 @@
 """The named methods, and `augment` and `minimize`, which choose among them."""
 
 import functools
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,15 +9,21 @@ from typing import Any
 from branchinfo import registry
 from branchinfo.frontends.functions.reading import GRAPH
 from branchinfo.host import Host
+from branchinfo.plugins import compositions
 from branchinfo.plugins.compositions import branch_plugins, paper_methods
 from branchinfo.result import Result
 from branchinfo.solving import sequences
-from branchinfo.solving.foreign import ForeignSolver
+from branchinfo.solving.foreign import ForeignSolver, foreign_host
 from branchinfo.solving.solver import Callback, Solver
 
 
 def augment(
-    solver: Any, *, plugins: Sequence[object] | None = None, finish: bool | None = None
+    solver: Any,
+    *,
+    plugins: Sequence[object] | None = None,
+    finish: bool | None = None,
+    smoothing: bool = False,
+    handles_constraints: bool = False,
 ) -> Solver:
     """Give a solver branch information.
 
@@ -27,10 +34,15 @@ def augment(
         returns `x` or an object with `.x`. `fun(x)` gives the value and a gradient, and
         `fun.value(x)` the value alone. "auto" gives the default method.
     plugins : list, optional
-        Plugins in place of the usual ones.
+        Plugins in place of the usual ones. The method's name then lists them.
     finish : bool, optional
         Whether `branch-sqp` goes on from the solver's answer. If it is not given, that happens in a
         solve and not in a study.
+    smoothing : bool
+        Run a function in rounds on the smoothed model. That suits a solver for smooth functions.
+    handles_constraints : bool
+        Call a function as `solver(fun, x0, bounds=..., constraints=...)`, with SciPy's forms of
+        these, and put no penalty into `fun`.
 
     Returns
     -------
@@ -45,27 +57,25 @@ def augment(
     (True, array([1., 1.]))
     """
     insists, finish = bool(finish), finish is None or bool(finish)
+    is_function = callable(solver) and not isinstance(solver, type | Solver | Host)
+    if (smoothing or handles_constraints) and not is_function:
+        raise ValueError("smoothing and handles_constraints are for a function solver(fun, x0).")
     if isinstance(solver, str) and solver == "auto":
         return replace(methods()[solver], finish=finish).with_plugins(plugins or ())
     if isinstance(solver, str):
-        name = solver
         host = registry.look_up("host", solver, registry.installed().hosts)
+        augmented = _with(solver, host, plugins)
     elif isinstance(solver, Host):
-        name, host = type(solver).__name__, solver
-    elif callable(solver) and not isinstance(solver, type | Solver):
-        host = ForeignSolver(solver)
-        name = host.name
-        plugins = plugins or ()
+        augmented = _with(type(solver).__name__, solver, plugins)
+    elif is_function:
+        augmented = _foreign(foreign_host(solver, smoothing, handles_constraints), finish)
+        augmented = augmented.with_plugins(plugins or ())
     else:
         raise TypeError(
             f"Cannot augment {solver!r}. Pass a host's name, an instance of branchinfo.Host, "
             "or a function solver(fun, x0)."
         )
-    if plugins is None:
-        augmented = _augmented(name, host, finish)
-    else:
-        augmented = Solver.of(f"{name}+branch", host, finish=finish).with_plugins(plugins)
-    return replace(augmented, insists_on_finish=insists)
+    return replace(augmented, finish=finish, insists_on_finish=insists)
 
 
 def minimize(
@@ -184,7 +194,35 @@ def resolve(method: Any) -> Solver:
         return Solver.of(type(method).__name__, method)
     if callable(method):
         raise ValueError(f"To use {method!r} as a method, pass branchinfo.augment(it).")
-    return registry.look_up("method", str(method or "auto").lower(), methods())
+    name, hosts = str(method or "auto").lower(), registry.installed().hosts
+    stem, *words = name.split("+")
+    if words and stem in hosts and set(words) <= set(compositions.ingredients(hosts[stem])):
+        return Solver.of(name, *compositions.composed(hosts[stem], words))
+    return registry.look_up("method", name, methods())
+
+
+def _with(name: str, host: Host, plugins: Sequence[object] | None) -> Solver:
+    """Return a host with the usual plugins or with these, under a name that says which."""
+    if plugins is None:
+        return _augmented(name, host, finish=True)
+    own = Solver.of(name, host).with_plugins(plugins).plugins
+    if own and compositions.are_usual(own, host):
+        return Solver.of(f"{name}+branch", host.for_branches(), own)
+    for plugin in own:
+        if not compositions.can_act(plugin, host):
+            warnings.warn(
+                f"{type(plugin).__name__} cannot act on {name}, which calls none of its hooks. "
+                f"That host asks only at {', '.join(host.decisions or ())}.",
+                stacklevel=3,
+            )
+    words = {kind: word for word, kind in compositions.INGREDIENTS.items()}
+    listed = (words.get(type(plugin), type(plugin).__name__) for plugin in own)
+    return Solver.of("+".join([name, *listed]), host, own)
+
+
+def _foreign(host: ForeignSolver, finish: bool) -> Solver:
+    """Without smoothing, only the finish has branch information."""
+    return Solver.of(host.name + ("+smoothing" if host.smoothing else "+branch" * finish), host)
 
 
 def _augmented(name: str, host: Host, finish: bool) -> Solver:

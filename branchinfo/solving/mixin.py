@@ -12,12 +12,15 @@ from branchinfo.base.arrays import EPSILON, Array, as_vector
 from branchinfo.base.encoder import Encoder, Point
 from branchinfo.base.errors import ModelError
 from branchinfo.base.ledger import Ledger, Settings
+from branchinfo.base.limits import check_time
 from branchinfo.frontends.dispatch import describe
 from branchinfo.frontends.program import Program
 from branchinfo.host import INSIDE, Line
-from branchinfo.plugins.arms_model import Arms, ArmsModel
+from branchinfo.linear_model import LinearModel
+from branchinfo.plugins.arms_model import Arms
 from branchinfo.plugins.branch_bundle import BranchBundle
 from branchinfo.plugins.line_search import search
+from branchinfo.plugins.metric_steps import MetricSteps
 from branchinfo.plugins.proposals import Proposals
 from branchinfo.solving.encode import encode
 from branchinfo.solving.oracle import Oracle
@@ -32,10 +35,11 @@ NULL_STEP = 1e-3
 
 
 class BranchMixin:
-    """Replacements for the methods of a sampling solver or a proximal bundle solver.
+    """Replacements for the methods of a sampling, proximal bundle or quasi-Newton solver.
 
-    It has no constructor, so it mixes in freely. Call `use_branches` once before each solve. Your
-    class keeps its radius or weight and its stopping test.
+    It has no constructor, so it mixes in freely. A solver that is a function can use it as a plain
+    object. Call `use_branches` once before each solve. Your solver keeps its radius, weight or
+    metric, and its stopping test.
 
     Examples
     --------
@@ -90,6 +94,27 @@ class BranchMixin:
         tracker = self.__started()
         return tracker.proposals.propose(tracker.evaluate(x), _positive(weight, "weight"))
 
+    def branch_direction(self, x: Any, inverse_hessian: Any) -> tuple[Array, Array]:
+        """The step d of a quasi-Newton method in its own metric, and its gradient g.
+
+        d is `-inverse_hessian @ g`. Use g as the gradient at `x`, in the search and in the update.
+        """
+        tracker = self.__started()
+        centre, metric = tracker.evaluate(x), np.asarray(inverse_hessian, dtype=float)
+        if metric.shape != (centre.x.size,) * 2 or not np.isfinite(metric).all():
+            size = f"{centre.x.size} by {centre.x.size}"
+            raise ValueError(f"The inverse Hessian must be a finite {size} matrix.")
+        step, gradient = tracker.metric_steps.direction(centre, metric)
+        return step.copy(), gradient.copy()
+
+    def branch_slope(self, x: Any) -> Array:
+        """The gradient at a point along the last `branch_direction`, for the search and the update.
+
+        It mixes the arms as that step did, so it changes by curvature and not by kinks.
+        """
+        tracker = self.__started()
+        return tracker.metric_steps.gradient(tracker.evaluate(x)).copy()
+
     def __started(self) -> _Tracker:
         try:
             return self.__tracker
@@ -110,9 +135,11 @@ class _Tracker:
         self._qp = SimplexQP()
         self._stride = 0.0
         self.proposals = Proposals(self.evaluate, encoder.gradient, self._linearise)
+        self.metric_steps = MetricSteps(self.evaluate, encoder.gradient, self._linearise)
 
     def evaluate(self, x: Any) -> Point:
         """The point at `x`, or a recent one that differs from it by rounding alone."""
+        check_time()  # A solver that cycles among remembered points must end too.
         x = as_vector(x, "x", self._store.centre.x.size, finite=False)
         blur = 2 * EPSILON * np.abs(x).max()
         point = next((seen for seen in self._recent if np.abs(seen.x - x).max() <= blur), None)
@@ -170,7 +197,7 @@ class _Tracker:
         bundle = self._store.bundle(centre, radius)
         return np.empty((0, centre.x.size)) if bundle is None else bundle.gradients
 
-    def _linearise(self, point: Point) -> ArmsModel | None:
+    def _linearise(self, point: Point) -> LinearModel | None:
         return self._arms.model(point) if self._arms else None
 
 

@@ -5,17 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from branchinfo.base.arrays import Array, as_vector
+from branchinfo.base.arrays import Array, Mask, as_vector
 from branchinfo.base.encoder import Code, Encoder, Point
+from branchinfo.base.smooth import remembering_last
+from branchinfo.encoding.graph_encoder import GraphEncoder, functions_as_written
+from branchinfo.frontends.program import Program
 from branchinfo.run import Run
 
 #: What a graph's encoder computes besides the methods of `Encoder`.
 _VALUES = ("evaluate_branch", "rows_at")
-_DERIVATIVES = ("linearise", "hessian", "hessian_times")
+_DERIVATIVES = ("linearise", "hessian", "hessian_times", "pull_back", "push_forward")
 
 
 class Oracle:
@@ -42,9 +45,38 @@ class Oracle:
         """The value and the branch code."""
         run = self._run
         point = self.watched(run.evaluate, as_vector(x, "x", run.n, finite=False))
-        if point.value < run.centre.value:
+        if point is run.best and point is not run.centre:
             self.watched(run.end_iteration, point)
         return point
+
+    def limits(self) -> dict[str, Any]:
+        """Return the `bounds` and the `constraints`, as `scipy.optimize.minimize` takes them."""
+        from scipy.optimize import Bounds, NonlinearConstraint
+
+        run, program = self._run, cast(Program, self._run.program)
+        bounds = Bounds(program.lbx.copy(), program.ubx.copy())
+        if not program.lbg.size:
+            return {"bounds": bounds, "constraints": []}
+        graph = cast(GraphEncoder, run.encoder) if program.is_graph else program.graph
+        functions = functions_as_written(graph)
+        values = remembering_last(partial(self.watched, run.measure, functions.values))
+        entries = remembering_last(
+            partial(self.watched, run.differentiate, functions.jacobian.entries)
+        )
+        pattern = functions.jacobian.pattern
+
+        def constraint(rows: Mask) -> NonlinearConstraint:
+            def jacobian(x: Array) -> Array:
+                matrix = np.zeros(pattern.shape)
+                matrix[pattern.row, pattern.col] = entries(x)
+                return matrix[rows]
+
+            limits = program.lbg[rows], program.ubg[rows]
+            return NonlinearConstraint(lambda x: values(x)[1:][rows], *limits, jacobian)
+
+        is_equality = program.lbg == program.ubg
+        groups = (rows for rows in (is_equality, ~is_equality) if rows.any())
+        return {"bounds": bounds, "constraints": list(map(constraint, groups))}
 
     def watched(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call one of our functions, and remember an error that it raises."""

@@ -46,9 +46,7 @@ def with_usable_start(program: Program) -> Program:
     lbx, ubx = program.lbx, program.ubx
     x0 = program.x0.clip(lbx, ubx)
     if np.count_nonzero((x0 == lbx) | (x0 == ubx)):
-        point = (
-            program.graph.swept if program.encoder is program.graph else program.encoder
-        ).evaluate(x0)
+        point = program.as_swept().encoder.evaluate(x0)
         if not np.isfinite([point.value, program.maxcv(point)]).all():
             margin = MARGIN * np.minimum(1.0, ubx - lbx)
             x0 = x0.clip(lbx + margin, ubx - margin)

@@ -49,8 +49,7 @@ class Ending(NamedTuple):
 def run_stage(stage: Stage, program: Program, ledger: Ledger) -> Ending:
     """Solve from `program.x0`, under a penalty if need be. A limit keeps the best point."""
     if stage.sweeps:
-        is_graph = program.encoder is program.graph
-        program = replace(program, encoder=program.graph.swept) if is_graph else program
+        program = program.as_swept()
     if stage.sweeps and stage.handles_constraints:
         return _run(stage, program, ledger)
     if stage.handles_constraints:

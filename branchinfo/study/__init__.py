@@ -7,6 +7,6 @@ for `tables`, `plots` and `report`.
 
 from branchinfo.study.record import Record
 from branchinfo.study.results import Study
-from branchinfo.study.running import compare
+from branchinfo.study.running import ablate, compare
 
-__all__ = ["Record", "Study", "compare"]
+__all__ = ["Record", "Study", "ablate", "compare"]

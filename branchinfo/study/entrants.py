@@ -3,13 +3,16 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
+from branchinfo import registry
 from branchinfo.host import Host
+from branchinfo.plugins.compositions import ingredients
 from branchinfo.solving.foreign import ForeignSolver
-from branchinfo.solving.methods import resolve
+from branchinfo.solving.methods import methods, resolve
 from branchinfo.solving.solver import Solver
 from branchinfo.study.arguments import has_options, listed, packed
 from branchinfo.study.fingerprint import digest
@@ -27,14 +30,16 @@ class Entrant:
     maxtime: float
     digest: str
     packed: bytes
+    #: It is an installed method, under its own name.
+    is_named: bool
 
 
-def entrants_of(methods: Any, common: Mapping[str, Any]) -> list[Entrant]:
+def entrants_of(entries: Any, common: Mapping[str, Any]) -> list[Entrant]:
     """The methods under names of their own: a name that is taken gets a number."""
-    if isinstance(methods, Mapping):
-        named = listed(methods.items(), "method")
+    if isinstance(entries, Mapping):
+        named = listed(entries.items(), "method")
     else:
-        named = [(None, method) for method in listed(methods, "method")]
+        named = [(None, method) for method in listed(entries, "method")]
     entrants: dict[str, Entrant] = {}
     for label, entry in named:
         method, own = entry if has_options(entry) else (entry, {})
@@ -52,15 +57,37 @@ def entrants_of(methods: Any, common: Mapping[str, Any]) -> list[Entrant]:
             configured, settings = solver.with_options(options)
         except ValueError as error:
             raise ValueError(f"For the method {name!r}: {error}") from error
-        identity = digest((configured, settings, options))
+        identity = digest((_essence(solver), configured.finish, options))
         number = 1
         while name in entrants and entrants[name].digest != identity:
             number += 1
             name = f"{stem} ({number})"
         shown = {option: _storable(value) for option, value in options.items()}
         task = packed((solver, options), f"method {name!r}")
-        entrants[name] = Entrant(name, shown, settings.maxtime, identity, task)
+        is_named = _essence(solver) == name.removesuffix(FINISH)
+        entrants[name] = Entrant(name, shown, settings.maxtime, identity, task, is_named)
     return list(entrants.values())
+
+
+def subsets_of(hosts: Any) -> list[str]:
+    """Return the names of the methods that are these hosts with some of their ingredients."""
+    names = []
+    for name in listed(hosts, "host"):
+        words = ingredients(registry.look_up("host", name, registry.installed().hosts))
+        if not words:
+            raise ValueError(f"The host {name!r} takes none of the ingredients of an ablation.")
+        subsets = (each for size in range(len(words) + 1) for each in combinations(words, size))
+        names += ["+".join([name, *subset]) for subset in subsets]
+    return names
+
+
+def _essence(solver: Solver) -> object:
+    """Return what makes a method the same in every release: its name, or else its parts."""
+    named = methods().get(solver.name)
+    parts, usual = (
+        each and [(stage.host, stage.plugins) for stage in each.stages] for each in (solver, named)
+    )
+    return solver.name if digest(parts) == digest(usual) else parts
 
 
 def _solver(method: Any) -> Solver:

@@ -8,6 +8,7 @@ import hashlib
 import site
 import sys
 from collections.abc import Iterator, Mapping
+from dataclasses import fields, is_dataclass
 from functools import cached_property
 from pathlib import Path
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
@@ -16,6 +17,9 @@ from typing import Any
 import numpy as np
 
 from branchinfo.frontends.program import Program
+
+#: The version of the recipe. The first took in the library's own fields, which releases change.
+DIGESTS = "2"
 
 _INSTALLED = (site.getusersitepackages(), *site.getsitepackages())
 _OURS = ("branchinfo", "branchinfo_adapters")
@@ -73,6 +77,10 @@ def _parts(value: Any) -> list[Any]:
         return _function_parts(value)
     if isinstance(value, type):
         return _class_parts(value)
+    if is_dataclass(value) and type(value).__module__.partition(".")[0] in _OURS:
+        given = {spec.name: (getattr(value, spec.name), spec.default) for spec in fields(value)}
+        changed = {name: own for name, (own, usual) in given.items() if not _is(own, usual)}
+        return [type(value).__name__, changed]
     if not isinstance(value, MethodType) and hasattr(value, "__wrapped__"):
         return [type(value), value.__wrapped__]  # A static method, a cache or a compiled function.
     if isinstance(value, property | cached_property):
@@ -82,6 +90,10 @@ def _parts(value: Any) -> list[Any]:
     except Exception:
         return [type(value)]
     return [list(part) if isinstance(part, Iterator) else part for part in recipe]
+
+
+def _is(value: object, default: object) -> bool:
+    return value is default or (isinstance(value, int | float | str) and value == default)
 
 
 def _function_parts(function: FunctionType) -> list[Any]:
@@ -94,6 +106,8 @@ def _function_parts(function: FunctionType) -> list[Any]:
 
 
 def _class_parts(cls: type) -> list[Any]:
+    if cls.__module__.partition(".")[0] in _OURS:  # It may move to another module.
+        return [cls.__name__]
     if _is_installed(cls.__module__):
         return [cls.__module__, cls.__qualname__]
     members = {

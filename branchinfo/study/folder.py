@@ -31,14 +31,14 @@ def write_results(study: Study, folder: Path, report: bool, tables: Sequence[Tab
 
 def _beside(own: Sequence[Record], stored: list[Record]) -> list[Record]:
     """Return the other stored runs, but for those that the study or a newer run has outdated."""
-    taken = {(run.instance, run.method) for run in own}
+    taken = {run.place for run in own}
     meanings = {name: digest for run in own for name, digest in _meanings(run).items()}
     others = []
     for run in reversed(stored):
         named = _meanings(run)
         agrees = all(meanings.get(name, digest) == digest for name, digest in named.items())
-        if agrees and (run.instance, run.method) not in taken:
-            taken.add((run.instance, run.method))
+        if agrees and run.place not in taken:
+            taken.add(run.place)
             meanings |= named
             others.append(run)
     return others[::-1]
@@ -46,8 +46,9 @@ def _beside(own: Sequence[Record], stored: list[Record]) -> list[Record]:
 
 def _meanings(run: Record) -> dict[object, str | None]:
     """Return the digests of what the run's names stand for. A method's includes the limits."""
+    recipe = run.settings.get("digests")
     return {
-        ("method", run.method, run.settings.get("study")): run.settings.get("method"),
-        ("problem", run.problem, run.n): run.settings.get("problem"),
+        ("method", recipe, run.method, run.settings.get("study")): run.settings.get("method"),
+        ("problem", recipe, run.problem, run.n): run.settings.get("problem"),
         run.instance: run.settings.get("start"),
     }

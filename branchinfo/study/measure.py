@@ -4,6 +4,7 @@ import functools
 import math
 import platform
 import random
+import timeit
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -28,6 +29,8 @@ from branchinfo.study.record import Record, Series
 
 _PACKAGES = ("branchinfo", "casadi", "numpy", "scipy", "piqp", "daqp", "clarabel", "cyipopt")
 _HISTORY_ROWS = 400
+#: A call is timed this often and the least is taken, since the first compiles it.
+_TIMINGS = 5
 _UNSEEN = " The solver never called fun, so its work is not counted. Use branchinfo.encode(fun)."
 
 
@@ -59,20 +62,20 @@ def measure(
     options = {**options, "seed": blank.seed}
     budget = options.pop("maxeval", None)
     meter = Meter(program, math.inf if budget is None else budget)
-    metered = replace(program, encoder=meter, calls_encoder=False)  # type: ignore[arg-type]
+    metered = replace(program, encoder=meter.encoder, calls_encoder=False)
     if isinstance(solver.host, ForeignSolver) and not options.get("finish", solver.finish):
         solver = _charged_alone(solver, solver.host, meter)
     point: Point | None
     try:
         result = solver.solve(metered, options)
-        seconds = meter.seconds
+        clocks = meter.clocks
         point, claims = program.encoder.evaluate(result.x), _claims(result, auditor.ledger)
-        meter.end_at(point, seconds)
+        meter.end_at(point, clocks)
     except OutOfEvaluations as stop:  # Between two stages.
-        seconds, point = meter.seconds, meter.best
+        clocks, point = meter.clocks, meter.best
         claims = {"status": stop.status.name.lower(), "message": stop.message}
     except BaseException as error:
-        seconds, point = meter.seconds, meter.best
+        clocks, point = meter.clocks, meter.best
         claims = {"message": f"{type(error).__name__}: {error}"}
     if point is not None:
         claims["fun"] = _finite(-point.value if program.maximise else point.value)
@@ -81,30 +84,38 @@ def measure(
         claims["is_idle"] = has_stayed and not claims.get("success")
         if not (has_stayed or meter.counts["nfev"]):
             claims["message"] += _UNSEEN
+        if meter.counts["njac"] or meter.counts["nhess"]:
+            claims["jacobian_weight"] = _jacobian_weight(program, point.x)
     return replace(
         blank,
         **claims,
         **meter.counts,  # type: ignore[arg-type]
-        seconds=round(seconds, 6),
+        seconds=round(clocks[0], 6),
+        cpu_seconds=round(clocks[1], 6),
         evaluation_seconds=round(meter.evaluation_seconds, 6),
         progress=meter.progress(blank.optimum),
         versions=versions(),
     )
 
 
+def _jacobian_weight(program: Program, x: Array) -> float:
+    """Return the time of a Jacobian of all arms over that of a gradient, which is at least 1."""
+    graph = program.graph
+    with np.errstate(all="ignore"):
+        point = graph.evaluate(x)
+        jacobian, gradient = (
+            min(timeit.repeat(functools.partial(each, point), number=1, repeat=_TIMINGS))
+            for each in (graph.linearise, graph.gradient)
+        )
+    return round(max(jacobian / gradient, 1.0), 2)
+
+
 def _charged_alone(solver: Solver, host: ForeignSolver, meter: Meter) -> Solver:
     """Somebody's solver, charged for its own calls and not for our test of its answer."""
 
-    def solve(fun: Any, x0: Array) -> Any:
-        meter.resume()
-        try:
-            return host.solver(fun, x0)
-        finally:
-            meter.pause()
-
-    solve.__name__, (stage,) = host.name, solver.stages
+    (stage,) = solver.stages
     meter.pause()
-    return replace(solver, stages=(replace(stage, host=replace(host, solver=solve)),))
+    return replace(solver, stages=(replace(stage, host=replace(host, charged=meter.running)),))
 
 
 def branch_history(history: Sequence[Iteration]) -> Series:

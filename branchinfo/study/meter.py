@@ -1,9 +1,12 @@
 """The study's own account of a run: an encoder that counts and times whatever is asked of it."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Callable, Sequence
-from time import perf_counter
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from time import perf_counter, process_time
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,7 +19,9 @@ from branchinfo.study.record import FEASIBLE, Series
 #: The encoder's methods, and the count that a call of each adds to.
 _COUNTED = {
     **dict.fromkeys(("branch_value", "is_defined", "evaluate_branch", "rows_at"), "nfev"),
-    **dict.fromkeys(("gradient", "branch_gradient"), "ngrad"),
+    **dict.fromkeys(("gradient", "branch_gradient", "pull_back", "push_forward"), "ngrad"),
+    **dict.fromkeys(("smoothed",), "nfev"),
+    **dict.fromkeys(("smoothed_gradient",), "ngrad"),
     **dict.fromkeys(("linearise", "first_order"), "njac"),
     **dict.fromkeys(("hessian", "hessian_times", "second_order"), "nhess"),
 }
@@ -24,60 +29,76 @@ _COUNTED = {
 #: A thinned series keeps this many evenly spaced rows.
 _EVEN_ROWS = 100
 
+Clocks = tuple[float, float]
+
 
 @Encoder.register
-class Meter:
-    """Stands in for a program's encoder. Calls that the encoder makes on itself count once."""
+class _Metered:
+    """Stands in for an encoder. Calls that the encoder makes on itself count once."""
 
-    def __init__(self, program: Program, budget: float = math.inf) -> None:
-        self._program, self._encoder, self._budget = program, program.encoder, budget
-        self._constrained = program.is_constrained
-        self.counts = dict.fromkeys(("nfev", "njev", "ngrad", "njac", "nhess"), 0)
-        self.evaluation_seconds = 0.0
-        #: The best feasible point so far, and the value, seconds and counts for each such point.
-        self.best: Point | None = None
-        self._trail: list[tuple[float, ...]] = []
+    def __init__(self, encoder: Encoder, meter: Meter) -> None:
+        self._encoder, self._meter = encoder, meter
         for name, count in _COUNTED.items():
-            if hasattr(self._encoder, name):
-                setattr(self, name, self._metered(getattr(self._encoder, name), count))
-        self._evaluate = self._metered(self._encoder.evaluate, "nfev")
-        self._began = perf_counter()
-        self._paused_at: float | None = None
+            if hasattr(encoder, name):
+                setattr(self, name, meter.metered(getattr(encoder, name), count))
+        self._evaluate = meter.metered(encoder.evaluate, "nfev")
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._encoder, name)
-
-    @property
-    def seconds(self) -> float:
-        """The time that has been charged."""
-        return (self._paused_at or perf_counter()) - self._began
-
-    def pause(self) -> None:
-        """Charge neither time nor calls, as the work is not the method's."""
-        self._paused_at = perf_counter()
-
-    def resume(self) -> None:
-        """Charge them again."""
-        self._began = perf_counter() - self.seconds
-        self._paused_at = None
+        member = getattr(self._encoder, name)
+        return _Metered(member, self._meter) if name == "swept" else member
 
     def evaluate(self, x: Any) -> Point:
-        """Evaluate, and note the point if it is the best so far."""
-        point = self._evaluate(x)
-        if (not self._trail or point.value < self._trail[-1][0]) and self._is_valid(point):
-            self.best = point
-            self._trail.append((point.value, self.seconds, *self.counts.values()))
+        self._meter.note(point := self._evaluate(x))
         return point
 
     def branch_values(self, codes: Sequence[Code], point: Point) -> Array:
-        """Each branch counts as a value."""
-        return self._metered(self._encoder.branch_values, "nfev", len(codes))(codes, point)
+        return self._meter.metered(self._encoder.branch_values, "nfev", len(codes))(codes, point)
 
-    def end_at(self, answer: Point, seconds: float) -> None:
+
+class Meter:
+    """The counts and the clocks of a run, and the `encoder` that feeds them."""
+
+    def __init__(self, program: Program, budget: float = math.inf) -> None:
+        self._program, self._budget = program, budget
+        self._constrained = program.is_constrained
+        self.counts = dict.fromkeys(("nfev", "njev", "ngrad", "njac", "nhess"), 0)
+        self.evaluation_seconds = 0.0
+        #: The best feasible point so far, and the value, clocks and counts for each such point.
+        self.best: Point | None = None
+        self._trail: list[tuple[float, ...]] = []
+        self.encoder = cast(Encoder, _Metered(program.encoder, self))
+        self._began = _now()
+        self._paused_at: Clocks | None = None
+
+    @property
+    def clocks(self) -> Clocks:
+        """The wall time and the processor time that have been charged."""
+        return _difference(self._paused_at or _now(), self._began)
+
+    def pause(self) -> None:
+        """Charge neither time nor calls, as the work is not the method's."""
+        self._paused_at = _now()
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Charge them meanwhile, after a pause."""
+        self._began, self._paused_at = _difference(_now(), self.clocks), None
+        try:
+            yield
+        finally:
+            self.pause()
+
+    def note(self, point: Point) -> None:
+        """Add a point to the trail if it is the best so far."""
+        if (not self._trail or point.value < self._trail[-1][0]) and self._is_valid(point):
+            self.best = point
+            self._trail.append((point.value, *self.clocks, *self.counts.values()))
+
+    def end_at(self, answer: Point, clocks: Clocks) -> None:
         """End the trail at the answer's value: a better point left behind earns nothing."""
         if self._is_valid(answer):
             worse = [row for row in self._trail if row[0] > answer.value]
-            rest = [*self._trail[len(worse) :], (answer.value, seconds, *self.counts.values())]
+            rest = [*self._trail[len(worse) :], (answer.value, *clocks, *self.counts.values())]
             self._trail = [*worse, (answer.value, *rest[0][1:])]
 
     def progress(self, optimum: float | None) -> Series:
@@ -97,7 +118,8 @@ class Meter:
         return {
             "fun": [sign * float(row[0]) for row in kept],
             "seconds": [round(row[1], 6) for row in kept],
-            **{name: [row[i] for row in kept] for i, name in enumerate(self.counts, 2)},
+            "cpu_seconds": [round(row[2], 6) for row in kept],
+            **{name: [row[i] for row in kept] for i, name in enumerate(self.counts, 3)},
         }
 
     def _is_valid(self, point: Point) -> bool:
@@ -109,9 +131,10 @@ class Meter:
         """The values that the model's black boxes have taken for their differences so far."""
         return sum(oracle.differenced for oracle in self._program.oracles)
 
-    def _metered(
+    def metered(
         self, function: Callable[..., Any], count: str, worth: int = 1
     ) -> Callable[..., Any]:
+        """Return a function whose calls are timed, and each add `worth` to a count."""
         counts = self.counts
 
         def call(*arguments: Any, **keywords: Any) -> Any:
@@ -128,6 +151,14 @@ class Meter:
             return answer
 
         return call
+
+
+def _now() -> Clocks:
+    return perf_counter(), process_time()
+
+
+def _difference(later: Clocks, earlier: Clocks) -> Clocks:
+    return later[0] - earlier[0], later[1] - earlier[1]
 
 
 def evenly(count: int, limit: int) -> list[int]:

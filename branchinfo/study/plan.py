@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from branchinfo import problems as catalogue
+from branchinfo.base.arrays import Array
 from branchinfo.base.errors import ModelError
 from branchinfo.encoding.data_products import portable_graphs
 from branchinfo.frontends.description import Description
@@ -20,9 +21,9 @@ from branchinfo.frontends.program import Program
 from branchinfo.problems import Problem
 from branchinfo.study.arguments import listed, packed, whole_numbers
 from branchinfo.study.entrants import Entrant, entrants_of
-from branchinfo.study.fingerprint import digest, digest_program
+from branchinfo.study.fingerprint import DIGESTS, digest, digest_program
 from branchinfo.study.measure import measure, versions
-from branchinfo.study.record import Record
+from branchinfo.study.record import OWN, PUBLISHED, Record
 from branchinfo.study.starts import NAMED, Rule, start_for, starts_of
 from branchinfo.study.workers import pack
 
@@ -37,6 +38,8 @@ class Job:
     task: list[bytes]
     #: The seconds after which it counts as hung.
     patience: float
+    #: Whether the method is known by its name, and so holds no code of the user's.
+    is_named: bool
 
 
 def plan(
@@ -74,7 +77,7 @@ def _jobs(
         context.run(portable_graphs.set, True)
         description = context.run(_reader(problem))
         program = Program.of(description)
-        if "published" in starts and description.encoder is None:
+        if PUBLISHED in starts and description.encoder is None:
             program.evaluate_start()
     except ModelError as error:
         raise ModelError(f"In the problem {problem.name!r}: {error}") from error
@@ -86,17 +89,19 @@ def _jobs(
         pack(measure),
         packed(_portable(problem, description, program), f"problem {problem.name!r}"),
     )
-    settings = {"study": common, "problem": digest((digest_program(program), optimum, minima))}
+    own = digest((digest_program(program), optimum, minima))
+    settings = {"digests": DIGESTS, "study": common, "problem": own}
     for (start, rule), seed in product(starts.items(), seeds):
         x0 = start_for(replace(problem, x0=program.x0), start, rule, seed)
-        x0 = x0 if rule is NAMED["published"] else np.clip(x0, program.lbx, program.ubx)
+        x0 = x0 if rule is NAMED[PUBLISHED] else np.clip(x0, program.lbx, program.ubx)
         given = {} if rule is NAMED.get(start) else {"start": digest(x0)}
         packed_start = pack(x0)
+        label = OWN if start == PUBLISHED and not _is_published(problem.name, x0) else start
         for entrant in entrants:
             blank = Record(
                 str(problem.name),
                 x0.size,
-                start,
+                label,
                 seed,
                 entrant.name,
                 optimum=optimum,
@@ -107,7 +112,14 @@ def _jobs(
                 versions=versions(),
             )
             task = [function, model, packed_start, entrant.packed, pack(blank)]
-            yield Job(blank, task, patience=1.25 * entrant.maxtime + 5)
+            yield Job(blank, task, 1.25 * entrant.maxtime + 5, entrant.is_named)
+
+
+def _is_published(name: str, x0: Array) -> bool:
+    """Tell whether this is a named problem's usual start."""
+    if name not in catalogue.names() or name in catalogue.sets["fits"]:
+        return False
+    return np.array_equal(np.ravel(catalogue.get(name, max(x0.size, 2)).x0), x0)
 
 
 def _reader(problem: Problem) -> Callable[[], Description]:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from branchinfo.base.errors import import_extra
+from branchinfo.registry import unknown
 from branchinfo.result import Result
 from branchinfo.study.measure import branch_history
 from branchinfo.study.record import COSTS, Instance, Record
@@ -42,7 +43,7 @@ def performance_profile(
     ----------
     study : Study
     cost : str
-        "seconds", "evaluations", "nfev", "njev", "ngrad", "njac" or "nhess".
+        "seconds", "cpu_seconds", "evaluations", "work", "nfev", "njev", "ngrad", "njac" or "nhess".
     figure : matplotlib.figure.Figure, optional
         The figure to draw in, by default a new one.
 
@@ -91,15 +92,21 @@ def data_profile(study: Scores, *, figure: Figure | None = None) -> Figure:
 
 
 def gap(
-    source: Scores | Result, optimum: float | None = None, *, figure: Figure | None = None
+    source: Scores | Result,
+    optimum: float | None = None,
+    *,
+    cost: str = "seconds",
+    figure: Figure | None = None,
 ) -> Figure:
-    """The gap against time: for a study, one panel per problem.
+    """The gap against time or another cost: for a study, one panel per problem.
 
     Parameters
     ----------
     source : Study or Result
     optimum : float, optional
         What a single result's gap is to, by default its own final value.
+    cost : str
+        As for `performance_profile`. A result has "seconds", "evaluations", "nfev" and "njev".
     figure : matplotlib.figure.Figure, optional
         The figure to draw in, by default a new one.
 
@@ -109,7 +116,9 @@ def gap(
     >>> result = bi.minimize(lambda x: abs(x).sum(), [1.0, 2.0], method="bigd")
     >>> gap(result, optimum=0).savefig("gap.png")
     """
-    runs = _runs(source)
+    if cost not in COSTS:
+        raise ValueError(unknown("cost", cost, COSTS))
+    runs, is_time = _runs(source), cost.endswith("seconds")
     methods = list(dict.fromkeys(run.method for run in runs))
     panels = _showcase(runs)
     figure, grid = _grid(figure, len(panels))
@@ -121,8 +130,9 @@ def gap(
         drawn = [run for run in shown if run.progress.get("fun") and reference is not None]
         for run in drawn:
             gaps = [run.excess(fun, reference) for fun in run.progress["fun"]]
+            spent = [run.spent(cost, step) for step in (*range(len(gaps)), None)]
             axes.loglog(
-                np.maximum([*run.progress["seconds"], run.seconds or 0.0], 1e-6),
+                np.maximum(spent, 1e-6 if is_time else 1),
                 np.maximum([*gaps, gaps[-1]], 1e-16 * max(1.0, abs(reference))),
                 drawstyle="steps-post",
                 marker="o",
@@ -133,9 +143,8 @@ def gap(
         _whole_decades(axes)
         if not drawn:
             _say(axes, "no feasible point was recorded")
-        _label(
-            axes, _title(instance), "seconds", f"gap to the {'optimum' if known else 'best found'}"
-        )
+        across = "seconds" if cost == "seconds" else COSTS[cost]
+        _label(axes, _title(instance), across, f"gap to the {'optimum' if known else 'best found'}")
     _legend(figure, methods)
     return figure
 
@@ -230,6 +239,7 @@ def _runs(source: Scores | Result) -> Sequence[Record]:
     if not history:
         raise ValueError("The result has no iterations to plot.")
     values, last = [row.fun for row in history], history[-1]
+    costs = ("seconds", "nfev", "njev")
     return [
         Record(
             *Instance("", source.x.size, "", 0),
@@ -238,7 +248,10 @@ def _runs(source: Scores | Result) -> Sequence[Record]:
             seconds=last.seconds,
             evaluation_seconds=last.evaluation_seconds,
             qp_seconds=last.qp_seconds,
-            progress={"fun": values, "seconds": [row.seconds for row in history]},
+            nfev=last.nfev,
+            njev=last.njev,
+            progress={"fun": values}
+            | {name: [getattr(row, name) for row in history] for name in costs},
             history=branch_history(history),
         )
     ]
@@ -279,7 +292,10 @@ def _grid(
     rows = math.ceil(count / columns)
     if figure is None:
         size = (size[0] * count, size[1]) if count < 3 else (11.1, 3.0 * rows + 0.4)
-        figure = import_extra("matplotlib.figure", "plot").Figure(figsize=size)
+        import_extra("matplotlib.figure", "plot")
+        from branchinfo.study.figure import PaperFigure
+
+        figure = PaperFigure(figsize=size)
     figure.set_layout_engine("constrained", w_pad=0.12, h_pad=0.09)
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 

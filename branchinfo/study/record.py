@@ -10,9 +10,15 @@ from typing import Any, NamedTuple
 #: The largest violation at which a point's value counts.
 FEASIBLE = 1e-6
 
-#: What a run may be charged for, and the word for it. "evaluations" is nfev + njev.
+#: The label of a problem's own start, where that is a published one and where it is not.
+PUBLISHED, OWN = "published", "own"
+
+#: What a run may be charged for, and the word for it. "evaluations" is nfev + njev. "work" is the
+#: same, but for a Jacobian or a Hessian, which counts as `jacobian_weight` gradients.
 COSTS = {
     "seconds": "time",
+    "cpu_seconds": "processor time",
+    "work": "weighted evaluations",
     "nfev": "values",
     "njev": "derivative calls",
     "evaluations": "evaluations",
@@ -70,7 +76,7 @@ class Record:
     local_minima: list[float] = field(default_factory=list, metadata=_NESTED)
     options: dict[str, Any] = field(default_factory=dict, metadata=_NESTED)
     #: Digests of the "problem", the "method" with its options, and the whole "study"'s settings.
-    #: A "start" that the user gave has one too.
+    #: A "start" that the user gave has one too. "digests" is the version of their recipe.
     settings: dict[str, str] = field(default_factory=dict, metadata=_NESTED)
     versions: dict[str, str] = field(default_factory=dict, metadata=_NESTED)
     #: The best feasible "fun" so far, with the "seconds" and each count spent. Thinned.
@@ -83,11 +89,21 @@ class Record:
     nhess: int | None = None
     #: It ended at its start, and that is not stationary.
     is_idle: bool = field(default=False, metadata=_NESTED)
+    #: The processor time of all its threads.
+    cpu_seconds: float | None = None
+    #: The time of a Jacobian of all arms over that of a gradient, as measured after the run.
+    jacobian_weight: float | None = None
 
     @property
     def instance(self) -> Instance:
         """The problem, size, start and seed."""
         return Instance(self.problem, self.n, self.start, self.seed)
+
+    @property
+    def place(self) -> tuple[object, ...]:
+        """The instance and the method. Earlier releases called any problem's start published."""
+        start = PUBLISHED if self.start == OWN else self.start
+        return self.problem, self.n, start, self.seed, self.method
 
     @property
     def key(self) -> tuple[object, ...]:
@@ -110,6 +126,20 @@ class Record:
         if self.fun is None or self.optimum is None:
             return None
         return self.excess(self.fun, self.optimum)
+
+    def spent(self, unit: str, step: int | None = None) -> float:
+        """Return one of the `COSTS`, in all or up to a step of `progress`."""
+        counts = self.row() if step is None else {k: v[step] for k, v in self.progress.items()}
+        weights: dict[str, float | None] = {unit: 1}
+        if unit in ("evaluations", "work"):
+            weights = {"nfev": 1, "njev": 1}
+        if unit == "work" and (self.njac is None or self.njac or self.nhess):
+            weight = self.jacobian_weight
+            weights = {"nfev": 1, "ngrad": 1, "njac": weight, "nhess": weight}
+        if None in weights.values() or any(counts.get(name) is None for name in weights):
+            advice = "seconds" if unit == "cpu_seconds" else "evaluations"
+            raise ValueError(f"This study was stored without its {COSTS[unit]}. Use {advice}.")
+        return sum(weight * counts[name] for name, weight in weights.items())
 
     def excess(self, value: float, reference: float) -> float:
         """How much worse `value` is than `reference`, for this problem's sense."""

@@ -77,6 +77,11 @@ def _sections(study: Scores, more: Sequence[tables.Table]) -> Iterator[str]:
         "end of a run. A gap of zero is drawn at the level of rounding.",
         plots.gap(study),
     )
+    yield _section(
+        "Gap against evaluations",
+        "The same, against values plus derivative calls.",
+        plots.gap(study, cost="evaluations"),
+    )
     tracking = dict.fromkeys(run.method for run in study.runs if run.tracks_branches)
     yield _section(
         "Effective and visited branches",

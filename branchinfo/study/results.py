@@ -4,12 +4,12 @@ import csv
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
 from branchinfo.study import journal, tables
-from branchinfo.study.record import COLUMNS, Record
+from branchinfo.study.record import COLUMNS, OWN, Record
 from branchinfo.study.report import render_report
 from branchinfo.study.scores import Scores
 
@@ -39,7 +39,11 @@ class Study(Scores):
         if len(current) < len(records):
             left_out = len(records) - len(current)
             warnings.warn(f"Left out {left_out} older run(s) with other settings.", stacklevel=2)
-        runs = {record.key: record for record in current}.values()
+        own = {record.place[:4] for record in current if record.start == OWN}
+        runs = {
+            record.place: replace(record, start=OWN) if record.place[:4] in own else record
+            for record in current
+        }.values()
         return cls(tuple(sorted(runs, key=lambda run: (run.instance, run.method))), accuracy)
 
     def write_csv(self, path: str | os.PathLike[str]) -> None:
@@ -66,11 +70,12 @@ class Study(Scores):
 
 
 def _settings(run: Record) -> dict[object, str | None]:
-    """A run's digests, each under the name of what it describes."""
+    """A run's digests, each under the name of what it describes. Recipes cannot be compared."""
+    recipe = run.settings.get("digests")
     return {
         (): run.settings.get("study"),
-        (run.method,): run.settings.get("method"),
-        (run.problem, run.n): run.settings.get("problem"),
+        (recipe, run.method): run.settings.get("method"),
+        (recipe, run.problem, run.n): run.settings.get("problem"),
         run.instance: run.settings.get("start"),
     }
 

@@ -12,10 +12,12 @@ from pathlib import Path
 from typing import Any, cast
 
 from branchinfo.study import journal
+from branchinfo.study.entrants import subsets_of
 from branchinfo.study.folder import write_results
 from branchinfo.study.plan import Job, plan
 from branchinfo.study.record import Record
 from branchinfo.study.results import Study
+from branchinfo.study.resuming import finished
 from branchinfo.study.workers import WorkerLost, dismiss, run_isolated
 
 
@@ -91,10 +93,12 @@ def compare(
     jobs = plan(problems, methods, sizes, starts, seeds, {**limits, **(options or {})})
 
     path = None if out is None else Path(out).expanduser() / journal.FILE_NAME
-    stored = {record.key: record for record in journal.reopen(path)} if path else {}
+    records = journal.reopen(path) if path else []
+    stored = finished(jobs, records)
     missing = [job for job in jobs if job.blank.key not in stored]
+    held = len({record.key for record in records})
     with ExitStack() as stack:
-        show = stack.enter_context(_progress(jobs, missing, len(stored))) if disp else None
+        show = stack.enter_context(_progress(jobs, missing, held)) if disp else None
 
         def keep(record: Record) -> None:
             if path:
@@ -110,6 +114,26 @@ def compare(
     if path:
         write_results(study, path.parent, report)
     return study
+
+
+def ablate(problems: Any, hosts: str | Sequence[str], **arguments: Any) -> Study:
+    """Run each host with every subset of the ingredients that `+branch` gives it.
+
+    The study has a table that pairs each subset with the plain host.
+
+    Parameters
+    ----------
+    problems, **arguments
+        As for `compare`.
+    hosts
+        One or more of "gs", "bundle", "trust-bundle" and "qn", or an installed host's name.
+
+    Examples
+    --------
+    >>> ablate("cb2", "bundle", out=None).methods
+    ['bundle', 'bundle+representatives', 'bundle+arms', 'bundle+representatives+arms']
+    """
+    return compare(problems, subsets_of(hosts), **arguments)
 
 
 def _execute(jobs: list[Job], executor: Executor, keep: Callable[[Record], None]) -> None:

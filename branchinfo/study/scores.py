@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -10,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from branchinfo.registry import unknown
-from branchinfo.study.record import COLUMNS, COSTS, Instance, Record
+from branchinfo.study.record import COLUMNS, COSTS, OWN, PUBLISHED, Instance, Record
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,18 +46,33 @@ class Scores:
         return [self.at(accuracy) for accuracy in (self.accuracy, *self.more_accuracies)]
 
     def select(self, **columns: Any) -> Self:
-        """The runs with these values, such as `select(n=50, start="random")`."""
-        for name in columns:
+        """The runs with these values, such as `select(n=50, method=["qn", "gs"])`."""
+        wanted = {}
+        for name, value in columns.items():
             if name not in COLUMNS:
                 raise ValueError(unknown("column", name, COLUMNS))
-        if "method" in columns and self.runs and columns["method"] not in self.methods:
-            warnings.warn(unknown("method", columns["method"], self.methods), stacklevel=2)
-        kept = (run for run in self.runs if columns.items() <= run.row().items())
+            is_several = isinstance(value, Iterable) and not isinstance(value, str)
+            wanted[name] = list(value) if is_several else [value]
+        for method in wanted.get("method", ()):
+            if self.runs and method not in self.methods:
+                warnings.warn(unknown("method", method, self.methods), stacklevel=2)
+        if PUBLISHED in wanted.get("start", ()):  # That is how `compare` is asked for either.
+            wanted["start"].append(OWN)
+        kept = (
+            run
+            for run, row in zip(self.runs, self.rows(), strict=True)
+            if all(row[name] in values for name, values in wanted.items())
+        )
         return replace(self, runs=tuple(kept))
 
     def rows(self) -> list[dict[str, Any]]:
         """One dict per run, as in `results.csv`. `pandas.DataFrame` takes the list."""
-        return [run.row() for run in self.runs]
+        return [run.row() | {"gap": self.gap(run)} for run in self.runs]
+
+    def gap(self, run: Record) -> float | None:
+        """How much worse a run's final value is than its `reference`."""
+        reference = self.reference(run)
+        return None if run.fun is None or reference is None else run.excess(run.fun, reference)
 
     def reference(self, run: Record) -> float | None:
         """The optimum of a run's problem, or else the best value that any run ended with on it."""
@@ -74,17 +90,17 @@ class Scores:
         allowed = self.accuracy * max(1.0, abs(reference))
         if run.excess(run.fun, reference) > allowed:
             return math.inf
-        spent = run.row()
-        for i, fun in enumerate(run.progress.get("fun", ())):
-            if run.excess(fun, reference) <= allowed:
-                spent = {name: column[i] for name, column in run.progress.items()}
-                break
-        parts = [
-            spent.get(part) for part in (("nfev", "njev") if unit == "evaluations" else (unit,))
-        ]
-        if None in parts:
-            raise ValueError(f"This study was stored without a count of {COSTS[unit]}. Use njev.")
-        return max(sum(filter(None, parts)), 1e-6 if unit == "seconds" else 1)
+        gaps = (run.excess(fun, reference) for fun in run.progress.get("fun", ()))
+        step = next((i for i, gap in enumerate(gaps) if gap <= allowed), None)
+        return max(run.spent(unit, step), 1e-6 if unit.endswith("seconds") else 1)
+
+    def has(self, unit: str) -> bool:
+        """Whether this cost is known for every run that solved its problem."""
+        try:
+            self.costs(unit)
+        except ValueError:
+            return False
+        return True
 
     def costs(self, unit: str = "seconds") -> dict[str, dict[Instance, float]]:
         """Each method's cost on each instance that it was run on."""

@@ -11,11 +11,12 @@ from branchinfo.base.errors import ModelError
 from branchinfo.problems import Problem
 from branchinfo.registry import unknown
 from branchinfo.study.arguments import listed
+from branchinfo.study.record import PUBLISHED
 
 Rule = Callable[[Problem, int], Any]
 
 NAMED: dict[str, Rule] = {
-    "published": lambda problem, seed: problem.x0,
+    PUBLISHED: lambda problem, seed: problem.x0,
     "random": lambda problem, seed: problem.random_start(seed),
 }
 

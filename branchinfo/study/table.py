@@ -71,7 +71,7 @@ class Table:
         )
 
     def latex(self) -> str:
-        """A `longtable` with the rules of `booktabs`."""
+        """A `longtable` with the rules of `booktabs`, and a label such as `tab:summary`."""
         columns = "".join("l" if name in _WORDS else "r" for name in self.header)
         # The braces keep a row that begins with a bracket or a star from joining the line break.
         header, *rows = (
@@ -79,7 +79,10 @@ class Table:
             for row in (self.header, *self.rows)
         )
         caption = _for_latex(f"{self.title}. {self.note}".strip())
-        head = [rf"\caption{{{caption}}} \\", r"\toprule", header, r"\midrule", r"\endhead"]
+        label = "-".join(re.findall(r"[a-z0-9.]+(?:-[0-9]+)?", self.title.lower()))
+        rules = [r"\toprule", header, r"\midrule"]
+        head = [rf"\caption{{{caption}}}\label{{tab:{label}}} \\", *rules, r"\endfirsthead"]
+        head += [*rules, r"\endhead"]
         lines = [rf"\begin{{longtable}}{{{columns}}}", *head, *rows, r"\bottomrule"]
         return "\n".join(
             [r"{\footnotesize\setlength{\tabcolsep}{3pt}", *lines, r"\end{longtable}}", ""]

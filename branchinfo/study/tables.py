@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from statistics import geometric_mean, median
 
+from branchinfo.plugins.compositions import ADAPTIVE, INGREDIENTS
 from branchinfo.study.record import COSTS, Instance, Record
 from branchinfo.study.scores import Scores
 from branchinfo.study.table import Table
@@ -19,8 +20,8 @@ def every(study: Scores) -> list[Table]:
 
 
 def scores(study: Scores, scored: Scores) -> list[Table]:
-    """The spread if there are several seeds, the effort and the summary, at one accuracy."""
-    seeds = [table for table in [spread(scored)] if table.rows]
+    """Any spread over seeds and any ablation, the effort and the summary, at one accuracy."""
+    seeds = [table for table in (spread(scored), ablation(scored)) if table.rows]
     at = f" at {scored.accuracy:g}" if study.more_accuracies else ""
     return [
         replace(table, title=table.title + at)
@@ -31,20 +32,24 @@ def scores(study: Scores, scored: Scores) -> list[Table]:
 def runs(study: Scores) -> Table:
     """One row per run."""
     counts = ("nit", "nfev", "njev", "ngrad", "njac", "nhess")
-    header = [*Instance._fields, "method", "status", "f", "gap", *counts, "seconds"]
+    header = [*Instance._fields, "method", "status", "f", "gap", *counts, "seconds", "CPU"]
     rows = [
         [
             *map(str, run.instance),
             run.method,
             run.status,
             cell(run.fun, ".8g"),
-            cell(run.gap, ".1e"),
+            cell(study.gap(run), ".1e"),
             *(cell(getattr(run, count)) for count in counts),
             cell(run.seconds, ".3f"),
+            cell(run.cpu_seconds, ".3f"),
         ]
         for run in study.runs
     ]
-    note = "nfev counts values. njev = ngrad + njac + nhess: gradients, Jacobians and Hessians."
+    note = (
+        "The gap is to the optimum, or else to the best value of any run. nfev counts values. "
+        "njev = ngrad + njac + nhess: gradients, Jacobians and Hessians. CPU is processor time."
+    )
     return Table("Runs", header, rows, note)
 
 
@@ -78,23 +83,56 @@ def summary(study: Scores) -> Table:
 def effort(study: Scores) -> Table:
     """One row per method: its evaluations beside the first method's, and its calls by kind."""
     kinds = ("nfev", "ngrad", "njac", "nhess")
+    ratios = [_ratios(study, unit) for unit in ("evaluations", "work", "cpu_seconds")]
     rows = []
-    for method, ratios in _ratios(study, "evaluations").items():
+    for method in study.methods:
         own = [run for run in study.runs if run.method == method]
         known = ([n for run in own if (n := getattr(run, kind)) is not None] for kind in kinds)
         totals = [cell(sum(counts) if counts else None) for counts in known]
-        rows.append([method, mean_ratio(ratios), *totals])
+        rows.append([method, *(mean_ratio(each[method]) for each in ratios), *totals])
     note = (
-        "Evaluations are values plus derivative calls, as a multiple like those of the summary. "
-        "The other columns are totals over all runs, to their ends."
+        "Evaluations are values plus derivative calls. Work counts a Jacobian or a Hessian by the "
+        "measured time of a Jacobian, in gradients. These and the processor time are multiples "
+        "like those of the summary. The other columns are totals over all runs, to their ends."
     )
-    return Table("Effort", ["method", "evaluations", *(COSTS[kind] for kind in kinds)], rows, note)
+    header = ["method", "evaluations", "work", "CPU", *(COSTS[kind] for kind in kinds)]
+    return Table("Effort", header, rows, note)
 
 
-def _ratios(study: Scores, unit: str) -> dict[str, list[float]]:
-    """Each method's costs over the first method's, on the instances that both solved."""
-    costs = study.costs(unit)
-    first = next(iter(costs.values()), {})
+def ablation(study: Scores) -> Table:
+    """One row for each host and subset of its ingredients, paired with the plain host."""
+    words, rows = [*INGREDIENTS, ADAPTIVE], []
+    for host in study.methods:
+        subsets = {
+            method: method.split("+")[1:]
+            for method in study.methods
+            if method.split("+")[0] == host and set(method.split("+")[1:]) <= set(words)
+        }
+        if len(subsets) < 2:
+            continue
+        own = study.costs()
+        ratios = [_ratios(study, unit, host) for unit in ("evaluations", "work", "seconds")]
+        for method in subsets:
+            counts = sum(cost < math.inf for cost in own[method].values()), len(ratios[0][method])
+            gains = (mean_ratio([1 / ratio for ratio in each[method]]) for each in ratios)
+            marks = ("x" * (word in subsets[method]) for word in words)
+            rows.append([host, *marks, *map(str, counts), *gains])
+    note = (
+        "The last three columns are gains: the plain host's cost of reaching "
+        f"{study.accuracy:g} over the row's, in geometric mean over the shared instances that "
+        "both solved."
+    )
+    header = ["method", *words, "solved", "shared", "evaluations", "work", "time"]
+    return Table("Ablation", header, rows, note)
+
+
+def _ratios(study: Scores, unit: str, baseline: str | None = None) -> dict[str, list[float]]:
+    """Each method's costs over the baseline's, on the instances that both solved.
+
+    That is the first method unless it is given. A cost that was not stored gives no ratios.
+    """
+    costs = study.costs(unit) if study.has(unit) else {method: {} for method in study.methods}
+    first = next(iter(costs.values()), {}) if baseline is None else costs[baseline]
     return {
         method: [
             cost / first[each]

@@ -96,6 +96,7 @@ def test_the_search_stops_at_a_new_branch_and_then_passes_it():
     "plugins",
     [[], [bi.BranchBundle()], [bi.BranchAwareLineSearch()], [bi.BranchBundle(at_centre=True)]],
 )
+@pytest.mark.filterwarnings("ignore:BranchAwareLineSearch cannot act")
 def test_any_subset_of_the_plugins_works(host, plugins):
     result = bi.augment(host, plugins=plugins, finish=False)(model(cb2, 2), [1, -0.1], maxiter=5000)
     assert result.success

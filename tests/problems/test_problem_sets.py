@@ -21,6 +21,7 @@ def test_the_sets_have_their_published_sizes():
         "linearly-constrained": 15,
         "test29": 10,
         "dc": 10,
+        "fits": 9,
         "small": 57,
         "large": 13,
     }
@@ -32,7 +33,7 @@ def test_the_default_method_reaches_the_best_known_value_or_a_proven_point(name)
     limits = {"bounds": problem.bounds, "constraints": problem.constraints}
     result = bi.minimize(problem.model, problem.x0, **limits)
     assert result.proven
-    if name not in ELSEWHERE:
+    if name not in ELSEWHERE and name not in bi.problems.sets["fits"]:
         assert result.fun == pytest.approx(
             problem.optimum, rel=1e-6, abs=BY_ROUNDING.get(name, 1e-6)
         )

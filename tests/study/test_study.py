@@ -304,7 +304,7 @@ def test_a_run_is_known_by_its_content_and_not_by_its_name():
         key(method=bi.augment("gs", finish=True)),
         key(method=bi.augment("gs", plugins=[bi.BranchBundle()])),
         key(method=defined(source)),
-        key(method=bi.augment(defined(source))),
+        key(method=bi.augment(defined(source), smoothing=True)),
         key(method=defined(source.replace("RATE = 1", "RATE = 2"))),
         key(method=defined(source.replace("RATE * x", "RATE + x"))),
         *(key(method=lambda fun, x0, k=k: subgradient(fun, x0, k)) for k in (1, 2)),

@@ -114,7 +114,7 @@ def test_thinning_keeps_the_cost_of_each_accuracy():
     meter = Meter(Program.of(describe(lambda x: np.abs(x).sum(), [1.0])))
     values = np.geomspace(3, 1e-9, 5000)
     for value in values:
-        meter.evaluate(np.array([value]))
+        meter.encoder.evaluate(np.array([value]))
     progress = meter.progress(0.0)
     assert len(progress["fun"]) < 250
     for accuracy in (1e-2, 1e-4, 1e-7):
@@ -157,7 +157,7 @@ def test_names_stay_text_everywhere(tmp_path):
     study.write_report(tmp_path / "report.html")
     source = (tmp_path / "report.html").read_text("utf-8")
     page = Page(source)
-    assert page.tags.count("svg") == 7
+    assert page.tags.count("svg") == 8
     assert "script" not in page.tags
     assert not re.search(r'(href|src)="(?!#)', source), "the page fetches nothing"
     for name in names:

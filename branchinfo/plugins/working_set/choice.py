@@ -21,7 +21,7 @@ def has_few_that_matter(program: Program) -> bool:
     compiled, n = program.graph.compiled, program.x0.size
     if program.lbg.size:
         return False
-    if program.encoder is not program.graph:
+    if not program.is_graph:
         return isinstance(program.encoder, PathEncoder) and program.encoder.is_long
     if compiled.recurrence is not None:
         return True

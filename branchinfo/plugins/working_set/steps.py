@@ -17,7 +17,7 @@ from branchinfo.base.arrays import Array, Indices, Mask
 from branchinfo.base.factor import Factor
 from branchinfo.linearisation.face import Face, Scaled
 from branchinfo.linearisation.hinge_model import Balance
-from branchinfo.subproblems.proximal import Epigraph, ProximalQP
+from branchinfo.subproblems.proximal import Hinges, ProximalQP
 
 #: The working set starts with this many arms, and this many more for each free variable.
 NEAREST, PER_VARIABLE = 8, 1.5
@@ -141,26 +141,21 @@ class Steps:
     ) -> tuple[Array, Array, Array] | None:
         """Return the move on a working set, all the arms' multipliers, and the bounds' sides."""
         scaled, size = self._scaled, self._scaled.free.size
-        _, firsts, groups = np.unique(scaled.model.owner[arms], True, True)
         side, bounded = np.nonzero(self._is_bounded)
         walls = np.eye(size)[bounded] * (2.0 * side - 1)[:, None]
         steep = STEEP * (scaled.scales * scaled.lengths)[bounded]
-        costs = np.append(self._balance.capacities[arms[firsts]], np.where(steep > 0, steep, 1.0))
-        # Each hinge has the row 0 too, for its active arm.
-        groups = np.concatenate([groups, firsts.size + np.arange(side.size), np.arange(costs.size)])
-        rows = np.vstack([scaled.normals[:, arms].T, walls, np.zeros((costs.size, size))])
-        limits = np.concatenate([gaps[arms], scaled.rooms[side, bounded], np.zeros(costs.size)])
-        order = np.argsort(groups, kind="stable")
-        starts = np.searchsorted(groups[order], np.arange(costs.size))
-        problem = Epigraph(self._slopes, costs, rows[order], None, groups[order], starts)
-        if (found := self._qp.solve(problem, limits[order], factor)) is None:
+        hinges = Hinges(
+            np.vstack([scaled.normals[:, arms].T, walls]),
+            np.append(gaps[arms], scaled.rooms[side, bounded]),
+            np.append(scaled.model.owner[arms], scaled.model.arms.size + np.arange(side.size)),
+            np.append(self._balance.capacities[arms], np.where(steep > 0, steep, 1.0)),
+        )
+        if (found := self._qp.solve_hinges(self._slopes, hinges, factor)) is None:
             return None
-        weights, multipliers, sides = np.zeros(order.size), np.zeros(gaps.size), np.zeros(size)
-        weights[order] = found.multipliers
-        shares = weights / np.bincount(groups, weights)[groups]
-        shares[~(shares >= LOOSE)] = 0.0
-        multipliers[arms] = (shares * costs[groups])[: arms.size]
-        is_held = shares[arms.size : arms.size + side.size] > 0
+        shares = np.where(found.multipliers >= LOOSE, found.multipliers, 0.0)
+        multipliers, sides = np.zeros(gaps.size), np.zeros(size)
+        multipliers[arms] = (shares * hinges.costs)[: arms.size]
+        is_held = shares[arms.size :] > 0
         sides[bounded[is_held]] = 2.0 * side[is_held] - 1
         return factor.times(found.scaled), multipliers, sides
 

@@ -17,9 +17,10 @@ from branchinfo.base.factor import Factor
 from branchinfo.base.ledger import Ledger
 from branchinfo.subproblems.proximal.active_set import ByActiveSet
 from branchinfo.subproblems.proximal.epigraph import Epigraph, Minimiser
+from branchinfo.subproblems.proximal.hinges import Hinges
 from branchinfo.subproblems.proximal.interior import ByInteriorPoint
 
-__all__ = ["FEW_BOUNDS", "Epigraph", "ProximalQP", "is_dense"]
+__all__ = ["FEW_BOUNDS", "Epigraph", "Hinges", "ProximalQP", "is_dense"]
 
 #: The most bounds t for which an active-set method is faster.
 FEW_BOUNDS = 130
@@ -55,3 +56,11 @@ class ProximalQP:
         with self._ledger.solving_qp():
             found = self._active_set.solve(problem, gaps, factor) if is_small else None
             return found or self._interior.solve(problem, gaps, factor)
+
+    def solve_hinges(self, gradient: Array, hinges: Hinges, factor: Factor) -> Minimiser | None:
+        """Return the minimiser, with each arm's share of its hinge in place of a multiplier."""
+        problem, gaps, places = hinges.as_epigraph(gradient)
+        if (found := self.solve(problem, gaps, factor)) is None:
+            return None
+        totals = np.bincount(problem.bound, found.multipliers)[problem.bound]
+        return Minimiser(found.scaled, (found.multipliers / np.where(totals, totals, 1.0))[places])
