@@ -27,6 +27,8 @@ from branchinfo.run import Run
 
 #: The finish cannot leave a recorded path, so the approach to one goes on down to this gain.
 THOROUGH = 1e-7
+#: The most times that the approach is begun.
+APPROACHES = 6
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,13 @@ class WorkingSet(Host):
             return _on_its_path(cast("ProgramRun", run), run.encoder, start, units, self.tol)
         if not run.gradient(start).any():
             return Outcome(Status.FAILED, message="The start is flat.")
-        return Finish(run, approach_off_plateaus(run, start, units), self.tol).solve()
+        for left in reversed(range(APPROACHES)):
+            finish = Finish(run, approach_off_plateaus(run, start, units), self.tol)
+            outcome = finish.solve(may_hand_back=left > 0)
+            if not finish.is_far:
+                break
+            start = outcome.point or run.best
+        return outcome
 
 
 def _on_its_path(

@@ -27,6 +27,9 @@ from branchinfo.subproblems.proximal import ProximalQP
 
 #: From the end of the approach it takes a few iterations, unless the hinges miss something.
 ITERATIONS = 60
+#: If it is not done after this many, and has gained this share of the value, the approach had only
+#: lost its metric. That is far cheaper to run again.
+FEW_STEPS, FAR = 5, 5e-5
 #: The proximal weight, beside curvatures of at most 1: its first value, its limits, and its change.
 FIRST_WEIGHT, LEAST_WEIGHT, MOST_WEIGHT, FACTOR = 1e-4, 1e-10, 1e2, 30.0
 #: The shares of the predicted decrease at which a step is taken, and at which it is good.
@@ -62,12 +65,18 @@ class Finish:
         self._weight = FIRST_WEIGHT
         #: The latest steps in a row that gained far less than the tolerance, and next to nothing.
         self._slow_steps = self._idle_steps = 0
+        #: Whether it has ended because the approach had stopped far from an answer.
+        self.is_far = False
 
-    def solve(self) -> Outcome:
+    def solve(self, may_hand_back: bool = False) -> Outcome:
         """Return the last iterate, with its multipliers if no step is left to take."""
-        is_wide = self._run.n > FEW
-        for _ in range(ITERATIONS if not is_wide or self._model.has_only_pins else 0):
+        is_wide, first = self._run.n > FEW, self._model.point.value
+        for done in range(ITERATIONS if not is_wide or self._model.has_only_pins else 0):
             model = self._model
+            gain = first - model.point.value
+            self.is_far = may_hand_back and done >= FEW_STEPS and gain > FAR * abs(first)
+            if self.is_far:
+                break
             own = model.balance(0.0 * self._multipliers)
             balance = model.balance(self._multipliers) if self._multipliers.any() else own
             if (free := self._free(balance)).size > MOST_FREE:
