@@ -11,7 +11,7 @@ from branchinfo.base.arrays import Array
 from branchinfo.base.factor import Factor
 from branchinfo.linearisation.entries import Entries
 from branchinfo.linearisation.majorant import Majorant
-from branchinfo.subproblems.proximal import Epigraph, ProximalQP, is_dense
+from branchinfo.subproblems.proximal import Epigraph, Hinges, ProximalQP, is_dense
 
 
 class MajorantSolution(NamedTuple):
@@ -21,6 +21,8 @@ class MajorantSolution(NamedTuple):
     multipliers: Array
     plane_weights: Array
     error: float
+    #: Each further arm's share of its hinge.
+    hinge_shares: Array
 
 
 class MajorantProgram:
@@ -63,9 +65,17 @@ class MajorantProgram:
         )
 
     def solve(
-        self, qp: ProximalQP, gaps: Array, factor: Factor, planes: tuple[Array, Array] | None = None
+        self,
+        qp: ProximalQP,
+        gaps: Array,
+        factor: Factor,
+        planes: tuple[Array, Array] | None = None,
+        hinges: Hinges | None = None,
     ) -> MajorantSolution | None:
-        """With `planes` (G, e), the term max(0, max(G d - e)) is added. None if the QP fails."""
+        """With `planes` (G, e), the term max(0, max(G d - e)) is added, and so are any `hinges`.
+
+        Return None if the QP fails.
+        """
         problem, merger, count = self._epigraph, self._merger, gaps.size
         if merger is not None:
             gaps = gaps[merger.outer] + self._joints * np.where(
@@ -77,11 +87,19 @@ class MajorantProgram:
                 np.concatenate([np.zeros((1, problem.g.size)), planes[0]])
             )
             gaps = np.concatenate([gaps, [0.0], planes[1]])
+        end, shares = gaps.size, np.zeros(0)
+        if hinges is not None:
+            more, their_gaps, places = hinges.as_epigraph(problem.g)
+            problem, gaps = problem.plus(more), np.concatenate([gaps, their_gaps])
         if (found := qp.solve(problem, gaps, factor)) is None:
             return None
+        if hinges is not None:
+            shares = more.shares(found.multipliers[end:])[places]
         used = found.multipliers > 0
         error, multipliers = float(found.multipliers[used] @ gaps[used]), found.multipliers[:own]
         if merger is not None:
             inner = np.bincount(merger.inner, multipliers * self._joints, count)
             multipliers = (np.bincount(merger.outer, multipliers, count) + inner).astype(float)
-        return MajorantSolution(found.scaled, multipliers, found.multipliers[own + 1 :], error)
+        return MajorantSolution(
+            found.scaled, multipliers, found.multipliers[own + 1 : end], error, shares
+        )

@@ -20,16 +20,19 @@ from branchinfo.encoding.graph_encoder import GraphEncoder
 from branchinfo.encoding.operators import Kind
 from branchinfo.host import Bundle
 from branchinfo.linear_model import LinearModel, Planes, Step
+from branchinfo.linearisation.apexes import Apexes, plain_norms
 from branchinfo.linearisation.arm_sources import GraphSource, Slopes, source_of
 from branchinfo.linearisation.entries import DEEP, Entries, Pattern
 from branchinfo.linearisation.majorant import Majorant
-from branchinfo.linearisation.majorant_program import MajorantProgram
+from branchinfo.linearisation.majorant_program import MajorantProgram, MajorantSolution
 from branchinfo.plugins.near_arms import NearArms, is_crowded
 from branchinfo.subproblems.proximal import ProximalQP
 
 #: The most nested operators per variable for which a model is worth its QP, and the number
 #: that is always worth it.
 NESTED_PER_VARIABLE, FEW_NESTED = 10, 1000
+#: Norms get more arms up to this many times, while they lack this share of the predicted decrease.
+APEX_ROUNDS, LACKING = 8, 0.2
 
 
 class Arms:
@@ -88,7 +91,10 @@ class Arms:
 
 
 class ArmsModel(LinearModel):
-    """A 2-norm counts as smooth, and a switch keeps its side unless it makes a hinge."""
+    """A switch keeps its side unless it makes a hinge.
+
+    A step's shares may be followed by the mixtures of the norms that it holds at their apexes.
+    """
 
     def __init__(self, arms: Arms, point: Point, slopes: Slopes) -> None:
         self._arms, self.centre, self.values = arms, point, arms.source.values(point)
@@ -110,6 +116,7 @@ class ArmsModel(LinearModel):
         self._is_defined: Mask | None = None
         if not math.isfinite(self._offsets.sum() + self._entries.sum()):
             self._leave_out_undefined()
+        self._apexes: Apexes | None = None
         if arms.norm_rows.size:
             self._take_tangents_of_norms()
 
@@ -149,32 +156,35 @@ class ArmsModel(LinearModel):
         if not self._is_affordable:
             return None
         gaps = self._gaps if trial is None else self._corrected_gaps(trial)
-        found = self._program.solve(self._arms.step_qp, gaps, factor, planes)
+        found, mixture = self._solve(self._arms.step_qp, gaps, factor, planes)
         if found is None:
             return None
-        scaled, multipliers, plane_weights, error = found
-        decrease, shares = float(scaled @ scaled) + error, self._shares(multipliers)
-        return Step(factor.times(scaled), scaled, decrease, shares, plane_weights)
+        scaled, shares = found.scaled, np.append(self._shares(found.multipliers), mixture)
+        decrease = float(scaled @ scaled) + found.error
+        return Step(factor.times(scaled), scaled, decrease, shares, found.plane_weights)
 
     def joint_branch(self, shares: Array) -> tuple[float, Array]:
-        weights = self._weights(shares)
+        weights = self._weights(shares[: self.size])
         row, column, source = self._in_x
         gradient = np.bincount(column, self._entries[source] * weights[row], self._n)
-        return self.centre.value + float(weights @ self._offsets), gradient + self._slopes[
-            : self._n
-        ]
+        value, gradient = float(weights @ self._offsets), gradient + self._slopes[: self._n]
+        if self._apexes and shares.size > self.size:
+            lower, turned = self._apexes.change(shares[self.size :])
+            value, gradient = value + lower, gradient + turned
+        return self.centre.value + value, gradient
 
     def bundle(self, radius: float) -> Bundle | None:
         if not self._is_affordable:
             self._arms.is_off = True
             return None
         gaps = np.where(self._gaps <= radius * self._steepness, 0.0, math.inf)
-        if np.count_nonzero(gaps == 0) <= self._majorant.side.size:
+        has_apex = self._apexes and self._apexes.near(radius).any()
+        if np.count_nonzero(gaps == 0) <= self._majorant.side.size and not has_apex:
             return Bundle(self.gradient[None], [self.centre], errors=np.zeros(1))
-        found = self._program.solve(self._arms.bundle_qp, gaps, Factor(1.0))
+        found, mixture = self._solve(self._arms.bundle_qp, gaps, Factor(1.0), radius=radius)
         if found is None:
             return None
-        value, gradient = self.joint_branch(self._shares(found.multipliers))
+        value, gradient = self.joint_branch(np.append(self._shares(found.multipliers), mixture))
         return Bundle(
             gradient[None], [self.centre], errors=np.array([abs(self.centre.value - value)])
         )
@@ -189,6 +199,37 @@ class ArmsModel(LinearModel):
             return False
         rows = operators.row(np.flatnonzero(self._can_jump), 0)
         return not (np.abs(self.values.rows[rows]) <= radius * self._row_reaches[rows]).any()
+
+    def _solve(
+        self,
+        qp: ProximalQP,
+        gaps: Array,
+        factor: Factor,
+        planes: Planes | None = None,
+        radius: float | None = None,
+    ) -> tuple[MajorantSolution | None, Array]:
+        """Solve the QP, again with more arms while it misjudges norms. Return their mixtures too.
+
+        With a `radius`, the norms that can vanish within it count as being at their apexes.
+        """
+        found, mixture = self._program.solve(qp, gaps, factor, planes), np.zeros(0)
+        if (apexes := self._apexes) is None:
+            return found, mixture
+        apexes.forget()
+        is_at_apex = radius is not None
+        for _ in range(APEX_ROUNDS):
+            if found is None:
+                break
+            move = factor.times(found.scaled)
+            which = apexes.turned(move) if radius is None else apexes.near(radius)
+            if not (which.any() or mixture.size):
+                break
+            lacking = apexes.add_arms(which, move, is_at_apex)
+            if lacking <= LACKING * (found.scaled @ found.scaled + found.error):
+                break
+            found = self._program.solve(qp, gaps, factor, planes, apexes.hinges(is_at_apex))
+            mixture = mixture if found is None else apexes.mixture(found.hinge_shares)
+        return found, mixture
 
     @cached_property
     def _majorant(self) -> Majorant:
@@ -297,6 +338,13 @@ class ArmsModel(LinearModel):
     def _take_tangents_of_norms(self) -> None:
         """Multiply a norm's rows by its unit vector, so that they add up to its gradient."""
         rows = self._arms.norm_rows
+        if (plain := plain_norms(self._operators, self._pattern, self._n)).size:
+            entries = self._in_x.selected(np.isin(self._in_x.row, plain))
+            places = np.searchsorted(plain, entries.row) * self._n + entries.column
+            jacobian = added_up(places, self._entries[entries.source], plain.size * self._n)
+            owner, values = self._operators.owner[plain], self.values.rows[plain]
+            costs = self._slopes[self._n + owner]
+            self._apexes = Apexes(owner, values, jacobian.reshape(plain.size, -1), costs)
         tilts = np.ones(self.size)
         lengths = self.values.y[self._operators.owner[rows]]
         tilts[rows] = np.nan_to_num(self.values.rows[rows] / np.where(lengths > 0, lengths, 1.0))

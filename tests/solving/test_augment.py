@@ -217,3 +217,23 @@ def test_a_crowded_model_is_postponed_and_then_ends_the_solve_sooner(host):
     assert next(early) == next(early)
     assert augmented.nit < plain.nit
     assert augmented.fun < plain.fun + 1e-6
+
+
+@pytest.mark.parametrize("host", HOSTS)
+def test_the_apexes_of_norms_are_among_the_arms(host):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(60, 24))
+    data = design[:, :6] @ rng.normal(size=6) + 0.1 * rng.normal(size=60)
+
+    def group_lasso(x):
+        return (
+            np.sum((design @ x - data) ** 2) / 2 + 8 * np.linalg.norm(x.reshape(8, 3), axis=1).sum()
+        )
+
+    least = bi.minimize(group_lasso, np.ones(24)).fun
+    plain, augmented = (
+        next(row.nfev + row.njev for row in result.history if row.fun < least * (1 + 1e-5))
+        for plugins in ([], None)
+        for result in [bi.augment(host, plugins=plugins, finish=False)(group_lasso, np.ones(24))]
+    )
+    assert augmented < plain / 4

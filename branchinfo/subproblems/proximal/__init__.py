@@ -62,5 +62,4 @@ class ProximalQP:
         problem, gaps, places = hinges.as_epigraph(gradient)
         if (found := self.solve(problem, gaps, factor)) is None:
             return None
-        totals = np.bincount(problem.bound, found.multipliers)[problem.bound]
-        return Minimiser(found.scaled, (found.multipliers / np.where(totals, totals, 1.0))[places])
+        return Minimiser(found.scaled, problem.shares(found.multipliers)[places])

@@ -25,24 +25,33 @@ class Epigraph:
     bound: Indices
     starts: Indices
 
-    def with_maximum(self, slopes: Array) -> Epigraph:
-        """Return it with one more term in the objective: the maximum of these further rows."""
-        count = len(slopes)
+    def plus(self, other: Epigraph) -> Epigraph:
+        """Return it with the terms of another that is dense and not nested, but not with its g."""
+        count, more = other.bound.size, other.c.size
         rows, bounds = self.bound.size, self.c.size
         nested = self.C
         if isinstance(self.X, np.ndarray):
-            stacked = np.concatenate([self.X, slopes])
+            stacked = np.concatenate([self.X, other.X])
             if nested is not None:
-                nested = np.zeros((rows + count, bounds + 1))
+                nested = np.zeros((rows + count, bounds + more))
                 nested[:rows, :bounds] = self.C
         else:
-            stacked = sparse.vstack([self.X, sparse.csr_matrix(slopes)], "csr")
+            stacked = sparse.vstack([self.X, sparse.csr_matrix(other.X)], "csr")
             if nested is not None:
-                nested = sparse.block_diag([nested, sparse.csr_matrix((count, 1))], "csr")
-        bound = np.concatenate([self.bound, np.full(count, bounds)])
-        c = np.concatenate([self.c, [1.0]])
-        starts = np.concatenate([self.starts, [rows]])
-        return Epigraph(self.g, c, stacked, nested, bound, starts)
+                nested = sparse.block_diag([nested, sparse.csr_matrix((count, more))], "csr")
+        bound = np.concatenate([self.bound, bounds + other.bound])
+        starts = np.concatenate([self.starts, rows + other.starts])
+        return Epigraph(self.g, np.concatenate([self.c, other.c]), stacked, nested, bound, starts)
+
+    def with_maximum(self, slopes: Array) -> Epigraph:
+        """Return it with one more term in the objective: the maximum of these further rows."""
+        bound = np.zeros(len(slopes), np.intp)
+        return self.plus(Epigraph(self.g, np.ones(1), slopes, None, bound, bound[:1]))
+
+    def shares(self, multipliers: Array) -> Array:
+        """Return each inequality's share of the multipliers of its bound."""
+        totals = np.bincount(self.bound, multipliers)[self.bound]
+        return multipliers / np.where(totals, totals, 1.0)
 
     def reaches(self, direct: Array) -> tuple[Array, Array]:
         """Return the most that a unit step changes each inequality and each bound by.
