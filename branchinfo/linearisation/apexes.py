@@ -53,7 +53,7 @@ class Apexes:
         return (along < TURNED * self._lengths(after)) & (self._costs > 0)
 
     def add_arms(self, which: Mask, move: Array, is_at_apex: bool) -> float:
-        """Give these norms the arms that a move leads to, and return what the model lacked there."""
+        """Give these norms the arms that a move leads to. Return what the model lacked there."""
         after = self._jacobian @ move + self._values * (not is_at_apex)
         heights = np.bincount(self._owner, after * self._tangent)
         np.maximum.at(heights, self._of_arm, self._arms @ after)

@@ -166,7 +166,7 @@ class ArmsModel(LinearModel):
     def joint_branch(self, shares: Array) -> tuple[float, Array]:
         weights = self._weights(shares[: self.size])
         row, column, source = self._in_x
-        gradient = np.bincount(column, self._entries[source] * weights[row], self._n)
+        gradient = added_up(column, self._entries[source] * weights[row], self._n)
         value, gradient = float(weights @ self._offsets), gradient + self._slopes[: self._n]
         if self._apexes and shares.size > self.size:
             lower, turned = self._apexes.change(shares[self.size :])
