@@ -65,6 +65,25 @@ class Iteration(NamedTuple):
     njev: int
 
 
+class Violation(NamedTuple):
+    """One entry of `result.violations`: a constraint in the user's terms, and its excess."""
+
+    name: str
+    amount: float
+
+
+class Sensitivity(NamedTuple):
+    """What `Result.sensitivity` returns."""
+
+    #: dx/dp, with a row for each variable, and df/dp.
+    x: np.ndarray
+    fun: np.ndarray
+    #: False where the active branch is about to change. The derivatives are then one branch's.
+    is_differentiable: bool
+    #: The name of each column's parameter.
+    parameters: list[str]
+
+
 class Result(OptimizeResult):
     """The outcome of a solve: a `scipy.optimize.OptimizeResult`.
 
@@ -86,6 +105,10 @@ class Result(OptimizeResult):
         The multipliers of the bounds and the constraints, positive at an upper limit.
     active_kinks, history, stages
         The operators whose arms tie at `x`, a row for each iteration, and each stage's result.
+    violations
+        The constraints that `x` violates beyond `feastol`, the worst first.
+    minima
+        With the option `starts`: a result for each distinct success, the best first.
 
     Examples
     --------
@@ -95,9 +118,28 @@ class Result(OptimizeResult):
     (array([2.]), True, 'abs #0')
     """
 
+    def sensitivity(self) -> Sensitivity:
+        """Return the exact derivatives of `x` and `fun` in the model's parameters.
+
+        Examples
+        --------
+        >>> import branchinfo as bi
+        >>> import casadi as ca
+        >>> x, p = ca.MX.sym("x"), ca.MX.sym("p")
+        >>> found = bi.minimize({"x": x, "p": p, "f": (x - p) ** 2 + ca.fabs(x)}, p=3).sensitivity()
+        >>> found.x.round(9), found.fun.round(9), found.is_differentiable
+        (array([[1.]]), array([1.]), True)
+        """
+        if not self.success:
+            raise ValueError(f"Only a success has a sensitivity. This solve ended: {self.message}")
+        if "optimum" not in self:
+            raise ValueError("This result has no model: it is a stage's, a copy, or was pickled.")
+        return self.optimum.sensitivity()
+
     def __reduce__(self) -> tuple[type, tuple[dict[str, object]]]:
-        """An Opti's `value` cannot be pickled, so it is left behind."""
-        return type(self), ({key: entry for key, entry in self.items() if key != "value"},)
+        """What refers to the model cannot be pickled, so it is left behind."""
+        left = ("value", "optimum")
+        return type(self), ({key: entry for key, entry in self.items() if key not in left},)
 
     def __repr__(self) -> str:
         shown = (
@@ -114,6 +156,8 @@ class Result(OptimizeResult):
         counts = ("nit", "nfev", "njev", "nqp")
         with np.printoptions(threshold=8, edgeitems=3, precision=6, linewidth=200):
             lines = [f"{name:>12}: {self[name]}" for name in shown if name in self]
+            if self.get("minima"):
+                lines.append(f"{'minima':>12}: {np.array([each.fun for each in self.minima])}")
         lines.append(
             f"{'counts':>12}: " + ", ".join(f"{key}={self[key]}" for key in counts if key in self)
         )

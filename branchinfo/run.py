@@ -133,6 +133,8 @@ class Run(ABC):
         self.centre = self.best = start
         self.ledger.nfev += 1
         self._record(start)
+        if not self.ledger.history:
+            self.ledger.watch(start)
 
     def evaluate(self, x: Array) -> Point:
         """Evaluate the model. A value that is not finite becomes +inf, so no search accepts it.

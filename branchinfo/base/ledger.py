@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any, TypeVar
 
@@ -27,12 +28,16 @@ class Settings:
     #: Seconds from the call.
     maxtime: float = math.inf
     seed: int = 0
-    #: Show live progress on standard error.
-    disp: bool = False
+    #: On standard error, 1 shows live progress, and 2 a line for each iteration.
+    disp: int = 0
     #: The largest violation of a bound or constraint that counts as feasible.
     feastol: float = 1e-6
     #: The most values and derivative calls, together. A difference quotient counts its values.
     maxeval: float = math.inf
+    #: A number of starts besides x0, or those starts; and the processes that they run in.
+    starts: Any = None
+    workers: Any = None
+    executor: Any = None
 
 
 class Stop(BaseException):
@@ -54,39 +59,54 @@ class Ledger:
     """Counts the work, enforces the limits and tells the listeners of each iteration."""
 
     def __init__(
-        self, settings: Settings, listeners: Sequence[Callable[[Result], object]] = ()
+        self,
+        settings: Settings,
+        listeners: Sequence[Callable[[Result], object]] = (),
+        watcher: Callable[[Ledger, Point], None] | None = None,
     ) -> None:
         self.settings = settings
+        #: The stage that is running, its latest measure, and the program that it is judged in.
+        self.stage = ""
+        self.stationarity = math.nan
+        self.program: Any = None
+        #: Whether the user's objective is the negative of a point's value.
+        self.maximise = False
         self.nfev = self.njev = self.nqp = 0
         self.evaluation_seconds = self.qp_seconds = 0.0
         self.history: list[Iteration] = []
-        #: The user's own objective at a point, where a stage minimises something else.
-        self.objective: Callable[[Point], float] = lambda point: point.value
-        self._listeners = listeners
-        #: The user's own x at a point, where the stages solve a reduced program.
-        self._shown: Callable[[Array], Array] = np.copy
+        self.listeners = listeners
+        #: It is shown the start and each iterate, as points of the `program`.
+        self.watcher = watcher
+        #: A point of the `program`, where a stage minimises something else.
+        self._own: Callable[[Point], Point] = lambda point: point
+        #: The user's own x, where the stages solve a reduced program.
+        self.shown: Callable[[Array], Array] = np.copy
         self._began = perf_counter()
         self._deadline = self._began + settings.maxtime
+
+    def objective(self, point: Point) -> float:
+        """Return the user's own objective at a point."""
+        return -self._own(point).value if self.maximise else self._own(point).value
 
     @contextmanager
     def reporting(self, own: Callable[[Point], Point]) -> Iterator[None]:
         """Meanwhile, the objective of a point is that of its `own` in the enclosing program."""
-        outer = self.objective
-        self.objective = lambda point: outer(own(point))
+        outer = self._own
+        self._own = lambda point: outer(own(point))
         try:
             yield
         finally:
-            self.objective = outer
+            self._own = outer
 
     @contextmanager
     def showing(self, own: Callable[[Array], Array]) -> Iterator[None]:
         """Meanwhile, the listeners are shown the `own` x of the enclosing program."""
-        outer = self._shown
-        self._shown = lambda x: outer(own(x))
+        outer = self.shown
+        self.shown = lambda x: outer(own(x))
         try:
             yield
         finally:
-            self._shown = outer
+            self.shown = outer
 
     def check_time(self) -> float:
         """The clock's reading, unless the time is up or Ctrl-C has been pressed."""
@@ -149,6 +169,36 @@ class Ledger:
         counts = {key: count - before[key] for key, count in self.counts().items()}
         return {**counts, "history": self.history[before["nit"] :]}
 
+    def remaining(self) -> Settings:
+        """Return the settings with what is left of each limit. It stops if one is used up."""
+        self.check_limits()
+        self.check_count()
+        settings = self.settings
+        return replace(
+            settings,
+            maxiter=settings.maxiter - len(self.history),
+            maxtime=self.seconds_left(),
+            maxeval=settings.maxeval - self.nfev - self.njev,
+        )
+
+    def absorb(self, result: Result) -> None:
+        """Add the work of a solve that kept its own account, and has just ended."""
+        rows = result.history
+        began = perf_counter() - self._began - (rows[-1].seconds if rows else 0.0)
+        seconds = began, self.evaluation_seconds, self.qp_seconds
+        before = Iteration(0, *seconds, 0, 0, self.nfev, self.njev)
+        self.history += [Iteration(*map(operator.add, row, before)) for row in rows]
+        if rows:
+            self.evaluation_seconds, self.qp_seconds = self.history[-1][2:4]
+        self.nfev += result.nfev
+        self.njev += result.njev
+        self.nqp += result.nqp
+
+    def watch(self, point: Point) -> None:
+        """Show the watcher a point, if there is a watcher."""
+        if self.watcher:
+            self.watcher(self, self._own(point))
+
     def record(self, centre: Point, size: int, branches: int, stationarity: float) -> None:
         """Add an iteration to the history."""
         fun = self.objective(centre)
@@ -156,11 +206,13 @@ class Ledger:
             branches = max(branches, self.history[-1].branches_seen)
         seconds = (perf_counter() - self._began, self.evaluation_seconds, self.qp_seconds)
         self.history.append(Iteration(fun, *seconds, size, branches, self.nfev, self.njev))
-        for listener in self._listeners:
+        self.stationarity = stationarity
+        self.watch(centre)
+        for listener in self.listeners:
             try:
                 listener(
                     Result(
-                        x=self._shown(centre.x), fun=fun, stationarity=stationarity, **self.counts()
+                        x=self.shown(centre.x), fun=fun, stationarity=stationarity, **self.counts()
                     )
                 )
             except StopIteration:

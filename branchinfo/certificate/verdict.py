@@ -87,6 +87,8 @@ class Certificate:
     gap: float = field(default=np.inf, repr=False)
     #: The constraints' own units, if it is infeasible in them although within `feastol`.
     row_units: Array | None = field(default=None, repr=False)
+    #: The multipliers of the operators' rows and of the constraints, where the test gave them.
+    weights: Array | None = field(default=None, repr=False, compare=False)
 
     def towards(self, x: Array, lower: Array | None) -> Certificate:
         """Return this certificate of `x`, refuted by a lower point if there is one."""
@@ -162,10 +164,13 @@ def _by_operators(
     if hint.conic is not None and _is_of(hint.conic[0], program):
         conic, duals = cast(EpigraphProgram, hint.conic[0]), hint.conic[1]
         direct = DirectTest(conic, duals, point, tol, ledger)
-        if direct.passed:
-            found = conic.multipliers(duals)
-            return Certificate(True, direct.error, multipliers=found, proven=True, gap=direct.gap)
         hint = replace(hint, weights=conic.model_weights(duals))
+        if direct.passed:
+            found = Certificate(
+                True, direct.error, proven=True, gap=direct.gap, weights=hint.weights
+            )
+            found.multipliers.update(conic.multipliers(duals))
+            return found
     form = Piecewise(ledger, program.encoder, point)
     if not form.is_finite:
         return Certificate(False, 1.0)
@@ -225,6 +230,7 @@ def _certificate(multipliers: Multipliers, passed: bool, doubt: str) -> Certific
         proven=passed and not doubt,
         doubt=doubt if passed else "",
         gap=multipliers.duality.gap,
+        weights=multipliers.weights,
     )
 
 

@@ -47,6 +47,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--maxiter", type=int, help="the iteration limit")
     add("--maxtime", type=float, metavar="SECONDS", help="the time limit")
     add("--seed", type=int, help="the seed of a method that samples")
+    add("--starts", type=int, metavar="N", help="draw this many more starts")
+    add("--start", action="append", metavar="X", help="or add this one, given as for --x0")
+    add("--workers", type=int, help="the number of processes that the starts run in")
     add("--option", action="append", default=[], metavar="NAME=VALUE", help="any other option")
     add("--json", action="store_true", help="print the result as one JSON object")
     add("--quiet", action="store_true", help="show no progress")
@@ -63,8 +66,12 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.n not in (None, np.size(problem.x0)):
         raise ValueError(f"-n is {n}, but {problem.name} has {np.size(problem.x0)} variables.")
     is_bounded = (arguments.lower, arguments.upper) != ("-inf", "inf")
-    limits = {name: getattr(arguments, name) for name in ("tol", "maxiter", "maxtime", "seed")}
-    options = {name: value for name, value in limits.items() if value is not None}
+    names = "tol", "maxiter", "maxtime", "seed", "starts", "workers"
+    options = {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    if arguments.start:
+        if "starts" in options:
+            raise ValueError("Give a number of --starts, or each --start, not both.")
+        options["starts"] = list(map(read_vector, arguments.start))
     with redirect_stdout(sys.stderr):
         result = minimize(
             problem.model,
@@ -102,7 +109,13 @@ def parse_option(text: str) -> tuple[str, Any]:
 def _as_json(result: Result) -> dict[str, Any]:
     """The result's main fields. JSON has no NaN or infinity, so these become null."""
     fields = {name: np.asarray(result[name]).tolist() for name in _FIELDS}
-    return {
-        name: None if isinstance(value, float) and not math.isfinite(value) else value
-        for name, value in fields.items()
-    }
+    fields["violations"] = [
+        {"name": name, "amount": _finite(amount)} for name, amount in result.violations
+    ]
+    if "minima" in result:
+        fields["minima"] = list(map(_as_json, result.minima))
+    return {name: _finite(value) for name, value in fields.items()}
+
+
+def _finite(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -22,7 +22,7 @@ class CompiledGraph:
     """A graph (x, p) -> (f, g), lifted. Threads and repeated solves may share one."""
 
     def __init__(self, graph: ca.Function | ScalarGraph) -> None:
-        self._graph = graph
+        self.graph = graph
         if isinstance(graph, ScalarGraph):
             (self.n, self.n_parameters), self.n_constraints = (
                 graph.input_sizes,
@@ -39,13 +39,15 @@ class CompiledGraph:
         self.forms: dict[bytes, Any] = {}
         #: The last graph that was made from this one by reading complementarity, and its key.
         self.with_minima: tuple[Any, Any] = (None, None)
+        #: The same for the graph in which the parameters are variables.
+        self.with_parameters: tuple[Any, Any] = (None, None)
         #: The constraints that are sums of products, and which were looked at.
         self.products: tuple[bytes, Any] = (b"", None)
 
     @cached_property
     def lifted(self) -> Lifted:
         """The graph with a symbol for each operator's output."""
-        return Lifted(self._graph)
+        return Lifted(self.graph)
 
     @cached_property
     def operators(self) -> Operators:
@@ -66,7 +68,7 @@ class CompiledGraph:
     @property
     def scalar_function(self) -> ca.Function | None:
         """The graph as it was given, if that was in SX."""
-        graph = self._graph
+        graph = self.graph
         return graph if isinstance(graph, ca.Function) and graph.is_a("SXFunction") else None
 
     def objective(self) -> ca.Function:
@@ -77,12 +79,12 @@ class CompiledGraph:
     @cached_property
     def guarded(self) -> Lifted:
         """The same operators in a graph with finite derivatives; built if one ever is not."""
-        return Lifted(self._graph, guarded=True)
+        return Lifted(self.graph, guarded=True)
 
     @cached_property
     def fuzzy(self) -> Lifted:
         """The same in a graph whose switches can be smoothed, so that both arms of each count."""
-        return Lifted(self._graph, guarded=True, fuzzy=True)
+        return Lifted(self.graph, guarded=True, fuzzy=True)
 
     @cached_property
     def smoothed(self) -> Smoothed:
@@ -106,6 +108,13 @@ class CompiledGraph:
         output, is_inner = (pattern.indices[at] - self.n)[which], row < operators.row_count
         direct = np.bincount(output[~is_inner], minlength=operators.count) > 0
         return reachable(direct, operators.owner[row[is_inner]], output[is_inner])
+
+    @cached_property
+    def has_parameters_in_kinks(self) -> bool:
+        """Whether p may enter some operator's rows other than through another operator."""
+        if self.recurrence is not None:
+            return True
+        return any(ca.depends_on(block.rows, self.lifted.p) for block in self.lifted.blocks)
 
     @cached_property
     def summands(self) -> Indices | None:

@@ -1,16 +1,27 @@
 """The one problem description that every front end produces."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import casadi as ca
 
-from branchinfo.base.arrays import Array
+from branchinfo.base.arrays import Array, Indices, Mask
 from branchinfo.base.encoder import Encoder
 from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.frontends.functions.reading import LEVELS, Reading
+from branchinfo.frontends.names import Names
 from branchinfo.result import Result
+
+
+class MovingLimits(NamedTuple):
+    """Limits that are stated in the parameters. One counts where it is the tightest."""
+
+    #: p -> the limits.
+    function: ca.Function
+    #: By limit: what it limits, counting the variables and then the constraints; and on which side.
+    limited: Indices
+    is_upper: Mask
 
 
 @dataclass(frozen=True)
@@ -46,6 +57,8 @@ class Description:
     readings: tuple[Reading, ...] = ()
     #: The shape in which they take x, and in which a result gives it.
     x_shape: tuple[int, ...] = (-1,)
+    names: Names = field(default_factory=Names)
+    moving_limits: Callable[[], MovingLimits] | None = None
 
     def with_readings(self, *readings: Reading) -> Self:
         """Return the description with more Python functions, and the lowest of their levels."""

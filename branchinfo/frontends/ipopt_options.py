@@ -30,7 +30,7 @@ IPOPT_NAMES = {
     "constr_viol_tol": "feastol",
     "tol": "tol",
 }
-#: Those that scripts often set, and that mean nothing here.
+#: Those that scripts often set, and that leave the solve as it is.
 IPOPT_ONLY = {
     "print_level",
     "sb",
@@ -47,6 +47,8 @@ IPOPT_ONLY = {
     "wantsol",
     "outlev",
 }
+#: From these values of `print_level`, Ipopt prints a summary, and a line for each iteration.
+SUMMARY, ITERATIONS = 3, 5
 #: A name this much like one of ours, by difflib's ratio, is a slip: one wrong letter in five.
 _SLIP = 0.8
 
@@ -82,10 +84,12 @@ AS_WRITTEN = Reformulation(False, -np.inf, np.inf)
 
 
 def translated(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The limits and tolerances among Ipopt's options, under our names."""
+    """Return the limits, the tolerances and the output among Ipopt's options, by our names."""
     ours = {IPOPT_NAMES[name]: value for name, value in options.items() if name in IPOPT_NAMES}
     if {"max_cpu_time", "max_wall_time"} <= options.keys():
         ours["maxtime"] = min(options["max_cpu_time"], options["max_wall_time"])
+    if (level := float(options.get("print_level", 0))) >= SUMMARY:
+        ours["disp"] = 2 if level >= ITERATIONS else 1
     return ours
 
 

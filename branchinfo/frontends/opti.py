@@ -7,7 +7,7 @@ inside them, and their multipliers are put back among the constraints'.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -18,7 +18,8 @@ from branchinfo.base.arrays import Array, Indices, as_vector
 from branchinfo.base.errors import ModelError
 from branchinfo.base.limits import clocked
 from branchinfo.frontends.casadi_models import graph_of, negated, reason
-from branchinfo.frontends.description import Description
+from branchinfo.frontends.description import Description, MovingLimits
+from branchinfo.frontends.opti_names import OptiNames
 from branchinfo.frontends.opti_options import reformulation_of
 from branchinfo.frontends.reuse import reused
 from branchinfo.result import Result
@@ -48,6 +49,12 @@ class _Form:
         np.maximum.at(lbx, self.bounded, lbg[self.bounding])
         np.minimum.at(ubx, self.bounded, ubg[self.bounding])
         return lbx, ubx
+
+    def tightest(self, lbg: Array, ubg: Array, k: int, is_upper: bool) -> int | None:
+        """Return the constraint that gives a variable its bound, if one does."""
+        rows = self.bounding[self.bounded == k]
+        limits = ubg[rows] if is_upper else -lbg[rows]
+        return int(rows[limits.argmin()]) if np.isfinite(limits).any() else None
 
     def split_multipliers(self, lam_x: Array, lam_g: Array) -> tuple[Array, Array]:
         """Undo `restore_multipliers`."""
@@ -89,10 +96,26 @@ class _Structure:
         self._constraints = [opti.get_meta_con(each) for each in clocked(opti.constraints())]
         ends = accumulate((each.stop - each.start for each in self._constraints), initial=0)
         self._rows = [range(*pair) for pair in pairwise(ends)]
+        self._first_rows = [rows.start for rows in self._rows]
 
     def duals(self, lam_g: Array) -> Array:
         """Return the value of `opti.lam_g`, where a repeated constraint has its rows' sum."""
         return np.bincount(self._dual_of_row, lam_g, self.lam_g.nnz()).astype(float)
+
+    def names(self, form: _Form, lbg: Array, ubg: Array) -> OptiNames:
+        """Return the lines of a form's parts."""
+        bounds = partial(form.tightest, lbg, ubg)
+        return OptiNames(self._opti, self._constraints, self._first_rows, form.kept, bounds)
+
+    def moving_limits(self, form: _Form) -> MovingLimits:
+        """Return the limits of all the constraints, as those of a form."""
+        p = ca.MX.sym("p", self.p.nnz())
+        limits = ca.vertcat(*self.limits(ca.sparsity_cast(p, self.p.sparsity())))
+        limited = np.zeros(form.kept.size + form.bounding.size, dtype=np.intp)
+        limited[form.kept] = self.x.nnz() + np.arange(form.kept.size)
+        limited[form.bounding] = form.bounded
+        is_upper = np.repeat([False, True], limited.size)
+        return MovingLimits(ca.Function("limits", [p], [limits]), np.tile(limited, 2), is_upper)
 
     @cached_property
     def _dual_of_row(self) -> Indices:
@@ -183,6 +206,8 @@ def describe_opti(opti: ca.Opti) -> Description:
         maximise,
         deliver=deliver,
         renumber=form.split_multipliers,
+        names=structure.names(form, lbg, ubg),
+        moving_limits=partial(structure.moving_limits, form),
     )
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self, cast
 
@@ -15,8 +15,9 @@ from branchinfo.base.smooth import SmoothProgram
 from branchinfo.encoding.compiled import CompiledGraph
 from branchinfo.encoding.graph_encoder import GraphEncoder, functions_as_written, shows_operators
 from branchinfo.frontends.calls.black_box import BlackBox
-from branchinfo.frontends.description import Description
+from branchinfo.frontends.description import Description, MovingLimits
 from branchinfo.frontends.functions.reading import Reading
+from branchinfo.frontends.names import Names
 from branchinfo.result import Result
 
 
@@ -52,6 +53,10 @@ class Program:
     row_units: Array | None = None
     #: The shape in which the user has x.
     x_shape: tuple[int, ...] = (-1,)
+    names: Names = field(default_factory=Names)
+    moving_limits: Callable[[], MovingLimits] | None = None
+    #: Describes it anew in another process, if it has Python code that its graph cannot carry.
+    redescribe: Callable[[], Description] | None = None
 
     @classmethod
     def of(cls, description: Description, compiled: CompiledGraph | None = None) -> Self:
@@ -75,6 +80,8 @@ class Program:
             isinstance(description.encoder, BlackBox),
             readings=description.readings,
             x_shape=description.x_shape,
+            names=description.names,
+            moving_limits=description.moving_limits,
             doubt=next((each.form.doubt for each in description.readings if each.form.doubt), ""),
         )
 

@@ -40,7 +40,9 @@ class ExpressionReader:
         #: Each free variable by its node, whose position in x is for the caller to set.
         self.variables: dict[int, Any] = {}
         self.fixed_variables: list[Any] = []
+        #: The values of p, and the components that they are of.
         self.parameters: list[float] = []
+        self.parameter_components: list[Any] = []
         self._nodes: dict[int, int] = {}
         self._numbers: dict[float, int] = {}
         self._operations: dict[type, int | None] = {}
@@ -94,6 +96,7 @@ class ExpressionReader:
         if leaf.is_variable_type():
             self.fixed_variables.append(leaf)
         self.parameters.append(float(number))
+        self.parameter_components.append(leaf)
         return self.graph.input(1, len(self.parameters) - 1)
 
     def _node(self, expression: Any, operands: list[int]) -> int:

@@ -1,6 +1,7 @@
 """A Pyomo model: read its active components, and load a solution back into it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,15 +11,18 @@ from pyomo.core import Block, Constraint, Objective, Piecewise, SOSConstraint, S
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.suffix import active_export_suffix_generator, active_import_suffix_generator
+from pyomo.core.expr.numvalue import is_constant, native_types
 from pyomo.core.staleflag import StaleFlagManager
 
 from branchinfo.base.arrays import Array
 from branchinfo.base.errors import ModelError
 from branchinfo.base.limits import clocked
-from branchinfo.frontends.description import Description
+from branchinfo.encoding.lifted import Lifted
+from branchinfo.frontends.description import Description, MovingLimits
 from branchinfo.frontends.ipopt_options import AS_WRITTEN, Reformulation
 from branchinfo.frontends.pyomo_expressions import ExpressionReader
 from branchinfo.frontends.pyomo_kinks import BlockKink, Row, kink_of
+from branchinfo.frontends.pyomo_names import PyomoNames
 from branchinfo.result import Result
 
 _INSTEAD = (
@@ -63,6 +67,9 @@ class PyomoModel:
         g += [self._reader.read(row.body) for row in rows[len(g) :]]
         _require_unused(self._replaced, [*self._reader.variables.values()])
         self.variables = self._ordered_variables()
+        moving_limits = self._read_limits()
+        owners = [owner for _, owner in owned] + [row.body for row in rows[len(owned) :]]
+        parameters = self._reader.parameter_components
         graph.outputs = [[graph.apply(ca.OP_NEG, f) if self.maximise else f], g]
         graph.input_sizes = [max(len(self.variables), 1), len(self._reader.parameters)]
         # If every variable is fixed, x is one number that nothing uses.
@@ -78,6 +85,8 @@ class PyomoModel:
             *reformulation.limits(*_limits([(row.lower, row.upper) for row in rows])),
             maximise=self.maximise,
             deliver=self.load,
+            names=PyomoNames(self.model, self.objectives, self.variables, parameters, owners),
+            moving_limits=moving_limits,
         )
 
     def load(self, result: Result) -> None:
@@ -119,6 +128,32 @@ class PyomoModel:
         except ModelError as error:
             raise ModelError(f"Cannot read {owner.name}: {error}.") from None
 
+    def _read_limits(self) -> Callable[[], MovingLimits]:
+        """Read the limits that have parameters. Only a sensitivity makes a function of them."""
+        pairs = [(each.lower, each.upper) for each in self.variables] or [(None, None)]
+        pairs += [each.to_bounded_expression()[::2] for each in self.constraints]
+        found: list[tuple[int, int, int]] = []
+        unread: ModelError | None = None
+        for k, pair in enumerate(clocked(pairs)):
+            for side, limit in enumerate(pair):
+                if type(limit) in native_types or _is_plain(limit):
+                    continue
+                try:
+                    found.append((self._reader.read(limit), k, side))
+                except ModelError as error:
+                    unread = ModelError(f"Cannot differentiate a limit: {error}.")
+        graph = self._reader.graph
+
+        def moving_limits() -> MovingLimits:
+            if unread:
+                raise unread
+            nodes, limited, sides = np.array(found, dtype=np.intp).reshape(-1, 3).T
+            lifted = Lifted(replace(graph, outputs=[[], nodes.tolist()]))
+            function = ca.Function("limits", [lifted.p], lifted.closed([lifted.g]))
+            return MovingLimits(function, limited, sides == 1)
+
+        return moving_limits
+
     def _ordered_variables(self) -> list[Any]:
         found = self._reader.variables
         rank = {id(v): k for k, v in enumerate(self.model.component_data_objects(Var))}
@@ -131,6 +166,11 @@ class PyomoModel:
                 )
             self._reader.graph.payload[node] = (0, position)
         return [found[node] for node in nodes]
+
+
+def _is_plain(limit: Any) -> bool:
+    """Tell whether a limit is a constant, or such as the greater of a bound and its domain's."""
+    return is_constant(limit) or (limit.is_expression_type() and all(map(is_constant, limit.args)))
 
 
 def _require_model(model: Any) -> None:

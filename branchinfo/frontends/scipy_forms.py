@@ -19,6 +19,7 @@ from branchinfo.frontends.calls.user_function import UserFunction
 from branchinfo.frontends.casadi_models import called, graph_of
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.functions.reading import USUAL, Demand, Reading
+from branchinfo.frontends.names import WithFunctions
 from branchinfo.frontends.tracing.namespace import is_table
 
 _KEYS = ("type", "fun", "args", "jac", "hess")
@@ -133,8 +134,10 @@ def with_constraints(
     if not readings:
         return description
     added = ca.Function("constraints", [x], [ca.vertcat(*(r.form.expression for r in readings))])
+    first = 0 if description.lbg is None else len(description.lbg)
     return replace(
         description.with_readings(*readings),
+        names=WithFunctions(description.names, first, [each.shape for each in readings]),
         graph=_extended(description.graph, added),
         lbg=np.concatenate(lbg),
         ubg=np.concatenate(ubg),

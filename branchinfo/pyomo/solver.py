@@ -3,7 +3,6 @@
 import re
 import sys
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
 from dataclasses import replace
 from importlib.metadata import version
 from operator import attrgetter
@@ -31,7 +30,6 @@ from branchinfo.frontends.pyomo_internals import key_by_labels
 from branchinfo.frontends.pyomo_model import PyomoModel
 from branchinfo.pyomo.options import parsed, request_of
 from branchinfo.result import Result, Status
-from branchinfo.solving.progress import live_progress
 
 _IDLE_KEYWORDS = {
     "keepfiles",
@@ -140,6 +138,8 @@ class PyomoSolver:
         log: TextIO | None = None,
     ) -> tuple[PyomoModel, Result]:
         """Return the model as it was read, and its result. The progress goes to `log`."""
+        if not log:  # Without `tee`, Pyomo shows nothing of what Ipopt prints.
+            options = {name: value for name, value in options.items() if "print_level" not in name}
         solver, settings, reformulation, is_scaled = request_of(options, timelimit)
         source = PyomoModel(model, reformulation)
         if is_scaled and min(source.objective_factors(), default=1) <= 0:
@@ -153,11 +153,10 @@ class PyomoSolver:
                 description = description.warmed(*self._multipliers)
             return program_for(model, description)
 
-        log = log if log and settings.pop("disp", True) else None
-        with live_progress(solver.name, log) if log else nullcontext() as show:
-            result = solver.solve(read, settings, show)
         if log:
-            print(f"{result.message} f = {result.fun:.10g}", file=log)
+            settings.setdefault("disp", 1)
+        solver, checked = solver.with_options(settings)
+        result = solver.run(read, checked, log=log)
         is_warm = result.success and "lam_x" in result
         self._multipliers = (result.lam_x, result.lam_g) if is_warm else ()
         return source, result

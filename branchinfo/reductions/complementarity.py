@@ -24,6 +24,7 @@ from scipy.sparse.linalg import lsmr
 
 from branchinfo.base.arrays import Array, Mask
 from branchinfo.encoding.graph_encoder import GraphEncoder
+from branchinfo.frontends.names import Renumbered
 from branchinfo.frontends.program import Program
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.piecewise import TIED
@@ -72,12 +73,14 @@ class Complementarity(Reduction):
         lbg[self._rows], ubg[self._rows] = np.where(is_signed, 0.0, -np.inf), 0.0
         for k, is_lower in self._implied():
             (lbg if is_lower else ubg)[k] = -np.inf if is_lower else np.inf
-        reduced = replace(original, encoder=graph, graph=graph, lbg=lbg, ubg=ubg)
+        rows, sources = [each.row for each in self._minima], np.arange(count)
+        sources[self._rows] = rows
+        names = Renumbered(original.names, sources.tolist())
+        reduced = replace(original, encoder=graph, graph=graph, lbg=lbg, ubg=ubg, names=names)
         if original.multipliers is None:
             return reduced
         of_products, lam_x = np.split(original.multipliers, [original.lbg.size])
         lam_g = np.resize(of_products, count)
-        rows = [each.row for each in self._minima]
         lam_g[self._rows] = np.abs(of_products[rows]) * self._slopes(original.x0)[1]
         return replace(reduced, multipliers=np.append(lam_g, lam_x))
 

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from branchinfo.answers.optimum import Optimum
 from branchinfo.base.arrays import Array
 from branchinfo.base.encoder import Point
 from branchinfo.base.errors import PluginError
@@ -30,6 +31,7 @@ from branchinfo.frontends.program import Program
 from branchinfo.hookspecs import hookimpl
 from branchinfo.host import Host, Outcome
 from branchinfo.linearisation.feasibility import is_feasible
+from branchinfo.linearisation.simple_kinks import snapped
 from branchinfo.plugins.exact_ties import is_at_doubtful_ties
 from branchinfo.program_run import ProgramRun
 from branchinfo.reductions import Answer, Reduction
@@ -158,7 +160,15 @@ class Gate:
         """Return the certificate's verdict on a `point`, which in the model is `tested`."""
         run = self._run
         hint = replace(answer.hint or Hint(), points=[met.x for met in _met(run)])
-        found = examine(self._program, tested, self._stage.tol, run.ledger, hint)
+        program, tol = self._program, self._stage.tol
+        # The hinges' test is of their own point, which is exact already.
+        if tested is point and not hint.hinges and (exact := snapped(program, point, run.ledger)):
+            found = examine(program, exact, tol, run.ledger, hint)
+            if found.is_stationary and not (
+                found.doubt == UNRESOLVED and self._is_surpassed(exact)
+            ):
+                return Verdict(Outcome(Status.CONVERGED, exact, found.stationarity), found)
+        found = examine(program, tested, tol, run.ledger, hint)
         if found.row_units is not None:
             outcome = Outcome(Status.STALLED, point, message=_INFEASIBLE)
             return Verdict(outcome, row_units=found.row_units)
@@ -257,6 +267,7 @@ def carry_back(result: Result, reduction: Reduction, feastol: float) -> bool:
     for each in (result, *result.stages):
         answer = reduction.invert(Answer.of(each))
         each.update(answer.multipliers, x=answer.x)
+    result.optimum = Optimum(original, result.x.copy(), result.get("lam_g"))
     if reduction.keeps_values:
         return True
     point = original.encoder.evaluate(result.x)
@@ -287,8 +298,6 @@ def set_status(
     proven = success and certificate is not None and certificate.proven
     if success and not proven:
         message += f" This is not proven: {certificate.doubt if certificate else OWN_TEST}."
-    if status == Status.INFEASIBLE:
-        message += f" The largest violation is {result.maxcv:.3g}."
     result.update(status=status, success=success, proven=proven, message=message)
 
 

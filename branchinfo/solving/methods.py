@@ -123,7 +123,8 @@ def minimize(
     callback : function, optional
         It is given a `Result` after each iteration, and may raise `StopIteration`.
     options : dict, optional
-        `maxiter`, `maxtime`, `maxeval`, `seed`, `disp` and `feastol`, and the method's own.
+        `maxiter`, `maxtime`, `maxeval`, `seed`, `disp` and `feastol`; `starts`, with `workers` or
+        `executor`; and the method's own.
     p : array_like, optional
         The values of the model's parameters.
     plugins : list

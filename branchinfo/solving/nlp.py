@@ -27,6 +27,7 @@ from branchinfo.frontends.ipopt_options import (
 from branchinfo.frontends.program import Program
 from branchinfo.result import Result, Status
 from branchinfo.solving.methods import resolve
+from branchinfo.solving.trail import Trail
 
 #: CasADi's own derivative is taken to be the right one if it makes x stationary to this share.
 SMOOTH = 1e-5
@@ -37,6 +38,14 @@ _RETURN_STATUS = {
     Status.UNBOUNDED: ("Diverging_Iterates", "UNKNOWN"),
     Status.INFEASIBLE: ("Infeasible_Problem_Detected", "INFEASIBLE"),
     Status.INTERRUPTED: ("User_Requested_Stop", "UNKNOWN"),
+}
+#: The lists in `stats()["iterations"]`, by CasADi's names for Ipopt's.
+_TRAIL = {
+    "obj": "fun",
+    "inf_pr": "maxcv",
+    "inf_du": "stationarity",
+    "d_norm": "step",
+    "stage": "stage",
 }
 
 
@@ -91,19 +100,29 @@ class Nlp:
         description = Description(self._graph, x0, p, lbx, ubx, lbg, ubg, maximise, **warm)
         program = Program.of(description, self._compiled)
         watch = None if self._watcher is None else partial(self._watch, program)
-        result = self._solver.run(program, self._settings, watch)
-        self.stats = _statistics(result, perf_counter() - began)
+        result = self._solver.run(program, self._settings, watch, trail := Trail())
+        self.stats = _statistics(result, trail, perf_counter() - began)
         self._last = result if result.success and "lam_x" in result else {}
         self.stats["t_proc_total"] = process_time() - used
         if self._error_on_fail and not result.success:
             raise RuntimeError(f"{self._name} failed: {result.message}")
         g = program.graph.evaluate(result.x).constraints if lbg.size else lbg
         lam_x, lam_g = result.get("lam_x", np.nan * x0), result.get("lam_g", np.nan * g)
-        lam_p = self._lam_p(result.x, p, lam_x, lam_g) if n_p and self._calc_lam_p else 0 * p
+        lam_p = self._lam_p(result, p, lam_x, lam_g) if n_p and self._calc_lam_p else 0 * p
         if maximise:  # CasADi's multipliers are those of f + lam' g, whatever the sense.
             lam_x, lam_g, lam_p = -lam_x, -lam_g, -lam_p
         f = np.array([result.fun])
         return {"f": f, "g": g, "lam_g": lam_g, "lam_p": lam_p, "lam_x": lam_x, "x": result.x}
+
+    def derivatives(self, result: Result, seeds: Mapping[str, Array]) -> dict[str, Array]:
+        """Return the changes in the outputs of a solve, for columns of changes in its inputs."""
+        n, m = self._compiled.n, self._compiled.n_constraints
+        lower, upper = (np.vstack([seeds[f"{side}g"], seeds[f"{side}x"]]) for side in ("lb", "ub"))
+        found = result.optimum.respond(seeds["p"], lower, upper)
+        sign = -1.0 if self._reformulation.maximise else 1.0
+        lam_g, lam_x, lam_p = np.split(sign * found.multipliers, [m, m + n])
+        changes = {"x": found.x[:n], "f": sign * found.fun[None], "g": found.g}
+        return changes | {"lam_x": lam_x, "lam_g": lam_g, "lam_p": lam_p * self._calc_lam_p}
 
     def _watch(self, program: Program, state: Result) -> None:
         """Call `iteration_callback`, with zeros for multipliers. It stops the solve by not 0."""
@@ -118,14 +137,17 @@ class Nlp:
             if float(self._watcher.call(inputs)[0]):
                 raise StopIteration
 
-    def _lam_p(self, x: Array, p: Array, lam_x: Array, lam_g: Array) -> Array:
-        """Minus the Lagrangian's derivative in p; NaN where a kink makes CasADi's one arbitrary."""
+    def _lam_p(self, result: Result, p: Array, lam_x: Array, lam_g: Array) -> Array:
+        """Return minus the Lagrangian's derivative in p, which at a kink takes its multipliers."""
+        x = result.x
         if self._lagrangian_gradient is not None:
             slopes = self._lagrangian_gradient(x, p, lam_g)
             scale = max(1.0, np.abs(lam_x).max(), np.abs(lam_g).max(initial=0.0))
-            if np.abs(slopes[: x.size] + lam_x).max() <= SMOOTH * scale:
+            is_smooth = np.abs(slopes[: x.size] + lam_x).max() <= SMOOTH * scale
+            is_exact = is_smooth or not self._compiled.has_parameters_in_kinks
+            if is_exact and np.isfinite(slopes[x.size :]).all():
                 return -slopes[x.size :]
-        return np.full(p.size, np.nan)
+        return result.optimum.lam_p if result.success else np.full(p.size, np.nan)
 
     @cached_property
     def _lagrangian_gradient(self) -> Buffered | None:
@@ -139,7 +161,7 @@ class Nlp:
             return None
 
 
-def _statistics(result: Result, seconds: float) -> dict[str, Any]:
+def _statistics(result: Result, trail: Trail, seconds: float) -> dict[str, Any]:
     other = result.status.name.capitalize(), "UNKNOWN"
     status, unified = _RETURN_STATUS.get(result.status, other)
     return {
@@ -148,6 +170,9 @@ def _statistics(result: Result, seconds: float) -> dict[str, Any]:
         "return_status": status,
         "unified_return_status": f"SOLVER_RET_{unified}",
         "iter_count": result.nit,
+        "iterations": {
+            name: [getattr(row, field) for row in trail.rows] for name, field in _TRAIL.items()
+        },
         "t_wall_total": seconds,
         "message": result.message,
         "result": result,

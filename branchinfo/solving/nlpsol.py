@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import casadi as ca
 import numpy as np
@@ -13,13 +13,8 @@ from branchinfo.base.interrupts import interruptible
 from branchinfo.frontends.casadi_models import called, graph_of, parameter_pattern
 from branchinfo.registry import unknown
 from branchinfo.solving.nlp import Nlp
+from branchinfo.solving.nlp_node import INPUTS, OUTPUTS, Solve
 
-#: In their order, with their defaults.
-INPUTS = {"x0": 0.0, "p": 0.0, "lbx": -np.inf, "ubx": np.inf, "lbg": -np.inf, "ubg": np.inf}
-INPUTS |= {"lam_x0": 0.0, "lam_g0": 0.0}
-OUTPUTS = ("x", "f", "g", "lam_x", "lam_g", "lam_p")
-#: The step of the differences that give a solution's derivatives: far above its own error.
-STEP = 1e-4
 #: What `get_function` makes of the model, as (inputs, outputs).
 _DERIVED = {
     "nlp_f": ("x p", "f"),
@@ -85,7 +80,7 @@ class NlpSolver(ca.Function):
         """Where CasADi looks for its own object. It is made when it is first needed."""
         _EMBEDDED[:] = [pair for pair in _EMBEDDED if pair[0].alive()]
         x, g, f = (ca.Sparsity.dense(n) for n in (self._graph.nnz_in(0), self._graph.nnz_out(1), 1))
-        call = _Call(self._nlp, [x, self._of_p, x, x, g, g, x, g], [x, f, g, x, g, self._of_p])
+        call = Solve(self._nlp, [x, self._of_p, x, x, g, g, x, g], [x, f, g, x, g, self._of_p])
         symbols, options = call.mx_in(), {"default_in": list(INPUTS.values()), "never_inline": True}
         name = ca.Function.fix_name(self._name)
         function = ca.Function(name, symbols, call.call(symbols), list(INPUTS), OUTPUTS, options)
@@ -131,6 +126,15 @@ class NlpSolver(ca.Function):
         """How the last call went. "result" holds its full `Result`."""
         return dict(self._nlp.stats)
 
+    def save(self, *arguments: Any) -> NoReturn:
+        """Refuse, as CasADi could not load the file."""
+        raise ModelError(
+            f"{self._name} calls Python, so CasADi could not load it from a file. Pickle it, or "
+            "save its model with solver.oracle().save(path) and give that to nlpsol."
+        )
+
+    serialize = save
+
     def oracle(self) -> ca.Function:
         """The model, (x, p) -> (f, g)."""
         x, p = ca.MX.sym("x", self._graph.nnz_in(0)), ca.MX.sym("p", self._of_p)
@@ -172,38 +176,3 @@ class NlpSolver(ca.Function):
 def _counts(name: str, entries: Array) -> bool:
     """Tell whether an input says anything. One zero for all multipliers is no warm start."""
     return entries.size > 1 or not name.startswith("lam") or bool(entries.any())
-
-
-class _Call(ca.Callback):
-    """A solve as a node of a graph."""
-
-    def __init__(self, nlp: Nlp, inputs: list[ca.Sparsity], outputs: list[ca.Sparsity]) -> None:
-        super().__init__()
-        self._nlp, self._inputs, self._outputs = nlp, inputs, outputs
-        matters = [name in ("p", "lbx", "ubx", "lbg", "ubg") for name in INPUTS]
-        differences = {"enable_fd": True, "fd_options": {"h": STEP, "h_iter": 0}}
-        self.construct("solve", {"is_diff_in": matters, **differences})
-
-    def get_n_in(self) -> int:
-        return len(self._inputs)
-
-    def get_n_out(self) -> int:
-        return len(self._outputs)
-
-    def get_sparsity_in(self, index: int) -> ca.Sparsity:
-        return self._inputs[index]
-
-    def get_sparsity_out(self, index: int) -> ca.Sparsity:
-        return self._outputs[index]
-
-    def eval(self, inputs: list[ca.DM]) -> list[ca.DM]:
-        given = {name: np.array(v.nonzeros()) for name, v in zip(INPUTS, inputs, strict=True)}
-        if not (given["lam_x0"].any() or given["lam_g0"].any()):  # They are the defaults.
-            del given["lam_x0"], given["lam_g0"]
-        for lower, upper in ((given["lbx"], given["ubx"]), (given["lbg"], given["ubg"])):
-            # A difference in one side of an equality moves it by half, as the other side does.
-            crossed = (lower > upper) & (lower <= upper + 2 * STEP)
-            lower[crossed] = upper[crossed] = (lower[crossed] + upper[crossed]) / 2
-        found = self._nlp.solve({name: v for name, v in given.items() if v.size})
-        pairs = zip(self._outputs, OUTPUTS, strict=True)
-        return [ca.DM(pattern, ca.DM(found[name])) for pattern, name in pairs]

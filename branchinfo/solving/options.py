@@ -46,6 +46,7 @@ def _checked(name: str, value: Any, current: Any) -> Any:
         return bool(value)
     if not isinstance(current, int | float):
         return value
+    value = int(value) if isinstance(value, np.bool_) else value
     if not isinstance(value, Real) or not float(value) >= 0:
         raise ValueError(f"The option {name} must be a number that is not negative, not {value!r}.")
     number = float(value)

@@ -1,10 +1,12 @@
 """Apply the reductions, run a method's stages in order, and join their results."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from branchinfo.answers.optimum import Optimum
+from branchinfo.base.arrays import Array
 from branchinfo.base.ledger import Ledger, Stop
 from branchinfo.encoding.graph_encoder import shows_operators
 from branchinfo.frontends.program import Program
@@ -56,10 +58,12 @@ def with_usable_start(program: Program) -> Program:
 def run_stages(stages: Sequence[Stage], program: Program, ledger: Ledger) -> Result:
     """Run each stage whose condition holds, from a start within the bounds."""
     results: list[Result] = []
-    judged, stop = program, None
+    judged, stop, certificate = program, None, None
+    ledger.program = program
     try:
         for result, verdict in _endings(stages, program, ledger):
             results.append(result)
+            certificate = verdict.certificate
             if verdict.row_units is not None:
                 judged = replace(program, row_units=verdict.row_units)
     except (KeyboardInterrupt, Stop) as cause:  # Within a stage, it is that stage's status.
@@ -69,13 +73,22 @@ def run_stages(stages: Sequence[Stage], program: Program, ledger: Ledger) -> Res
     result = _joined(results, judged, ledger, stop)
     for each in (result, *results) if judged is not program else ():
         each.maxcv = program.maxcv(program.graph.evaluate(each.x))  # in the user's units
-        if each.status == Status.INFEASIBLE:
-            set_status(each, each.status)
     if len(results) > 1 and results[0].status == Status.FAILED and not stages[0].is_tentative:
         result.message += f" Before that, {results[0].message}"
-    if shows_operators(program.encoder):
-        result.active_kinks = ActiveKinks(program, result.x)
+    attach_model(result, program, certificate.weights if certificate else None, ledger.shown)
     return result
+
+
+def attach_model(
+    result: Result,
+    program: Program,
+    weights: Array | None = None,
+    shown: Callable[[Array], Array] = np.copy,
+) -> None:
+    """Give a result the fields that refer to its program, and are worked out only when asked."""
+    if shows_operators(program.encoder):
+        result.active_kinks = ActiveKinks(program, result.x, shown)
+    result.optimum = Optimum(program, result.x.copy(), weights)
 
 
 def _endings(stages: Sequence[Stage], program: Program, ledger: Ledger) -> Iterator[Ending]:

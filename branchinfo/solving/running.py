@@ -62,6 +62,7 @@ def run_stage(stage: Stage, program: Program, ledger: Ledger) -> Ending:
 def _run(stage: Stage, program: Program, ledger: Ledger, original: Program | None = None) -> Ending:
     """Run the host once through the gate, which judges the `original` of a penalty function."""
     before, judged = ledger.counts(), original or program
+    ledger.stage = stage.name
     is_watched = stage.is_certified and not shows_all_kinks(judged.encoder)
     plugins = [*stage.plugins, MetPoints()] if is_watched else stage.hook
     run, start = ProgramRun(program, plugins, ledger, original), program.evaluate_start()

@@ -4,8 +4,9 @@ import sys
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, TextIO
 
 from branchinfo import registry
 from branchinfo.base.arrays import Array
@@ -23,6 +24,8 @@ from branchinfo.solving import sequences
 from branchinfo.solving.call import Source, read_and_solve
 from branchinfo.solving.options import configure, option_names
 from branchinfo.solving.stage import Stage
+from branchinfo.solving.starts.search import OF_A_SEARCH, check_search
+from branchinfo.solving.trail import Trail
 
 _NO_OPTION = {"option": False}
 #: A function has no more ways to be read than this, before that of a black box.
@@ -112,7 +115,10 @@ class Solver:
                 is_misread = any(reading.is_misread(answer) for reading in description.readings)
                 return read(*doubted, answer) if is_misread and len(doubted) < _REREADINGS else None
 
-            return replace(program_for(model, description), reread=reread)
+            has_code = description.readings or description.encoder
+            again = partial(describe, model, x0, demand=Demand(encoding, doubted), **given)
+            program = program_for(model, description)
+            return replace(program, reread=reread, redescribe=again if has_code else None)
 
         return solver.run(read, settings, callback)
 
@@ -136,6 +142,9 @@ class Solver:
             return self, Settings()
         parts = [part for stage in self.stages for part in (stage.host, *stage.plugins)]
         settings, solver, *parts = configure([Settings(), self, *parts], options)
+        taken = {name for part in parts for name in option_names(part.__class__)}
+        settings = replace(settings, **dict.fromkeys(taken & OF_A_SEARCH))  # They are a host's own.
+        check_search(settings)
         configured = iter(parts)
         stages = [
             stage.with_parts(*islice(configured, 1 + len(stage.plugins))) for stage in self.stages
@@ -157,19 +166,32 @@ class Solver:
         return solver.run(program, settings, callback)
 
     @interruptible()
-    def run(self, program: Source, settings: Settings, callback: Callback | None = None) -> Result:
-        """Solve a program with settings that are already checked."""
+    def run(
+        self,
+        program: Source,
+        settings: Settings,
+        callback: Callback | None = None,
+        trail: Trail | None = None,
+        log: TextIO | None = None,
+    ) -> Result:
+        """Solve a program with settings that are already checked. `disp` writes to the `log`."""
         stages = self.stages + self.finishing if self.finish else self.stages
         reductions = REFORMULATIONS if self.reformulates else ()
         listeners = [callback] if callback else []
+        log = log or sys.stderr
         with ExitStack() as stack:
-            if settings.disp:
+            if settings.disp > 1:
+                trail = trail or Trail()
+                trail.stream = log
+            elif settings.disp and settings.starts is None:
                 from branchinfo.solving.progress import live_progress
 
-                listeners.append(stack.enter_context(live_progress(self.name)))
-            result = read_and_solve(program, stages, reductions, Ledger(settings, listeners))
+                listeners.append(stack.enter_context(live_progress(self.name, log)))
+            ledger = Ledger(settings, listeners, trail)
+            result = read_and_solve(program, stages, reductions, ledger, log)
         if len(self.stages) == 1 or not result.stages:  # A sequence says which stage came last.
-            result.method = self.name
+            for each in (result, *result.get("minima", ())):
+                each.method = self.name
         if settings.disp:
-            print(f"{result.message} f = {result.fun:.10g}", file=sys.stderr)
+            print(f"{result.message} f = {result.fun:.10g}", file=log)
         return result

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
-from branchinfo.study.workers import pack
+from branchinfo.base.workers import pack
 
 
 def has_options(entry: Any) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 from branchinfo import problems as catalogue
 from branchinfo.base.arrays import Array
 from branchinfo.base.errors import ModelError
+from branchinfo.base.workers import pack
 from branchinfo.encoding.data_products import portable_graphs
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.dispatch import describe
@@ -25,7 +26,6 @@ from branchinfo.study.fingerprint import DIGESTS, digest, digest_program
 from branchinfo.study.measure import measure, versions
 from branchinfo.study.record import OWN, PUBLISHED, Record
 from branchinfo.study.starts import NAMED, Rule, start_for, starts_of
-from branchinfo.study.workers import pack
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
 from typing import Any, cast
 
+from branchinfo.base.workers import WorkerLost, check_workers, dismiss, run_isolated
 from branchinfo.study import journal
 from branchinfo.study.entrants import subsets_of
 from branchinfo.study.folder import write_results
@@ -18,7 +19,6 @@ from branchinfo.study.plan import Job, plan
 from branchinfo.study.record import Record
 from branchinfo.study.results import Study
 from branchinfo.study.resuming import finished
-from branchinfo.study.workers import WorkerLost, dismiss, run_isolated
 
 
 def compare(
@@ -77,15 +77,7 @@ def compare(
     >>> [(run.method, run.status) for run in study.runs]
     [('gs', 'converged'), ('bigd', 'converged')]
     """
-    if workers is not None and executor is not None:
-        raise ValueError("Give workers or an executor, not both.")
-    if executor is not None and not isinstance(executor, Executor):
-        raise ValueError(
-            f"The executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
-            "For Dask, pass client.get_executor()."
-        )
-    if workers is not None and (not isinstance(workers, Integral) or workers < 1):
-        raise ValueError(f"workers must be a whole number of at least 1, not {workers!r}.")
+    check_workers(workers, executor)
     if maxeval is not None and (not isinstance(maxeval, Real) or maxeval < 1):
         raise ValueError(f"maxeval must be a number of at least 1, not {maxeval!r}.")
     study = Study((), cast(float, accuracy))
@@ -167,37 +159,16 @@ def _half_the_cores() -> int:
 def _progress(
     jobs: list[Job], missing: list[Job], stored: int
 ) -> Iterator[Callable[[Record], None]]:
-    """A bar on a terminal; a line for each run anywhere else."""
-    from rich import progress
-    from rich.console import Console
+    """Say what the folder holds, and show each run as it ends."""
+    from branchinfo.solving.progress import bar
 
-    console = Console(stderr=True, highlight=False, markup=False, emoji=False, soft_wrap=True)
     done = len(jobs) - len(missing)
     if done:
-        console.print(f"Resuming: {done} of {len(jobs)} runs are done.")
+        print(f"Resuming: {done} of {len(jobs)} runs are done.", file=sys.stderr)
     if stored > done:
-        console.print(f"The folder holds {stored - done} run(s) of other studies or settings.")
-    bar = progress.Progress(
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        progress.TimeElapsedColumn(),
-        progress.TextColumn("{task.description}", markup=False),
-        console=console,
-        transient=True,
-        disable=not console.is_terminal,
-        refresh_per_second=2,
-        redirect_stdout=False,
-        redirect_stderr=False,
-    )
-    task = bar.add_task("", total=len(jobs), completed=done)
-
-    def show(run: Record) -> None:
-        nonlocal done
-        done += 1
-        line = f"{run.method} on {run.problem}, n = {run.n}: {run.status}"
-        bar.update(task, completed=done, description=line)
-        if not console.is_terminal:
-            console.print(f"[{done}/{len(jobs)}] {line}")
-
-    with bar:
-        yield show
+        print(
+            f"The folder holds {stored - done} run(s) of other studies or settings.",
+            file=sys.stderr,
+        )
+    with bar(len(jobs), done) as show:
+        yield lambda run: show(f"{run.method} on {run.problem}, n = {run.n}: {run.status}")

@@ -38,12 +38,15 @@ class SaddlePoint:
         )
         self._upper = sparse.csc_matrix((entries, places), (every.size, every.size))
         self._factors = factorised(self._upper)
-        #: The shifted Hessian is positive definite on the subspace. Only then is there a solve.
+        #: It has factors; and the shifted Hessian is positive definite on the subspace.
+        self.is_regular = self._factors is not None
         self.is_definite = self._factors is not None and self._factors.negatives == count
 
     def solve(self, right: Array) -> Array:
-        """Return the solution of the system with its shift and its regularisation."""
+        """Return the solution of the system with its shift and its regularisation, by columns."""
         assert self._factors is not None
+        if right.ndim > 1:
+            return np.array([self._factors.solve(column) for column in right.T.copy()]).T
         return self._factors.solve(right)
 
     def refined(self, right: Array, start: Array, enough: float, steps: int) -> tuple[Array, float]:
@@ -54,6 +57,7 @@ class SaddlePoint:
         """
         upper, lower = self._upper, self._upper.T
         surplus = upper.diagonal() + self._added  # The two triangles both have the diagonal.
+        surplus = surplus[:, None] if right.ndim > 1 else surplus
         answer = start
         residual = right - upper @ answer - lower @ answer + surplus * answer
         for _ in range(steps):

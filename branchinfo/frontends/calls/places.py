@@ -10,6 +10,8 @@ from inspect import isroutine
 from types import FrameType, FunctionType, ModuleType
 from typing import Any
 
+from branchinfo.frontends.calls.origins import Line
+
 #: The packages whose functions have stand-ins.
 NUMERIC = ("numpy", "scipy", "math", "casadi")
 
@@ -30,6 +32,7 @@ class Places:
         self._home = package_of(
             function.func if isinstance(function, functools.partial) else function
         )
+        self._is_users_code: dict[str, bool] = {}
 
     def is_users(self, package: str) -> bool:
         """Whether a top-level package is the user's."""
@@ -50,6 +53,17 @@ class Places:
     def here(self) -> str:
         """The user's line that is running now."""
         return self.of(traceback.walk_stack(sys._getframe(1)))
+
+    def line(self) -> Line | None:
+        """Return the user's line that is running now, at a small share of the cost of `here`."""
+        frame, known = sys._getframe().f_back, self._is_users_code
+        while frame is not None:
+            if (path := frame.f_code.co_filename) not in known:
+                known[path] = self.is_users(_module(frame).partition(".")[0])
+            if known[path]:
+                return frame.f_code, frame.f_lineno
+            frame = frame.f_back
+        return None
 
     def of_error(self, error: BaseException) -> str:
         """The user's line at which an error arose."""

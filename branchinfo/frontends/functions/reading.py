@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import casadi as ca
 import numpy as np
@@ -17,10 +17,12 @@ from branchinfo.encoding.recurrence import Recurrence, is_deep
 from branchinfo.encoding.scalar_graph import ScalarGraph
 from branchinfo.frontends.calls.black_box import EXACT, BlackBox
 from branchinfo.frontends.calls.exits import ExitError, contained
+from branchinfo.frontends.calls.origins import Origins
 from branchinfo.frontends.calls.user_function import RaisedError, UserFunction
 from branchinfo.frontends.functions.comparison import NEGLIGIBLE, Comparison, points_around
 from branchinfo.frontends.paths.encoder import PathEncoder
 from branchinfo.frontends.paths.merging import in_vectors, merged
+from branchinfo.frontends.paths.origins import origins_of
 from branchinfo.frontends.paths.recorder import Recorder
 from branchinfo.frontends.paths.recording import Recording
 from branchinfo.frontends.tracing.refusals import BRANCHING, BranchingError, ScalarLoop, explanation
@@ -80,6 +82,8 @@ class Form:
     doubt: str = ""
     #: The same as a model in scalars, if it is a long recurrence.
     scalars: ScalarGraph | None = None
+    #: Where in the function its values arise.
+    origins: tuple[Origins, ...] = ()
 
     @cached_property
     def comparison(self) -> Comparison:
@@ -218,15 +222,15 @@ class Reading:
         if first.decisions and self._highest == GRAPH:
             with suppress(Exception):
                 whole = recorder.record(self._start, both_arms=True)
-        scalars = whole.as_graph()
+        scalars, origins = whole.as_graph(), (partial(origins_of, whole),)
         is_long = self._is_objective and len(whole.outputs) == 1 and is_deep(scalars)
         if is_long and not whole.decisions:
             scalars.recurrence = Recurrence(scalars)
             value = scalars.recurrence.of(self._x)
-            yield Form(level, self._x, value, value, scalars=scalars)
+            yield Form(level, self._x, value, value, scalars=scalars, origins=origins)
         elif not whole.decisions:
             (value,) = in_vectors(scalars, whole.outputs).call([self._x], True, False)
-            yield Form(level, self._x, value, value)
+            yield Form(level, self._x, value, value, origins=origins)
         # In a long recurrence, decisions are all but sure to depend on each other.
         if first.decisions and not is_long and (graph := merged(recorder, first)):
             (value,) = graph.call([self._x], True, False)
@@ -246,7 +250,9 @@ class Reading:
         if trace.fork is not None:
             self.reason = f"{trace.fork}\n{BRANCHING}"
         level = GRAPH if trace.fork is None else PATHS
-        return Form(level, x, expression, expression, trace.epsilon, trace.kept)
+        return Form(
+            level, x, expression, expression, trace.epsilon, trace.kept, origins=trace.origins
+        )
 
     def _recorded_forms(self, size: int) -> Iterator[Form]:
         recorder = Recorder(self.function)

@@ -30,7 +30,7 @@ class Recorder:
         It raises whatever the function does, and an `ExitError` if that would end the program.
         """
         function = self.function
-        recording = Recording(x, steering, keeps_kinks)
+        recording = Recording(x, steering, keeps_kinks, function.places)
         numbers = [Number(recording, i, value) for i, value in enumerate(recording.values)]
         namespace = RecordedNamespace(function.places, recording, both_arms)
         try:

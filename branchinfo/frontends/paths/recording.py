@@ -10,13 +10,17 @@ import numpy as np
 from branchinfo.base.arrays import EPSILON, Array
 from branchinfo.base.collector import uncollected
 from branchinfo.base.limits import STRIDE, check_clock
+from branchinfo.encoding.operations import SWITCHES
 from branchinfo.encoding.scalar_graph import ScalarGraph
+from branchinfo.frontends.calls.origins import Line
+from branchinfo.frontends.calls.places import Places
 from branchinfo.frontends.tracing.refusals import UntraceableError
 
 #: A longer run is of whole arrays, for which differences are faster.
 MOST_NODES = 500_000
 #: In place of an operation's second operand.
 NONE = -1
+_KINKS = {ca.OP_FABS, ca.OP_FMAX, ca.OP_FMIN, ca.OP_HYPOT, ca.OP_SQRT, *SWITCHES}
 
 
 class Rule(NamedTuple):
@@ -103,7 +107,12 @@ class Recording:
     With `keeps_kinks`, abs, max and min are operations. Otherwise they are decisions too.
     """
 
-    def __init__(self, x: Array, steering: Steering | None, keeps_kinks: bool) -> None:
+    def __init__(
+        self, x: Array, steering: Steering | None, keeps_kinks: bool, places: Places | None = None
+    ) -> None:
+        self._places = places
+        #: By node that is a kink or a comparison: the user's line that made it.
+        self.lines: dict[int, Line | None] = {}
         self.x, self.steering, self.keeps_kinks = x, steering, keeps_kinks
         self.nodes = [(ca.OP_INPUT, i, NONE) for i in range(x.size)]
         self.values: list[float] = x.tolist()
@@ -125,6 +134,8 @@ class Recording:
             check_clock()
         self.nodes.append((operation, left, right))
         self.values.append(value)
+        if operation in _KINKS and self._places:
+            self.lines[node] = self._places.line()
         return node
 
     def decide(self, site: Hashable, operation: int, left: int, right: int, outcome: int) -> int:

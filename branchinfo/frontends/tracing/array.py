@@ -249,7 +249,7 @@ class Traced:
     def of(cls, tape: Tape, expression: ca.MX, facts: int, shape: tuple[int, ...]) -> "Traced":
         """Record a column as the row-major entries of a new array."""
         dense = expression if expression.is_dense() else ca.densify(expression)
-        return cls(tape, tape.record(dense, facts).reshape(shape)[()])
+        return cls(tape, tape.record(dense, facts, shape)[()])
 
     def like(self, numbers: Any) -> "Traced":
         """Other entries, of the same dtype."""

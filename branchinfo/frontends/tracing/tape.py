@@ -7,7 +7,7 @@ columns and records one new column.
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -18,7 +18,9 @@ from branchinfo.base.arrays import Array, Indices
 from branchinfo.base.limits import check_clock
 from branchinfo.encoding.columns import take
 from branchinfo.encoding.data_products import DataProduct
+from branchinfo.encoding.operations import SWITCHES
 from branchinfo.encoding.sizes import MOST_ENTRIES, MOST_VECTORS
+from branchinfo.frontends.calls.origins import Line, Origin
 from branchinfo.frontends.calls.places import Places
 from branchinfo.frontends.tracing.refusals import ScalarLoop, TooLargeError, UntraceableError
 
@@ -54,6 +56,8 @@ class Tape:
         self.is_impatient = False
         self._columns: list[Column] = []
         self._starts = [0]
+        #: By column: the user's line that made it, and its shape there.
+        self._lines: list[tuple[Line | None, tuple[int, ...]]] = []
         self._constants = np.zeros(64)
         self._n_constants = 0
         # The same entries give the same node, which is how the encoder knows u * u for a square.
@@ -70,8 +74,8 @@ class Tape:
         #: Each quantile of a whole column: the column, the quantile, and its place in the order.
         self.quantiles: list[tuple[ca.MX, ca.MX, float]] = []
 
-    def record(self, expression: ca.MX, facts: int) -> Indices:
-        """Number the entries of a new dense column."""
+    def record(self, expression: ca.MX, facts: int, shape: tuple[int, ...]) -> Indices:
+        """Number the entries of a new dense column, as an array of this shape."""
         start = self._starts[-1]
         check_clock()
         if len(self._columns) == MOST_VECTORS or start + expression.numel() > MOST_ENTRIES:
@@ -80,7 +84,31 @@ class Tape:
             raise ScalarLoop
         self._columns.append(Column(expression, facts))
         self._starts.append(start + expression.numel())
-        return np.arange(start, self._starts[-1])
+        self._lines.append((self._places.line(), shape))
+        return np.arange(start, self._starts[-1]).reshape(shape)
+
+    def origins(self, points: Sequence[Array]) -> Iterator[Origin]:
+        """Yield the values of each column after the first, which is x."""
+        x, *columns = (column.expression for column in self._columns)
+        compare = [column.op() in SWITCHES for column in columns]
+        for k in np.flatnonzero(compare):
+            sides = [columns[k].dep(i) for i in range(columns[k].n_dep())]
+            columns[k] = sides[0] - sum(sides[1:])
+        symbols = [result.expression for _, result in self.sorts]
+        sorts = [column.expression for column, _ in self.sorts]
+        function = ca.Function("columns", [x, *symbols], [*sorts, *columns])
+        found = []
+        for point in points:
+            values = function.call([point, *[0] * len(sorts)])
+            for _ in sorts:  # One may sort what an earlier one gave.
+                ordered = (np.sort(each.full(), axis=0) for each in values[: len(sorts)])
+                values = function.call([point, *ordered])
+            found.append([each.full() for each in values[len(sorts) :]])
+        for (line, shape), is_comparison, *own in zip(
+            self._lines[1:], compare, *found, strict=True
+        ):
+            if line is not None:
+                yield Origin(line, shape, np.hstack(own), is_comparison)
 
     def record_constants(self, values: Array) -> Indices:
         """Number constants, in their own shape."""

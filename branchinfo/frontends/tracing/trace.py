@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from branchinfo.frontends.calls.exits import ExitError, contained, is_by_a_raise
+from branchinfo.frontends.calls.origins import Origins
 from branchinfo.frontends.calls.user_function import UserFunction
 from branchinfo.frontends.tracing import (  # noqa: F401 (they fill the table of handlers)
     distances,
@@ -48,6 +49,7 @@ class Trace(NamedTuple):
     fork: str | None = None
     #: The first line for which the trace is right only to first order, if there is one.
     rough: str | None = None
+    origins: tuple[Origins, ...] = ()
 
 
 def traces(function: UserFunction, x: ca.MX, impatient: bool = False) -> Iterator[Trace]:
@@ -93,7 +95,8 @@ class _Paths:
         epsilon = max(tape.epsilon for tape in tapes)
         kept = [(tape.products, tape.held) for tape in tapes]
         rough = next((place for tape in tapes for _, place in tape.held), None)
-        return Trace(ca.densify(expression), epsilon, kept, self._fork, rough)
+        origins = tuple(tape.origins for tape in tapes)
+        return Trace(ca.densify(expression), epsilon, kept, self._fork, rough, origins)
 
     def _after(self, outcomes: tuple[bool, ...]) -> ca.MX:
         """The value on the paths that begin with these outcomes."""
@@ -132,7 +135,7 @@ class _Paths:
             if self._copied:
                 function = twin
                 arguments = tuple(map(as_data, twins))
-            x = tape.record(self._x, DEFINED).reshape(self._function.x_shape)
+            x = tape.record(self._x, DEFINED, self._function.x_shape)
             with contained():
                 returned = function(Traced(tape, x), *arguments)
             value = unlabelled(self._function.value_in(returned))

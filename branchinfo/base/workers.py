@@ -2,7 +2,7 @@
 
 Whatever the executor, the function that it runs is `run_isolated`, which only supervises. The
 worker is a new interpreter, so its BLAS has one thread and a user's script needs no `__main__`
-guard. It serves one study, task after task, and ends when its supervisor does.
+guard. It serves one study or search, task after task, and ends when its supervisor does.
 """
 
 import faulthandler
@@ -17,7 +17,9 @@ import sys
 import tempfile
 import threading
 import traceback
+from concurrent.futures import Executor
 from contextlib import suppress
+from numbers import Integral
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -33,12 +35,25 @@ _ONE_THREAD = dict.fromkeys(
 )
 _BOOT = (
     "import sys; sys.path[:] = sys.argv[1:]; "
-    "from branchinfo.study.workers import serve; del sys.argv[1:]; serve()"
+    "from branchinfo.base.workers import serve; del sys.argv[1:]; serve()"
 )
 
 
 class WorkerLost(Exception):
     """The task hung, or its process died."""
+
+
+def check_workers(workers: Any, executor: Any) -> None:
+    """Refuse anything but a number of processes, an executor, or neither."""
+    if workers is not None and executor is not None:
+        raise ValueError("Give workers or an executor, not both.")
+    if executor is not None and not isinstance(executor, Executor):
+        raise ValueError(
+            f"The executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
+            "For Dask, pass client.get_executor()."
+        )
+    if workers is not None and (not isinstance(workers, Integral) or workers < 1):
+        raise ValueError(f"workers must be a whole number of at least 1, not {workers!r}.")
 
 
 def pack(value: object) -> bytes:
