@@ -11,10 +11,12 @@ import argparse
 import itertools
 import math
 from contextlib import suppress
+from functools import partial
 from time import perf_counter
 
 import common  # isort: skip (it must set the BLAS threads before NumPy loads)
 
+import casadi as ca
 import numpy as np
 import scipy.optimize
 import scipy.stats
@@ -80,7 +82,7 @@ def ripples():
 
 MODELS = {
     "bard": lambda: of_the_library("bard", 5),
-    "bp_filter": lambda: of_the_library("bp_filter", 2),
+    "bp_filter": lambda: of_the_library("bp_filter", 15),
     "dc10": lambda: of_the_library("dc10", 10),
     "k_medians": lambda: of_a_job(jobs.k_medians(), 10),
     "max_affine": lambda: of_a_job(jobs.max_affine(300, 3, 5), 5),
@@ -92,6 +94,10 @@ MODELS = {
 }
 
 
+def value_of(encoder, x):
+    return encoder.evaluate(x).value
+
+
 def least_by(peer, function, bounds, seconds, seed):
     least, deadline = math.inf, perf_counter() + seconds
 
@@ -99,7 +105,8 @@ def least_by(peer, function, bounds, seconds, seed):
         nonlocal least
         if perf_counter() > deadline:
             raise TimeoutError
-        value = float(np.nan_to_num(function(x), nan=1e300))
+        value = float(function(x))
+        value = value if math.isfinite(value) else 1e300
         least = min(least, value)
         return value
 
@@ -113,6 +120,8 @@ def row(name, seconds, seed):
     function, x0, bounds = MODELS[name]()
     options = {"starts": 10**6, "maxtime": seconds, "seed": seed}
     result = bi.minimize(function, x0, bounds=bounds, options=options)
+    if isinstance(function, ca.Function):
+        function = partial(value_of, bi.encode(function))
     peers = [
         least_by(peer, function, bounds, seconds, seed)
         for peer in (scipy.optimize.differential_evolution, scipy.optimize.dual_annealing)

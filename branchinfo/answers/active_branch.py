@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from branchinfo.base.arrays import Array, Mask, in_size
-from branchinfo.certificate import relations
+from branchinfo.base.arrays import Array, Indices, Mask, with_entries
+from branchinfo.base.patterns import rows_of
 from branchinfo.certificate.local_model import NEAR
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.ties import decides_all_ties
@@ -32,9 +32,9 @@ WEAK, WEAK_CONE = 1e-7, 1e-4
 #: A variable's slopes count for at least this share of the greatest, or noise would seem strong.
 LEAST_SCALE = 1e-6
 #: The shift and the regularisation of the scaled system. A smaller curvature counts as none.
-REGULARISATION = 1e-10
+REGULARISATION = 1e-12
 #: Refinement takes up to this many steps towards the first residual. The second is a solution's.
-STEPS, ENOUGH, SOLVED = 10, 1e-12, 1e-7
+STEPS, ENOUGH, SOLVED = 5, 1e-10, 1e-7
 #: The most factorisations. A second is needed only if a row is all but weak.
 ROUNDS = 4
 
@@ -59,15 +59,26 @@ class ActiveBranch:
         scales = np.append(multipliers.terms, multipliers.through) * form.units
         scales = np.nan_to_num(scales + multipliers.curvatures)
         scales = np.maximum(scales, LEAST_SCALE * scales.max() or 1.0)
-        units = np.where(form.units > 0, form.units, 1.0)
+        self._units = units = np.where(form.units > 0, form.units, 1.0)
         #: In these lengths no curvature is above 1, as in `linearisation.face`.
         self._lengths = lengths = units / np.sqrt(scales)
-        self._hessian = sparse.diags(lengths) @ multipliers.hessian @ sparse.diags(lengths)
-        self._normals, self._sizes = relations.equilibrated(self._slopes @ sparse.diags(lengths))
+        hessian, slopes = multipliers.hessian, self._slopes
+        factors = lengths[rows_of(hessian)] * lengths[hessian.indices]
+        self._hessian = with_entries(hessian, hessian.data * factors)
+        row = rows_of(slopes)
+
+        def largest(by_column: Array) -> Array:
+            sizes = np.zeros(slopes.shape[0])
+            np.maximum.at(sizes, row, np.abs(slopes.data) * by_column[slopes.indices])
+            return np.where(sizes > 0, sizes, 1.0)
+
+        self._sizes = largest(lengths)
+        self._normals = with_entries(
+            slopes, slopes.data * lengths[slopes.indices] / self._sizes[row]
+        )
         #: What makes a multiplier, and a slack, relative.
-        self._per_weight = relations.equilibrated(self._slopes @ sparse.diags(units / scales))[1]
-        self._per_slack = 1 / np.maximum(in_size(self._slopes) @ units, np.finfo(float).tiny)
-        self._settle()
+        self._per_weight, self._per_slack = largest(units / scales), 1 / largest(units)
+        self._settle(1 / (self._per_slack * scales.max()))
 
     def respond(self, lower: Array, upper: Array) -> Response:
         """Return the response to changes in `Program.limits`, with a column for each."""
@@ -78,7 +89,10 @@ class ActiveBranch:
         own[at] = to_upper * upper[self._limit[at]] + (1 - to_upper) * lower[self._limit[at]]
         scaled = own / self._sizes[:, None]
         right = np.vstack([np.zeros((size, own.shape[1])), scaled[held]])
-        found, is_solved = self._solved(right)
+        # Only an isolated minimum withstands a push in general position.
+        push = np.pad(generic(1, size)[0], (0, len(right) - size))
+        found, is_solved = self._solved(np.column_stack([right, push]))
+        found = found[:, :-1]
         move, prices = found[:size], np.zeros_like(lower)
         changes = np.zeros_like(own)
         changes[held] = found[size:] / self._sizes[held, None]
@@ -98,50 +112,58 @@ class ActiveBranch:
         """
         multipliers, model, form = self._multipliers, self._multipliers.model, self._form
         operators, n, first = form.operators, form.n, form.operators.row_count
-        at_apex = np.pad(multipliers.apex[operators.owner], (0, model.program.lbg.size))
+        m = model.program.lbg.size
+        at_apex = np.pad(multipliers.apex[operators.owner], (0, m))
         is_near = np.logical_or(*model.within(NEAR)) | at_apex
         is_near[form.active[form.orientation != 0]] = False
         self._rows = rows = np.flatnonzero(is_near)
         bounded = np.flatnonzero(
             np.minimum(model.room_above, model.room_below) <= NEAR * model.units
         )
-        selection = sparse.diags(1.0 * ~multipliers.apex) @ form.branch.selection
-        is_arm = np.pad(operators.is_arm, (0, model.program.lbg.size))[rows]
-        outputs = n + operators.owner[rows[is_arm]]
-        of_outputs = (-np.ones(outputs.size), (np.flatnonzero(is_arm), outputs))
-        self._slopes = sparse.vstack(
-            [
-                selection @ form.raw.jacobian
-                - relations.picking(n + np.arange(form.m), form.z.size),
-                form.raw.jacobian[rows] + sparse.csr_matrix(of_outputs, (rows.size, form.z.size)),
-                relations.picking(bounded, form.z.size),
-            ],
-            "csr",
+        # Each condition is a combination of rows, less its own entry of z.
+        shares = form.branch.shares * ~at_apex[:first]
+        used, count = np.flatnonzero(shares), form.m + rows.size + bounded.size
+        places = (
+            np.append(operators.owner[used], form.m + np.arange(rows.size)),
+            np.append(used, rows),
         )
-        above = np.append(model.above[rows], model.room_above[bounded])
-        below = np.append(model.below[rows], model.room_below[bounded])
-        side = np.where(above == below, 0.0, np.where(above < below, 1.0, -1.0))
-        values = np.nan_to_num(form.point.rows)
-        excess = np.where(side > 0, -above, below)
-        excess[: rows.size] = np.where(at_apex[rows], values[rows], excess[: rows.size])
-        followed = (selection @ values - form.z[n:]) * (operators.kind != Kind.SWITCH)
-        self._excess, self._side = np.append(followed, excess), np.pad(side, (form.m, 0))
+        entries = np.append(shares[used], np.ones(rows.size))
+        combination = sparse.csr_matrix((entries, places), (count, is_near.size))
+        arms = np.flatnonzero(np.pad(operators.is_arm, (0, m))[rows])
+        places = (
+            np.r_[np.arange(form.m), form.m + arms, np.arange(count - bounded.size, count)],
+            np.r_[n + np.arange(form.m), n + operators.owner[rows[arms]], bounded],
+        )
+        entries = np.repeat([-1.0, 1.0], [form.m + arms.size, bounded.size])
+        own = sparse.csr_matrix((entries, places), (count, form.z.size))
+        self._slopes = combination @ form.raw.jacobian + own
+        #: By condition: its place in `Program.limits`, which is negative if it has none.
+        self._limit = np.concatenate([np.full(form.m, -1), rows - first, m + bounded])
+        above = np.r_[np.zeros(form.m), model.above[rows], model.room_above[bounded]]
+        below = np.r_[np.zeros(form.m), model.below[rows], model.room_below[bounded]]
+        self._side = 1.0 * (above < below) - (above > below)
+        self._excess = combination @ np.nan_to_num(form.point.rows) + own @ form.z
+        self._excess[: form.m] *= operators.kind != Kind.SWITCH
+        at = np.flatnonzero(self._limit >= 0)
+        self._excess[at] -= np.array(model.program.limits)[
+            1 * (self._side[at] > 0), self._limit[at]
+        ]
         weights = multipliers.weights[rows]
         self._weights = np.concatenate([np.zeros(form.m), weights, multipliers.bounds[bounded]])
-        limits = np.full(form.m, -1), rows - first, model.program.lbg.size + bounded
-        #: By condition: its place in `Program.limits`, which is negative if it has none.
-        self._limit = np.concatenate(limits)
 
-    def _settle(self) -> None:
-        """Choose the held rows and factorise, until Newton's step on them confirms the choice."""
+    def _settle(self, worth: Array) -> None:
+        """Choose the held rows and factorise, until Newton's step on them confirms the choice.
+
+        At first, a row is held if its multiplier times its `worth` exceeds its relative slack.
+        """
         side, size = self._side, self._lengths.size
         residual = np.pad(self._multipliers.residual, (0, self._form.m))
         weights, slacks = self._weights, -side * self._excess
-        held = (side == 0) | (side * weights * self._per_weight > slacks.clip(0) * self._per_slack)
+        held = (side == 0) | (side * weights * worth > slacks.clip(WEAK**2) * self._per_slack)
         for _ in range(ROUNDS):
             self._held = held
             self._system = SaddlePoint(
-                self._hessian, self._normals[held], REGULARISATION, REGULARISATION
+                self._hessian, self._normals[held], REGULARISATION, REGULARISATION, pivots=True
             )
             slopes = (residual - self._slopes.T @ (self._weights * ~held)) * self._lengths
             right = -np.append(slopes, (self._excess / self._sizes)[held])
@@ -153,6 +175,10 @@ class ActiveBranch:
             held = (side == 0) | is_strong | (~held & (slacks * self._per_slack < -WEAK))
             if np.array_equal(held, self._held):
                 break
+        # Where kinks coincide, only a small correction means the same for each of them.
+        moved = (np.abs(weights - self._weights) * self._per_weight).max()
+        is_reliable = moved <= NEAR or not self._form.eliminated[self._form.orientation != 0].any()
+        is_reliable &= bool((np.abs(step[:size]) * self._lengths <= NEAR * self._units).all())
         self._weights = weights
         self._weak = ~self._held & (slacks * self._per_slack <= WEAK)
         has_walls = False
@@ -161,18 +187,16 @@ class ActiveBranch:
             has_walls = bool(is_live[self._multipliers.model.walls].any())
             own = self._rows[self._rows < self._form.operators.row_count]
             self._weak[self._form.m :][: own.size] &= is_live[self._form.operators.owner[own]]
-        pushes = np.pad(generic(1, size).T, ((0, int(self._held.sum())), (0, 0)))
-        is_isolated = self._system.is_definite and self._solved(pushes)[1]
         is_settled = np.array_equal(held, self._held) and decides_all_ties(self._multipliers)
-        self._is_regular = is_isolated and is_settled and not (has_walls or self._has_weak_cones())
+        self._is_regular = is_settled and is_reliable and not (has_walls or self._has_weak_cones())
 
     def _solved(self, right: Array) -> tuple[Array, bool]:
         """Return the solutions for some columns, and whether the system has them."""
-        if not (self._system.is_regular and right.size):
-            return right * np.nan, self._system.is_regular
+        if not self._system.is_regular:
+            return right * np.nan, False
         sizes = np.abs(right).max(axis=0)
         sizes[sizes == 0] = 1.0
-        found, residual = self._system.refined(right / sizes, 0 * right, ENOUGH, STEPS)
+        found, residual = self._system.refined(right / sizes, None, ENOUGH, STEPS)
         return found * sizes, residual <= SOLVED
 
     def _has_weak_cones(self) -> bool:
@@ -196,11 +220,15 @@ class ActiveBranch:
         return reachable(direct, operators.owner[row[is_inner]], output[is_inner])
 
 
-def _strongest_arms(multipliers: Multipliers) -> np.ndarray:
-    """Return by operator the arm with the greatest multiplier, which is the last to let go."""
-    form = multipliers.model.form
+def _strongest_arms(multipliers: Multipliers) -> Indices:
+    """Return by operator the tied arm with the greatest multiplier, which is the last to let go."""
+    model, form = multipliers.model, multipliers.model.form
     operators, active = form.operators, form.active.copy()
-    strengths = multipliers.weights[: operators.row_count] * form.orientation[operators.owner]
-    rows = operators.greatest(strengths, operators.is_arm & (strengths > 0))
+    arms = slice(operators.row_count)
+    strengths = multipliers.weights[arms] * form.orientation[operators.owner]
+    scales, slacks = model.row_scales[arms], np.minimum(model.above, model.below)[arms]
+    # An interior point leaves a trace of a multiplier on arms that are only near.
+    is_tied = strengths * scales**2 > slacks * (multipliers.terms * model.units).max()
+    rows = operators.greatest(strengths, operators.is_arm & is_tied)
     active[operators.owner[rows]] = rows
     return active

@@ -14,6 +14,7 @@ from branchinfo.base.limits import enforced
 from branchinfo.certificate.first_order import BranchTest
 from branchinfo.certificate.local_model import NEAR, LocalModel
 from branchinfo.certificate.multipliers import Multipliers
+from branchinfo.certificate.verdict import SINGULAR
 from branchinfo.certificate.violation import held_by_the_others
 from branchinfo.frontends.names import Names, indexed
 from branchinfo.frontends.program import Program
@@ -118,6 +119,12 @@ def _stall(test: BranchTest) -> str:
     if cancel.any():
         listed = _listed(_constraints(names, cancel))
         return f"The multipliers of {listed} are huge: the limits that meet at x are dependent."
+    steepness = multipliers.terms * model.units
+    if steepness.max() > SINGULAR * max(abs(model.form.point.value), 1.0):
+        k = int(steepness.argmax())
+        return (
+            f"The slope in {names.variable(k)} is all but infinite where that is {model.x[k]:.3g}."
+        )
     scales = multipliers.terms + model.bending(multipliers.weights)
     left = np.abs(multipliers.residual) / np.where(scales > 0, scales, 1.0)
     k = int(np.argmax(np.where(left > TIED, left, 0.0) + np.abs(model.x) * np.finfo(float).eps))

@@ -57,7 +57,7 @@ def _lines(
     kinks: Indices, program: Program, x: Array, shown: Callable[[Array], Array]
 ) -> Iterator[tuple[int, Place]]:
     """Yield the operators whose values some line of a Python function computes, with that line."""
-    move = PROBE * np.maximum(np.abs(x), min(np.abs(x).max() or 1.0, 1.0)) * generic(1, x.size)[0]
+    move = PROBE * np.maximum(np.abs(x), 1.0) * generic(1, x.size)[0]
     probes = [(x + side * move).clip(program.lbx, program.ubx) for side in (1, -1)]
     own = [shown(probe).ravel() for probe in probes]
     origins = [o for each in program.readings for at in each.form.origins for o in at(own)]

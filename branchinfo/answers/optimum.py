@@ -27,6 +27,8 @@ from branchinfo.result import Sensitivity
 
 #: Slopes that differ by this share, within a relative distance of `TIED`, are those of a kink.
 JUMP = 1e-3
+#: If all of x and p are below this, they are measured in the greatest of them, and not in 1.
+SMALL = 1e-2
 
 
 @dataclass
@@ -81,11 +83,16 @@ class Optimum:
         z, lower, upper = (np.append(each, p) for each in (self.x, own.lbx, own.ubx))
         program = replace(own, encoder=graph, graph=graph, x0=z, lbx=lower, ubx=upper)
         with np.errstate(all="ignore"):
-            form = Piecewise(ledger, graph, graph.evaluate(z))
-            form.measure_in(min(np.abs(self.x).max() or 1.0, 1.0))
+            form = Piecewise(ledger, graph, graph.evaluate(z), keeps_links=True)
             weights, count = self.weights, form.point.rows.size
             if weights is not None and weights.size != count:  # The operators are not the same.
                 weights = np.pad(weights[weights.size - own.lbg.size :], (count - own.lbg.size, 0))
+            size = float(np.abs(z).max())
+            if 0 < size < SMALL:  # Either the units are small, or all is zero but for rounding.
+                fine = form.rescaled(np.full(z.size, size))
+                test = BranchTest(LocalModel(program, ledger, fine, TIED), Hint(weights))
+                if test.passed:
+                    return test
             return BranchTest(LocalModel(program, ledger, form, TIED), Hint(weights))
 
     def _limits_slopes(self) -> tuple[Array, Array, bool]:

@@ -41,7 +41,12 @@ class Piecewise:
     """
 
     def __init__(
-        self, ledger: Ledger, encoder: Encoder, point: Point, simplify: bool = True
+        self,
+        ledger: Ledger,
+        encoder: Encoder,
+        point: Point,
+        simplify: bool = True,
+        keeps_links: bool = False,
     ) -> None:
         self.encoder = cast(GraphEncoder, encoder)
         self.point = _sided(self.encoder, cast(GraphPoint, point))
@@ -67,7 +72,8 @@ class Piecewise:
         self.hinges: Hinges | None = None
         self._shared: SharedKinks | None = None
         if self.is_finite and simplify:
-            self._eliminate_links()
+            if not keeps_links:
+                self._eliminate_links()
             self._orient_hinges()
             self._eliminate_shared_kinks()
 

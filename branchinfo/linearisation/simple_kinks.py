@@ -46,7 +46,8 @@ def snapped(program: Program, point: Point, ledger: Ledger) -> Point | None:
             ledger.measure(program.encoder.evaluate, np.where(is_near, targets, x)),
         )
         allowed = max(program.maxcv(point), VIOLATION * ledger.settings.feastol)
-        if other.value <= point.value + RISE * abs(point.value) and program.maxcv(other) <= allowed:
+        is_as_low = other.value <= point.value + RISE * abs(point.value)
+        if is_as_low and program.is_feasible(other, allowed):
             return other
     return None
 

@@ -46,6 +46,8 @@ def _checked(name: str, value: Any, current: Any) -> Any:
         return bool(value)
     if not isinstance(current, int | float):
         return value
+    if name == "disp" and not isinstance(value, Real | np.bool_):
+        raise ValueError(f"The option disp must be True or False, or 2, not {value!r}.")
     value = int(value) if isinstance(value, np.bool_) else value
     if not isinstance(value, Real) or not float(value) >= 0:
         raise ValueError(f"The option {name} must be a number that is not negative, not {value!r}.")

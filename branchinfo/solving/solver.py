@@ -142,7 +142,7 @@ class Solver:
             return self, Settings()
         parts = [part for stage in self.stages for part in (stage.host, *stage.plugins)]
         settings, solver, *parts = configure([Settings(), self, *parts], options)
-        taken = {name for part in parts for name in option_names(part.__class__)}
+        taken = _options_of(parts)
         settings = replace(settings, **dict.fromkeys(taken & OF_A_SEARCH))  # They are a host's own.
         check_search(settings)
         configured = iter(parts)
@@ -156,7 +156,7 @@ class Solver:
         """The names of all the options that it takes."""
         parts: list[Any] = [Settings(), self]
         parts += [part for stage in self.stages for part in (stage.host, *stage.plugins)]
-        return {name for part in parts for name in option_names(part.__class__)}
+        return _options_of(parts)
 
     def solve(
         self, program: Source, options: Mapping[str, Any], callback: Callback | None = None
@@ -195,3 +195,7 @@ class Solver:
         if settings.disp:
             print(f"{result.message} f = {result.fun:.10g}", file=log)
         return result
+
+
+def _options_of(parts: Sequence[Any]) -> set[str]:
+    return {name for part in parts for name in option_names(part.__class__)}

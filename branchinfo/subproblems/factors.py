@@ -11,8 +11,10 @@ import numpy as np
 import qdldl
 from scipy import sparse
 from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
 
 from branchinfo.base.arrays import Array, with_entries
+from branchinfo.base.patterns import rows_of
 from branchinfo.subproblems.links import weighted_gram
 
 #: Up to this many unknowns, LAPACK is faster than a sparse factorisation, and pivots too.
@@ -21,6 +23,8 @@ SMALL_SYSTEM = 64
 DENSE_SHARE = 0.2
 #: With room for this many columns, LAPACK pivots in blocks, which is faster.
 LAPACK_BLOCK = 64
+#: A diagonal entry is kept as the pivot if it is this share of the greatest in its column.
+PIVOT_SHARE = 1e-3
 
 
 class DenseFactors:
@@ -120,4 +124,25 @@ def factorised(upper: sparse.csc_matrix) -> DenseFactors | SparseFactors | None:
     try:
         return SparseFactors(qdldl.Solver(upper, upper=True))
     except (RuntimeError, ValueError):
+        return None
+
+
+class PivotedFactors:
+    """SuperLU's factors of a symmetric matrix. They do not tell the inertia."""
+
+    negatives = -1
+
+    def __init__(self, upper: sparse.csc_matrix) -> None:
+        whole = upper + upper.T.tocsc()
+        whole.data[whole.indices == rows_of(whole.T)] /= 2
+        self.solve = splu(
+            whole, "MMD_AT_PLUS_A", PIVOT_SHARE, options={"SymmetricMode": True}
+        ).solve
+
+
+def pivoted(upper: sparse.csc_matrix) -> PivotedFactors | None:
+    """Return the factors of the matrix with this upper triangle, or None if it is singular."""
+    try:
+        return PivotedFactors(upper)
+    except RuntimeError:
         return None

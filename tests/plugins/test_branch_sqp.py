@@ -343,3 +343,15 @@ def test_a_tall_l1_fit_matches_its_linear_program():
     result = solve(lambda x: ca.norm_1(ca.DM(design) @ x - data), np.zeros(20))
     assert result.success
     assert result.fun == pytest.approx(least_absolute_deviation(design, data), rel=1e-9)
+
+
+@pytest.mark.parametrize("threshold", [0.5, -0.25, 0.0])
+@pytest.mark.parametrize("method", ["auto", "branch-sqp"])
+def test_steps_run_along_a_jump_and_do_not_creep(threshold, method):
+    def stepped(x):
+        return ((x - 1) ** 2).sum() + np.where(x[0] > threshold, 50, 0)
+
+    result = bi.minimize(
+        stepped, np.full(3, threshold - 0.5), method=method, options={"maxiter": 80}
+    )
+    assert result.nit < 80 and result.x == pytest.approx([threshold, 1, 1], abs=1e-5)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from typing import cast
 
 import numpy as np
 
 from branchinfo.base.arrays import Array
 from branchinfo.base.encoder import Point
-from branchinfo.plugins.operator_model.centre import Centre
+from branchinfo.encoding.graph_encoder import GraphPoint
+from branchinfo.plugins.operator_model.centre import LEAST_MARGIN, Centre
 from branchinfo.plugins.operator_model.subproblem import SQPStep
 
 #: A step is good, or poor, beyond these shares of its predicted decrease, as in a trust region.
@@ -73,7 +75,13 @@ def correction_of(centre: Centre, step: SQPStep, trial: Point) -> Array | None:
         return None
     errors, prices = form.errors_at(trial, step.upper_model.cones), np.abs(step.weights)
     prices[form.operators.row_count :] += centre.penalty.weights
-    if np.abs(errors) @ prices < HARMLESS * step.decrease:
+    # The subproblem's own error can carry a step over a wall, which costs a whole jump.
+    walls = step.upper_model.shape.walls
+    crossed = walls[cast(GraphPoint, trial).arms[walls] != form.point.arms[walls]]
+    rows, sides = form.operators.row(crossed, 0), 1.0 - 2.0 * form.point.arms[crossed]
+    beyond = np.abs(cast(GraphPoint, trial).rows[rows]) + LEAST_MARGIN * form.reach[rows]
+    errors[rows] = sides * np.fmax(sides * errors[rows], beyond)
+    if not crossed.size and np.abs(errors) @ prices < HARMLESS * step.decrease:
         return None
     corrected = step.subproblem.solve(errors)
     return corrected.dx - step.dx if corrected.accurate else None

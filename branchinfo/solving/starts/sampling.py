@@ -1,7 +1,7 @@
 """The starts of a search, from a scrambled Sobol' sequence.
 
-They take turns to *explore* the bounds, or the surroundings of x0 where there are none, and to
-*refine*: to hop from one of the best minima so far, as basin hopping does (Wales and Doye, 1997).
+Some *explore* the bounds, or the surroundings of x0 where there are none. The others *refine*: they
+hop from one of the best minima so far, as basin hopping does (Wales and Doye, 1997).
 """
 
 import math
@@ -16,11 +16,13 @@ from branchinfo.frontends.program import Program
 from branchinfo.solving.starts.minima import Minimum
 
 #: The least and the greatest radius of a move, in the variables' sizes. Its logarithm is uniform.
-EXPLORING, REFINING = (0.3, 3.0), (0.05, 2.0)
+EXPLORING, REFINING = (0.3, 3.0), (0.1, 3.0)
+#: One start in this many explores.
+EXPLORE_EVERY = 3
 #: Bounds that are this many sizes apart only say that there are none.
 LOOSE = 1e4
 #: A start is the lowest of up to this many points, if the model has no constraints.
-CANDIDATES = 32
+CANDIDATES = 256
 #: A hop is from the best minimum with this chance, and else from the next by the same rule.
 GREED = 0.6
 
@@ -41,22 +43,25 @@ class Sampler:
         """Return the next start, given the minima so far with the best first."""
         program, rng = self._program, self._rng
         self._count += 1
-        refines = bool(minima) and self._count % 2 == 0
+        refines = bool(minima) and self._count % EXPLORE_EVERY != 0
         centre = minima[min(rng.geometric(GREED), len(minima)) - 1].x if refines else self._x0
         sizes = _sizes(np.maximum(np.abs(self._x0), np.abs(minima[0].x if minima else 0.0)))
         widths = program.ubx - program.lbx
         is_boxed = widths <= LOOSE * np.maximum(sizes, 1.0)
         radius = np.exp(rng.uniform(*np.log(REFINING if refines else EXPLORING)))
-        radii = np.where(is_boxed, widths * (radius / 2 if refines else 1.0), radius * sizes)
-        lower, upper = (
-            np.maximum(centre - radii, program.lbx),
-            np.minimum(centre + radii, program.ubx),
-        )
         count = 1 if program.lbg.size else round(CANDIDATES ** rng.random())
-        points = lower + self._draw(count) * (upper - lower)
-        if refines:  # Some of the variables stay, from none to all but one.
-            moved = round(centre.size ** rng.random())
-            points = np.where(rng.permutation(centre.size) < moved, points, centre)
+        draws = self._draw(count)
+        if refines:
+            # No move is short, or the lowest candidate would be the centre itself.
+            moves = np.copysign(np.abs(draws - 0.5) + 0.5, draws - 0.5) * radius
+            moves *= np.where(is_boxed, widths / 4, sizes)
+            moved = round(centre.size ** rng.random() ** 2)
+            moves *= rng.random(moves.shape).argsort(axis=1) < moved
+            points = _reflected(centre + moves, program.lbx, program.ubx)
+        else:
+            radii = np.where(is_boxed, widths, radius * sizes)
+            lower = np.maximum(centre - radii, program.lbx)
+            points = lower + draws * (np.minimum(centre + radii, program.ubx) - lower)
         return points[0] if count == 1 else min(points, key=self._value)
 
     def _draw(self, count: int) -> Array:
@@ -67,6 +72,10 @@ class Sampler:
     def _value(self, x: Array) -> float:
         value = self._ledger.measure(self._program.encoder.evaluate, x).value
         return value if math.isfinite(value) else math.inf
+
+
+def _reflected(points: Array, lower: Array, upper: Array) -> Array:
+    return (2 * points.clip(lower, upper) - points).clip(lower, upper)
 
 
 def _sizes(magnitudes: Array) -> Array:
