@@ -156,7 +156,7 @@ class PyomoSolver:
         if log:
             settings.setdefault("disp", 1)
         solver, checked = solver.with_options(settings)
-        result = solver.run(read, checked, log=log)
+        result = solver.run(read, checked, None, None, log)
         is_warm = result.success and "lam_x" in result
         self._multipliers = (result.lam_x, result.lam_g) if is_warm else ()
         return source, result

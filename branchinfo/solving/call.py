@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from operator import methodcaller
 from typing import TextIO
@@ -66,6 +67,8 @@ def solve_program(
 ) -> Result:
     """Solve from one start, and report on the way in the user's own terms."""
     ledger.maximise = program.maximise
+    if program.reread:  # A result keeps its program, which must not keep the user's model.
+        program = replace(program, reread=None, redescribe=None, deliver=None)
     with ledger.showing(methodcaller("reshape", program.x_shape)):
         return solve(stages, reductions, program, ledger)
 

@@ -18,6 +18,7 @@ from branchinfo.base.workers import pack
 from branchinfo.encoding.data_products import portable_graphs
 from branchinfo.frontends.description import Description
 from branchinfo.frontends.dispatch import describe
+from branchinfo.frontends.names import Names
 from branchinfo.frontends.program import Program
 from branchinfo.problems import Problem
 from branchinfo.study.arguments import listed, packed, whole_numbers
@@ -133,7 +134,7 @@ def _portable(
     """A graph that calls Python, to sort or for a black box, is made again by each worker."""
     if program.oracles or program.graph.has_sorts:
         return _reader(problem)
-    return replace(description, deliver=None, readings=())
+    return replace(description, deliver=None, readings=(), names=Names(), moving_limits=None)
 
 
 def _problems(problems: Any, sizes: list[int]) -> Iterator[Problem]:

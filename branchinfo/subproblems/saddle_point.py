@@ -57,8 +57,8 @@ class SaddlePoint:
     ) -> tuple[Array, float]:
         """Return a solution of the system without them, and the size of its residual.
 
-        Iterative refinement goes from `start`, or zero, until the residual is small `enough`. What the
-        equations leave open, such as the multipliers of dependent rows, stays as in `start`.
+        Iterative refinement goes from `start`, or zero, until the residual is small `enough`. What
+        is left open, such as the multipliers of dependent rows, stays as in `start`.
         """
         upper, lower = self._upper, self._upper.T
         surplus = upper.diagonal() + self._added  # The two triangles both have the diagonal.

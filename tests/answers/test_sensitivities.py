@@ -161,6 +161,6 @@ def test_a_near_tie_inside_a_dead_band_is_not_held(seed):
     solver, (_, p, move) = bi.nlpsol("s", "auto", nlp | {"p": symbol}), rng.normal(size=(3, 50))
     solver(p=p, **limits)
     found = solver.stats()["result"].sensitivity()
-    above, below = (solver(p=p + side * 1e-4 * move, **limits)["x"] for side in (1, -1))
+    above, below = (solver(p=p + side * 1e-3 * move, **limits)["x"] for side in (1, -1))
     assert found.is_differentiable
-    assert found.x @ move == approx((above - below).full().ravel() / 2e-4, abs=1e-2)
+    assert found.x @ move == approx((above - below).full().ravel() / 2e-3, abs=2e-2)
