@@ -7,9 +7,8 @@ where it is not clearly passed, it says nothing, and the rest of the certificate
 Let r and H be the Lagrangian's gradient and Hessian in z, w_i the dual and a_i the gradient of row
 i, C the complementarity error, u the units and F the value's scale. All of these must hold:
 
-1. The duals lie in their cones, and the backward error (`Optimality`) is within `MARGIN` tol. An
-arm
-   with no other near it is an equation, so its dual may have either sign.
+1. The duals lie in their cones, and the backward error (`Optimality`) is within `MARGIN` tol.
+   An arm with no other near it is an equation, so its dual may have either sign.
 2. C, plus a bound on what r can still gain, is within tol F. The bound uses convexity if H is
    diagonally dominant, and else the second-order sufficient condition on the active rows.
 3. Unless the program is quadratic, the derivatives at a neighbouring point are as H predicts, no
@@ -20,6 +19,7 @@ arm
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -101,10 +101,15 @@ class DirectTest:
         """Tell whether these arms are the only ones of their operators within `FLAT` tol."""
         if not arms.any():
             return True
-        outputs, rows = self._conic.outputs[: arms.size], self._values.rows[: arms.size]
-        is_near = (rows >= -FLAT * self._tol * self._found.reach[: arms.size]) & (outputs >= 0)
+        return bool(self._lone_arms[arms].all())
+
+    @cached_property
+    def _lone_arms(self) -> Mask:
+        size = self._conic.cones.orthant
+        outputs, rows = self._conic.outputs[:size], self._values.rows[:size]
+        is_near = (rows >= -FLAT * self._tol * self._found.reach[:size]) & (outputs >= 0)
         counts = np.bincount(outputs[is_near], minlength=self._values.z.size)
-        return bool((is_near[arms] & (counts[outputs[arms]] == 1)).all())
+        return is_near & (counts[outputs] == 1)
 
     def _holds_in_any_units(self) -> bool:
         """Condition 4."""
@@ -194,12 +199,15 @@ class DirectTest:
 
         K = H + sum_i w_i^2 a_i a_i' / allowance is the Hessian of an augmented Lagrangian. Opening
         a slack s in row i costs w_i s, and the penalty (w_i s)^2 / allowance is less than that as
-        long as the cost is within the allowance. So it holds no row more firmly than its dual.
+        long as the cost is within the allowance. So it holds no row more firmly than its dual,
+        except an arm with no other near it, which is an equation.
         """
         conic = self._conic
         if conic.cones.count:
             return np.inf
-        scaling = self._linearise(np.abs(self._duals), allowance)
+        worth, lone = np.abs(self._duals), np.flatnonzero(self._lone_arms)
+        worth[lone] = np.maximum(worth[lone], self._scale / self._found.reach[lone])
+        scaling = self._linearise(worth, allowance)
         shift = -CURVED * conic.system.natural
         shift[conic.n :] = 0.0
         shift[conic.form.is_idle & (self._values.gradient == 0)] *= -1 / CURVED

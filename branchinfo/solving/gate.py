@@ -51,6 +51,8 @@ SURPASSED = 1e-6
 AGREED = 1e-6
 #: If a success is feasible only to rounding, the original may be violated this many times as much.
 ROUNDED = 2.0
+#: A descent this many times as long as the move onto simple kinks is not due to that move.
+FAR = 1e3
 
 OWN_TEST = "the method's own test does not cover every branch that meets at x"
 _SURPASSED = "The answer is a local minimum, but a lower point was met on the way."
@@ -161,14 +163,15 @@ class Gate:
         run = self._run
         hint = replace(answer.hint or Hint(), points=[met.x for met in _met(run)])
         program, tol = self._program, self._stage.tol
+        found = None
         # The hinges' test is of their own point, which is exact already.
         if tested is point and not hint.hinges and (exact := snapped(program, point, run.ledger)):
             found = examine(program, exact, tol, run.ledger, hint)
-            if found.is_stationary and not (
-                found.doubt == UNRESOLVED and self._is_surpassed(exact)
-            ):
-                return Verdict(Outcome(Status.CONVERGED, exact, found.stationarity), found)
-        found = examine(program, tested, tol, run.ledger, hint)
+            if found.is_stationary or found.step > FAR * np.linalg.norm(exact.x - point.x):
+                point = tested = exact
+            else:  # The move itself may be at fault.
+                found = None
+        found = found or examine(program, tested, tol, run.ledger, hint)
         if found.row_units is not None:
             outcome = Outcome(Status.STALLED, point, message=_INFEASIBLE)
             return Verdict(outcome, row_units=found.row_units)
