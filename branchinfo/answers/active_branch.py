@@ -11,7 +11,7 @@ keeps at its limit every *weak* row: one that lies there with no multiplier. The
 dependent, as those of a complementarity are.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -22,8 +22,10 @@ from branchinfo.certificate.local_model import NEAR
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.ties import decides_all_ties
 from branchinfo.encoding.codes import reachable
+from branchinfo.encoding.graph_encoder import GraphPoint
 from branchinfo.encoding.operators import Kind
 from branchinfo.linearisation.generic import generic
+from branchinfo.linearisation.piecewise import TIED
 from branchinfo.subproblems.saddle_point import SaddlePoint
 
 #: A relative slack or multiplier below this is zero, once Newton's step has removed the solver's
@@ -35,6 +37,8 @@ LEAST_SCALE = 1e-6
 REGULARISATION = 1e-12
 #: Refinement takes up to this many steps towards the first residual. The second is a solution's.
 STEPS, ENOUGH, SOLVED = 5, 1e-10, 1e-7
+#: The share by which the Hessian's own uncertainty may change a derivative.
+STEADY = 1e-2
 #: The most factorisations. A second is needed only if a row is all but weak.
 ROUNDS = 4
 
@@ -102,6 +106,7 @@ class ActiveBranch:
         dz = move * self._lengths[:, None]
         dg = form.raw.jacobian[form.operators.row_count :] @ dz
         is_smooth = bool(self._is_regular and is_solved and stays)
+        is_smooth = is_smooth and self._has_steady_curvature(move @ generic(1, move.shape[1])[0])
         return Response(dz[: form.n], -self._weights @ own, dg, prices, is_smooth)
 
     def _read_conditions(self) -> None:
@@ -181,10 +186,11 @@ class ActiveBranch:
         is_reliable &= bool((np.abs(step[:size]) * self._lengths <= NEAR * self._units).all())
         self._weights = weights
         self._weak = ~self._held & (slacks * self._per_slack <= WEAK)
-        has_walls = False
-        if self._weak.any() or self._multipliers.model.walls.size:
+        self._newton = step[: self._form.n] * self._lengths[: self._form.n]
+        switches, has_walls = self._tied_switches(), False
+        if self._weak.any() or switches.size:
             is_live = self._live()
-            has_walls = bool(is_live[self._multipliers.model.walls].any())
+            has_walls = bool(is_live[switches].any())
             own = self._rows[self._rows < self._form.operators.row_count]
             self._weak[self._form.m :][: own.size] &= is_live[self._form.operators.owner[own]]
         is_settled = np.array_equal(held, self._held) and decides_all_ties(self._multipliers)
@@ -198,6 +204,38 @@ class ActiveBranch:
         sizes[sizes == 0] = 1.0
         found, residual = self._system.refined(right / sizes, None, ENOUGH, STEPS)
         return found * sizes, residual <= SOLVED
+
+    def _tied_switches(self) -> Indices:
+        """Return those that make no hinge. Even where arms join smoothly, the curvature jumps."""
+        form, operators = self._form, self._form.operators
+        tied = np.flatnonzero(operators.kind == Kind.SWITCH)
+        tied = tied[form.close_ties()[operators.row(tied, 0)]] if tied.size else tied
+        if (hinges := form.hinges) is not None:
+            is_kink = form.orientation[hinges.selects] != 0
+            tied = np.setdiff1d(tied, np.setdiff1d(hinges.switches, hinges.switches[~is_kink]))
+        return np.union1d(tied, self._multipliers.model.walls)
+
+    def _has_steady_curvature(self, move: Array) -> bool:
+        """Tell whether a scaled response would be the same with the Hessian of a point beside x.
+
+        It would not where the curvature vanishes at the answer, as that of x**4 does.
+        """
+        multipliers, model, form = self._multipliers, self._multipliers.model, self._form
+        if multipliers.exact_hessian is None or not multipliers.exact_hessian.nnz:
+            return True
+        beside = model.evaluate(model.x + self._newton + TIED * model.units * generic(1, form.n)[0])
+        other, dz = (
+            form.encoder.hessian(cast("GraphPoint", beside), multipliers.raw_weights),
+            move * self._lengths,
+        )
+        assert other is not None
+        change = np.nan_to_num(abs(other - multipliers.exact_hessian) @ np.abs(dz))
+        change *= self._lengths * generic(1, move.size)[0]
+        change[form.n :] *= form.operators.kind != Kind.SWITCH
+        error = self._system.solve(np.pad(change, (0, int(self._held.sum()))))[: move.size]
+        own = slice(form.n)
+        sizes = np.abs(np.array([error, move])[:, own] * (self._lengths / self._units)[own])
+        return bool(sizes[0].max() <= STEADY * sizes[1].max())
 
     def _has_weak_cones(self) -> bool:
         """Tell whether a norm at zero is about to leave it."""

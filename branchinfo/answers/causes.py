@@ -8,6 +8,7 @@ from itertools import islice
 import numpy as np
 
 from branchinfo.answers.kink_places import places_of
+from branchinfo.answers.optimum import Optimum
 from branchinfo.base.arrays import Array, Mask
 from branchinfo.base.ledger import Ledger, Settings, Stop
 from branchinfo.base.limits import enforced
@@ -23,8 +24,8 @@ from branchinfo.result import Result, Status, Violation
 
 #: The search for a cause may take this many seconds, within the solve's own limit.
 SECONDS = 5.0
-#: A message has this many names in a list.
-LISTED = 4
+#: A message has this many arrays in a list.
+LISTED = 10
 #: A limit holds x if its multiplier is worth this share of the greatest.
 HOLDING = 1e-4
 #: Constraints whose terms are this many times the objective's only cancel each other.
@@ -85,7 +86,13 @@ def _cause(result: Result, program: Program, x: Array, ledger: Ledger) -> str:
     model = LocalModel(program, ledger, form, TIED)
     if model.walls.size and not result.violations:
         places = places_of(model.walls.tolist(), program, x, np.copy)
-        return f"x lies on a jump or a switch in {_listed(indexed(*each) for each in places)}."
+        row = form.jacobian[form.operators.row(model.walls[:1], 0)].toarray()[0]
+        moved = np.flatnonzero(form.branch.pull_back(row)).tolist()
+        variables = _listed(map(names.variable, moved))
+        listed = _listed(indexed(*each) for each in places)
+        return f"It is held at a switch, which is in {listed}" + (
+            f", and depends on {variables}." if moved else "."
+        )
     test = BranchTest(model)
     if result.violations:
         return _conflict(test.multipliers) if test.passed else ""
@@ -100,7 +107,13 @@ def _conflict(multipliers: Multipliers) -> str:
     bounds = np.flatnonzero(of_bounds > least).tolist()
     holding = [names.bound(k, multipliers.bounds[k] > 0) for k in bounds]
     holding += _constraints(names, of_rows > least)
-    return f"The conflict is with {_listed(holding)}." if holding else ""
+    sentences = [f"The conflict is with {_listed(holding)}."] if holding else []
+    if (p := model.program.graph.p).size:
+        slopes = Optimum(model.program, model.x, multipliers.weights).lam_p
+        matters = np.abs(slopes) * np.maximum(np.abs(p), 1.0) > least
+        given = [name for k, name in names.parameters(p.size) if matters[k]]
+        sentences += [f"It depends on the given value of {_listed(given)}."] if given else []
+    return " ".join(sentences)
 
 
 def _stall(test: BranchTest) -> str:
@@ -122,16 +135,15 @@ def _stall(test: BranchTest) -> str:
     steepness = multipliers.terms * model.units
     if steepness.max() > SINGULAR * max(abs(model.form.point.value), 1.0):
         k = int(steepness.argmax())
-        return (
-            f"The slope in {names.variable(k)} is all but infinite where that is {model.x[k]:.3g}."
-        )
+        return _at(model, k) + " the slope in it is all but infinite, as at a root or a pole."
     scales = multipliers.terms + model.bending(multipliers.weights)
     left = np.abs(multipliers.residual) / np.where(scales > 0, scales, 1.0)
     k = int(np.argmax(np.where(left > TIED, left, 0.0) + np.abs(model.x) * np.finfo(float).eps))
-    return (
-        f"What is not settled is {names.variable(k)}, which is {model.x[k]:.3g}, "
-        f"with the slope {multipliers.residual[k] * (-1 if model.program.maximise else 1):.3g}."
-    )
+    return _at(model, k) + " it has the most slope left. Check what is singular or hidden there."
+
+
+def _at(model: LocalModel, k: int) -> str:
+    return f"Look at {model.program.names.variable(k)}: at {model.x[k]:.3g},"
 
 
 def _worth(multipliers: Multipliers) -> Array:
@@ -156,4 +168,4 @@ def _listed(names: Iterable[str]) -> str:
 
 
 def _group(names: Sequence[str]) -> str:
-    return " and ".join(names) if len(names) <= 2 else f"{names[0]} and {len(names) - 1} like it"
+    return " and ".join(names) if len(names) <= 2 else f"{names[0]} to {names[-1]} ({len(names)})"

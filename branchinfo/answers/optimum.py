@@ -116,6 +116,8 @@ class Optimum:
         slopes[sides[counts], places[counts]] = own
         others.append(slopes[sides[counts], places[counts]])  # It differs if two limits tie.
         are_smooth = all(np.allclose(each, own, JUMP, JUMP * TIED) for each in others)
+        is_equation = np.equal(*program.limits)  # Two limits that only happen to meet would part.
+        are_smooth &= np.allclose(slopes[0, is_equation], slopes[1, is_equation], JUMP, 0.0)
         return slopes[0], slopes[1], are_smooth
 
 

@@ -1,4 +1,4 @@
-"""`examine`: the one gate that every success of the default method and of a finish passes."""
+"""`examine`: the test that every success of the default method and of a finish passes."""
 
 from __future__ import annotations
 

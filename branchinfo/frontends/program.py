@@ -64,14 +64,16 @@ class Program:
         compiled = compiled or CompiledGraph(description.graph)
         if compiled.n == 0:
             raise ModelError("The model has no variables.")
-        graph = GraphEncoder(compiled, description.p)
+        graph, names = GraphEncoder(compiled, description.p), description.names
         x0 = np.zeros(compiled.n) if description.x0 is None else description.x0
         return cls(
             description.encoder or graph,
             graph,
             as_vector(x0, "x0", compiled.n),
-            *limits_of(description.lbx, description.ubx, "x", compiled.n),
-            *limits_of(description.lbg, description.ubg, "g", compiled.n_constraints),
+            *limits_of(description.lbx, description.ubx, "x", compiled.n, names.variable),
+            *limits_of(
+                description.lbg, description.ubg, "g", compiled.n_constraints, names.constraint
+            ),
             description.maximise,
             description.deliver,
             _multipliers(description, compiled),
@@ -80,7 +82,7 @@ class Program:
             isinstance(description.encoder, BlackBox),
             readings=description.readings,
             x_shape=description.x_shape,
-            names=description.names,
+            names=names,
             moving_limits=description.moving_limits,
             doubt=next((each.form.doubt for each in description.readings if each.form.doubt), ""),
         )
@@ -180,14 +182,17 @@ def _multipliers(description: Description, compiled: CompiledGraph) -> Array | N
     return np.concatenate(parts)
 
 
-def limits_of(lower: Any, upper: Any, name: str, size: int) -> tuple[Array, Array]:
+def limits_of(
+    lower: Any, upper: Any, name: str, size: int, entry: Callable[[int], str] | None = None
+) -> tuple[Array, Array]:
     """The checked lower and upper limits on x or g, each as a vector of this size."""
     low = spread(-np.inf if lower is None else lower, f"lb{name}", size)
     high = spread(np.inf if upper is None else upper, f"ub{name}", size)
     empty = np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf))
     if empty.size:
-        i = empty[0]
+        i = int(empty[0])
+        limited = entry(i) if entry else f"{name}[{i}]"
         raise ModelError(
-            f"The bounds on {name}[{i}] admit no value: lower {low[i]:g}, upper {high[i]:g}."
+            f"The bounds on {limited} admit no value: lower {low[i]:g}, upper {high[i]:g}."
         )
     return low, high

@@ -8,6 +8,7 @@ To add a treatment:
    `encoding.lifted.Lifted.derivatives_in`.
 3. If it has rows, add their group in `epigraph.EpigraphForm._arrange`.
 4. Choose it for some operators, as `convex_positions` and `other_positions` do.
+5. A host asks for it by the argument `others` of `run.conic_program`.
 """
 
 from typing import NamedTuple

@@ -28,7 +28,7 @@ def unsolved_encoder(situation: Situation) -> bool:
     return situation.is_open and hides_operators(situation)
 
 
-def is_limited_call(situation: Situation) -> bool:
+def calls_python_under_limits(situation: Situation) -> bool:
     """The model has constraints or bounds, and calls Python code whose kinks are not seen.
 
     That code is a black box, or *paths*: a function whose branches are known only as the outcomes
@@ -86,7 +86,9 @@ def gave_up(situation: Situation) -> bool:
 
 def unsolved_graph(situation: Situation) -> bool:
     """The model is a graph, and there is no verdict yet."""
-    return situation.is_open and not (hides_operators(situation) or is_limited_call(situation))
+    return situation.is_open and not (
+        hides_operators(situation) or calls_python_under_limits(situation)
+    )
 
 
 def needs_finish(situation: Situation) -> bool:

@@ -1,4 +1,4 @@
-"""The gate, which alone gives a verdict.
+"""The gate, which gives the verdict on each answer of a host. No success is given elsewhere.
 
 A host's own status is only a proposal. `Gate` holds each answer to the certificate, and lets the
 host go on from any descent that this finds. The verdict is `CONVERGED` if the certificate passes
@@ -6,7 +6,8 @@ the point, `DISCONTINUOUS` if it is held beside a jump, `INFEASIBLE` if its viol
 and otherwise `STALLED`. A host that has a test of its own is believed, except at exact ties.
 
 That is a verdict on the program that was solved. `carry_back` and `audit` then hold it to the
-program that this was reduced from, and to the user's own functions.
+program that this was reduced from, and to the user's own functions. Where a stage runs several
+times, under penalties or with a restoration, `running` and `restoration` name the joint failure.
 """
 
 import math
@@ -51,8 +52,6 @@ SURPASSED = 1e-6
 AGREED = 1e-6
 #: If a success is feasible only to rounding, the original may be violated this many times as much.
 ROUNDED = 2.0
-#: A descent this many times as long as the move onto simple kinks is not due to that move.
-FAR = 1e3
 
 OWN_TEST = "the method's own test does not cover every branch that meets at x"
 _SURPASSED = "The answer is a local minimum, but a lower point was met on the way."
@@ -68,7 +67,7 @@ class Verdict:
     """How a stage ended, and what the next one needs to know."""
 
     outcome: Outcome
-    #: That of the outcome's point, if it has passed.
+    #: The certificate of the outcome's point, if that passed the test.
     certificate: Certificate | None = None
     #: A better point to go on from than the outcome's.
     restart: Array | None = None
@@ -164,10 +163,10 @@ class Gate:
         hint = replace(answer.hint or Hint(), points=[met.x for met in _met(run)])
         program, tol = self._program, self._stage.tol
         found = None
-        # The hinges' test is of their own point, which is exact already.
+        # A working set ends exactly on its simple kinks, and its hint is for that very point.
         if tested is point and not hint.hinges and (exact := snapped(program, point, run.ledger)):
             found = examine(program, exact, tol, run.ledger, hint)
-            if found.is_stationary or found.step > FAR * np.linalg.norm(exact.x - point.x):
+            if found.is_stationary:
                 point = tested = exact
             else:  # The move itself may be at fault.
                 found = None
@@ -285,7 +284,7 @@ def carry_back(result: Result, reduction: Reduction, feastol: float) -> bool:
 
 
 def audit(result: Result, program: Program) -> None:
-    """Take back a verdict that is not about the user's functions, and say how they were read."""
+    """Fail a result if the user's functions disagree with their graph. Say how each was read."""
     for reading in program.readings:
         # The time limit claims nothing, and leaves no time for more calls.
         if result.status != Status.TIME_LIMIT and (objection := reading.objection_to(result)):

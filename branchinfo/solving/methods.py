@@ -178,7 +178,13 @@ def methods() -> dict[str, Solver]:
 def _methods(installed: registry.Installed) -> dict[str, Solver]:
     hosts = installed.hosts
     solvers = [
-        Solver("auto", sequences.auto(), True, (sequences.last_resort(),), reformulates=True),
+        Solver(
+            "auto",
+            sequences.auto(),
+            finish=True,
+            finishing=(sequences.last_resort(),),
+            reformulates=True,
+        ),
         Solver("branch-sqp", (sequences.branch_sqp(),), reformulates=True),
         *(Solver.of(name, host) for name, host in hosts.items()),
         *(_augmented(name, host, finish=True) for name, host in hosts.items()),

@@ -92,8 +92,9 @@ def attach_model(
 
 
 def _endings(stages: Sequence[Stage], program: Program, ledger: Ledger) -> Iterator[Ending]:
-    """Run the stages. Each starts from the last answer, or from where the last began if none.
+    """Run the stages. Each starts from the answer of the one before it.
 
+    If that one gave up, the next has the same start as it had.
     They all begin again if an answer shows that some constraints need smaller units.
     """
     situation = Situation(program, all(stage.second_derivatives for stage in stages))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import deque
 from dataclasses import replace
+from functools import partial
 from itertools import count
 
 from branchinfo import registry
@@ -38,29 +39,31 @@ def auto() -> tuple[Stage, ...]:
     """The fastest first. Each later stage runs only if those before it left no verdict.
 
     1. An active-set method on the smooth program, if the start has multipliers.
-    2. A working set, for many kinks in few variables; and after it a quasi-Newton method, for a
-       recurrence that is too long for the rest.
-    3. An interior-point method on the smooth program, in which kinks are epigraphs, smoothed or
+    2. A working set, for many kinks in few variables.
+    3. A quasi-Newton method, for a recurrence that is too long for the rest.
+    4. An interior-point method on the smooth program, in which kinks are epigraphs, smoothed or
        paired.
-    4. Ipopt on that program, if the last gave up.
-    5. `branch-sqp`, which stays on the exact model.
-    6. In place of 5 for a constrained model that calls Python code: the same, for as long as a
+    5. Ipopt on that program, if the last gave up.
+    6. `branch-sqp`, which stays on the exact model.
+    7. In place of 6 for a constrained model that calls Python code: the same, for as long as a
        smooth function would need.
-    7. A quasi-Newton method with branch gradients, for a model that shows no operators.
+    8. A quasi-Newton method with branch gradients, for a model that shows no operators.
 
-    The first four are tentative (the final True): their failure is no verdict.
+    The first five are tentative: their failure is no verdict. `last_resort` follows them all.
     """
     hosts = registry.installed().hosts
     plugins = (Epigraphs(),)
-    sqp = branch_sqp()
+    sqp, tentative = branch_sqp(), partial(Stage, is_tentative=True)
     return (
-        Stage("active-set+branch", hosts["active-set"], plugins, conditions.is_warm, True),
-        Stage("working-set", WorkingSet(), (), conditions.suits_a_working_set, True, sweeps=True),
+        tentative("active-set+branch", hosts["active-set"], plugins, conditions.is_warm),
+        tentative("working-set", WorkingSet(), (), conditions.suits_a_working_set, sweeps=True),
         replace(last_resort(), when=conditions.is_too_long_to_lift, is_tentative=True, sweeps=True),
-        Stage("barrier+branch", hosts["barrier"], plugins, conditions.suits_the_barrier, True),
-        Stage("casadi-ipopt+branch", hosts["casadi-ipopt"], plugins, conditions.gave_up, True),
+        tentative("barrier+branch", hosts["barrier"], plugins, conditions.suits_the_barrier),
+        tentative("casadi-ipopt+branch", hosts["casadi-ipopt"], plugins, conditions.gave_up),
         replace(sqp, when=conditions.unsolved_graph),
-        replace(sqp, plugins=(*sqp.plugins, _HandOver()), when=conditions.is_limited_call),
+        replace(
+            sqp, plugins=(*sqp.plugins, _HandOver()), when=conditions.calls_python_under_limits
+        ),
         replace(_quasi_newton(), when=conditions.unsolved_encoder),
     )
 

@@ -34,7 +34,7 @@ _REREADINGS = 4
 
 @dataclass(frozen=True)
 class Solver:
-    """A composition, as `augment` returns it. Call it, or give it to any `method=`.
+    """A method, as `augment` returns it. Call it, or give it to any `method=`.
 
     Examples
     --------
@@ -106,7 +106,7 @@ class Solver:
         given = {"bounds": bounds, "constraints": constraints, "p": p, "args": args, "jac": jac}
 
         def read(*doubted: Array) -> Program:
-            """The model, at a level that agrees with its functions at these points too."""
+            """Return the program, checked against the user's functions at these points too."""
             description = describe(model, x0, demand=Demand(encoding, doubted), **given)
             if last is not None and last.success and "lam_x" in last:
                 description = description.warmed(last.lam_x, last.lam_g)

@@ -107,6 +107,8 @@ def test_an_infeasible_chain_names_the_limits_that_hold_it():
     message = results.solver.termination_message
     assert all(name in message for name in ("empty", "balance[", "full", "upper bound of pump["))
     assert "spare" not in message
+    m.empty.deactivate(), m.level[0].fix(0)
+    assert "given value of level[0]" in bi.minimize(m).message
 
 
 def test_an_optis_violations_are_by_line_and_entry_with_the_worst_first():

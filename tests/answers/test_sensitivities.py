@@ -80,13 +80,20 @@ DEGENERATE = {
     "two kinks that part": (ca.fabs(X[0]) + ca.fabs(X[0] - P) + ca.sumsqr(X - 0.2), 0, None),
     "a line of minima": (ca.fabs(X[0] + X[1] - P), 1, None),
     "a group about to leave zero": (ca.sumsqr(X - P * ca.DM([3, 4])) + ca.norm_2(X), 0.1, None),
+    "a Huber threshold": (
+        ca.if_else(ca.fabs(X[0]) < 1, X[0] ** 2, 2 * ca.fabs(X[0]) - 1) + ca.sumsqr(X - P),
+        2,
+        None,
+    ),
+    "no curvature": (ca.sum1((X - P) ** 4 + 8 * (X - 1) ** 4), 1, None),
+    "a cube root": (ca.sum1(X**4 - P * X), 0, None),
     "a switch on p": (ca.sumsqr(X - ca.if_else(P > 0, 5, 0)), 0, None),
 }
 
 
 @pytest.mark.parametrize(("f", "p", "bounds"), DEGENERATE.values(), ids=DEGENERATE)
 def test_a_degenerate_answer_is_flagged(f, p, bounds):
-    result = bi.minimize({"x": X, "p": P, "f": f}, p=p, bounds=bounds)
+    result = bi.minimize({"x": X, "p": P, "f": f}, [3, 3], p=p, bounds=bounds)
     assert result.success and not result.sensitivity().is_differentiable
 
 
@@ -108,6 +115,18 @@ def test_optis_parameters_count_in_its_limits_too():
     assert found.fun == approx([-4, 18, 2]) and found.is_differentiable
     opti.set_value(cap, 5), opti.set_value(total, 4)
     assert not bi.minimize(opti).sensitivity().is_differentiable  # The two bounds tie.
+
+
+def test_limits_that_only_happen_to_meet_are_flagged_and_crossed_ones_named():
+    opti = ca.Opti()
+    x, ends = opti.variable(), opti.parameter(2)
+    opti.minimize((x - 3) ** 2)
+    opti.subject_to(opti.bounded(ends[0], x, ends[1]))
+    opti.set_value(ends, [1, 1])
+    assert not bi.minimize(opti).sensitivity().is_differentiable
+    opti.set_value(ends, [2, 1])
+    with pytest.raises(bi.ModelError, match=r"test_sensitivities\.py:"):
+        bi.minimize(opti)
 
 
 def test_pyomos_parameters_come_as_declared_and_as_they_were_at_the_solve():

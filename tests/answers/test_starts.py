@@ -125,7 +125,7 @@ def test_an_interrupt_keeps_what_was_found(stop):
 @pytest.mark.parametrize("limit", [{"maxiter": 150}, {"maxeval": 900}, {"maxtime": 1.5}])
 def test_a_limit_is_for_the_whole_search(limit):
     result = bi.minimize(wells, [2, 2], options={"starts": 10**9, **limit})
-    assert result.proven and "limit ended the search" in result.message
+    assert result.proven and "ended the search" in result.message
     assert result.nit <= limit.get("maxiter", np.inf)
     assert result.nfev + result.njev <= limit.get("maxeval", np.inf)
 

@@ -30,7 +30,7 @@ def study():
 
 
 def test_an_ablation_pairs_every_subset_with_its_plain_host():
-    study = bi.ablate("shor", ["gs", "bundle"], out=None)
+    study = bi.ablate("shor", ["gs", "bundle"], maxeval=20_000, out=None)
     assert len(study.methods) == 16 + 4
     rows = tables.ablation(study).rows
     assert rows[0] == ["gs", "", "", "", "", "1", "1", "1", "1", "1"]

@@ -11,7 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property, partial
-from numbers import Integral
+from numbers import Real
 from typing import Any, TextIO
 
 import casadi as ca
@@ -50,7 +50,8 @@ def check_search(settings: Settings) -> None:
         raise ValueError(
             "The options workers and executor are for several starts. Give starts too."
         )
-    is_count = isinstance(starts, Integral) and not isinstance(starts, bool) and int(starts) >= 0
+    is_count = isinstance(starts, Real) and not isinstance(starts, bool)
+    is_count = is_count and float(starts) >= 0 and float(starts).is_integer()
     if not (starts is None or is_count or hasattr(starts, "__len__")) or isinstance(starts, str):
         raise ValueError(f"starts must be a whole number, or a list of starts, not {starts!r}.")
 
@@ -67,7 +68,7 @@ class _Search:
     ) -> None:
         self._solve, self._program, self._ledger = solve, program, ledger
         settings = ledger.settings
-        is_count = isinstance(settings.starts, Integral)
+        is_count = isinstance(settings.starts, Real)
         self._given = None if is_count else _checked(settings.starts, program)
         self._total = 1 + (int(settings.starts) if self._given is None else len(self._given))
         #: (the value, the run's number, its result), with the best first.
@@ -191,9 +192,9 @@ class _Search:
         result.stages = list(map(Result, result.stages))
         if stop and not (result.success or is_unbounded):
             set_status(result, stop.status, stop.message)
-        notes = [f"{self._done} start(s) led to {len(minima)} distinct minima."]
+        notes = [f"Starts: {self._done}. Distinct minima: {len(minima)}."]
         if stop and result.success:
-            cause = _ENDED_BY.get(stop.status, "A limit")
+            cause = _ENDED_BY.get(stop.status, "The limit on iterations or evaluations")
             notes.append(
                 stop.message if stop.status == Status.FAILED else f"{cause} ended the search."
             )
@@ -212,4 +213,7 @@ def _checked(starts: Any, program: Program) -> list[Array]:
     rows = starts.full() if isinstance(starts, ca.DM) else starts
     rows = rows.to_numpy() if is_table(rows) else rows
     points = (each.x if isinstance(each, Result) else each for each in rows)
-    return [as_vector(np.ravel(x), f"start {k}", program.x0.size) for k, x in enumerate(points)]
+    return [
+        as_vector(np.ravel(x), f"start {k} in the list of starts", program.x0.size)
+        for k, x in enumerate(points)
+    ]
