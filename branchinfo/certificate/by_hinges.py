@@ -19,7 +19,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from branchinfo.base.arrays import EPSILON, Array
+from branchinfo.base.arrays import EPSILON, Array, Mask
 from branchinfo.base.ledger import Ledger
 from branchinfo.certificate.backward_error import MARGIN
 from branchinfo.certificate.direct import SURPRISE
@@ -38,6 +38,10 @@ VALLEY = 1e5
 DISTANCES = (1e-3, 3e-2, 1.0)
 #: Multipliers may exceed a capacity by this share of the greatest, which is their rounding.
 EXCESS = 1e-10
+#: Two arms move together if their slopes differ by less than this share, which is their rounding.
+TOGETHER = 1e-12
+#: Kinks that feed kinks are traced to this depth. Beyond it, every tie is taken to be fed.
+NESTED = 3
 
 
 class HingeTest:
@@ -118,27 +122,45 @@ class HingeTest:
     def _covers_all_branches(self) -> bool:
         """Condition 3."""
         model, balance, operators = self._model, self._balance, self._model.encoder.operators
-        moves = EXACT * model.units * generic(2, model.x.size)
-        reach = sum(np.abs(model.row_slopes(move)) for move in (*moves, CLEAR * self._newton))
-        reach = np.nan_to_num(reach)
-        of_outputs = np.bincount(operators.owner, reach, operators.count)
-        is_near = (model.gaps <= of_outputs[model.owner]) | (balance.multipliers > 0)
-        if is_near.any():  # What a tie feeds may move although no single branch moves it.
-            lifts = np.bincount(model.owner[is_near], minlength=operators.count) > 0
-            lifts = lifts * (of_outputs + EXACT) * generic(1, operators.count)[0]
-            reach += np.abs(np.nan_to_num(model.row_slopes(0.0 * model.x, lifts)))
-            of_outputs = np.bincount(operators.owner, reach, operators.count)
+        is_near, reach = self._near_kinks()
         totals = np.bincount(model.owner, balance.multipliers, operators.count)[model.owner]
         excess = totals - balance.capacities - EXCESS * np.abs(balance.capacities).max(initial=0.0)
-        if (
-            (excess > 0) & ((model.gaps < of_outputs[model.owner]) | (balance.multipliers > 0))
-        ).any():
+        if (excess[is_near] > 0).any():
             return False
+        of_outputs = np.bincount(operators.owner, reach, operators.count)
         switches = operators.row(np.flatnonzero(operators.kind == Kind.SWITCH), 0)
         is_at_apex = (operators.kind == Kind.NORM) & (model.point.y < of_outputs)
         return not (
             is_at_apex.any() or (np.abs(model.point.rows[switches]) < reach[switches]).any()
         )
+
+    def _near_kinks(self) -> tuple[Mask, Array]:
+        """Return the arms that rounding or Newton's step could make active, and the rows' reach.
+
+        Arms that tie but move together, as an empty store and its outflow do, make no kink. They
+        may part if a kink feeds them. So the outputs of the kinks that were found are lifted, and
+        the search is repeated.
+        """
+        model, operators = self._model, self._model.encoder.operators
+        moves = (*(EXACT * model.units * generic(2, model.x.size)), CLEAR * self._newton)
+        slopes = [np.nan_to_num(model.row_slopes(move)) for move in moves]
+        is_near = np.zeros(model.gaps.size, dtype=bool)
+        depth = 0
+        while True:
+            reach = np.abs(slopes).sum(axis=0)
+            of_outputs = np.bincount(operators.owner, reach, operators.count)
+            within = of_outputs[model.owner]
+            is_parting = sum(np.abs(model.across(each)) for each in slopes) > TOGETHER * within
+            is_tied = model.gaps <= within
+            found = is_near | (is_tied & is_parting) | (self._balance.multipliers > 0)
+            if depth > NESTED or np.array_equal(found, is_near):
+                return found, reach
+            is_near = found
+            lifted = model.owner[is_near | (is_tied & (depth == NESTED))]
+            lifts = (np.bincount(lifted, minlength=operators.count) > 0) * (of_outputs + EXACT)
+            lifts *= generic(1, operators.count)[0]
+            slopes.append(np.nan_to_num(model.row_slopes(0.0 * model.x, lifts)))
+            depth += 1
 
     def _is_regular(self) -> bool:
         """Condition 4, and that the flat directions hide no descent of higher order."""

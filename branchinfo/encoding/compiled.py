@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from branchinfo.base.arrays import Indices, Mask
+from branchinfo.base.arrays import Array, Indices, Mask
 from branchinfo.base.patterns import rows_of
 from branchinfo.encoding.codes import CodeBook, reachable
 from branchinfo.encoding.lifted import Lifted
@@ -37,6 +37,8 @@ class CompiledGraph:
             self.lifted = Lifted(graph)
         #: The epigraph forms that solves have made, by what they depend on. None has no Hessian.
         self.forms: dict[bytes, Any] = {}
+        #: By operator: the side on which its output was a variable in the last solve, or 0.
+        self.last_sides: Array | None = None
         #: The last graph that was made from this one by reading complementarity, and its key.
         self.with_minima: tuple[Any, Any] = (None, None)
         #: The same for the graph in which the parameters are variables.

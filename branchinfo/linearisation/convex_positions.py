@@ -46,25 +46,28 @@ def conic_program(
 ) -> EpigraphProgram | None:
     """Return the program in which operators follow their arms, or None if it has no Hessian.
 
-    With `epigraphs`, those in a convex position get one instead. Only a `structured` program has
-    cones, and keeps its data matrices apart.
+    With `epigraphs`, those in a convex position get one instead, and the `others` that cannot be
+    followed get that treatment. Only a `structured` program has cones, and keeps its data matrices
+    apart.
+
+    A host that asks for epigraphs in any position keeps an arm of each active. So no choice is
+    wrong for it, and it gets the sides of the last solve.
     """
-    operators = program.require_graph("An interior-point or active-set host").operators
-    sides = np.zeros(operators.count)
-    if epigraphs and operators.count:
-        point = cast("GraphPoint", start)
-        sides = _orientation(program, ledger, point)
-        if structured and program.graph.compiled.has_structure:
-            sides = sides + (operators.kind == Kind.NORM)
-        is_exact = program.graph.compiled.in_constraints & (others == Treatment.EPIGRAPH)
-        exact = np.where(is_exact & (operators.kind != Kind.NORM), sides, 0.0)
-        if (sides != exact).any():
-            convex = _sides(program, sides, _signs(program, ledger, point, sides))
-            sides = np.where(exact, exact, convex)
-        if others in (Treatment.SMOOTH, Treatment.PAIR) and (
-            found := _with_homotopy(program, ledger, point, sides, others, structured)
-        ):
-            return found
+    graph = program.require_graph("An interior-point or active-set host")
+    compiled, is_exact = graph.compiled, others == Treatment.EPIGRAPH
+    sides = np.zeros(graph.operators.count)
+    if epigraphs and is_exact and compiled.last_sides is not None:
+        sides = compiled.last_sides
+    elif epigraphs and sides.size:
+        usual = Treatment.SMOOTH if is_exact else others
+        treatments, linearised = _chosen(program, ledger, cast("GraphPoint", start), usual, structured)
+        sides = treatments.sides
+        if structured:
+            compiled.last_sides = sides
+        if linearised is not None and not is_exact:
+            if (form := _form(program, treatments, structured)) is not None:
+                return HomotopyProgram(form, program, ledger, linearised)
+            sides = sides * treatments.has(Treatment.EPIGRAPH)
     form = _form(program, Treatments.of_sides(sides), structured)
     return None if form is None else EpigraphProgram(form, program, ledger, start)
 
@@ -76,32 +79,33 @@ def are_all_convex(program: Program, ledger: Ledger) -> bool:
     return np.array_equal(_sides(program, sides, _signs(program, ledger, start, sides)), sides)
 
 
-def _with_homotopy(
-    program: Program,
-    ledger: Ledger,
-    start: GraphPoint,
-    sides: Array,
-    usual: Treatment,
-    structured: bool,
-) -> HomotopyProgram | None:
-    """Return the program with a homotopy, if some kinks need one.
+def _chosen(
+    program: Program, ledger: Ledger, start: GraphPoint, usual: Treatment, structured: bool
+) -> tuple[Treatments, Piecewise | None]:
+    """Return the treatments, and the linearisation at the start if some of them need a homotopy.
 
-    They do if a constraint depends on them, or if all of them are flat at the start. Otherwise
-    Newton's method can follow their arms downhill, at a fraction of the cost.
+    Kinks in no convex position need one if a constraint depends on them, or if all of them are flat
+    at the start. Otherwise Newton's method can follow their arms downhill, at a fraction of the
+    cost.
     """
-    is_left = (sides == 0) & (program.graph.operators.kind != Kind.LINK)
-    matter = is_left & program.graph.compiled.in_constraints
+    compiled, kind = program.graph.compiled, program.graph.operators.kind
+    sides = _orientation(program, ledger, start)
+    if structured and compiled.has_structure:
+        sides = sides + (kind == Kind.NORM)
+    if sides.any():
+        sides = _sides(program, sides, _signs(program, ledger, start, sides))
+    plain, is_left = Treatments.of_sides(sides), (sides == 0) & (kind != Kind.LINK)
+    if usual == Treatment.FOLLOW or not is_left.any():
+        return plain, None
+    matter = is_left & compiled.in_constraints
     if not matter.any():
-        if not (is_left.any() and are_flat(program, ledger, start, is_left)):
-            return None
+        if not are_flat(program, ledger, start, is_left):
+            return plain, None
         # Signs that were sampled on a plateau say nothing of where the solve will go.
-        matter, sides = is_left, sides * (program.graph.operators.kind == Kind.NORM)
+        matter, sides = is_left, sides * (kind == Kind.NORM)
     linearised = Piecewise(ledger, program.encoder, start, simplify=False)
     treatments = widened(program, ledger, linearised, sides, usual)
-    if treatments.has(Treatment.FOLLOW)[matter].all():
-        return None
-    form = _form(program, treatments, structured)
-    return None if form is None else HomotopyProgram(form, program, ledger, linearised)
+    return (plain, None) if treatments.has(Treatment.FOLLOW)[matter].all() else (treatments, linearised)
 
 
 def _form(program: Program, treatments: Treatments, structured: bool) -> EpigraphForm | None:

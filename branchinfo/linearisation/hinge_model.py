@@ -106,15 +106,19 @@ class HingeModel:
 
     def rates(self, move: Array) -> Array:
         """Return normals @ move."""
-        return self._across(self.row_slopes(move))
+        return self.across(self.row_slopes(move))
 
     def row_slopes(self, move: Array, lifts: Array | float = 0.0) -> Array:
         """Return the slopes of all the operators' rows."""
         return self._ledger.differentiate(self.encoder.push_forward, self.x, self.arms, move, lifts)
 
+    def across(self, of_rows: Array) -> Array:
+        """Return by how much each arm passes its active arm, from values or slopes by row."""
+        return self.sides * (of_rows[self.rows] - of_rows[self._active])
+
     def gaps_at(self, point: Point) -> Array:
         """Return the same arms' gaps at another point, which are negative where it has crossed."""
-        return -self._across(cast("GraphPoint", point).rows)
+        return -self.across(cast("GraphPoint", point).rows)
 
     def bending(self, at: Balance, move: Array, step: float = DIFFERENCE) -> Array:
         """Return the Lagrangian's Hessian times a move, by a secant of this relative length."""
@@ -179,7 +183,7 @@ class HingeModel:
         In |y - max(u, 0)| with y = 0 and u < 0, that shows the inner kink to be convex.
         """
         operators = self.encoder.operators
-        rates = self._across(self.row_slopes(0.0 * self.x, operators.orientation))
+        rates = self.across(self.row_slopes(0.0 * self.x, operators.orientation))
         if (wins := (self.gaps == 0) & (rates > 0)).any():
             arms = self.arms.copy()
             arms[self.owner[wins]] = operators.arm[self.rows[wins]]
@@ -187,6 +191,3 @@ class HingeModel:
 
     def _pull_back(self, x: Array, weights: Array) -> Slopes:
         return self._ledger.differentiate(self.encoder.pull_back, x, self.arms, weights)
-
-    def _across(self, of_rows: Array) -> Array:
-        return self.sides * (of_rows[self.rows] - of_rows[self._active])

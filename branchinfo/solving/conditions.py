@@ -38,7 +38,7 @@ def calls_python_under_limits(situation: Situation) -> bool:
     """
     program = situation.program
     can_go_on = hides_operators(situation) or program.x0.size <= CONSTRAINED_DENSE_LIMIT
-    return bool(program.oracles) and program.is_constrained and can_go_on
+    return bool(program.oracles) and program.is_constrained and can_go_on and situation.is_open
 
 
 def allows_newton(situation: Situation) -> bool:

@@ -29,6 +29,10 @@ class ExitError(ModelError):
     """The function tried to end the program."""
 
 
+class Abandoned(BaseException):
+    """We end a call that reads a function. It passes the user's `except Exception`."""
+
+
 def ends_the_process(function: Any) -> bool:
     """Whether a function is `os._exit` or its like."""
     return id(function) in _ENDING
@@ -44,7 +48,7 @@ def contained() -> Iterator[None]:
     """Turn `SystemExit` and its like into an `ExitError`. Limits and signals still pass."""
     try:
         yield
-    except (Exception, Stop):
+    except (Exception, Stop, Abandoned):
         raise
     except BaseException as error:
         if _comes_from_a_signal(error):

@@ -72,6 +72,28 @@ _FOR_MATH: dict[str, Callable[..., Any]] = {
     "norm": lambda sides: _SCALAR["sqrt"](sum(side**2 for side in sides)),
 }
 _MATH = math_functions(_SCALAR | _FOR_MATH)
+_MAXIMUM, _MINIMUM = (np.frompyfunc(_SCALAR[name], 2, 1) for name in ("maximum", "minimum"))
+
+
+def _clip(u: Any, low: Any, high: Any) -> Any:
+    u = u if low is None else _MAXIMUM(u, low)
+    return u if high is None else _MINIMUM(u, high)
+
+
+def _interp(u: Any, knots: Any, values: Any) -> Any:
+    """Return a linear table, whose knots are increasing, as the sum of its hinges."""
+    changes = np.diff(np.diff(values) / np.diff(knots), prepend=0.0, append=0.0)
+    hinges = (_MAXIMUM(u - knot, 0.0) for knot in knots)
+    return sum((hinge * change for hinge, change in zip(hinges, changes, strict=True)), values[0])
+
+
+#: By name and number of arguments: the functions whose kinks NumPy would make into decisions.
+_WITH_KINKS: dict[tuple[str, int], Callable[..., Any]] = {
+    ("clip", 3): _clip,
+    ("interp", 3): _interp,
+    **{(name, 1): lambda a: _MAXIMUM.reduce(np.ravel(a)) for name in ("max", "amax")},
+    **{(name, 1): lambda a: _MINIMUM.reduce(np.ravel(a)) for name in ("min", "amin")},
+}
 
 
 def _call(function: Any, *arguments: Any, **keywords: Any) -> Any:
@@ -89,6 +111,8 @@ def _call(function: Any, *arguments: Any, **keywords: Any) -> Any:
     if isinstance(function, np.ufunc) and name in _SCALAR and not keywords:
         result = np.frompyfunc(_SCALAR[name], function.nin, 1)(*arguments)
         return np.asarray(result, bool)[()] if name.startswith("is") else result
+    if (own := _WITH_KINKS.get((name, len(arguments)))) and not keywords:
+        return own(*arguments)
     if function is np.array or function is np.asarray:
         dtype = keywords.pop("dtype", arguments[1] if len(arguments) > 1 else None)
         keeps = dtype is None or np.dtype(dtype) == float

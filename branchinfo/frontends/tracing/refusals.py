@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from branchinfo.encoding.sizes import MOST_ENTRIES, MOST_VECTORS
+from branchinfo.frontends.calls.exits import Abandoned
 from branchinfo.frontends.calls.places import Places
 
 BRANCHING = (
@@ -50,8 +51,8 @@ class BranchingError(UntraceableError):
         super().__init__(BRANCHING)
 
 
-class ScalarLoop(BaseException):
-    """Ends a trace that works number by number. It passes the user's `except Exception`."""
+class ScalarLoop(Abandoned):
+    """Ends a trace that works number by number."""
 
 
 class TooLargeError(UntraceableError):

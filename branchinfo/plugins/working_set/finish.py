@@ -14,6 +14,7 @@ import numpy as np
 from branchinfo.base.arrays import EPSILON, Array, Indices
 from branchinfo.base.encoder import Point
 from branchinfo.base.hint import Hint
+from branchinfo.certificate.backward_error import MARGIN
 from branchinfo.certificate.local_model import NEAR
 from branchinfo.encoding.sweeps import Swept
 from branchinfo.host import Outcome
@@ -151,10 +152,17 @@ class Finish:
         return None, None
 
     def _is_last(self, step: Step, face: Face, is_negligible: bool) -> bool:
-        """Tell whether to stop short of a step. A flat direction's slope needs all its digits."""
+        """Tell whether to stop short of a step.
+
+        One that gains nothing is still taken once if the certificate needs it: to cancel a slope
+        that is above its margin, or one in a flat direction, which needs all its digits.
+        """
         self._idle_steps = self._idle_steps + 1 if is_negligible else 0
         has_flats = bool(face.curvatures.min(initial=1.0) < UNCURVED and step.move.any())
-        return self._idle_steps > has_flats or self._slow_steps >= CREEPING + SETTLING
+        slopes = face.along @ (face.curvatures * (step.move @ face.along))
+        allowed = MARGIN * self._tol * self._scaled.scales * self._scaled.lengths
+        is_needed = has_flats or bool((2 * np.abs(slopes) > allowed).any())
+        return self._idle_steps > is_needed or self._slow_steps >= CREEPING + SETTLING
 
     def _guess(self, balance: Balance) -> Step | None:
         """Return the last step's ties and bounds, or at first those of a step with no Hessian."""
