@@ -97,9 +97,17 @@ def _in_shorter_units(multipliers: Multipliers, merit: Merit) -> Point | None:
 
 
 def _in_natural_units(multipliers: Multipliers, alike: float) -> Point | None:
-    """Search in the units that the coefficients and the bounds suggest, unless they are `alike`."""
+    """Search in the units that the coefficients and the bounds suggest, unless they are `alike`.
+
+    A slope that is all but zero suggests a huge unit. So none is longer than the move whose
+    curvature alone outweighs the value.
+    """
     model = multipliers.model
     lengths = model.natural_units / model.units
+    if value_scale := multipliers.duality.value_scale:
+        curvatures = np.abs(multipliers.hessian.diagonal()[: model.n])
+        longest = np.sqrt(value_scale / curvatures) / model.units
+        lengths = np.minimum(lengths, np.maximum(longest, 1.0))
     if lengths.max() < alike and lengths.min() > 1 / alike:
         return None
     test = BranchTest(model.refocused(lengths))

@@ -17,6 +17,7 @@ from branchinfo.base.reach import units_and_reach
 from branchinfo.encoding.operators import Kind
 from branchinfo.frontends.program import Program
 from branchinfo.linearisation.generic import generic
+from branchinfo.linearisation.held_outputs import held_outputs
 from branchinfo.linearisation.natural_sizes import natural_sizes
 from branchinfo.linearisation.piecewise import Piecewise
 
@@ -29,6 +30,9 @@ WITHIN_BOUNDS = 8.0
 AWAY = 0.3
 #: The size of an argument that is constant, beside the greatest. It is as good as not smoothed.
 CONSTANT = 1e-12
+#: The arms of a held operator share a unit if their sizes are within this factor, as those are only
+#: estimates. From its square, each has its own size as its unit.
+ALIKE = 30.0
 
 
 class Sizes(NamedTuple):
@@ -39,6 +43,10 @@ class Sizes(NamedTuple):
     arguments: Array
     #: By operator: whether its arguments depend on x at all.
     varies: Mask
+    #: By operator, as `held_outputs` gives them.
+    held: Array
+    #: By row: 1, or for an arm of a held operator its own size over that of the arguments.
+    stretches: Array
 
 
 def argument_sizes(program: Program, ledger: Ledger, form: Piecewise) -> Sizes:
@@ -49,20 +57,25 @@ def argument_sizes(program: Program, ledger: Ledger, form: Piecewise) -> Sizes:
     generosity = np.where(np.isfinite(spans), WITHIN_BOUNDS, GENEROUS)
     x = np.maximum(np.abs(form.x), generosity * natural_sizes(form, program, curvatures))
     x = np.where(spans > 0, np.minimum(x, spans), x)
-    arguments = _arguments(form, x)
+    arguments, of_rows = _arguments(form, x)
     if not arguments.all():
         moved = (form.x + AWAY * x * generic(1, x.size)[0]).clip(program.lbx, program.ubx)
         point = ledger.measure(program.encoder.evaluate, moved)
-        other = _arguments(Piecewise(ledger, program.encoder, point, simplify=False), x)
+        other, _ = _arguments(Piecewise(ledger, program.encoder, point, simplify=False), x)
         arguments = np.where(arguments > 0, arguments, other)
     greatest = arguments.max() or 1.0
-    varies = arguments > 0
+    varies, owner, held = arguments > 0, form.operators.owner, held_outputs(form, program)
+    is_own = np.isfinite(held)[owner] & (of_rows > 0)
+    stretches = np.divide(of_rows, arguments[owner], out=np.ones(owner.size), where=is_own)
+    stretches = np.clip((ALIKE * stretches) ** 2, stretches, 1.0)
     outputs = np.where(varies, arguments, greatest)
-    return Sizes(x, outputs, np.where(varies, arguments, CONSTANT * greatest), varies)
+    np.minimum.at(outputs, owner, stretches * outputs[owner])
+    arguments = np.where(varies, arguments, CONSTANT * greatest)
+    return Sizes(x, outputs, arguments, varies, held, stretches)
 
 
-def _arguments(form: Piecewise, x: Array) -> Array:
-    """Return each operator's greatest change in a row. A switch passes on a change of 1."""
+def _arguments(form: Piecewise, x: Array) -> tuple[Array, Array]:
+    """Return each operator's greatest change in a row, and each row's. A switch passes on a 1."""
     operators, jacobian = form.operators, form.raw.jacobian
     squares = with_entries(jacobian, jacobian.data**2)
     is_switch = operators.kind == Kind.SWITCH
@@ -77,4 +90,5 @@ def _arguments(form: Piecewise, x: Array) -> Array:
         return times(squares, np.append(np.zeros(form.n), np.where(is_switch, 1.0, outputs)))
 
     direct = times(squares, np.append(x**2, np.zeros(form.m)))
-    return np.sqrt(units_and_reach(direct, greatest, through_outputs)[0])
+    of_operators, of_rows = units_and_reach(direct, greatest, through_outputs)
+    return np.sqrt(of_operators), np.sqrt(of_rows[: operators.row_count])

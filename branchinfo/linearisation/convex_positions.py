@@ -60,7 +60,9 @@ def conic_program(
         sides = compiled.last_sides
     elif epigraphs and sides.size:
         usual = Treatment.SMOOTH if is_exact else others
-        treatments, linearised = _chosen(program, ledger, cast("GraphPoint", start), usual, structured)
+        treatments, linearised = _chosen(
+            program, ledger, cast("GraphPoint", start), usual, structured
+        )
         sides = treatments.sides
         if structured:
             compiled.last_sides = sides
@@ -105,7 +107,11 @@ def _chosen(
         matter, sides = is_left, sides * (kind == Kind.NORM)
     linearised = Piecewise(ledger, program.encoder, start, simplify=False)
     treatments = widened(program, ledger, linearised, sides, usual)
-    return (plain, None) if treatments.has(Treatment.FOLLOW)[matter].all() else (treatments, linearised)
+    return (
+        (plain, None)
+        if treatments.has(Treatment.FOLLOW)[matter].all()
+        else (treatments, linearised)
+    )
 
 
 def _form(program: Program, treatments: Treatments, structured: bool) -> EpigraphForm | None:

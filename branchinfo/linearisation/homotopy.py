@@ -63,6 +63,8 @@ class HomotopyProgram(EpigraphProgram):
         self._tournaments = form.tournaments
         self._sizes = argument_sizes(program, ledger, start)
         self._of_matches = self._sizes.arguments[form.tournaments.owner]
+        #: By arm: the factor on its slack, so that each arm of a held operator has its own unit.
+        self._stretches = self._sizes.stretches[form.tournaments.arms]
         self._varies = self._sizes.varies[form.tournaments.owner[: form.tournaments.smoothed]]
         #: By smoothed match: whether it still is.
         self._rounded = self._varies
@@ -81,7 +83,9 @@ class HomotopyProgram(EpigraphProgram):
         form, tournaments = self.form, self._tournaments
         point = cast("GraphPoint", point)
         owner = form.operators.owner[tournaments.arms]
-        gaps = tournaments.sides * (point.y[owner] - point.rows[tournaments.arms])
+        is_held = np.isfinite(self._sizes.held)
+        y = np.where(is_held, self._sizes.held, point.y)
+        gaps = tournaments.sides * (y[owner] - point.rows[tournaments.arms]) / self._stretches
         slacks = np.zeros((2, tournaments.owner.size))
         widths = np.append(self._smoothed_widths, self._paired_widths)
         for first, second, match in tournaments.rounds:
@@ -92,9 +96,8 @@ class HomotopyProgram(EpigraphProgram):
             own = np.where(match < tournaments.smoothed, smoothed, paired)
             slacks[:, match] = own, own - apart
             gaps[first] -= own
-        y = point.y.copy()
         winners = np.flatnonzero(np.diff(owner, prepend=-1))
-        y[owner[winners]] -= (tournaments.sides * gaps)[winners]
+        y[owner[winners]] -= (tournaments.sides * gaps * ~is_held[owner])[winners]
         smoothed, paired = np.hsplit(slacks, [tournaments.smoothed])
         return np.concatenate([point.x, y[form.is_variable], smoothed[0] - smoothed[1], *paired])
 
@@ -119,7 +122,7 @@ class HomotopyProgram(EpigraphProgram):
         """Stop smoothing the matches that these duals press on their concave side."""
         self._rounded = self._varies
         if duals is not None:
-            totals = self._tournaments.by_match(duals[self.form.equal_arms])
+            totals = self._tournaments.by_match(duals[self.form.equal_arms] * self._stretches)
             self._rounded = self._varies & (totals[: self._tournaments.smoothed] > 0)
 
     @property
@@ -151,7 +154,7 @@ class HomotopyProgram(EpigraphProgram):
     @cached_property
     def _floors(self) -> Array:
         tournaments, sizes = self._tournaments, self._sizes
-        of_matches = sizes.outputs[tournaments.owner]
+        of_matches = np.maximum(sizes.outputs, sizes.arguments)[tournaments.owner]
         of_outputs = sizes.outputs[self.form.is_variable]
         return np.concatenate([sizes.x, of_outputs, of_matches, of_matches[tournaments.smoothed :]])
 
@@ -176,8 +179,10 @@ class HomotopyProgram(EpigraphProgram):
         sides = np.sign(apart) * (np.abs(apart) > TIE * self._floors[tournaments.differences])
         slopes[0, :count] = (1 + np.where(self._rounded, np.tanh(apart / (2 * widths)), sides)) / 2
         slopes[1, :count] = slopes[0, :count] - 1
-        values = super()._values(z, first, tournaments.terms(slopes), pairs[1], pairs[0])
-        values.rows[form.equal_arms] += tournaments.by_arm(slacks)
+        values = super()._values(
+            z, first, tournaments.terms(slopes, self._stretches), pairs[1], pairs[0]
+        )
+        values.rows[form.equal_arms] += tournaments.by_arm(slacks) * self._stretches
         values.rows[form.constraints] -= self.remaining * self._leeway
         values.rows[form.products] = pairs[0] * pairs[1] - self._paired_widths**2
         return values
@@ -189,7 +194,9 @@ class HomotopyProgram(EpigraphProgram):
             weights = np.concatenate([[of_objective], times(form.transposed_selection, duals)])
             arguments = graph, z[: graph.shape[1]], weights, self._graph_widths
             own = self._ledger.differentiate(self.encoder.second_order, *arguments)
-        totals = tournaments.by_match(duals[form.equal_arms])[: tournaments.smoothed]
+        totals = tournaments.by_match(duals[form.equal_arms] * self._stretches)[
+            : tournaments.smoothed
+        ]
         bends = totals * self._secants(z[tournaments.differences])[1] / 2
         bends *= self._rounded
         return np.concatenate([own, bends, duals[form.products]])

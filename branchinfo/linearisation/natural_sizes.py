@@ -5,7 +5,8 @@ variables and R_i of the rows are chosen so that all of
 
     |a_ik| s_k / R_i,    |b_i| / R_i,    |a bound on x_k| / s_k
 
-are near 1. The objective is a row with no constant, and an arm's row has its output in it too. The
+are near 1. The objective is a row with no constant, and an arm's row has its output in it too,
+unless that is held (`held_outputs`). The
 logarithms of those ratios are minimised as by Curtis and Reid, "On the automatic scaling of
 matrices for Gaussian elimination" (1972), so a change of units changes each size by the same
 factor. Their sum of squares is reweighted towards a sum of sizes, so that a loose bound of 1e20
@@ -17,14 +18,14 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import cg
 
-from branchinfo.base.arrays import HUGE, Array, Indices, in_size, with_entries
-from branchinfo.base.patterns import rows_of
+from branchinfo.base.arrays import HUGE, Array, Indices, in_size
+from branchinfo.base.patterns import added_up, blank, compressed, rows_of
 from branchinfo.encoding.operators import Kind
 from branchinfo.frontends.program import Program
+from branchinfo.linearisation.held_outputs import held_outputs
 from branchinfo.linearisation.piecewise import Piecewise
+from branchinfo.subproblems.factors import Ordering
 
 #: A constant below this share of its row's terms is what rounding has left of zero.
 CANCELLED = 1e-13
@@ -39,8 +40,6 @@ BOUND = 0.1
 OBJECTIVE, START = 10.0, 3.0
 #: The weight of the guess that a size is 1, which decides only where nothing else does.
 PRIOR = 1e-6
-#: The accuracy of each fit, and its most iterations: a size is needed only to a factor of 10 or so.
-ACCURACY, ITERATIONS = 1e-6, 200
 
 
 def natural_units(form: Piecewise, program: Program) -> Array:
@@ -69,24 +68,32 @@ def natural_sizes(form: Piecewise, program: Program, curvatures: Array | None = 
         trust = np.where(
             second == objective, OBJECTIVE, np.append(trust, np.full(more.size, START))
         )
-    each = np.arange(first.size)
-    ratios = sparse.csr_matrix(
-        (np.append(powers, -np.ones(each.size)), (np.tile(each, 2), np.append(first, second))),
-        (each.size, count),
-    )[:, :-1]
-    return np.exp(_fitted(ratios, logarithms, trust)[: form.n]).clip(1 / HUGE, HUGE)
+    fitted = _fitted(first, second, powers, logarithms, trust, count)
+    return np.exp(fitted[: form.n]).clip(1 / HUGE, HUGE)
 
 
-def _fitted(ratios: sparse.csr_matrix, logarithms: Array, trust: Array) -> Array:
-    """Return the v that makes logarithms + ratios @ v least, by reweighted least squares."""
-    size, weights, transpose = ratios.shape[1], trust, ratios.T.tocsr()
-    fitted, prior = np.zeros(size), PRIOR * sparse.identity(size, format="csr")
+def _fitted(
+    first: Indices, second: Indices, powers: Array, logarithms: Array, trust: Array, count: int
+) -> Array:
+    """Return the v that makes logarithms + powers v[first] - v[second] least, with v[-1] = 0.
+
+    That is by reweighted least squares, whose normal equations have one pattern.
+    """
+    ahead, behind = powers * (first < count - 1), -1.0 * (second < count - 1)
+    rows = np.concatenate([np.minimum(first, second), first, second, np.arange(count)])
+    columns = np.concatenate([np.maximum(first, second), first, second, np.arange(count)])
+    places, slots = np.unique(columns.astype(np.int64) * count + rows, return_inverse=True)
+    pattern = compressed(places // count, places % count, blank(places.size), (count, count))
+    ordering = Ordering(pattern.T)
+    products = np.array([ahead * behind, ahead * ahead, behind * behind])
+    fitted, weights = np.zeros(count), trust
     for _ in range(FITS):
-        weighted = with_entries(transpose, transpose.data * weights[transpose.indices])
-        normal = weighted @ ratios + prior
-        jacobi, pulls = sparse.diags(1 / normal.diagonal()), -(weighted @ logarithms)
-        fitted = cg(normal, pulls, fitted, rtol=ACCURACY, maxiter=ITERATIONS, M=jacobi)[0]
-        weights = trust * ORDINARY / np.maximum(np.abs(logarithms + ratios @ fitted), ORDINARY)
+        terms = np.append(products * weights, np.full(count, PRIOR))
+        pulls = weights * logarithms
+        right = added_up(first, ahead * pulls, count) + added_up(second, behind * pulls, count)
+        fitted = -ordering.factorise(added_up(slots, terms, places.size)).solve(right)
+        misses = logarithms + ahead * fitted[first] + behind * fitted[second]
+        weights = trust * ORDINARY / np.maximum(np.abs(misses), ORDINARY)
     return fitted
 
 
@@ -101,6 +108,7 @@ def _ratios(form: Piecewise, program: Program) -> tuple[Indices, Indices, Array]
     constraints = np.arange(operators.row_count, form.point.rows.size)
     arms = np.flatnonzero((operators.kind != Kind.SWITCH)[operators.owner])
     arms = arms[operators.is_arm[arms] | (operators.kind >= Kind.NORM)[operators.owner[arms]]]
+    arms = arms[np.isnan(held_outputs(form, program))[operators.owner[arms]]]
     offsets, terms = form.point.rows - jacobian @ form.z, in_size(jacobian) @ np.abs(form.z)
 
     def constants(rows: Indices, limits: Array | float) -> tuple[int, Indices, Array]:

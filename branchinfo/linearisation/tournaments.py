@@ -99,13 +99,13 @@ class Tournaments:
             np.concatenate([entries[self._slack], self.pairs.ravel()]),
         )
 
-    def terms(self, of_slacks: Array) -> Array:
-        """Return an array over the slacks in the order of `places`."""
-        return of_slacks.ravel()[self._slack]
+    def terms(self, of_slacks: Array, of_arms: Array) -> Array:
+        """Return in the order of `places` each slack's entry, times that of its arm."""
+        return of_slacks.ravel()[self._slack] * of_arms[self._arm]
 
     def by_arm(self, slacks: Array) -> Array:
         """Return each arm's whole slack."""
-        return added_up(self._arm, self.terms(slacks), self.arms.size)
+        return added_up(self._arm, slacks.ravel()[self._slack], self.arms.size)
 
     def by_match(self, duals: Array) -> Array:
         """Return for each match the sum of the duals of the arms that play in it."""
