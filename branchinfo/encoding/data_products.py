@@ -14,6 +14,10 @@ import numpy as np
 from branchinfo.base.arrays import Array
 from branchinfo.encoding.shield import shielded
 
+#: With a matrix of this many entries, and a vector with at most this share of nonzeros, it pays to
+#: gather their columns. That is so for a lasso's iterates, and for a sweep along an axis.
+MANY_ENTRIES, SPARSE = 15_000, 0.15
+
 _BY_ADDRESS: "weakref.WeakValueDictionary[int, DataProduct]" = weakref.WeakValueDictionary()
 
 #: A graph that calls a product cannot be pickled. While this is set, traces make none.
@@ -23,9 +27,11 @@ portable_graphs: ContextVar[bool] = ContextVar("portable_graphs", default=False)
 class DataProduct(ca.Callback):
     """v -> matrix @ v. A graph does not keep it alive, so whoever keeps the graph must."""
 
-    def __init__(self, matrix: Array) -> None:
+    def __init__(self, matrix: Array, is_shared: bool = False) -> None:
+        """The matrix is stored by columns, unless it `is_shared` with another product."""
         super().__init__()
-        self.matrix = np.asfortranarray(matrix, float)
+        self.matrix = matrix if is_shared else np.asfortranarray(matrix, float)
+        self._skips_zeros = not is_shared and matrix.size >= MANY_ENTRIES
         self.construct("data_product", {})
         _BY_ADDRESS[hash(self)] = self
 
@@ -52,8 +58,12 @@ class DataProduct(ca.Callback):
     def eval_buffer(self, inputs: Any, outputs: Any) -> int:
         if outputs[0] is not None:
             v = np.zeros(self.matrix.shape[1]) if inputs[0] is None else np.frombuffer(inputs[0])
+            matrix = self.matrix
+            if self._skips_zeros and np.count_nonzero(v) <= SPARSE * v.size:
+                used = v.nonzero()[0]
+                matrix, v = matrix[:, used], v[used]
             with np.errstate(all="ignore"):
-                np.matmul(self.matrix, v, out=np.frombuffer(outputs[0]))
+                np.matmul(matrix, v, out=np.frombuffer(outputs[0]))
         return 0
 
     def has_forward(self, count: int) -> bool:
@@ -70,7 +80,7 @@ class DataProduct(ca.Callback):
 
     @cached_property
     def _transposed(self) -> "DataProduct":
-        return DataProduct(self.matrix.T)
+        return DataProduct(self.matrix.T, is_shared=True)
 
     def _derivative(
         self, product: "DataProduct", count: int, name: str, *signature: Any

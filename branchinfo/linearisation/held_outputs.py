@@ -1,7 +1,7 @@
 """The maxima and minima whose output an equation fixes, as in `min(gap, force) == 0`.
 
-Such an operator only asks which arm is at that value. Its arms are never compared elsewhere, so they
-may be in different units, as a gap in metres and a force in newtons are.
+Such an operator only asks which arm is at that value. Its arms are never compared elsewhere, so
+they may be in different units, as a gap in metres and a force in newtons are.
 """
 
 from __future__ import annotations
