@@ -61,7 +61,7 @@ class GraphSource:
     def slopes(self, point: Point) -> Slopes | None:
         """Evaluate the Jacobian. Return None where the arms do not describe the function."""
         if self.graph.compiled.has_selects:
-            form = Piecewise(self.ledger, self.graph, point)
+            form = Piecewise(self.ledger, self.graph, point, keeps_links=True)
             return Slopes(form.raw, form.orientation, form.hinges)
         first = self.ledger.differentiate(self.graph.linearise, point)
         return Slopes(first, self.graph.operators.orientation, None)
