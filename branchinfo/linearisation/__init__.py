@@ -7,12 +7,14 @@ For example, |x - 1| + x**2 is f = y + x**2 with y = max(x - 1, 1 - x).
 `docs/glossary.md` defines the words.
 
 For the model at a point, read `piecewise`, then `branch` (the chain rule), and then its
-simplifications: `hinges`, `surfaces` and `substitution`.
+simplifications: `hinges`, `surfaces` and `substitution`. A step minimises its convex majorant, the
+`step_model`.
 
 For the smooth program of a whole solve, read `treatments`, `monotonicity` and `convex_positions`
 (which operators get an epigraph), `epigraph` (the rows), `data_links`, `epigraph_program` (their
 values) and `optimality` (the stopping test, by the formulas of `relative_errors`). For the kinks in
-other positions, read `other_positions`, `tournaments`, `argument_sizes` and `homotopy`.
+other positions, read `other_positions`, `tournaments`, `argument_sizes`, `held_outputs`
+and `homotopy`.
 
 For few variables and many kinks, `hinge_model` and `face` have the model at a point in x alone.
 """

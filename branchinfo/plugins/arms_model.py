@@ -23,8 +23,9 @@ from branchinfo.linear_model import LinearModel, Planes, Step
 from branchinfo.linearisation.apexes import Apexes, plain_norms
 from branchinfo.linearisation.arm_sources import GraphSource, Slopes, source_of
 from branchinfo.linearisation.entries import DEEP, Entries, Pattern
-from branchinfo.linearisation.majorant import Majorant
-from branchinfo.linearisation.majorant_program import MajorantProgram, MajorantSolution
+from branchinfo.linearisation.merger import Merger, can_merge
+from branchinfo.linearisation.step_model import Inequalities, StepModel
+from branchinfo.linearisation.step_qp import StepQP, StepQPSolution
 from branchinfo.plugins.near_arms import NearArms, is_crowded
 from branchinfo.subproblems.proximal import ProximalQP
 
@@ -36,7 +37,7 @@ APEX_ROUNDS, LACKING = 8, 0.2
 
 
 class Arms:
-    """What the models of one solve share: the pattern, the majorant and the QP solvers."""
+    """What the models of one solve share: the pattern, the step model and the QP solvers."""
 
     def __init__(self, source: GraphSource) -> None:
         self.source, self.operators = source, source.operators
@@ -78,16 +79,35 @@ class Arms:
             self._pattern = Pattern(self.operators, jacobian)
         return self._pattern
 
-    def majorant(self, pattern: Pattern, entries: Array, slopes: Array) -> Majorant:
-        """Return the majorant for the Jacobian's entries and the objective's slopes in y."""
+    def step_model(
+        self, pattern: Pattern, entries: Array, slopes: Array
+    ) -> tuple[StepModel, Merger | None]:
+        """Return it for the Jacobian's entries and the objective's slopes in y, with its merger.
+
+        It has every arm on both sides, so that it serves every branch. A norm's rows add up to one
+        inequality, its tangent.
+        """
         row_signs, objective_signs = np.sign(entries[pattern.in_y.source]), np.sign(slopes)
         signs = pattern, row_signs.tobytes(), objective_signs.tobytes()
         if signs != self._signs:
-            self._signs = signs
-            self._majorant = Majorant(
-                self.operators, pattern.in_x, pattern.in_y, row_signs, objective_signs
+            operators, owner = self.operators, self.operators.owner
+            heads = np.arange(owner.size)
+            heads[self.norm_rows] = operators.row(owner[self.norm_rows], 0)
+            is_link = operators.kind[owner] == Kind.LINK
+            is_norm = (operators.kind[owner] == Kind.NORM) & (operators.arm == 0)
+            rows = np.flatnonzero(operators.is_arm | is_link | is_norm)
+            asked = Inequalities(
+                np.concatenate([rows, rows]),
+                np.repeat([1.0, -1.0], rows.size),
+                np.concatenate([owner[rows], operators.count + owner[rows]]),
             )
-        return self._majorant
+            in_x, in_y = (e._replace(row=heads[e.row]) for e in (pattern.in_x, pattern.in_y))
+            model = StepModel(operators, in_x, in_y, row_signs, objective_signs, asked)
+            self._signs, self._step_model = (
+                signs,
+                (model, Merger(model) if can_merge(model) else None),
+            )
+        return self._step_model
 
 
 class ArmsModel(LinearModel):
@@ -126,8 +146,10 @@ class ArmsModel(LinearModel):
 
     @property
     def has_all_kinks(self) -> bool:  # type: ignore[override]
-        encoder, operators = self._arms.source.graph, self._majorant.operator
-        is_mixed = (operators[1:] == operators[:-1]) & (self._orientation[operators[1:]] != 0)
+        encoder, m = self._arms.source.graph, self._operators.count
+        is_mixed = (np.bincount(self._model.bounded % m, minlength=m) > 1) & (
+            self._orientation != 0
+        )
         hides_some = encoder.hides_kinks or encoder.has_roots or self._arms.has_switches
         return not (hides_some or is_mixed.any())
 
@@ -137,9 +159,9 @@ class ArmsModel(LinearModel):
 
         The QP then costs far more than the evaluations that it could save.
         """
-        majorant = self._majorant
-        is_nested = majorant.merger is None and majorant.in_bounds.row.size > 0
-        return not is_nested or majorant.side.size <= max(FEW_NESTED, NESTED_PER_VARIABLE * self._n)
+        model, merger = self._step_model
+        is_nested = merger is None and model.in_bounds.row.size > 0
+        return not is_nested or model.bounded.size <= max(FEW_NESTED, NESTED_PER_VARIABLE * self._n)
 
     @property
     def is_finite(self) -> bool:
@@ -179,7 +201,7 @@ class ArmsModel(LinearModel):
             return None
         gaps = np.where(self._gaps <= radius * self._steepness, 0.0, math.inf)
         has_apex = self._apexes and self._apexes.near(radius).any()
-        if np.count_nonzero(gaps == 0) <= self._majorant.side.size and not has_apex:
+        if np.count_nonzero(gaps == 0) <= self._model.bounded.size and not has_apex:
             return Bundle(self.gradient[None], [self.centre], errors=np.zeros(1))
         found, mixture = self._solve(self._arms.bundle_qp, gaps, Factor(1.0), radius=radius)
         if found is None:
@@ -190,12 +212,12 @@ class ArmsModel(LinearModel):
         )
 
     def is_regular(self, radius: float) -> bool:
-        majorant, operators = self._majorant, self._operators
-        is_concave = majorant.row_side * self._orientation[majorant.row_owner] < 0
+        model, operators = self._model, self._operators
+        is_concave = self._convexity < 0
         if not (is_concave.any() or self._arms.has_switches):
             return True
-        can_tie = np.abs(self._offsets[majorant.row]) <= radius * self._steepness
-        if (can_tie & is_concave & (self._active[majorant.row] == 0)).any():
+        can_tie = np.abs(self._offsets[model.row]) <= radius * self._steepness
+        if (can_tie & is_concave & (self._active[model.row] == 0)).any():
             return False
         rows = operators.row(np.flatnonzero(self._can_jump), 0)
         return not (np.abs(self.values.rows[rows]) <= radius * self._row_reaches[rows]).any()
@@ -207,7 +229,7 @@ class ArmsModel(LinearModel):
         factor: Factor,
         planes: Planes | None = None,
         radius: float | None = None,
-    ) -> tuple[MajorantSolution | None, Array]:
+    ) -> tuple[StepQPSolution | None, Array]:
         """Solve the QP, again with more arms while it misjudges norms. Return their mixtures too.
 
         With a `radius`, the norms that can vanish within it count as being at their apexes.
@@ -232,40 +254,49 @@ class ArmsModel(LinearModel):
         return found, mixture
 
     @cached_property
-    def _majorant(self) -> Majorant:
-        return self._arms.majorant(self._pattern, self._entries, self._slopes[self._n :])
+    def _step_model(self) -> tuple[StepModel, Merger | None]:
+        return self._arms.step_model(self._pattern, self._entries, self._slopes[self._n :])
+
+    @property
+    def _model(self) -> StepModel:
+        return self._step_model[0]
 
     @cached_property
-    def _program(self) -> MajorantProgram:
-        return MajorantProgram(self._majorant, self._slopes, self._entries, self._n)
+    def _convexity(self) -> Array:
+        """By inequality: +1 on its operator's convex side, -1 on the concave one, and else 0."""
+        return self._model.side * self._orientation[self._operators.owner[self._model.row]]
+
+    @cached_property
+    def _program(self) -> StepQP:
+        return StepQP(*self._step_model, self._slopes, self._entries, self._n)
 
     @cached_property
     def _gaps(self) -> Array:
         """How far each inequality is from holding with equality; infinite if it is left out."""
-        majorant = self._majorant
-        is_present = majorant.row_side * self._orientation[majorant.row_owner] > 0
+        model = self._model
+        is_present = self._convexity > 0
         if self._is_defined is not None:
-            is_present &= self._is_defined[majorant.row]
-        is_present |= self._active[majorant.row] > 0
-        return np.where(is_present, np.abs(self._offsets[majorant.row]), math.inf)
+            is_present &= self._is_defined[model.row]
+        is_present |= self._active[model.row] > 0
+        return np.where(is_present, np.abs(self._offsets[model.row]), math.inf)
 
     def _corrected_gaps(self, trial: Point) -> Array:
         """The gaps once each row's tangent is shifted by its error at the trial point."""
-        majorant, before = self._majorant, self.values
+        model, before = self._model, self.values
         after = self._arms.source.values(trial)
         errors = after.rows[: self.size] - before.rows[: self.size]
         errors -= self._product(self._in_x, trial.x - self.centre.x)
         errors -= self._product(self._in_y, after.y - before.y)
         errors[self._arms.norm_rows] = 0.0
-        errors = errors[majorant.row]
-        return self._gaps - np.where(np.isfinite(errors), majorant.row_side * errors, 0.0)
+        errors = errors[model.row]
+        return self._gaps - np.where(np.isfinite(errors), model.side * errors, 0.0)
 
     @cached_property
     def _steepness(self) -> Array:
         """By inequality: a bound on the rate at which its gap can close."""
-        majorant, reach = self._majorant, self._row_reaches
+        model, reach = self._model, self._row_reaches
         own = np.bincount(self._operators.owner, reach * self._active, self._operators.count)
-        return reach[majorant.row] + own[majorant.row_owner]
+        return reach[model.row] + own[self._operators.owner[model.row]]
 
     @cached_property
     def _row_reaches(self) -> Array:
@@ -303,7 +334,7 @@ class ArmsModel(LinearModel):
     def _shares(self, multipliers: Array) -> Array:
         """Return each row's share of its operator's multipliers, or else the active arm."""
         owner = self._operators.owner
-        own = np.bincount(self._majorant.row, multipliers, self.size)
+        own = np.bincount(self._model.row, multipliers, self.size)
         totals = np.bincount(owner, own, self._operators.count)[owner]
         shares = np.divide(own, totals, out=self._active.copy(), where=totals > 0)
         shares[self._arms.norm_rows] = 1.0

@@ -1,4 +1,4 @@
-"""The piecewise-linear model: its QP, its majorant, and what the hosts gain from it."""
+"""The piecewise-linear model: its QP, its step model, and what the hosts gain from it."""
 
 import math
 import runpy

@@ -2,9 +2,9 @@
 
 A sum of m two-armed operators has 2^m codes, but only 2m arms. At each iterate this plugin
 linearises every arm (`linearisation`), bounds each operator's output from the side that matters
-(`upper_model`), adds the Lagrangian's `curvature` and a `penalty`, solves that `subproblem`, and
-hands the step to the proximal bundle host. With it, that host is the method `branch-sqp`. Read
-`model` first: it has the iteration.
+(`linearisation.step_model`), adds the Lagrangian's `curvature` and a `penalty`, solves that
+`subproblem`, and hands the step to the proximal bundle host. With it, that host is the method
+`branch-sqp`. Read `model` first: it has the iteration.
 """
 
 from __future__ import annotations

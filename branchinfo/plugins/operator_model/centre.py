@@ -9,12 +9,13 @@ import numpy as np
 from branchinfo.base.arrays import Array, Indices
 from branchinfo.base.encoder import Point
 from branchinfo.encoding.operators import Kind
+from branchinfo.linearisation.constrained_step_model import ConstrainedStepModel, Shape
 from branchinfo.linearisation.piecewise import Piecewise
+from branchinfo.linearisation.step_model import NONE
 from branchinfo.plugins.operator_model.curvature import Curvatures
 from branchinfo.plugins.operator_model.penalty import Prices
 from branchinfo.plugins.operator_model.subproblem import SQPStep, Subproblem
 from branchinfo.plugins.operator_model.units import Units
-from branchinfo.plugins.operator_model.upper_model import NONE, Shape, UpperModel
 from branchinfo.program_run import ProgramRun
 
 #: Subproblems get the rough tolerance while steps are not yet short and the gain is clear.
@@ -124,9 +125,9 @@ class Centre:
         if not np.array_equal(self._cones, shape.cones):
             self._cones = shape.cones
             self._curvature = self._curvatures.at(self.form, self._weights, shape.cones)
-        upper_model = UpperModel(self.form, shape, run.program)
+        step_model = ConstrainedStepModel(self.form, shape, run.program)
         model = functools.partial(
-            Subproblem, run, upper_model, self._curvature, weight, self.penalty.weights
+            Subproblem, run, step_model, self._curvature, weight, self.penalty.weights
         )
         if length > SHORT:
             step = model(length, ROUGH, newton).solve()

@@ -2,7 +2,7 @@
 
 The host calls `propose`, `amend` and `update` in turn. Together they are this iteration:
 
-    minimise the upper model, with the Hessian, the penalty and the proximal term     (propose)
+    minimise the step model, with the Hessian, the penalty and the proximal term     (propose)
     if the predicted reduction is negligible and the multipliers fit: stop
     search along the step; wall off a switch that spoilt it                           (amend)
     adapt the proximal weight; if the merit fell, move there and adapt the penalty    (update)
@@ -22,6 +22,7 @@ from branchinfo.certificate.local_model import LocalModel
 from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.host import Outcome
 from branchinfo.linearisation.piecewise import Piecewise
+from branchinfo.linearisation.step_model import NONE
 from branchinfo.plugins.operator_model.centre import Centre
 from branchinfo.plugins.operator_model.control import StepControl
 from branchinfo.plugins.operator_model.curvature import Curvatures
@@ -30,7 +31,6 @@ from branchinfo.plugins.operator_model.pivots import Pivots
 from branchinfo.plugins.operator_model.search import GOOD, POOR, correction_of, search
 from branchinfo.plugins.operator_model.subproblem import SQPStep
 from branchinfo.plugins.operator_model.units import Units
-from branchinfo.plugins.operator_model.upper_model import NONE
 from branchinfo.plugins.operator_model.valleys import along_valley
 from branchinfo.plugins.operator_model.walls import new_walls
 from branchinfo.program_run import ProgramRun
@@ -191,7 +191,7 @@ class SQPModel(ProximalModel):
         return step
 
     def _multipliers_of(self, step: SQPStep) -> Multipliers:
-        run, walls = self._run, step.upper_model.shape.walls
+        run, walls = self._run, step.step_model.shape.walls
         model = LocalModel(
             run.program, run.ledger, self._centre.form, self._tol, walls, self._exact
         )
@@ -224,7 +224,7 @@ class SQPModel(ProximalModel):
             return False
         prices = self._penalty.weights
         after = self._centre.evaluate(self._centre.point.x + step.dx)
-        before = (1 - NEARER) * prices @ step.upper_model.violation
+        before = (1 - NEARER) * prices @ step.step_model.violation
         return bool(prices @ self._run.program.violations(after) < before) and self._penalty.rise(
             STEEP_RISE
         )

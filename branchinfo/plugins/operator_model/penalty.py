@@ -73,7 +73,7 @@ class Prices:
         if not self._stays_infeasible(step):
             return False
         before, after = (
-            (v / self._units).sum() for v in (step.upper_model.violation, step.violation)
+            (v / self._units).sum() for v in (step.step_model.violation, step.violation)
         )
         return before - after <= PROGRESS * min(before, np.abs(step.relative).max())
 
@@ -93,8 +93,7 @@ class Prices:
             if went_well:
                 self.rise()
         elif (
-            self._level < 2 * needed
-            and (step.upper_model.violation > VANISHING * self._units).any()
+            self._level < 2 * needed and (step.step_model.violation > VANISHING * self._units).any()
         ):
             self._level = RAISED * needed
         elif self._cuts_left and self._level > TOO_HIGH * (

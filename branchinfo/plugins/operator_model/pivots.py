@@ -19,7 +19,7 @@ class Pivots:
 
     def choose(self, form: Piecewise, step: SQPStep) -> Piecewise:
         """The linearisation after a step, on the branch that the next step should follow."""
-        operators, owner, before = form.operators, form.operators.owner, step.upper_model.form
+        operators, owner, before = form.operators, form.operators.owner, step.step_model.form
         signed = form.orientation[owner] * operators.is_arm * step.weights[: owner.size]
         if not (signed < 0).any():
             self._last = False

@@ -33,7 +33,7 @@ def search(centre: Centre, step: SQPStep, trial: Point, thorough: bool) -> tuple
     and is then halved along the arc that this gives. A correction costs a subproblem, so only a
     `thorough` search makes one for a middling step, or for a very long one.
     """
-    base, merit = step.upper_model.form.point, centre.merit
+    base, merit = step.step_model.form.point, centre.merit
     level, length = merit(base), np.abs(step.relative).max()
 
     def at(fraction: float, correction: Array | float = 0.0) -> Point:
@@ -70,13 +70,13 @@ def search(centre: Centre, step: SQPStep, trial: Point, thorough: bool) -> tuple
 
 def correction_of(centre: Centre, step: SQPStep, trial: Point) -> Array | None:
     """How the step changes if the rows take the errors that the trial revealed, if they matter."""
-    form = step.upper_model.form
+    form = step.step_model.form
     if not math.isfinite(trial.value):
         return None
-    errors, prices = form.errors_at(trial, step.upper_model.cones), np.abs(step.weights)
+    errors, prices = form.errors_at(trial, step.step_model.cones), np.abs(step.weights)
     prices[form.operators.row_count :] += centre.penalty.weights
     # The subproblem's own error can carry a step over a wall, which costs a whole jump.
-    walls = step.upper_model.shape.walls
+    walls = step.step_model.shape.walls
     crossed = walls[cast(GraphPoint, trial).arms[walls] != form.point.arms[walls]]
     rows, sides = form.operators.row(crossed, 0), 1.0 - 2.0 * form.point.arms[crossed]
     beyond = np.abs(cast(GraphPoint, trial).rows[rows]) + LEAST_MARGIN * form.reach[rows]

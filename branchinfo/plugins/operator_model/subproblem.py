@@ -1,4 +1,4 @@
-"""Scale the upper model into a QP, solve it, and read the step and the multipliers back.
+"""Scale the step model into a QP, solve it, and read the step and the multipliers back.
 
 The variables are measured in the expected length of the step, and the cost in the decrease that
 such a step would bring. The solver's tolerances are then relative to the step, however short, and
@@ -15,8 +15,8 @@ from scipy import sparse
 
 from branchinfo.base.arrays import Array
 from branchinfo.base.patterns import rows_of
+from branchinfo.linearisation.constrained_step_model import ConstrainedStepModel
 from branchinfo.plugins.operator_model.curvature import Curvature
-from branchinfo.plugins.operator_model.upper_model import UpperModel
 from branchinfo.program_run import ProgramRun
 from branchinfo.subproblems.active_set import Precision, polished
 from branchinfo.subproblems.libraries import InteriorPoint
@@ -57,21 +57,21 @@ class SQPStep:
     noise: float
     #: The constraints' violations that the model predicts.
     violation: Array
-    #: Of the upper model's rows, of the model's own rows, and of the bounds on x.
+    #: Of the step model's rows, of the model's own rows, and of the bounds on x.
     multipliers: Array
     weights: Array
     bounds: Array
     accurate: bool
 
     @property
-    def upper_model(self) -> UpperModel:
+    def step_model(self) -> ConstrainedStepModel:
         """The model that was minimised."""
-        return self.subproblem.upper_model
+        return self.subproblem.step_model
 
     @property
     def relative(self) -> Array:
         """dx in the variables' own units."""
-        return self.dx / self.upper_model.form.units[: self.dx.size]
+        return self.dx / self.step_model.form.units[: self.dx.size]
 
 
 class Subproblem:
@@ -80,7 +80,7 @@ class Subproblem:
     def __init__(
         self,
         run: ProgramRun,
-        upper_model: UpperModel,
+        step_model: ConstrainedStepModel,
         curvature: Curvature,
         weight: float,
         penalties: Array,
@@ -90,22 +90,22 @@ class Subproblem:
         polish: bool = False,
     ) -> None:
         self._tolerance, self._newton, self._polish = tolerance, newton, polish
-        self._run, self.upper_model, self.curvature = run, upper_model, curvature
+        self._run, self.step_model, self.curvature = run, step_model, curvature
         n, wide = run.n, curvature.wide
-        units, self._cost = upper_model.units(), upper_model.cost.copy()
-        self._cost[upper_model.violation_columns] = penalties
+        units, self._cost = step_model.units(), step_model.cost.copy()
+        self._cost[step_model.violation_columns] = penalties
         #: Where the curvature's coordinates lie among the variables.
         self._curved = np.arange(n)
         if wide is not None:
-            self._curved = np.r_[self._curved, upper_model.size + np.arange(wide.shape[0])]
+            self._curved = np.r_[self._curved, step_model.size + np.arange(wide.shape[0])]
             units = np.r_[units, abs(wide) @ units[:n]]
             self._cost = np.r_[self._cost, np.zeros(wide.shape[0])]
         proximal = weight / units[:n] ** 2
         # Near feasibility the penalty is no part of the gain, however high its price.
         own, priced = (
-            length * np.abs(c * units[: c.size]).max() for c in (upper_model.cost, self._cost)
+            length * np.abs(c * units[: c.size]).max() for c in (step_model.cost, self._cost)
         )
-        owed = min((penalties * upper_model.violation).max(initial=0.0), priced)
+        owed = min((penalties * step_model.violation).max(initial=0.0), priced)
         self._gain = max(own, owed, LEAST_PRICE_SHARE * priced) or weight * length**2
         stiffness = np.pad(proximal, (0, units.size - n))
         stiffness[self._curved] += curvature.convex.diagonal()
@@ -137,7 +137,7 @@ class Subproblem:
         exact = replace(qp, P=self._hessian(curvature))
         room = np.where(solution.bounds > 0, qp.upper - v, v - qp.lower)
         sides = np.sign(solution.bounds) * (np.abs(solution.bounds) > room)
-        active = self.upper_model.binding(solution.rows, qp.h - qp.G @ v)
+        active = self.step_model.binding(solution.rows, qp.h - qp.G @ v)
         with self._run.solving_qp():
             newton = polished(exact, active, sides, POLISH)
         if newton is None:
@@ -156,20 +156,20 @@ class Subproblem:
         return added > DAMPED * max(step.decrease, step.noise)
 
     def _scaled(self) -> SparseQP:
-        upper_model, scale, program = self.upper_model, self._scale, self._run.program
-        n, size, x = self._run.n, scale.size, upper_model.form.x
-        row, column, value = upper_model.entries()
+        step_model, scale, program = self.step_model, self._scale, self._run.program
+        n, size, x = self._run.n, scale.size, step_model.form.x
+        row, column, value = step_model.entries()
         value = value * scale[column]
-        self._row_scale = np.zeros(upper_model.gap.size)
+        self._row_scale = np.zeros(step_model.gap.size)
         np.maximum.at(self._row_scale, row, np.abs(value))
         self._row_scale[self._row_scale == 0] = 1.0
         rows = sparse.csc_matrix(
-            (value / self._row_scale[row], (row, column)), (upper_model.gap.size, size)
+            (value / self._row_scale[row], (row, column)), (step_model.gap.size, size)
         )
         lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
         lower[:n], upper[:n] = program.lbx - x, program.ubx - x
-        lower[upper_model.violation_columns] = np.where(
-            program.lbg < program.ubg, -upper_model.violation, -np.inf
+        lower[step_model.violation_columns] = np.where(
+            program.lbg < program.ubg, -step_model.violation, -np.inf
         )
         lower, upper = (
             np.where(np.isfinite(b), np.clip(b / scale, -FAR, FAR), b) for b in (lower, upper)
@@ -178,7 +178,7 @@ class Subproblem:
             self._hessian(self.curvature.convex),
             self._cost * scale / self._gain,
             rows,
-            np.minimum(upper_model.gap / self._row_scale, FAR),
+            np.minimum(step_model.gap / self._row_scale, FAR),
             lower,
             upper,
             self._wide_rows(),
@@ -200,55 +200,55 @@ class Subproblem:
         if wide is None:
             return None
         count = wide.shape[0]
-        size = self.upper_model.size
+        size = self.step_model.size
         between = sparse.csr_matrix((count, size - wide.shape[1]))
         rows = sparse.hstack([wide, between, -sparse.identity(count)], format="csc")
         return (sparse.diags(1 / self._scale[size:]) @ rows @ sparse.diags(self._scale)).tocsc()
 
     def _cones(self) -> ConeRows | None:
-        upper_model = self.upper_model
-        if not upper_model.cones.size:
+        step_model = self.step_model
+        if not step_model.cones.size:
             return None
-        matrix, offset, self._cone_source, norm = upper_model.cone_rows()
+        matrix, offset, self._cone_source, norm = step_model.cone_rows()
         matrix.resize(offset.size, self._scale.size)
-        self._cone_scale = self._scale[upper_model.column[norm]]
+        self._cone_scale = self._scale[step_model.column[norm]]
         matrix = sparse.diags(1 / self._cone_scale) @ matrix @ sparse.diags(self._scale)
         return ConeRows(
             matrix.tocsc(), offset / self._cone_scale, np.unique(norm, return_counts=True)[1]
         )
 
     def _shifted(self, errors: Array) -> SparseQP:
-        upper_model, cones = self.upper_model, self.qp.cones
-        errors = np.r_[errors, upper_model.tangents @ errors if upper_model.norms.size else [], 0.0]
-        shift = upper_model.sign * errors[upper_model.source]
-        shift[(upper_model.target == upper_model.root) & (shift > 0)] *= OVERCORRECTION
+        step_model, cones = self.step_model, self.qp.cones
+        errors = np.r_[errors, step_model.tangents @ errors if step_model.norms.size else [], 0.0]
+        shift = step_model.side * errors[step_model.row]
+        shift[(step_model.target == step_model.root) & (shift > 0)] *= OVERCORRECTION
         if cones is not None:
             cones = replace(
                 cones, offset=cones.offset + errors[self._cone_source] / self._cone_scale
             )
         return replace(
-            self.qp, h=np.clip((upper_model.gap - shift) / self._row_scale, -FAR, FAR), cones=cones
+            self.qp, h=np.clip((step_model.gap - shift) / self._row_scale, -FAR, FAR), cones=cones
         )
 
     def _read(self, solution: QPSolution, qp: SparseQP, curvature: sparse.csr_matrix) -> SQPStep:
-        upper_model, program, n = self.upper_model, self._run.program, self._run.n
+        step_model, program, n = self.step_model, self._run.program, self._run.n
         v = np.nan_to_num(solution.v)
         moves = v * self._scale
-        x = upper_model.form.x
+        x = step_model.form.x
         bent = moves[self._curved]
         decrease = -self._cost @ moves - bent @ (curvature @ bent) / 2
         multipliers = np.where(
             solution.rows > TRACE * self._tolerance * np.abs(qp.h - qp.G @ v), solution.rows, 0.0
         )
         multipliers = np.where(
-            upper_model.reached(multipliers > 0)[upper_model.target], multipliers, 0.0
+            step_model.reached(multipliers > 0)[step_model.target], multipliers, 0.0
         )
         multipliers *= self._gain / self._row_scale
         room = np.where(solution.bounds > 0, qp.upper - v, v - qp.lower)[:n]
         bounds = np.where(
             np.abs(solution.bounds[:n]) > TRACE * self._tolerance * room, solution.bounds[:n], 0.0
         )
-        weights = upper_model.weights(multipliers)
+        weights = step_model.weights(multipliers)
         if solution.cones is not None:
             direct = self._cone_source >= 0
             weights[self._cone_source[direct]] -= (solution.cones * self._gain / self._cone_scale)[
@@ -259,7 +259,7 @@ class Subproblem:
             np.clip(x + moves[:n], program.lbx, program.ubx) - x,
             float(decrease),
             NOISE * self._tolerance * self._gain,
-            np.maximum(upper_model.violation + moves[upper_model.violation_columns], 0.0),
+            np.maximum(step_model.violation + moves[step_model.violation_columns], 0.0),
             multipliers,
             weights,
             bounds * self._gain / self._scale[:n],

@@ -17,16 +17,16 @@ from branchinfo.base.arrays import Indices
 from branchinfo.base.encoder import Point
 from branchinfo.encoding.graph_encoder import GraphPoint
 from branchinfo.encoding.operators import Kind
+from branchinfo.linearisation.step_model import NONE
 from branchinfo.plugins.operator_model.search import POOR
 from branchinfo.plugins.operator_model.subproblem import SQPStep
-from branchinfo.plugins.operator_model.upper_model import NONE
 
 
 def new_walls(
     step: SQPStep, trial: Point, walls: Indices, merit: Callable[[Point], float]
 ) -> Indices:
     """The switches that a failed step crossed, if crossing them is why it failed."""
-    form = step.upper_model.form
+    form = step.step_model.form
     arms = cast(GraphPoint, trial).arms.copy()
     own = form.point.arms
     has_crossed = (form.operators.kind == Kind.SWITCH) & (arms != own) & (own < 2)
@@ -34,7 +34,7 @@ def new_walls(
     if not crossed.size:
         return crossed
     selects, governing = form.encoder.compiled.rules
-    unmodelled = np.setdiff1d(crossed, governing[step.upper_model.shape.orientation[selects] != 0])
+    unmodelled = np.setdiff1d(crossed, governing[step.step_model.shape.orientation[selects] != 0])
     crossed = unmodelled if unmodelled.size else crossed
     arms[crossed] = own[crossed]
     uncrossed = merit(form.encoder.evaluate_branch(arms, trial.x))

@@ -1,4 +1,4 @@
-"""A majorant's inequalities with their numbers at one point, as the proximal QP takes them."""
+"""A step model's inequalities with their numbers at one point, as the proximal QP takes them."""
 
 from __future__ import annotations
 
@@ -10,11 +10,12 @@ from scipy import sparse
 from branchinfo.base.arrays import Array
 from branchinfo.base.factor import Factor
 from branchinfo.linearisation.entries import Entries
-from branchinfo.linearisation.majorant import Majorant
+from branchinfo.linearisation.merger import Merger
+from branchinfo.linearisation.step_model import StepModel
 from branchinfo.subproblems.proximal import Epigraph, Hinges, ProximalQP, is_dense
 
 
-class MajorantSolution(NamedTuple):
+class StepQPSolution(NamedTuple):
     """inv(F) d, the multipliers of the inequalities and of the planes, and the aggregate error."""
 
     scaled: Array
@@ -25,13 +26,15 @@ class MajorantSolution(NamedTuple):
     hinge_shares: Array
 
 
-class MajorantProgram:
+class StepQP:
     """`slopes` are the objective's, in x and y, and `entries` the values of the Jacobian."""
 
-    def __init__(self, majorant: Majorant, slopes: Array, entries: Array, n: int) -> None:
-        self._merger = merger = majorant.merger
-        in_step, in_bounds, count = majorant.in_step, majorant.in_bounds, majorant.row.size
-        costs = np.abs(slopes[n + majorant.operator]) * majorant.is_direct
+    def __init__(
+        self, model: StepModel, merger: Merger | None, slopes: Array, entries: Array, n: int
+    ) -> None:
+        self._merger = merger
+        in_step, in_bounds, count = model.in_step, model.in_bounds, model.row.size
+        costs = model.costs(slopes[n:])
         is_nested = merger is None and in_bounds.row.size > 0
         shape = (count if merger is None else merger.outer.size, n)
         dense = is_dense(
@@ -44,16 +47,14 @@ class MajorantProgram:
             flat = np.bincount(places.row * width + places.column, values, count * width)
             return flat.reshape(count, width)
 
-        rows = matrix(in_step, majorant.signs * entries[in_step.source], n)
+        rows = matrix(in_step, model.signs * entries[in_step.source], n)
         if merger is None:
             nested = (
                 matrix(in_bounds, np.abs(entries[in_bounds.source]), costs.size)
                 if is_nested
                 else None
             )
-            self._epigraph = Epigraph(
-                slopes[:n], costs, rows, nested, majorant.bound, majorant.starts
-            )
+            self._epigraph = Epigraph(slopes[:n], costs, rows, nested, model.bound, model.starts)
             return
         self._joints = joints = np.abs(entries[merger.source]) * (merger.source >= 0)
         inner = rows[merger.inner]
@@ -71,7 +72,7 @@ class MajorantProgram:
         factor: Factor,
         planes: tuple[Array, Array] | None = None,
         hinges: Hinges | None = None,
-    ) -> MajorantSolution | None:
+    ) -> StepQPSolution | None:
         """With `planes` (G, e), the term max(0, max(G d - e)) is added, and so are any `hinges`.
 
         Return None if the QP fails.
@@ -100,6 +101,6 @@ class MajorantProgram:
         if merger is not None:
             inner = np.bincount(merger.inner, multipliers * self._joints, count)
             multipliers = (np.bincount(merger.outer, multipliers, count) + inner).astype(float)
-        return MajorantSolution(
+        return StepQPSolution(
             found.scaled, multipliers, found.multipliers[own + 1 : end], error, shares
         )

@@ -1,13 +1,9 @@
-"""The convex upper model of a piecewise linearisation, as linear rows and cones.
+"""The step model with constraints, cones and walls, and its numbers at one point.
 
-Where the objective rises with an output y_j, an upper bound on dy_j is needed, and where it falls,
-an upper bound on -dy_j. Each such *copy* is a variable. The copy on an operator's convex side lies
-above all of its linearised arms; the one on its concave side follows the active arm. A row refers
-to the copies that match the signs of its coefficients, and only the copies that the objective or a
-constraint reaches are made. The model is tight at the point.
-
-Nodes are numbered: the copies of +dy, those of -dy, a bound on each norm component that has kinks
-inside, each constraint's violation, and last a root that stands for no variable.
+An operator's convex side gets all of its arms, and its concave side the active one. A norm follows
+its tangent, unless it is near zero: then it gets a cone, with a bound on each of its *loose* parts,
+which have kinks inside. Each constraint's violation is a limit. The last limit, the *root*, has no
+variable, and so its rows are hard: the *walls*, which keep the step on one side of a switch.
 """
 
 from dataclasses import dataclass, field
@@ -17,15 +13,14 @@ import numpy as np
 from scipy import sparse
 
 from branchinfo.base.arrays import Array, Indices, Mask
-from branchinfo.base.patterns import entries_in
+from branchinfo.base.patterns import added_up, entries_in, rows_of
 from branchinfo.encoding.operators import Kind
 from branchinfo.frontends.program import Program
-from branchinfo.linearisation.branch import entries_in_outputs
-from branchinfo.linearisation.monotonicity import monotonicity
+from branchinfo.linearisation.entries import Entries
 from branchinfo.linearisation.piecewise import Piecewise
+from branchinfo.linearisation.step_model import NONE, Inequalities, StepModel
 
 Rows = tuple[np.ndarray, ...]
-NONE = np.zeros(0, dtype=np.intp)
 
 
 @dataclass(frozen=True)
@@ -43,74 +38,58 @@ class Shape:
     margin: float = 0.0
 
 
-class UpperModel:
-    """Rows `sign * J[source] dz - target <= gap` over the variables (dx, the nodes in use)."""
+class ConstrainedStepModel(StepModel):
+    """Its rows are `side * J[row] dz - t[target] <= gap`, and its variables are dx and then t."""
 
     def __init__(self, form: Piecewise, shape: Shape, program: Program) -> None:
-        self.form, self.shape = form, shape
-        operators = form.operators
-        n, m = form.n, form.m
-        self.jacobian = form.jacobian
+        self.form, self.shape, self.jacobian = form, shape, form.jacobian
+        operators, n = form.operators, form.n
         self._row_count = form.jacobian.shape[0]
-        self._in_outputs = form.in_outputs
         self.norms = np.flatnonzero(operators.kind == Kind.NORM)
-        if self.norms.size:  # Away from zero, and on its concave side, a norm follows its tangent.
+        if self.norms.size:
             self.tangents = form.branch.selection[self.norms]
-            self.jacobian = sparse.vstack(
-                [form.jacobian, self.tangents @ form.jacobian], format="csr"
-            )
-            self._in_outputs = entries_in_outputs(self.jacobian, n, self.jacobian.shape[0])
+            self.jacobian = sparse.vstack([form.jacobian, self.tangents @ form.jacobian], "csr")
         self.components, self.loose = self._components()
-        self._first_violation = 2 * m + int(self.loose.sum())
+        self._first_violation = 2 * form.m + int(self.loose.sum())
         self.root = self._first_violation + program.lbg.size
         self.violation = program.violations(form.point)
-        parts = [
+        groups = [
             *self._arm_rows(),
             *self._norm_rows(),
             *self._constraint_rows(program.lbg, program.ubg),
             self._wall_rows(),
         ]
-        source, sign, target, gap = map(np.concatenate, zip(*parts, strict=True))
-
-        self._varies = operators.kind != Kind.SWITCH
-        slopes = np.flatnonzero((form.gradient[n:] != 0) & self._varies)
-        in_objective = slopes + m * (form.gradient[n + slopes] < 0)
-        #: The operator of each row of the Jacobian, where a constraint's does not matter.
-        self._owner = np.concatenate(
-            [operators.owner, np.zeros_like(program.lbg, np.intp), self.norms]
+        *asked, gap = map(np.concatenate, zip(*groups, strict=True))
+        columns = self.jacobian.indices.astype(np.intp)
+        every = Entries(rows_of(self.jacobian), columns, np.arange(columns.size))
+        in_y = every.selected(columns >= n)
+        super().__init__(
+            operators,
+            every.selected(columns < n),
+            in_y._replace(column=in_y.column - n),
+            np.sign(self.jacobian.data[in_y.source]),
+            form.gradient[n:],
+            Inequalities(*asked),
+            parts=operators.owner[self.components[self.loose]],
+            limits=program.lbg.size + 1,
         )
-        self.source, self.sign, self.target, self.gap = source, sign, target, gap
-        used = self.reached(np.ones(source.size, dtype=bool))
-        keep = used[target]
-        self.source, self.sign = source[keep], sign[keep]
-        self.target, self.gap = target[keep], gap[keep]
-
-        #: The nodes that are variables, and each node's column.
-        self.nodes = np.flatnonzero(used[:-1])
-        self.column = np.full(self.root + 1, -1)
-        self.column[self.nodes] = n + np.arange(self.nodes.size)
-        self.size = n + self.nodes.size
+        self.gap = gap[self.kept]
+        #: By target: the column of its variable.
+        self.column = n + self.place
+        self.size = n + self.bounded.size - 1
         self.violation_columns = self.column[self._first_violation : self.root]
-        self.cones = shape.cones[used[shape.cones]]
-        self.cost = np.zeros(self.size)
-        self.cost[:n] = form.gradient[:n]
-        self.cost[self.column[in_objective]] = np.abs(form.gradient[n + slopes])
+        self.cones = shape.cones[np.isin(shape.cones, self.bounded)]
+        self.cost = np.append(form.gradient[:n], self.costs(form.gradient[n:])[:-1])
 
     def entries(self) -> tuple[Indices, Indices, Array]:
         """Return the rows' coefficients as (row, column, value)."""
-        n = self.form.n
-        row, column, value = _gathered(self.jacobian, self.source)
-        value = value * self.sign[row]
-        if (in_y := column >= n).any():
-            keep = ~in_y | ((value != 0) & self._varies[np.maximum(column - n, 0)])
-            row, column, value, in_y = row[keep], column[keep], value[keep], in_y[keep]
-            column[in_y] = self.column[column[in_y] - n + self.form.m * (value[in_y] < 0)]
-            value[in_y] = np.abs(value[in_y])
-        bounded = np.flatnonzero(self.target != self.root)
+        n, values, step, bounds = self.form.n, self.jacobian.data, self.in_step, self.in_bounds
+        soft = np.flatnonzero(self.target != self.root)
+        coefficients = self.signs * values[step.source], np.abs(values[bounds.source])
         return (
-            np.concatenate([row, bounded]),
-            np.concatenate([column, self.column[self.target[bounded]]]),
-            np.concatenate([value, np.full(bounded.size, -1.0)]),
+            np.concatenate([step.row, bounds.row, soft]),
+            np.concatenate([step.column, n + bounds.column, n + self.bound[soft]]),
+            np.concatenate([*coefficients, np.full(soft.size, -1.0)]),
         )
 
     def units(self) -> Array:
@@ -118,8 +97,8 @@ class UpperModel:
         form = self.form
         of_z, of_rows = form.typical()
         of_y, of_g = of_z[form.n :], of_rows[form.operators.row_count :]
-        of_nodes = np.concatenate([of_y, of_y, of_rows[self.components[self.loose]], of_g])
-        units = np.concatenate([of_z[: form.n], of_nodes[self.nodes]])
+        of_targets = np.concatenate([of_y, of_y, of_rows[self.components[self.loose]], of_g])
+        units = np.concatenate([of_z[: form.n], of_targets[self.bounded[:-1]]])
         return np.where(units > 0, units, 1.0)
 
     def cone_rows(self) -> tuple[sparse.csr_matrix, Array, Indices, Indices]:
@@ -149,31 +128,8 @@ class UpperModel:
         order = np.argsort(norm, kind="stable")
         return matrix[order], offset[order], source[order], norm[order]
 
-    def reached(self, rows: Mask) -> Mask:
-        """Return the nodes that the objective and the constraints reach through these rows."""
-        form, m = self.form, self.form.m
-        norms = form.operators.owner[self.components[self.loose]]
-        # By the kind of target (+dy, -dy or a limit), by sign, and by row of the Jacobian.
-        is_used = np.zeros((3, 2, self.jacobian.shape[0]), dtype=bool)
-        if self._in_outputs[0].size:
-            target = self.target[rows]
-            kind = np.where(target < self._first_violation, (target >= m) & (target < 2 * m), 2)
-            is_used[kind, (self.sign[rows] < 0).astype(np.intp), self.source[rows]] = True
-        rise, fall, limit = is_used
-        found = monotonicity(
-            form.gradient[None, form.n :],
-            self._in_outputs,
-            self._owner,
-            alike=(rise[0], fall[1]),
-            opposite=(rise[1], fall[0]),
-            limited=(limit[0], limit[1]),
-            varies=self._varies,
-        )
-        violations_and_root = np.ones(self.root + 1 - self._first_violation, dtype=bool)
-        return np.concatenate([*found, found.increasing[norms], violations_and_root])
-
     def binding(self, multipliers: Array, slacks: Array) -> Mask:
-        """Return the rows that an interior-point solution holds tight, at least one per copy."""
+        """Return the rows that an interior-point solution holds tight, at least one per bound."""
         least = np.full(self.root + 1, np.inf)
         np.minimum.at(least, self.target, slacks)
         binding = multipliers > slacks
@@ -182,9 +138,7 @@ class UpperModel:
 
     def weights(self, multipliers: Array) -> Array:
         """Return the net multiplier of each of the model's rows."""
-        net = np.bincount(self.source, self.sign * multipliers, self.jacobian.shape[0]).astype(
-            float
-        )
+        net = added_up(self.row, self.side * multipliers, self.jacobian.shape[0])
         weights, tangents = net[: self._row_count], net[self._row_count :]
         return weights + self.tangents.T @ tangents if tangents.size else weights
 
@@ -245,9 +199,9 @@ class UpperModel:
         return _rows(rows, 1.0 - 2.0 * form.point.arms[walls], self.root, gap)
 
 
-def _rows(source: Indices, *others: Any) -> Rows:
-    """Return (source, sign, target, gap) as arrays of one length."""
-    return source, *(np.full(source.size, v) if np.isscalar(v) else v for v in others)
+def _rows(row: Indices, *others: Any) -> Rows:
+    """Return (row, side, target, gap) as arrays of one length."""
+    return row, *(np.full(row.size, v) if np.isscalar(v) else v for v in others)
 
 
 def _gathered(matrix: sparse.csr_matrix, rows: Indices) -> tuple[Indices, Indices, Array]:
