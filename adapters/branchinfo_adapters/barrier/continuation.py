@@ -39,8 +39,8 @@ IDENTIFIED, LATE_CUT = 1e-4, 0.02
 #: Smoothing inside the graph has no shares, and Newton's method fails on it as it narrows. From
 #: this `remaining`, the last level that was solved is left to a later stage.
 ROUGH = 1e-2
-#: So is any other from this `remaining`, if it is this near to feasibility.
-NEARLY_DONE, NEARLY_FEASIBLE = 1e-6, 1e-5
+#: So is any other from this `remaining`, where its violations are small beside the rows' terms.
+NEARLY_DONE = 1e-6
 #: A start is worth keeping if it is better than the answer by this share. It is then solved from
 #: this `remaining`, at which a kink is a thousandth of its argument wide.
 BETTER, NARROW = 1e-4, 1e-5
@@ -96,7 +96,7 @@ class Continuation:
                 cut = MILDEST if way == _Way.SMOOTHED else cut
             elif solved and cut < MILDEST:
                 cut = MILDEST
-            elif solved and self._is_nearly_done(solved):
+            elif solved and solved.remaining <= NEARLY_DONE:
                 return solved
             elif levels.boost == 1:
                 levels.boost = BOOST
@@ -110,15 +110,12 @@ class Continuation:
         """Try the level that is a cut narrower than one that was solved."""
         is_smoothed = way == _Way.SMOOTHED
         self._homotopy.identify(None if is_smoothed else solved.newton.iterate.duals)
-        most = ITERATIONS if is_smoothed and not self._is_rough(solved) else LATE_ITERATIONS
+        has_way_out = not is_smoothed or self._is_rough(solved) or solved.remaining <= NEARLY_DONE
+        most = LATE_ITERATIONS if has_way_out else ITERATIONS
         return self._levels.solve(self._levels.narrowed(solved, cut), most, way != _Way.WHOLE_STEPS)
 
     def _is_rough(self, solved: Level) -> bool:
         return not self._homotopy.has_shares and solved.remaining <= ROUGH
-
-    def _is_nearly_done(self, solved: Level) -> bool:
-        violation = self._run.program.maxcv(solved.point)
-        return solved.remaining <= NEARLY_DONE and violation < NEARLY_FEASIBLE
 
     def _has_lost_the_start(self, answer: Level) -> bool:
         """Tell whether the start is lower than an answer, even if its violations are priced."""
