@@ -39,7 +39,7 @@ def number(cell):
 
 def dots(text, label, key, columns, scale="log"):
     """A line for each row, with a dot for each of these columns, given by their legends."""
-    rows = list(rows_with(next(iter(columns.values())), text))
+    rows = [row for row in rows_with(key, text) if row.keys() >= {*columns.values()}]
     series = {name: {row[key]: row[column] for row in rows} for name, column in columns.items()}
     return _dots(series, label, scale)
 
@@ -89,6 +89,12 @@ def scatter(text, group, x, y):
 
 SECONDS = "seconds from model to answer"
 CHARTS = {
+    "switched": partial(
+        dots, label=SECONDS, key="model", columns={"auto": "s", "Ipopt, smoothed": "Ipopt, s"}
+    ),
+    "calibration": partial(
+        dots, label=SECONDS, key="model", columns={"auto": "s", "SciPy": "SciPy, s"}
+    ),
     "fits": partial(
         dots,
         label=SECONDS,

@@ -51,14 +51,17 @@ def print_growth(solve: Callable, sizes: Mapping[Callable, int]) -> None:
 def _measured(
     solve: Callable, build: Callable, size: int, factor: int
 ) -> tuple[float, float, bool]:
-    """Return the faster of two solves' seconds, and the peak of the memory that the first adds."""
-    import resource
-
+    """Return the faster of two solves' seconds, and the process's peak memory after the first."""
     solve(build, size // 10)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     seconds, result = solve(build, factor * size)
-    grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    return min(seconds, solve(build, factor * size)[0]), max(grown / 1024, 1.0), result.proven
+    peak = peak_megabytes()
+    return min(seconds, solve(build, factor * size)[0]), peak, result.proven
+
+
+def peak_megabytes() -> int:
+    """The peak memory of this process, on Linux. `getrusage` would count its parent's too."""
+    status = Path("/proc/self/status").read_text()
+    return round(int(status.partition("VmHWM:")[2].split()[0]) / 1024)
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -5,7 +5,6 @@
 Each solve has a process of its own. The time includes building the model.
 """
 
-import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
 
@@ -31,7 +30,7 @@ def solve(name, n):
     problem = l1_regression(n) if name == "l1 regression" else bi.problems.get(name, n)
     result = bi.minimize(problem.model, problem.x0)
     seconds = time.perf_counter() - began
-    megabytes = round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    megabytes = common.peak_megabytes()
     least = problem.optimum
     gap = "" if least is None else f", gap {abs(result.fun - least) / max(1, abs(least)):.0e}"
     return seconds, megabytes, f"{result.status.name.lower()} in {result.nit} iterations{gap}"

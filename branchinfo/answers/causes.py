@@ -9,7 +9,7 @@ import numpy as np
 
 from branchinfo.answers.kink_places import places_of
 from branchinfo.answers.optimum import Optimum
-from branchinfo.base.arrays import Array, Mask
+from branchinfo.base.arrays import Array, Mask, usual_units
 from branchinfo.base.ledger import Ledger, Settings, Stop
 from branchinfo.base.limits import enforced
 from branchinfo.certificate.first_order import BranchTest
@@ -30,6 +30,8 @@ LISTED = 10
 HOLDING = 1e-4
 #: Constraints whose terms are this many times the objective's only cancel each other.
 DEPENDENT = 1e3
+#: A row is at a root if less than this share of its slope is left at a distance of `NEAR`.
+COLLAPSED = 0.05
 
 _EXPLAINED = (Status.STALLED, Status.UNBOUNDED, Status.INFEASIBLE, Status.DISCONTINUOUS)
 
@@ -72,10 +74,11 @@ def _violations(program: Program, x: Array, feastol: float) -> list[Violation]:
 def _cause(result: Result, program: Program, x: Array, ledger: Ledger) -> str:
     point, names = program.graph.evaluate(x), program.names
     if result.status == Status.UNBOUNDED:
-        k = int(np.argmax(np.abs(x - program.x0) / np.maximum(np.abs(program.x0), 1.0)))
+        k = int(np.argmax(np.abs(x - program.x0) / usual_units(program.x0)))
         return f"What runs away fastest is {names.variable(k)}, which is {x[k]:.3g}."
     if not np.isfinite([point.value, program.maxcv(point)]).all():
         return ""
+    original = program
     if result.violations:
         program = held_by_the_others(program, point, ledger)
         point = program.graph.evaluate(x)
@@ -84,23 +87,49 @@ def _cause(result: Result, program: Program, x: Array, ledger: Ledger) -> str:
         rows = _constraints(names, ~form.usable[form.operators.row_count :])
         return f"The slope of {_listed(rows) or names.objective} is infinite."
     model = LocalModel(program, ledger, form, TIED)
-    if model.walls.size and not result.violations:
-        places = places_of(model.walls.tolist(), program, x, np.copy)
-        row = form.jacobian[form.operators.row(model.walls[:1], 0)].toarray()[0]
-        moved = np.flatnonzero(form.branch.pull_back(row)).tolist()
-        variables = _listed(map(names.variable, moved))
-        listed = _listed(indexed(*each) for each in places)
-        return f"It is held at a switch, which is in {listed}" + (
-            f", and depends on {variables}." if moved else "."
-        )
+    if not result.violations:
+        return _switch(model) or _root(model) or _stall(BranchTest(model))
+    own = Piecewise(ledger, original.graph, original.graph.evaluate(x))
+    at_switch = _switch(LocalModel(original, ledger, own, TIED)) if model.walls.size else ""
     test = BranchTest(model)
-    if result.violations:
-        return _conflict(test.multipliers) if test.passed else ""
-    return _stall(test)
+    conflict = _conflict(test.multipliers, original) if test.passed else ""
+    return " ".join(filter(None, [conflict, at_switch]))
 
 
-def _conflict(multipliers: Multipliers) -> str:
-    """Name the limits that keep the violated constraints from being met."""
+def _switch(model: LocalModel) -> str:
+    """Name the switches that x lies on, if there are any."""
+    if not model.walls.size:
+        return ""
+    form, program = model.form, model.program
+    places = places_of(model.walls.tolist(), program, model.x, np.copy)
+    row = form.jacobian[form.operators.row(model.walls[:1], 0)].toarray()[0]
+    moved = _listed(
+        map(program.names.variable, np.flatnonzero(form.branch.pull_back(row)).tolist())
+    )
+    listed = _listed(indexed(*each) for each in places)
+    return f"It is held at a switch, which is in {listed}" + (
+        f", and depends on {moved}." if moved else "."
+    )
+
+
+def _root(model: LocalModel) -> str:
+    """Name a constraint whose slope all but vanishes a little way off, as that of a root does."""
+    form, names, first = model.form, model.program.names, model.form.operators.row_count
+    if not form.encoder.has_roots:
+        return ""
+    is_steep = np.abs(NEAR * model.turning - form.reach) < COLLAPSED * form.reach
+    if not (rows := np.flatnonzero(is_steep[first:])).size:
+        return ""
+    slopes = form.branch.pull_back(form.jacobian[first + rows[0]].toarray()[0])
+    return (
+        f"{_at(model, int(np.argmax(np.abs(slopes) * model.units)))} the slope of "
+        f"{names.constraint(int(rows[0]))} in it is all but infinite, as at a root. "
+        "Start away from there, or bound it away."
+    )
+
+
+def _conflict(multipliers: Multipliers, original: Program) -> str:
+    """Name the limits that keep the `original`'s violated constraints from being met."""
     model, names = multipliers.model, multipliers.model.program.names
     of_rows, of_bounds = _worth(multipliers), np.abs(multipliers.bounds) * model.units
     least = HOLDING * model.objective_terms.max()
@@ -110,7 +139,17 @@ def _conflict(multipliers: Multipliers) -> str:
     sentences = [f"The conflict is with {_listed(holding)}."] if holding else []
     if (p := model.program.graph.p).size:
         slopes = Optimum(model.program, model.x, multipliers.weights).lam_p
-        matters = np.abs(slopes) * np.maximum(np.abs(p), 1.0) > least
+        matters = np.abs(slopes) * usual_units(p) > least
+        # By limit, of the constraints and then the bounds: + if the upper one counts, - the lower.
+        g, first = model.form.point.constraints, model.form.operators.row_count
+        excesses = g - g.clip(original.lbg, original.ubg)
+        is_violated = np.abs(excesses) > model.ledger.settings.feastol
+        sides = np.append(
+            np.where(is_violated, excesses, multipliers.weights[first:] * (of_rows > least)),
+            multipliers.bounds * (of_bounds > least),
+        )
+        lower, upper, _ = Optimum(original, model.x).limits_slopes()
+        matters |= lower[sides < 0].any(axis=0) | upper[sides > 0].any(axis=0)
         given = [name for k, name in names.parameters(p.size) if matters[k]]
         sentences += [f"It depends on the given value of {_listed(given)}."] if given else []
     return " ".join(sentences)
@@ -160,7 +199,7 @@ def _listed(names: Iterable[str]) -> str:
     """Return some names as a phrase, in which the entries of one array count as one."""
     groups: dict[str, list[str]] = {}
     for name in dict.fromkeys(names):
-        groups.setdefault(re.sub(r"\[[^\]]*\]|, entry .*", "", name), []).append(name)
+        groups.setdefault(re.sub(r"\[[^\]]*\]|, (call|entry) .*", "", name), []).append(name)
     phrases = [_group(each) for each in islice(groups.values(), LISTED)]
     if rest := sum(map(len, list(groups.values())[LISTED:])):
         phrases.append(f"{rest} more")
@@ -168,4 +207,14 @@ def _listed(names: Iterable[str]) -> str:
 
 
 def _group(names: Sequence[str]) -> str:
-    return " and ".join(names) if len(names) <= 2 else f"{names[0]} to {names[-1]} ({len(names)})"
+    first, *others = names
+    line = first.partition(", ")[0] + ", "  # A file's name is given once.
+    others = [
+        name.removeprefix(line) if ", entry" in name or ", call" in name else name
+        for name in others
+    ]
+    return (
+        " and ".join([first, *others])
+        if len(others) < 2
+        else f"{first} to {others[-1]} ({len(names)})"
+    )

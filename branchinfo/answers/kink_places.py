@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.arrays import Array, Indices, usual_units
 from branchinfo.encoding.graph_encoder import GraphEncoder
 from branchinfo.encoding.operators import Kind
 from branchinfo.frontends.calls.origins import Origin
@@ -57,7 +57,7 @@ def _lines(
     kinks: Indices, program: Program, x: Array, shown: Callable[[Array], Array]
 ) -> Iterator[tuple[int, Place]]:
     """Yield the operators whose values some line of a Python function computes, with that line."""
-    move = PROBE * np.maximum(np.abs(x), 1.0) * generic(1, x.size)[0]
+    move = PROBE * usual_units(x) * generic(1, x.size)[0]
     probes = [(x + side * move).clip(program.lbx, program.ubx) for side in (1, -1)]
     own = [shown(probe).ravel() for probe in probes]
     origins = [o for each in program.readings for at in each.form.origins for o in at(own)]

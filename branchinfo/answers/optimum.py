@@ -45,9 +45,9 @@ class Optimum:
         if not count:
             raise ModelError(
                 "The model has no parameters. Those are CasADi's p, an Opti's parameters, and "
-                "Pyomo's mutable ones and fixed variables; a Python function's args are data."
+                "Pyomo's mutable ones and fixed variables; a Python function's args and p are data."
             )
-        lower, upper, are_smooth = self._limits_slopes()
+        lower, upper, are_smooth = self.limits_slopes()
         found = self.respond(np.eye(count), lower, upper)
         order, names = map(list, zip(*program.names.parameters(count), strict=True))
         fun = (-found.fun if program.maximise else found.fun)[order] + 0.0
@@ -95,7 +95,7 @@ class Optimum:
                     return test
             return BranchTest(LocalModel(program, ledger, form, TIED), Hint(weights))
 
-    def _limits_slopes(self) -> tuple[Array, Array, bool]:
+    def limits_slopes(self) -> tuple[Array, Array, bool]:
         """Return the derivatives of `Program.limits` in p, and whether they have no kink there."""
         program, p = self.program, self.program.graph.p
         n, m = program.lbx.size, program.lbg.size

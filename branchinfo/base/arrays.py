@@ -68,3 +68,8 @@ def spread(values: Any, name: str, size: int) -> Array:
 def is_usable(gradient: Array) -> bool:
     """Return whether a gradient is finite, and its square too."""
     return bool(np.abs(gradient).max() < SQUARABLE)
+
+
+def usual_units(x: Array) -> Array:
+    """Return each entry's size, or 1 if that is more. Relative distances are in these units."""
+    return np.maximum(np.abs(x), 1.0)

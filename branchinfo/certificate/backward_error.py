@@ -17,7 +17,7 @@ Two rules amend it, in which S_k = (t_k + b_k) u_k and T is the greatest S_k.
 - Opposite constraints can carry equal multipliers of any size, and so inflate t. If there are
   constraints or walls, each S_k and their sum count for at most `CAP` times the objective's own.
 - Computed multipliers are accurate only beside T. So what they add to |r_k| u_k is ignored up to
-  `NOISE` T. A slope that vanishes within `NEAR_FLAT` units is ignored up to `UNRESOLVED` T.
+  `NOISE` T. A slope that vanishes within `NEAR_FLAT` units is ignored up to `LEAST_TERM` T.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ from branchinfo.linearisation.relative_errors import CAP, NEAR_FLAT, slope_error
 
 #: A slope is noise too below this share of the largest entry's terms, if it vanishes within
 #: `NEAR_FLAT` units.
-UNRESOLVED = 1e-11
+LEAST_TERM = 1e-11
 #: An error below this share of `tol` is a clear pass, and no work is spent on improving it.
 MARGIN = 0.1
 
@@ -70,7 +70,7 @@ def _ratio(
     contributed = form.transposes[1] @ np.abs(lagrangian.weights - form.branch_weights())
     sizes = (np.abs(lagrangian.residual) + hidden) * units
     residual = slope_errors(sizes, terms * units, scales, (contributed[: form.n] + hidden) * units)
-    residual -= np.minimum(UNRESOLVED * scales.max(), NEAR_FLAT * bending * units)
+    residual -= np.minimum(LEAST_TERM * scales.max(), NEAR_FLAT * bending * units)
     held = np.flatnonzero(lagrangian.bounds)
     of_bounds = np.abs(lagrangian.bounds[held]) @ model.room_downhill(lagrangian.slope)[held]
     return worst_ratio(np.append(residual, lagrangian.gap + of_bounds), np.append(scales, total))

@@ -46,7 +46,7 @@ from branchinfo.subproblems.cones import ConeScaling
 #: The curvature on the active rows must exceed this share of `NewtonSystem.natural`.
 CURVED = 1e-8
 #: And this share of the diagonal, as below that the factorisation's own rounding decides.
-RESOLVED = 1e-13
+PIVOT_ERROR = 1e-13
 #: A secant that misses the Hessian's prediction by this share of the terms shows a singularity.
 SURPRISE = 0.5
 #: The first neighbour may lie beyond a kink that is near but no tie. The second is this far away.
@@ -230,7 +230,7 @@ class DirectTest:
         It is infinite unless K is positive definite where the equalities hold.
         """
         system, residual = self._conic.system, self._found.residual
-        system.factorise(scaling, shift, -RESOLVED)
+        system.factorise(scaling, shift, -PIVOT_ERROR)
         if not system.is_definite:
             return np.inf
         return abs(float(residual @ system.solve(residual, np.zeros(self._duals.size), False)[0]))

@@ -26,8 +26,8 @@ from branchinfo.base.ledger import Ledger
 from branchinfo.certificate.walls import walls_at
 from branchinfo.encoding.operators import Kind
 from branchinfo.frontends.program import Program
+from branchinfo.linearisation.fixed_outputs import fixed_outputs
 from branchinfo.linearisation.generic import generic
-from branchinfo.linearisation.held_outputs import held_outputs
 from branchinfo.linearisation.natural_sizes import natural_units
 from branchinfo.linearisation.piecewise import Piecewise
 
@@ -131,10 +131,10 @@ class LocalModel:
 
     @cached_property
     def row_scales(self) -> Array:
-        """The change in each row's slack that a unit move can make, if no held output moves."""
+        """The change in each row's slack that a unit move can make, if no fixed output moves."""
         form = self.form
         scales = self.form.reach.copy()
-        can_move = np.isnan(held_outputs(form, self.program))[form.operators.owner]
+        can_move = np.isnan(fixed_outputs(form, self.program))[form.operators.owner]
         arms = np.flatnonzero(form.operators.is_arm & can_move)
         scales[arms] += form.reach[form.active[form.operators.owner[arms]]]
         return scales

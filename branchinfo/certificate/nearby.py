@@ -22,7 +22,7 @@ from itertools import islice
 
 import numpy as np
 
-from branchinfo.base.arrays import Array
+from branchinfo.base.arrays import Array, usual_units
 from branchinfo.base.encoder import Encoder, Point
 from branchinfo.base.ledger import Ledger
 from branchinfo.encoding.penalised import PenalisedEncoder, violation_encoder
@@ -86,7 +86,7 @@ def _goldstein(
     encoder: Encoder, point: Point, tol: float, ledger: Ledger, met: Sequence[Array]
 ) -> tuple[float, Array | None]:
     """The measure is the shortest combination's length over the longest gradient's."""
-    units = np.maximum(np.abs(point.x), 1.0)
+    units = usual_units(point.x)
     n = point.x.size
     near = [
         ledger.measure(encoder.evaluate, x)
@@ -118,7 +118,7 @@ def _shorten(
     encoder: Encoder, point: Point, tol: float, ledger: Ledger, slopes: list[Array], scales: Array
 ) -> tuple[float, Array | None]:
     """Add to the `slopes`, which count in these `scales`, until they pass or a trial descends."""
-    units = np.maximum(np.abs(point.x), 1.0)
+    units = usual_units(point.x)
     qp = SimplexQP()
     measure = 1.0
     longest = scale = 0.0
@@ -149,7 +149,7 @@ def _shorten(
 
 def _by_probes(encoder: Encoder, point: Point, tol: float, ledger: Ledger) -> Array | None:
     """A way down that no gradient shows, as at a saddle."""
-    units = SECANT * np.maximum(np.abs(point.x), 1.0)
+    units = SECANT * usual_units(point.x)
     for move in (units, *(units * generic(PROBES, units.size))):
         for probe in (point.x + move, point.x - move):
             if (lower := _farthest(encoder, point, probe, tol, ledger)) is not None:
@@ -163,7 +163,7 @@ def _lasting_share(encoder: Encoder, point: Point, slope: Array, ledger: Ledger)
     Beside a root's zero, as at a double eigenvalue, slopes are unbounded and would hide any other.
     """
     length = float(np.linalg.norm(slope))
-    move = LASTING * np.maximum(np.abs(point.x), 1.0) * slope / length
+    move = LASTING * usual_units(point.x) * slope / length
     values = [ledger.measure(encoder.evaluate, point.x + side * move).value for side in (1, -1)]
     share = max(abs(value - point.value) for value in values) / (LASTING * length)
     return min(share, 1.0) if share > 0 else 1.0

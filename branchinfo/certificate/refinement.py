@@ -9,7 +9,7 @@ from scipy.linalg import lstsq
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from branchinfo.certificate import relations
-from branchinfo.certificate.backward_error import UNRESOLVED
+from branchinfo.certificate.backward_error import LEAST_TERM
 from branchinfo.certificate.multipliers import Multipliers
 
 #: Each iteration costs a few products with the Jacobian.
@@ -40,7 +40,7 @@ def refined(multipliers: Multipliers) -> Multipliers:
     if not (rows.size and scales.any()):
         return multipliers
     # A variable at a bound has that bound's multiplier to take up its residual.
-    importance = model.units / np.where(scales > 0, scales, UNRESOLVED * scales.max())
+    importance = model.units / np.where(scales > 0, scales, LEAST_TERM * scales.max())
     importance *= multipliers.bounds == 0
     slopes, sizes = relations.excess(form, rows), np.pad(importance, (0, form.m))
     sizes[form.n :] = form.propagated(form.magnitudes @ sizes)[0]

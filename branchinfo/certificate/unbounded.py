@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
-from branchinfo.base.arrays import HUGE, Array
+from branchinfo.base.arrays import HUGE, Array, usual_units
 from branchinfo.base.encoder import Point
 from branchinfo.base.ledger import Ledger, Stop
 from branchinfo.certificate.local_model import LocalModel
@@ -126,7 +126,7 @@ class Horizon:
     def _feasible_near(self, x: Array) -> Array | None:
         """The point, or one beside it on the curved constraints that an iterate only follows."""
         program = self._program
-        units = np.maximum(np.abs(x), 1.0)
+        units = usual_units(x)
         for _ in range(CORRECTIONS):
             if self._is_feasible(x):
                 return x

@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 from scipy import linalg
 
-from branchinfo.base.arrays import Array
+from branchinfo.base.arrays import Array, usual_units
 from branchinfo.base.encoder import Point
 from branchinfo.base.hint import Hint
 from branchinfo.base.ledger import Ledger, Stop
@@ -120,7 +120,7 @@ def examine(
             found = _by_gradients(program, point, tol, ledger, hint, doubt)
         else:
             found = _by_operators(program, point, tol, ledger, hint)
-            is_near = found.step <= NEAR * tol * np.linalg.norm(np.maximum(np.abs(point.x), 1.0))
+            is_near = found.step <= NEAR * tol * np.linalg.norm(usual_units(point.x))
             may_hide = program.graph.has_roots or _may_hide_a_kink(program, point, tol)
             if (
                 may_hide
@@ -160,7 +160,7 @@ def _by_hinges(
 def _by_operators(
     program: Program, point: Point, tol: float, ledger: Ledger, hint: Hint
 ) -> Certificate:
-    """The direct test if the hint has duals, and the four tests unless that passes."""
+    """Try the direct test if the hint has this program's duals, and then the four tests."""
     if hint.conic is not None and _is_of(hint.conic[0], program):
         conic, duals = cast(EpigraphProgram, hint.conic[0]), hint.conic[1]
         direct = DirectTest(conic, duals, point, tol, ledger)
@@ -242,7 +242,7 @@ def _may_hide_a_kink(program: Program, point: Point, tol: float) -> bool:
     """
     if program.graph.shows_all_kinks:
         return False
-    move = tol * np.maximum(np.abs(point.x), 1.0) * generic(1, point.x.size)[0]
+    move = tol * usual_units(point.x) * generic(1, point.x.size)[0]
     return program.graph.may_hide_a_kink(point.x, point.x + move)
 
 

@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -36,11 +37,26 @@ class OptiNames(Names):
         return self._stated(self._kept[i])
 
     def constraint(self, i: int) -> str:
-        return indexed(*self.row(i))
+        return self._named(self._kept[i])
 
     def bound(self, k: int, is_upper: bool) -> str:
         row = self._bounds(k, is_upper)
-        return super().bound(k, is_upper) if row is None else indexed(*self._stated(row))
+        return super().bound(k, is_upper) if row is None else self._named(row)
+
+    def _named(self, row: int) -> str:
+        """Return a row's name, which counts the calls of a line that is in a loop."""
+        line, entry = self._stated(row)
+        calls = self._calls[line]
+        call = bisect_right(calls, row) - 1
+        return indexed(f"{line}, call {call}" if len(calls) > 1 else line, entry)
+
+    @cached_property
+    def _calls(self) -> dict[str, list[int]]:
+        """By line: the first row of each constraint that it stated."""
+        calls: dict[str, list[int]] = {}
+        for statement, first in zip(self._statements, self._first, strict=False):
+            calls.setdefault(_line(statement), []).append(first)
+        return calls
 
     def _stated(self, row: int) -> Place:
         which = bisect_right(self._first, row) - 1

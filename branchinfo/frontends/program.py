@@ -107,8 +107,10 @@ class Program:
         point = self.encoder.evaluate(self.x0)
         if not (math.isfinite(point.value) and math.isfinite(self.maxcv(point))):
             what = "A constraint" if math.isfinite(point.value) else "The objective"
+            rows = np.flatnonzero(~np.isfinite(self.graph.evaluate(self.x0).constraints))
+            where = f"See {self.names.constraint(int(rows[0]))}. " if rows.size else ""
             raise ModelError(
-                f"{what} is not finite at the start{self.graph.blame(self.x0)}. "
+                f"{what} is not finite at the start{self.graph.blame(self.x0)}. {where}"
                 "Start inside the model's domain."
             )
         return point

@@ -13,7 +13,7 @@ simplifications: `hinges`, `surfaces` and `substitution`. A step minimises its c
 For the smooth program of a whole solve, read `treatments`, `monotonicity` and `convex_positions`
 (which operators get an epigraph), `epigraph` (the rows), `data_links`, `epigraph_program` (their
 values) and `optimality` (the stopping test, by the formulas of `relative_errors`). For the kinks in
-other positions, read `other_positions`, `tournaments`, `argument_sizes`, `held_outputs`
+other positions, read `other_positions`, `tournaments`, `argument_sizes`, `fixed_outputs`
 and `homotopy`.
 
 For few variables and many kinks, `hinge_model` and `face` have the model at a point in x alone.

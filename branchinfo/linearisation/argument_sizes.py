@@ -16,8 +16,8 @@ from branchinfo.base.patterns import times
 from branchinfo.base.reach import units_and_reach
 from branchinfo.encoding.operators import Kind
 from branchinfo.frontends.program import Program
+from branchinfo.linearisation.fixed_outputs import fixed_outputs
 from branchinfo.linearisation.generic import generic
-from branchinfo.linearisation.held_outputs import held_outputs
 from branchinfo.linearisation.natural_sizes import natural_sizes
 from branchinfo.linearisation.piecewise import Piecewise
 
@@ -30,8 +30,8 @@ WITHIN_BOUNDS = 8.0
 AWAY = 0.3
 #: The size of an argument that is constant, beside the greatest. It is as good as not smoothed.
 CONSTANT = 1e-12
-#: The arms of a held operator share a unit if their sizes are within this factor, as those are only
-#: estimates. From its square, each has its own size as its unit.
+#: The arms of a fixed operator share a unit if their sizes are within this factor, as those are
+#: only estimates. From its square, each has its own size as its unit.
 ALIKE = 30.0
 
 
@@ -43,9 +43,9 @@ class Sizes(NamedTuple):
     arguments: Array
     #: By operator: whether its arguments depend on x at all.
     varies: Mask
-    #: By operator, as `held_outputs` gives them.
-    held: Array
-    #: By row: 1, or for an arm of a held operator its own size over that of the arguments.
+    #: By operator, as `fixed_outputs` gives them.
+    fixed: Array
+    #: By row: 1, or for an arm of a fixed operator its own size over that of the arguments.
     stretches: Array
 
 
@@ -64,14 +64,14 @@ def argument_sizes(program: Program, ledger: Ledger, form: Piecewise) -> Sizes:
         other, _ = _arguments(Piecewise(ledger, program.encoder, point, simplify=False), x)
         arguments = np.where(arguments > 0, arguments, other)
     greatest = arguments.max() or 1.0
-    varies, owner, held = arguments > 0, form.operators.owner, held_outputs(form, program)
-    is_own = np.isfinite(held)[owner] & (of_rows > 0)
+    varies, owner, fixed = arguments > 0, form.operators.owner, fixed_outputs(form, program)
+    is_own = np.isfinite(fixed)[owner] & (of_rows > 0)
     stretches = np.divide(of_rows, arguments[owner], out=np.ones(owner.size), where=is_own)
     stretches = np.clip((ALIKE * stretches) ** 2, stretches, 1.0)
     outputs = np.where(varies, arguments, greatest)
     np.minimum.at(outputs, owner, stretches * outputs[owner])
     arguments = np.where(varies, arguments, CONSTANT * greatest)
-    return Sizes(x, outputs, arguments, varies, held, stretches)
+    return Sizes(x, outputs, arguments, varies, fixed, stretches)
 
 
 def _arguments(form: Piecewise, x: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import sparse
 
-from branchinfo.base.arrays import Array, with_entries
+from branchinfo.base.arrays import Array, usual_units, with_entries
 from branchinfo.base.encoder import Encoder, Point
 from branchinfo.base.ledger import Ledger
 from branchinfo.base.patterns import added_up, rows_of
@@ -97,7 +97,7 @@ class PenaltySource(GraphSource):
 
     def slopes(self, point: Point) -> Slopes | None:
         inner = cast("PenalisedPoint", point).inner
-        if (np.abs(point.x - inner.x) > ON_THE_BOUND * np.maximum(np.abs(inner.x), 1.0)).any():
+        if (np.abs(point.x - inner.x) > ON_THE_BOUND * usual_units(inner.x)).any():
             return None
         first, orientation, hinges = cast(Slopes, super().slopes(inner))
         jacobian = first.jacobian

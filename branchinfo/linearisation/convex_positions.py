@@ -12,7 +12,7 @@ from typing import cast
 
 import numpy as np
 
-from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.arrays import Array, Indices, usual_units
 from branchinfo.base.encoder import Point
 from branchinfo.base.ledger import Ledger
 from branchinfo.base.patterns import rows_of
@@ -25,7 +25,7 @@ from branchinfo.linearisation.epigraph_program import EpigraphProgram
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.homotopy import HomotopyProgram
 from branchinfo.linearisation.monotonicity import monotonicity
-from branchinfo.linearisation.other_positions import are_flat, widened
+from branchinfo.linearisation.other_positions import are_flat, choose_treatments
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.linearisation.treatments import Treatments
 
@@ -44,14 +44,14 @@ def conic_program(
     structured: bool,
     others: Treatment = Treatment.FOLLOW,
 ) -> EpigraphProgram | None:
-    """Return the program in which operators follow their arms, or None if it has no Hessian.
+    """Return the smooth program of a solve, or None if it has no Hessian.
 
-    With `epigraphs`, those in a convex position get one instead, and the `others` that cannot be
-    followed get that treatment. Only a `structured` program has cones, and keeps its data matrices
-    apart.
+    Without `epigraphs`, every operator follows its active arm. With them, those in a convex
+    position get one, and those that cannot be followed get the treatment `others`. Only a
+    `structured` program has cones, and keeps its data matrices apart.
 
-    A host that asks for epigraphs in any position keeps an arm of each active. So no choice is
-    wrong for it, and it gets the sides of the last solve.
+    If `others` is `EPIGRAPH`, the host keeps an arm of each operator active, so any sides are
+    valid. It gets those of the last solve, and no homotopy.
     """
     graph = program.require_graph("An interior-point or active-set host")
     compiled, is_exact = graph.compiled, others == Treatment.EPIGRAPH
@@ -65,7 +65,8 @@ def conic_program(
         )
         sides = treatments.sides
         if structured:
-            compiled.last_sides = sides
+            is_kink = graph.operators.kind != Kind.SELECT  # An `if_else` is a kink only locally.
+            compiled.last_sides = sides = sides * (is_kink | treatments.has(Treatment.EPIGRAPH))
         if linearised is not None and not is_exact:
             if (form := _form(program, treatments, structured)) is not None:
                 return HomotopyProgram(form, program, ledger, linearised)
@@ -106,7 +107,7 @@ def _chosen(
         # Signs that were sampled on a plateau say nothing of where the solve will go.
         matter, sides = is_left, sides * (kind == Kind.NORM)
     linearised = Piecewise(ledger, program.encoder, start, simplify=False)
-    treatments = widened(program, ledger, linearised, sides, usual)
+    treatments = choose_treatments(program, ledger, linearised, sides, usual)
     return (
         (plain, None)
         if treatments.has(Treatment.FOLLOW)[matter].all()
@@ -153,7 +154,7 @@ def _signs(program: Program, ledger: Ledger, start: GraphPoint, orientation: Arr
     n = start.x.size
     z = np.concatenate([start.x, np.where(np.isfinite(start.y), start.y, 1.0)])
     # Each output moves off its arms, as it does in the epigraph.
-    move = generic(1, z.size)[0] * np.maximum(np.abs(z), 1.0)
+    move = generic(1, z.size)[0] * usual_units(z)
     move[n:] = np.abs(move[n:]) * orientation
     in_outputs = graph.pattern.indices >= n
     are_fixed = graph.has_linear_rows or not in_outputs.any()

@@ -6,14 +6,15 @@ its active arm stays in the graph. The variables are z = (x, t), and each row of
 
     sign * (a row of the model) + coefficient * (an entry of z) - (a limit).
 
-They come in the order of `Layout`: the epigraphs' arms, pairs first; the held operators' rows;
+They come in the order of `Layout`: the epigraphs' arms, twins first; the held operators' rows;
 the limits on the constraints; the bounds; the cones; and last the equalities. A smoothed or paired
-operator adds variables to z and terms to these rows, which `tournaments` describes.
+operator adds variables to z and rows of its own, which `tournaments` describes.
 
-For example, min |x - 1| + x**2 becomes min t + x**2 with the rows (x - 1) - t <= 0 and
-(1 - x) - t <= 0. Those are a *pair*: the two arms of an operator whose t only the objective uses,
-and that linearly, so that the Newton system can eliminate it. A norm's cone |r| <= t has the row
--t, its *head*, and the rows -r, its *tail*. `monotonicity` defines a convex position.
+For example, min |x - 1| + x**2 becomes min t + x**2 with the rows (x - 1) - t <= 0 and (1 - x) - t
+<= 0. Those are *twin arms*: the two arms of an operator whose t only the objective uses, and that
+linearly, so that the Newton system can eliminate it. `Layout` calls them its `pairs`. A norm's cone
+|r| <= t has the row -t, its *head*, and the rows -r, its *tail*. `monotonicity` defines a convex
+position.
 """
 
 from __future__ import annotations

@@ -30,7 +30,10 @@ LEVELS = 3
 
 
 class EpigraphProgram(ConicProgram):
-    """A quadratic program is read from its graph once, and then evaluated `by_products` alone.
+    """The smooth program of one solve.
+
+    If it is quadratic and `by_products` is set, the graph is read once, and later values come from
+    matrix products.
 
     `ConicProgram` documents the methods. The `links` are the data matrices that stay out of the
     Jacobian: z has entries u = A x, which `completed` fills in and `residual` differentiates.

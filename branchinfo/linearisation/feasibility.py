@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 from scipy import sparse
 
-from branchinfo.base.arrays import EPSILON, Array, in_size
+from branchinfo.base.arrays import EPSILON, Array, in_size, usual_units
 from branchinfo.base.encoder import Point
 from branchinfo.base.ledger import Ledger
 from branchinfo.base.patterns import times
@@ -39,7 +39,7 @@ def is_feasible(program: Program, point: Point, ledger: Ledger) -> bool:
 def rounding_errors(program: Program, jacobian: sparse.csr_matrix, z: Array) -> Array:
     """Return the error in each row of a function of z, which begins with the program's x."""
     sizes, n = np.abs(z), program.x0.size
-    growth = (sizes[:n] / np.maximum(np.abs(program.x0), 1.0)).max()
+    growth = (sizes[:n] / usual_units(program.x0)).max()
     return ROUNDINGS * EPSILON * times(in_size(jacobian), sizes) / max(growth / GROWTH, 1.0)
 
 

@@ -22,7 +22,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from branchinfo.base.arrays import Array, Indices, Mask
+from branchinfo.base.arrays import Array, Indices, Mask, usual_units
 from branchinfo.base.encoder import Point
 from branchinfo.base.ledger import Ledger
 from branchinfo.base.patterns import added_up
@@ -71,7 +71,7 @@ class HingeModel:
 
     def __init__(self, encoder: Swept, point: Point, ledger: Ledger) -> None:
         self.encoder, self.point, self._ledger = encoder, cast("GraphPoint", point), ledger
-        self.x, self.units = point.x, np.maximum(np.abs(point.x), 1.0)
+        self.x, self.units = point.x, usual_units(point.x)
         self._follow(self.point.arms)
         if not self.gaps.all():
             self._choose_among_ties()

@@ -63,7 +63,7 @@ class HomotopyProgram(EpigraphProgram):
         self._tournaments = form.tournaments
         self._sizes = argument_sizes(program, ledger, start)
         self._of_matches = self._sizes.arguments[form.tournaments.owner]
-        #: By arm: the factor on its slack, so that each arm of a held operator has its own unit.
+        #: By arm: the factor on its slack, so that each arm of a fixed operator has its own unit.
         self._stretches = self._sizes.stretches[form.tournaments.arms]
         self._varies = self._sizes.varies[form.tournaments.owner[: form.tournaments.smoothed]]
         #: By smoothed match: whether it still is.
@@ -83,8 +83,8 @@ class HomotopyProgram(EpigraphProgram):
         form, tournaments = self.form, self._tournaments
         point = cast("GraphPoint", point)
         owner = form.operators.owner[tournaments.arms]
-        is_held = np.isfinite(self._sizes.held)
-        y = np.where(is_held, self._sizes.held, point.y)
+        is_fixed = np.isfinite(self._sizes.fixed)
+        y = np.where(is_fixed, self._sizes.fixed, point.y)
         gaps = tournaments.sides * (y[owner] - point.rows[tournaments.arms]) / self._stretches
         slacks = np.zeros((2, tournaments.owner.size))
         widths = np.append(self._smoothed_widths, self._paired_widths)
@@ -97,7 +97,7 @@ class HomotopyProgram(EpigraphProgram):
             slacks[:, match] = own, own - apart
             gaps[first] -= own
         winners = np.flatnonzero(np.diff(owner, prepend=-1))
-        y[owner[winners]] -= (tournaments.sides * gaps * ~is_held[owner])[winners]
+        y[owner[winners]] -= (tournaments.sides * gaps * ~is_fixed[owner])[winners]
         smoothed, paired = np.hsplit(slacks, [tournaments.smoothed])
         return np.concatenate([point.x, y[form.is_variable], smoothed[0] - smoothed[1], *paired])
 

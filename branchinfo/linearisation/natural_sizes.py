@@ -6,11 +6,10 @@ variables and R_i of the rows are chosen so that all of
     |a_ik| s_k / R_i,    |b_i| / R_i,    |a bound on x_k| / s_k
 
 are near 1. The objective is a row with no constant, and an arm's row has its output in it too,
-unless that is held (`held_outputs`). The
-logarithms of those ratios are minimised as by Curtis and Reid, "On the automatic scaling of
-matrices for Gaussian elimination" (1972), so a change of units changes each size by the same
-factor. Their sum of squares is reweighted towards a sum of sizes, so that a loose bound of 1e20
-counts for little.
+unless that is fixed (`fixed_outputs`). The logarithms of those ratios are minimised as by Curtis
+and Reid, "On the automatic scaling of matrices for Gaussian elimination" (1972), so a change of
+units changes each size by the same factor. Their sum of squares is reweighted towards a sum of
+sizes, so that a loose bound of 1e20 counts for little.
 """
 
 from __future__ import annotations
@@ -23,7 +22,7 @@ from branchinfo.base.arrays import HUGE, Array, Indices, in_size
 from branchinfo.base.patterns import added_up, blank, compressed, rows_of
 from branchinfo.encoding.operators import Kind
 from branchinfo.frontends.program import Program
-from branchinfo.linearisation.held_outputs import held_outputs
+from branchinfo.linearisation.fixed_outputs import fixed_outputs
 from branchinfo.linearisation.piecewise import Piecewise
 from branchinfo.subproblems.factors import Ordering
 
@@ -108,7 +107,7 @@ def _ratios(form: Piecewise, program: Program) -> tuple[Indices, Indices, Array]
     constraints = np.arange(operators.row_count, form.point.rows.size)
     arms = np.flatnonzero((operators.kind != Kind.SWITCH)[operators.owner])
     arms = arms[operators.is_arm[arms] | (operators.kind >= Kind.NORM)[operators.owner[arms]]]
-    arms = arms[np.isnan(held_outputs(form, program))[operators.owner[arms]]]
+    arms = arms[np.isnan(fixed_outputs(form, program))[operators.owner[arms]]]
     offsets, terms = form.point.rows - jacobian @ form.z, in_size(jacobian) @ np.abs(form.z)
 
     def constants(rows: Indices, limits: Array | float) -> tuple[int, Indices, Array]:

@@ -89,7 +89,7 @@ class Optimality:
             self.error = max(self.error, self._misalignment(NOISE * scales.max()))
 
     def needs_no_excuse(self, tol: float) -> bool:
-        """Whether the slopes are balanced, with these duals or without those of the idle rows."""
+        """Tell whether the slopes pass with no allowance for noise, with or without idle rows."""
         if self._is_balanced(tol):
             return True
         cones, duals = self._conic.cones, self._duals

@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse.linalg import lsmr
 
-from branchinfo.base.arrays import Array, Mask
+from branchinfo.base.arrays import Array, Mask, usual_units
 from branchinfo.base.ledger import Ledger
 from branchinfo.base.patterns import added_up, rows_of
 from branchinfo.base.treatment import Treatment
@@ -32,15 +32,18 @@ PROJECTIONS = 50
 
 def are_flat(program: Program, ledger: Ledger, start: GraphPoint, among: Mask) -> bool:
     """Tell whether these operators' outputs are constant near the start, as in a dead zone."""
-    move = VANISHED * np.maximum(np.abs(start.x), 1.0) * generic(1, start.x.size)[0]
+    move = VANISHED * usual_units(start.x) * generic(1, start.x.size)[0]
     near = ledger.measure(program.graph.evaluate, (start.x + move).clip(program.lbx, program.ubx))
     return np.array_equal(near.y[among], start.y[among])
 
 
-def widened(
+def choose_treatments(
     program: Program, ledger: Ledger, form: Piecewise, sides: Array, usual: Treatment
 ) -> Treatments:
-    """Return epigraphs where there are `sides`, and for most others the `usual` treatment."""
+    """Give an epigraph to each operator that has a side, and follow, pair or smooth each other.
+
+    If the `usual` treatment is `PAIR`, none is smoothed.
+    """
     operators, orientation = form.operators, form.orientation
     if program.graph.compiled.has_selects:
         orientation = Piecewise(ledger, program.encoder, form.point).orientation
@@ -96,7 +99,7 @@ def _have_a_signed_arm(program: Program, form: Piecewise) -> Mask:
 
 
 def _vanish(program: Program, ledger: Ledger, form: Piecewise, among: Mask) -> Mask:
-    """Return those of some operators on which nothing depends where their argument is zero.
+    """Return those operators `among` some whose influence vanishes where their argument is zero.
 
     Such an abs(u) joins smoothly, and such a comparison makes no jump.
     """
@@ -109,7 +112,7 @@ def _vanish(program: Program, ledger: Ledger, form: Piecewise, among: Mask) -> M
         other = Piecewise(ledger, program.encoder, point, simplify=False)
         return other, _influences(other)
 
-    moved = form.x + np.maximum(np.abs(form.x), 1.0) * generic(1, form.n)[0] / 2
+    moved = form.x + usual_units(form.x) * generic(1, form.n)[0] / 2
     away, influences = at(moved.clip(program.lbx, program.ubx))
     rows = operators.row(np.flatnonzero(among), 0)
     normals, arguments = away.jacobian[rows][:, : form.n], np.nan_to_num(away.point.rows[rows])

@@ -8,7 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.arrays import Array, Indices, usual_units
 from branchinfo.base.encoder import Point
 from branchinfo.base.ledger import Ledger
 from branchinfo.encoding.graph_encoder import GraphPoint, shows_operators
@@ -30,7 +30,7 @@ def snapped(program: Program, point: Point, ledger: Ledger) -> Point | None:
     if program.oracles or not program.is_graph:
         return None
     x = point.x
-    units = np.maximum(np.abs(x), 1.0)
+    units = usual_units(x)
     targets = np.where(x - program.lbx < program.ubx - x, program.lbx, program.ubx)
     if shows_operators(program.encoder) and program.graph.operators.count:
         variables, kinks = _kinks_near(program, cast("GraphPoint", point), units, ledger)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from branchinfo.base.arrays import Array, Indices
+from branchinfo.base.arrays import Array, Indices, usual_units
 from branchinfo.encoding.operators import Linearisation, Operators
 from branchinfo.linearisation.generic import generic
 from branchinfo.linearisation.substitution import Substitution
@@ -52,7 +52,7 @@ def coincident(
     def difference(of_rows: Array) -> Array:
         return of_rows[plus] if minus is None else of_rows[plus] - of_rows[minus]
 
-    levels, probes = difference(values), generic(2, z.size) * np.maximum(np.abs(z), 1.0)
+    levels, probes = difference(values), generic(2, z.size) * usual_units(z)
     first, second = (difference(jacobian @ probe) for probe in probes)
     order = np.flatnonzero(second)
     fingerprints = (first + levels)[order] / second[order]

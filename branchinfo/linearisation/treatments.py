@@ -5,10 +5,15 @@ To add a treatment:
 1. Name it in `base.treatment`, and say in `Treatments.is_variable` whether its output is a
    variable.
 2. If it changes the formula of an output that is no variable, substitute that in
-   `encoding.lifted.Lifted.derivatives_in`.
-3. If it has rows, add their group in `epigraph.EpigraphForm._arrange`.
-4. Choose it for some operators, as `convex_positions` and `other_positions` do.
-5. A host asks for it by the argument `others` of `run.conic_program`.
+   `encoding.lifted.Lifted._with_variables`. `convex_positions._form` chooses the graph.
+3. If it has rows, add their group in `epigraph.EpigraphForm._arrange`, which unpacks the groups in
+   their order.
+4. Choose it in `other_positions.choose_treatments`, which smooths whatever it has no rule for. A
+   host asks for it by the argument `others` of `run.conic_program`.
+5. If its rows have numbers of their own, as widths are, subclass `EpigraphProgram` as `homotopy`
+   does, and return that from `convex_positions.conic_program`.
+6. Unless its program relaxes the model, hand the certificate only `Hint.weights`. The direct test
+   takes `Hint.conic` for the duals of a relaxation.
 """
 
 from typing import NamedTuple

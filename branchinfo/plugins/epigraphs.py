@@ -1,4 +1,4 @@
-"""Give the barrier host the epigraph form, in which one pass covers all convex kinks."""
+"""Give the barrier, the active-set host and CasADi's Ipopt a smooth program that has the kinks."""
 
 from __future__ import annotations
 

@@ -2,6 +2,7 @@
 
 `reduction` has the contract. To add one, subclass it in a file of its own and list it in
 `REFORMULATIONS`. `solving/pipeline.py` and `certify` then apply it wherever it `accepts`.
+`complementarity` is the fullest example.
 """
 
 from branchinfo.reductions.complementarity import Complementarity

@@ -22,7 +22,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
-from branchinfo.base.arrays import Array, Mask
+from branchinfo.base.arrays import Array, Mask, usual_units
 from branchinfo.encoding.graph_encoder import GraphEncoder
 from branchinfo.frontends.names import Renumbered
 from branchinfo.frontends.program import Program
@@ -249,7 +249,7 @@ def _points_within_bounds(program: Program) -> Array:
     """Return `POINTS` points in general position near the start, as the model is defined there."""
     lbx, ubx = program.lbx, program.ubx
     x0 = program.x0.clip(lbx, ubx)
-    sizes = np.minimum(np.maximum(np.abs(x0), 1.0), (ubx - lbx) / 2)
+    sizes = np.minimum(usual_units(x0), (ubx - lbx) / 2)
     moves = sizes * generic(POINTS, x0.size)
     return x0 + np.where((x0 + moves > ubx) | (x0 + moves < lbx), -moves, moves)
 

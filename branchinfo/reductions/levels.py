@@ -15,6 +15,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from branchinfo.base.arrays import usual_units
 from branchinfo.encoding.orders import Order
 from branchinfo.frontends.program import Program
 from branchinfo.linearisation.convex_positions import DISTANCES
@@ -29,7 +30,7 @@ NO_SLOPE = 1e-12
 
 
 class Levels(Reduction):
-    """The program with the levels after x. The slopes near the start choose their corners."""
+    """Appends to x a level for each corner whose sum the model rises with near the start."""
 
     is_tentative = True
 
@@ -121,7 +122,7 @@ def _convex_corners(program: Program) -> np.ndarray:
     results, rise = ca.vertcat(*lifted.closed([lifted.f, lifted.g], outputs)), ca.vertcat(*rises)
     slopes = ca.jacobian(results, rise, {"allow_reverse": False})
     function = ca.Function("slopes", [lifted.x, lifted.p, rise, shift], [results, slopes])
-    move = generic(1, program.x0.size)[0] * np.maximum(np.abs(program.x0), 1.0)
+    move = generic(1, program.x0.size)[0] * usual_units(program.x0)
 
     limited = np.isfinite(program.ubg), np.isfinite(program.lbg)
 

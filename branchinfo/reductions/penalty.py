@@ -16,7 +16,10 @@ STEEP = 1e8
 
 
 class Penalty(Reduction):
-    """It is exact once its `weight` exceeds the multipliers, so whoever applies it raises that."""
+    """Replaces the limits by a penalty, which is exact once its `weight` exceeds the multipliers.
+
+    The caller raises the weight.
+    """
 
     weight = 1.0
 

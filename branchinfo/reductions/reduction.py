@@ -39,8 +39,15 @@ class Reduction(ABC):
 
     @abstractmethod
     def apply(self) -> Program:
-        """Return the reduced program, which starts where the original does."""
+        """Return the reduced program, which starts where the original does.
+
+        Replace both its `encoder` and its `graph`, and map or clear its `multipliers`. If it has
+        other rows, name them by `frontends.names.Renumbered`.
+        """
 
     @abstractmethod
     def invert(self, answer: Answer) -> Answer:
-        """Return the original's point and multipliers, from those of the reduced program."""
+        """Return the original's point and multipliers, from those of the reduced program.
+
+        It is also called on iterates, which have no multipliers.
+        """

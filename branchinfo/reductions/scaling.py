@@ -1,7 +1,7 @@
 """Solve in variables of size 1, where a black box shows that some are far smaller.
 
-A graph's derivatives tell each variable's scale at every point. The hosts and the test that serve a
-black box have only their radii, which a rate of 1e-8 would fall through.
+A graph's derivatives tell each variable's scale at every point. A black box is solved and tested
+within radii, and those are too coarse for a variable of size 1e-8.
 """
 
 from __future__ import annotations

@@ -81,7 +81,8 @@ def gave_up(situation: Situation) -> bool:
     """The last stage made too little progress, on a model that has constraints or is small."""
     last, program = situation.result, situation.program
     suits_ipopt = program.lbg.size > 0 or program.x0.size <= IPOPT_LIMIT
-    return suits_ipopt and last is not None and last.status == Status.FAILED
+    has_failed = last is not None and last.status == Status.FAILED
+    return has_failed and suits_ipopt and allows_newton(situation)
 
 
 def unsolved_graph(situation: Situation) -> bool:
@@ -105,7 +106,7 @@ def needs_finish(situation: Situation) -> bool:
 
 
 def stalled_and_small(situation: Situation) -> bool:
-    """There is no verdict, the model is small, and gradients alone have not been tried."""
+    """There is no verdict, the model is small, and the last stage was not `qn+branch` itself."""
     program, stage = situation.program, situation.stage
     limit = CONSTRAINED_DENSE_LIMIT if program.lbg.size else DENSE_LIMIT
     was_tried = stage is not None and stage.always_certified

@@ -6,8 +6,8 @@ the point, `DISCONTINUOUS` if it is held beside a jump, `INFEASIBLE` if its viol
 and otherwise `STALLED`. A host that has a test of its own is believed, except at exact ties.
 
 That is a verdict on the program that was solved. `carry_back` and `audit` then hold it to the
-program that this was reduced from, and to the user's own functions. Where a stage runs several
-times, under penalties or with a restoration, `running` and `restoration` name the joint failure.
+program that this was reduced from, and to the user's own functions. Where a stage is repeated,
+`running` and `restoration` decide whether its failure is `INFEASIBLE` or `STALLED`.
 """
 
 import math
@@ -158,7 +158,7 @@ class Gate:
         return verdict
 
     def _judge_feasible(self, answer: Outcome, point: Point, tested: Point) -> Verdict:
-        """Return the certificate's verdict on a `point`, which in the model is `tested`."""
+        """Certify the host's `point`. `tested` is the same point in the model with no penalty."""
         run = self._run
         hint = replace(answer.hint or Hint(), points=[met.x for met in _met(run)])
         program, tol = self._program, self._stage.tol
@@ -260,8 +260,8 @@ class Gate:
 def carry_back(result: Result, reduction: Reduction, feastol: float) -> bool:
     """Make a result one of the reduction's original, and tell whether its verdict carries over.
 
-    It does unless the original is infeasible there, or has another value. A success is then
-    taken back.
+    It does not if a feasible answer violates the original, or if the original's value is worse
+    (for a success, different) by more than `AGREED`. A success is then taken back.
     """
     original = reduction.original
     allowed = ROUNDED * result.maxcv if result.success and result.maxcv > feastol else feastol

@@ -59,7 +59,12 @@ def augment(
     insists, finish = bool(finish), finish is None or bool(finish)
     is_function = callable(solver) and not isinstance(solver, type | Solver | Host)
     if (smoothing or handles_constraints) and not is_function:
-        raise ValueError("smoothing and handles_constraints are for a function solver(fun, x0).")
+        raise ValueError(
+            "smoothing and handles_constraints are for a function solver(fun, x0), such as "
+            "lambda fun, x0: scipy.optimize.minimize(fun, x0, jac=True)."
+        )
+    if smoothing not in (True, False):
+        raise ValueError(f"smoothing is True or False, not {smoothing!r}. It takes no width.")
     if isinstance(solver, str) and solver == "auto":
         return replace(methods()[solver], finish=finish).with_plugins(plugins or ())
     if isinstance(solver, str):

@@ -122,8 +122,9 @@ def _has_answer(stage: Stage, ending: Ending) -> bool:
 def _until_feasible(
     stage: Stage, program: Program, ledger: Ledger
 ) -> Generator[Ending, None, Ending]:
-    """Run a stage. While it ends infeasible, restore feasibility and run it at a higher price.
+    """Run a stage, and restore feasibility if it goes on from descents and ends infeasible.
 
+    If that succeeds, and the stage handles constraints, it runs again with the next of `PENALTIES`.
     A tentative stage that declines the model yields nothing.
     """
     feastol = ledger.settings.feastol

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from branchinfo.base.arrays import Array
+from branchinfo.base.arrays import Array, usual_units
 from branchinfo.base.encoder import Point
 from branchinfo.base.errors import ModelError
 from branchinfo.encoding.graph_encoder import GraphEncoder, shows_operators
@@ -120,11 +120,11 @@ class SmoothedOracle(Oracle):
         test then measures against what is left to gain.
         """
         run, inside = self._run, self._inside(x)
-        moves = PROBE * np.maximum(np.abs(x), 1.0) * run.rng.normal(size=(PROBES, run.n))
+        moves = PROBE * usual_units(x) * run.rng.normal(size=(PROBES, run.n))
         for term in self._terms:
             term.resize(inside, self._inside(inside + moves), blur)
         spans = self._bounds[1] - self._bounds[0]
-        self._margins = blur * np.minimum(np.maximum(np.abs(x), 1.0), np.where(spans, spans, 1.0))
+        self._margins = blur * np.minimum(usual_units(x), np.where(spans, spans, 1.0))
         self._calls_left, self._least = calls, (math.inf, x)
         self._offset, self._unit = 0.0, 1.0
         before = self.value(x)

@@ -15,7 +15,7 @@ from branchinfo.reductions import Answer
 from branchinfo.reductions.penalty import Penalty
 from branchinfo.result import Result, Status
 from branchinfo.solving.gate import Gate, MetPoints, Verdict, set_status
-from branchinfo.solving.stage import Stage
+from branchinfo.solving.stage import LIMITS, Stage
 
 #: A penalty's weight is raised by this factor, this many times, before the constraints are given
 #: up.
@@ -25,13 +25,7 @@ RISE, RAISES = 10, 7
 DISTINCT = 1e3
 
 #: No higher weight would change these.
-_FINAL = (
-    Status.ITERATION_LIMIT,
-    Status.TIME_LIMIT,
-    Status.INTERRUPTED,
-    Status.FAILED,
-    Status.UNBOUNDED,
-)
+_FINAL = (*LIMITS, Status.FAILED, Status.UNBOUNDED)
 
 
 class Ending(NamedTuple):
@@ -60,7 +54,7 @@ def run_stage(stage: Stage, program: Program, ledger: Ledger) -> Ending:
 
 
 def _run(stage: Stage, program: Program, ledger: Ledger, original: Program | None = None) -> Ending:
-    """Run the host once through the gate, which judges the `original` of a penalty function."""
+    """Run a stage through the gate. If `program` is a penalty, the gate judges its `original`."""
     before, judged = ledger.counts(), original or program
     ledger.stage = stage.name
     is_watched = stage.is_certified and not shows_all_kinks(judged.encoder)

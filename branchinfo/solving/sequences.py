@@ -36,20 +36,10 @@ LEAST_GAIN, WINDOW, WINDOW_PER_VARIABLE, LONGEST_WINDOW = 1e-8, 200, 4, 1000
 
 
 def auto() -> tuple[Stage, ...]:
-    """The fastest first. Each later stage runs only if those before it left no verdict.
+    """Return the default method's stages, in the order in which they are tried.
 
-    1. An active-set method on the smooth program, if the start has multipliers.
-    2. A working set, for many kinks in few variables.
-    3. A quasi-Newton method, for a recurrence that is too long for the rest.
-    4. An interior-point method on the smooth program, in which kinks are epigraphs, smoothed or
-       paired.
-    5. Ipopt on that program, if the last gave up.
-    6. `branch-sqp`, which stays on the exact model.
-    7. In place of 6 for a constrained model that calls Python code: the same, for as long as a
-       smooth function would need.
-    8. A quasi-Newton method with branch gradients, for a model that shows no operators.
-
-    The first five are tentative: their failure is no verdict. `last_resort` follows them all.
+    Each runs only if those before it left no verdict, and `last_resort` follows them all.
+    `docs/engine.md` says what each is for.
     """
     hosts = registry.installed().hosts
     plugins = (Epigraphs(),)
@@ -69,7 +59,7 @@ def auto() -> tuple[Stage, ...]:
 
 
 def finish() -> tuple[Stage, ...]:
-    """What follows a method whose `finish` is set."""
+    """Return the stages that refine and certify another method's answer."""
     return replace(branch_sqp(), when=conditions.needs_finish), last_resort()
 
 
@@ -80,7 +70,7 @@ def last_resort() -> Stage:
 
 
 def branch_sqp() -> Stage:
-    """The proximal bundle host with the per-operator model."""
+    """Return the proximal bundle host with the per-operator model."""
     (host,) = configure([registry.installed().hosts["bundle"]], {"acceptance": ANY_DECREASE})
     return Stage("branch-sqp", host, (OperatorModel(),))
 

@@ -48,7 +48,7 @@ class Solver:
     stages: tuple[Stage, ...] = field(metadata=_NO_OPTION)
     #: Go on with another method if this one ends short of a certified point.
     finish: bool = False
-    #: The user asked for the finish in so many words, so a study runs it too.
+    #: The user passed `finish=True` to `augment`, so a study runs the finish too.
     insists_on_finish: bool = field(default=False, kw_only=True, metadata=_NO_OPTION)
     #: The stages of that finish, which take neither options nor added plugins.
     finishing: tuple[Stage, ...] = field(default_factory=sequences.finish, metadata=_NO_OPTION)

@@ -19,7 +19,8 @@ from branchinfo.result import Result, Status
 USUAL_TOL = 1e-6
 
 _UNFINISHED = (Status.STALLED, Status.FAILED)
-_LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED)
+#: The statuses of a solve that was cut short.
+LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED)
 
 
 @dataclass
@@ -34,11 +35,11 @@ class Situation:
 
     @property
     def is_open(self) -> bool:
-        """Whether there is neither a verdict nor a reason to stop."""
+        """Whether a later stage may run, as there is no verdict and no limit was reached."""
         if self.stage is None or self.result is None:
             return True
         if self.stage.is_tentative:
-            return self.result.status not in (Status.CONVERGED, *_LIMITS)
+            return self.result.status not in (Status.CONVERGED, *LIMITS)
         return self.result.status in _UNFINISHED
 
 
@@ -51,7 +52,7 @@ class Stage:
     plugins: tuple[object, ...] = ()
     #: Whether it runs, given what the stages before it came to. None stands for always.
     when: Callable[[Situation], bool] | None = None
-    #: Only its success counts. If it has none, a later stage gives the verdict.
+    #: Its failure does not end the solve: a later stage is tried, and gives the verdict.
     is_tentative: bool = False
     #: The certificate judges even a host that has a test, and the host goes on if it is rejected.
     always_certified: bool = False

@@ -123,7 +123,7 @@ def test_an_optis_violations_are_by_line_and_entry_with_the_worst_first():
         (f"{equations}, entry (1, 0)", approx(7)),
         (f"{equations}, entry (0, 1)", approx(3)),
     ]
-    assert f"{bounds}, entry 1 and {bounds}, entry 2" in result.message
+    assert f"{bounds}, entry 1 and entry 2" in result.message
 
 
 def test_scipys_constraints_are_named_by_number_and_entry_even_at_a_limit():
@@ -185,3 +185,45 @@ def test_a_solver_is_not_saved_to_a_file_that_cannot_be_loaded(tmp_path):
     with pytest.raises(bi.ModelError, match="Pickle"):
         bi.nlpsol("s", "auto", {"x": x, "f": ca.fabs(x)}).save(str(tmp_path / "s.casadi"))
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("where", ["limit", "bound"])
+def test_a_conflict_names_the_parameters_in_its_limits(where):
+    m = pyo.ConcreteModel()
+    m.need, m.idle = (pyo.Param(initialize=v, mutable=True) for v in (4, 9))
+    m.x, m.y = pyo.Var(bounds=(0, m.need if where == "bound" else 1)), pyo.Var(bounds=(0, m.idle))
+    m.serve = pyo.Constraint(expr=m.x >= (m.need if where == "limit" else 5))
+    m.cost = pyo.Objective(expr=m.x + m.y)
+    assert bi.minimize(m).message.endswith("It depends on the given value of need.")
+
+
+def test_the_constraints_of_a_loop_are_told_apart():
+    opti = ca.Opti()
+    x = opti.variable(3)
+    opti.subject_to(opti.bounded(0, x, 1))
+    for k, least in enumerate([0.5, 5, 0.5]):
+        opti.subject_to(ca.fabs(x[k]) >= least)
+    line = line_above()
+    assert [each.name for each in bi.minimize(opti).violations] == [f"{line}, call 1"]
+
+
+def test_a_root_at_zero_is_named_with_its_constraint():
+    opti = ca.Opti()
+    level, inflow = opti.variable(4), opti.variable(3)
+    opti.subject_to([level[0] == 0, opti.bounded(0, inflow, 1)])
+    opti.subject_to(ca.diff(level) == inflow - 0.5 * ca.sqrt(level[:-1]))
+    line = line_above()
+    opti.minimize(ca.sumsqr(level - 1))
+    result = bi.minimize(opti)
+    assert not result.success and f"the slope of {line}, entry 0 in it is all but" in result.message
+    opti.set_initial(level, [1, 1, -1, 1])
+    with pytest.raises(bi.ModelError, match=r"sqrt\(-1\) is nan. See .*, entry 2"):
+        bi.minimize(opti)
+
+
+def test_a_jump_in_a_violated_constraint_is_named():
+    v = ca.MX.sym("v")
+    solver = bi.nlpsol("s", "auto", {"x": v, "f": v**2, "g": v + ca.sign(v)})
+    solver(x0=1, lbg=0.5, ubg=0.5)
+    result = solver.stats()["result"]
+    assert not result.success and "held at a switch, which is in g[0]" in result.message

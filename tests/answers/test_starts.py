@@ -154,7 +154,7 @@ def test_a_model_is_infeasible_only_if_no_start_is_feasible():
     [
         ({"starts": -1}, "whole number"),
         ({"starts": 2.5}, "whole number"),
-        ({"starts": [[1, 2, 3]]}, "start 0"),
+        ({"starts": [[1, 2, 3]]}, r"starts\[0\]"),
         ({"workers": 2}, "Give starts"),
         ({"starts": 2, "workers": 0}, "at least 1"),
     ],

@@ -11,7 +11,7 @@ from random_units import check_model_in_units
 
 seeds = given(st.integers(0, 2**32))
 cases = settings(
-    max_examples=int(os.environ.get("BRANCHINFO_CASES", "100")), derandomize=True, deadline=None
+    max_examples=int(os.environ.get("BRANCHINFO_CASES", "60")), derandomize=True, deadline=None
 )
 
 

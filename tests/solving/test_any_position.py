@@ -10,6 +10,7 @@ from pyomo import mpec
 from pytest import approx
 
 import branchinfo as bi
+import plants
 import switched_models as switched
 from branchinfo.base.ledger import Stop
 from branchinfo.certificate import verdict
@@ -218,6 +219,25 @@ def test_a_flat_start_is_left_in_any_units(exponents):
     assert result.success and result.fun / of_f == approx(0.0616145, rel=1e-4)
 
 
+def membrane(unit, side=12):
+    """A membrane that rests on an obstacle. The contact force is in this unit."""
+    m, h = switched.Problem(), 1 / (side + 1)
+    height, load = m.var(side**2), m.var(side**2, -30, 30)
+    second = (2 * np.eye(side) - np.eye(side, k=1) - np.eye(side, k=-1)) / h**2
+    stiffness = ca.sparsify(ca.DM(np.kron(second, np.eye(side)) + np.kron(np.eye(side), second)))
+    m.require(ca.fmin(height + 0.05, (stiffness @ height - load + 10) / unit))
+    grid = np.pi * np.linspace(h, 1 - h, side)
+    wanted = 0.2 * np.outer(np.sin(grid), np.sin(2 * grid)).ravel()
+    return m.finish(h * h * (ca.sumsqr(height - wanted) + 1e-4 * ca.sumsqr(load)))
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1, 1e4])
+def test_the_sides_of_a_complementarity_may_be_in_any_units(unit):
+    result = solved(*membrane(unit))
+    assert result.proven and result.fun == approx(0.0096, rel=2e-2)
+    assert len(result.stages) == 1 and result.nit < 60
+
+
 def test_a_flat_start_is_left_without_constraints():
     wanted = np.array([1.0, -2.0, 0.5])
 
@@ -253,6 +273,16 @@ def test_a_solve_from_the_last_answer_is_warm_without_its_multipliers():
     x = solver(p=[0.4, 0, 0.6], **args)["x"]
     solver(p=[0.41, 0.1, 0.6], **args | {"x0": x})
     assert solver.stats()["proven"] and solver.stats()["iter_count"] <= 4
+
+
+def test_a_kink_that_joins_smoothly_is_followed_in_a_warm_solve_too():
+    plant = plants.PLANTS["drag"]
+    nlp, limits = plants.transcribe(plant, epigraph=False)
+    solver = bi.nlpsol("s", "auto", nlp)
+    x = solver(p=plant.start, **limits)["x"]
+    solver(x0=x, p=[-7.99, 0.01], **limits)
+    result = solver.stats()["result"]
+    assert result.proven and result.method == "active-set+branch" and result.nqp <= 8
 
 
 def test_a_warm_start_does_not_rest_on_a_concave_kink():

@@ -143,7 +143,16 @@ def by_continue(x):
     return np.array(flows)
 
 
-@pytest.mark.parametrize("simulate", [by_if, by_max, by_continue])
+def by_numpy(x):
+    level, flows = 0.0, []
+    for rain in RAIN:
+        level = x[1] * level + rain
+        spill, level = np.max([level - x[0], 0]), np.clip(level, None, x[0])
+        flows.append(spill + np.interp(level, [0, 5, 100], [0, 0.5, 10]))
+    return np.array(flows)
+
+
+@pytest.mark.parametrize("simulate", [by_if, by_max, by_continue, by_numpy])
 def test_a_loop_with_a_carried_state_is_proven_in_any_spelling(simulate):
     flows = by_max([9.0, 0.8]) + 0.1 * np.random.default_rng(1).normal(size=len(RAIN))
     result = bi.minimize(lambda x: np.mean((simulate(x) - flows) ** 2), [6.0, 0.6])
@@ -151,8 +160,45 @@ def test_a_loop_with_a_carried_state_is_proven_in_any_spelling(simulate):
     assert result.method == "working-set" and result.nfev < 400
 
 
-def test_a_long_loop_is_never_lifted(never_lifted):
-    assert solved(jobs.egarch(600)).proven
+@pytest.mark.parametrize("days", [600, 2200])
+def test_a_long_loop_is_never_lifted(never_lifted, days):
+    assert solved(jobs.egarch(days)).proven
+
+
+def test_a_loop_that_could_be_traced_is_recorded_all_the_same(never_lifted):
+    def cost(x):
+        level = total = 0.0
+        for rain in RAIN:
+            level = x[0] * abs(level - 1) + rain
+            total = total + (level - x[1]) ** 2
+        return total
+
+    result = bi.minimize(cost, [0.5, 1.0])
+    assert result.proven and result.encoding == "graph"
+
+
+def test_a_proven_path_under_bounds_is_not_solved_again():
+    flows = by_max([9.0, 0.8])
+    result = bi.minimize(
+        lambda x: np.mean((by_continue(x) - flows) ** 2) + 1, [6.0, 0.6], bounds=[(1, 20), (0, 0.7)]
+    )
+    assert result.success and [stage.method for stage in result.stages] == ["working-set"]
+
+
+def test_arms_that_tie_but_move_together_are_no_kink():
+    demands = np.random.default_rng(0).gamma(4, 2.5, 2000).tolist()
+
+    def cost(x):
+        stock = order = total = 0.0
+        for demand in demands:
+            stock += order
+            order = min(max(x[0] - stock, 0), x[1])
+            lost, stock = max(demand - stock, 0), max(stock - demand, 0)
+            total += stock + 6 * lost
+        return total / len(demands)
+
+    result = bi.minimize(cost, [15.0, 15.0], bounds=[(0, 100)] * 2)
+    assert result.proven and result.fun == approx(11.16686, rel=1e-5)
 
 
 def test_other_methods_still_get_a_long_loops_operators():

@@ -3,11 +3,11 @@
 A convex quadratic program takes full steps, as in Nocedal and Wright, "Numerical Optimization",
 section 16.6. Any other is linearised again at each iterate, with an inertia correction and a line
 search, as in their section 19.3. There is no restoration phase: where progress is poor the host
-gives up, and `auto` hands the model to Ipopt.
+gives up, and `auto` goes on with Ipopt or `branch-sqp`.
 
 The program is: minimise f(z) subject to c(z) + s = 0, with the slacks s in a cone
-(`branchinfo.subproblems.conic`). With the duals y, the *gap* is s'y, and the central path has
-s_i y_i = mu for each inequality. A kink is *followed* if its operator got no epigraph, so that f or
+(`branchinfo.subproblems.conic`). With the duals y, the *gap* is s'y, and the central path has s_i
+y_i = mu for each inequality. A kink is *followed* if its operator stays in the graph, so that f or
 c takes whichever arm is active. The host claims no success: its answer is `STALLED`, with the duals
 as a hint for the certificate.
 

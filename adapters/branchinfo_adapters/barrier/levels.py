@@ -98,7 +98,7 @@ class Levels:
         return Level(self._homotopy.remaining, level.shares, newton, level.point)
 
     def solve(self, level: Level, most: int, searches: bool = True) -> Level:
-        """Take at `most` so many steps on the latest level. They are whole unless it `searches`."""
+        """Take up to `most` Newton steps at these widths, with a line search if it `searches`."""
         run, program, homotopy = self._run, self._program, self._homotopy
         search, short_steps = LineSearch(program), 0
         damping = DAMPING * self._scale * level.remaining

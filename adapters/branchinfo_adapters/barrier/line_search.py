@@ -47,7 +47,7 @@ class _Merit(NamedTuple):
 
 
 class LineSearch:
-    """`length` is that of the last step."""
+    """Backtracks along Newton's steps, and keeps the last one's `length`."""
 
     def __init__(self, program: ConicProgram) -> None:
         self._program, self._multipliers = program, np.zeros(1)

@@ -62,7 +62,7 @@ class _Errors(NamedTuple):
 
 
 class Progress:
-    """`least_gap` and `is_centring` are for the next step."""
+    """Decides when to stop, restart or give up, and sets `least_gap` and `is_centring`."""
 
     def __init__(
         self, run: Run, program: ConicProgram, tol: float, start: Point, gap: float

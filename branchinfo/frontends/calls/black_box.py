@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from branchinfo.base.arrays import Array
+from branchinfo.base.arrays import Array, usual_units
 from branchinfo.base.encoder import Code, Encoder, Point
 from branchinfo.base.errors import ModelError
 from branchinfo.base.limits import check_clock, count_evaluation
@@ -155,7 +155,7 @@ class ForwardDifferences(BlackBox):
     def _differentiate(self, x: Array) -> Array:
         if self.function.jac is not None:
             return super()._differentiate(x)
-        centre, steps = self.values(x), FORWARD_STEP * np.maximum(np.abs(x), 1.0)
+        centre, steps = self.values(x), FORWARD_STEP * usual_units(x)
         steps = np.where(x + steps > self.function.bounds[1], -steps, steps)
         moved = (x + np.diag(steps)).clip(*self.function.bounds)
         return (np.array(list(map(self._for_a_difference, moved))) - centre).T / steps

@@ -253,6 +253,8 @@ def _polyval(p: Any, x: Any) -> Any:
 def _interp(x: Any, xp: Any, fp: Any) -> Any:
     """Each change of slope is a hinge; at fixed x, the result is a weighted mean of two values."""
     x, xp, fp = map(operand, (x, xp, fp))
+    if not varies(xp) and (np.diff(xp) < 0).any():
+        raise UntraceableError("The knots xp of np.interp must be in rising order.")
     if varies(x) or varies(xp):
         bends = np.diff(np.diff(fp) / np.diff(xp), prepend=0, append=0)
         return fp[0] + np.maximum(x[..., None] - xp, 0) @ bends

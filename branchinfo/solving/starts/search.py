@@ -213,7 +213,4 @@ def _checked(starts: Any, program: Program) -> list[Array]:
     rows = starts.full() if isinstance(starts, ca.DM) else starts
     rows = rows.to_numpy() if is_table(rows) else rows
     points = (each.x if isinstance(each, Result) else each for each in rows)
-    return [
-        as_vector(np.ravel(x), f"start {k} in the list of starts", program.x0.size)
-        for k, x in enumerate(points)
-    ]
+    return [as_vector(np.ravel(x), f"starts[{k}]", program.x0.size) for k, x in enumerate(points)]

@@ -14,8 +14,8 @@ from branchinfo.frontends.program import Program
 from branchinfo.linearisation.piecewise import Piecewise
 
 
-def held_outputs(form: Piecewise, program: Program) -> Array:
-    """Return by operator the value at which an equation in its output alone holds it, or NaN."""
+def fixed_outputs(form: Piecewise, program: Program) -> Array:
+    """Return by operator the value at which an equation in its output alone fixes it, or NaN."""
     values = np.full(form.m, np.nan)
     if not (form.m and program.lbg.size):
         return values
