@@ -23,7 +23,7 @@ import scipy.stats
 from scipy.spatial.distance import pdist
 
 import branchinfo as bi
-import calibration_jobs as jobs
+import calibration as jobs
 
 AS_LOW = 1e-6
 

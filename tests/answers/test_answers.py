@@ -6,11 +6,11 @@ import pyomo.environ as pyo
 from pytest import approx
 
 import branchinfo as bi
-import calibration_jobs
+import calibration
 
 
 def test_several_starts_find_the_better_clustering():
-    job = calibration_jobs.k_medians()
+    job = calibration.k_medians()
     result = bi.minimize(job.objective, job.x0, options={"starts": 50})
     values = [minimum.fun for minimum in result.minima]
     assert (

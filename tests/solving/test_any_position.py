@@ -11,7 +11,7 @@ from pytest import approx
 
 import branchinfo as bi
 import plants
-import switched_models as switched
+import switched
 from branchinfo.base.ledger import Stop
 from branchinfo.certificate import verdict
 

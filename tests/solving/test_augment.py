@@ -8,7 +8,7 @@ import pytest
 import scipy.optimize
 
 import branchinfo as bi
-import calibration_jobs
+import calibration
 from branchinfo.plugins.near_arms import PRICE
 from locations import EXAMPLES
 
@@ -26,7 +26,7 @@ def lbfgs(fun, x0, bounds=None, constraints=()):
 
 
 def test_branch_proposal_changes_after_a_null_step():
-    objective, x, _, _ = calibration_jobs.censored_quantile(m=300, n=8)
+    objective, x, _, _ = calibration.censored_quantile(m=300, n=8)
     mixin = bi.BranchMixin()
     mixin.use_branches(objective, x)
     value, weight, last, repeats = mixin.branch_objective(x), 1.0, 0.0, 0

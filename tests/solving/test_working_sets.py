@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import branchinfo as bi
-import calibration_jobs as jobs
-import switched_models as switched
+import calibration as jobs
+import switched
 from branchinfo.encoding.compiled import CompiledGraph
 
 
