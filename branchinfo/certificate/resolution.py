@@ -46,9 +46,9 @@ def is_resolved(multipliers: Multipliers) -> bool:
 
 
 def _moves(multipliers: Multipliers) -> Array:
-    """By variable: a unit, or less if its bounds or the gentlest of its terms make it smaller.
+    """Return each variable's trial move, which is at least its size and at most its longest move.
 
-    That term must then change by `RESOLVED` times the value's scale, as all the others do.
+    It is enough for its gentlest term to change by `RESOLVED` times the value's scale.
     """
     model, form, duality = multipliers.model, multipliers.model.form, multipliers.duality
     jacobian = form.jacobian

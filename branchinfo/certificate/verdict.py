@@ -24,7 +24,7 @@ from branchinfo.certificate.multipliers import Multipliers
 from branchinfo.certificate.nearby import by_nearby_gradients
 from branchinfo.certificate.orders import lower_in_other_orders
 from branchinfo.certificate.other_units import fails_in_natural_units, lower_in_other_units
-from branchinfo.certificate.poles import towards_poles
+from branchinfo.certificate.poles import is_beside_a_pole, towards_poles
 from branchinfo.certificate.resolution import is_resolved
 from branchinfo.certificate.row_units import unmet_row_units
 from branchinfo.certificate.second_order import lower_nearby
@@ -213,7 +213,7 @@ def _after_searches(test: BranchTest) -> Certificate:
         lower = lower_in_other_orders(multipliers, merit)
     doubt = HIDDEN if is_hidden else "" if covered else BUDGET
     if passed and lower is None and not doubt and not is_resolved(multipliers):
-        passed = not fails_in_natural_units(model)
+        passed = not (is_beside_a_pole(multipliers) or fails_in_natural_units(model))
         doubt = UNRESOLVED
     found = _certificate(multipliers, passed, doubt)
     if jumps:

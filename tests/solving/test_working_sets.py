@@ -29,7 +29,8 @@ def test_each_job_reaches_its_aim_in_few_derivatives(build):
     result = solved(job)
     assert result.success and job.objective(result.x) <= jobs.AIMS[build]
     assert result.proven or build is jobs.pid_loop
-    assert job.constraints or [stage.method for stage in result.stages] == ["working-set"]
+    stages = [stage.method for stage in result.stages]
+    assert stages == ["barrier+branch" if job.constraints else "working-set"]
     assert result.njev < 2500 and result.nqp < 100
 
 

@@ -4,7 +4,7 @@
    where the equalities hold.
 2. The predictor, or affine step, aims at mu = 0. Its longest step leaves the share q of the gap.
 3. The corrector aims at mu = q^3 gap / degree, and makes up for the predictor's term ds dy. The
-   degree is the number of inequalities and cones.
+   degree is the number of inequalities and cones. The power is lower if the Hessian was shifted.
 4. The primal and the dual step each stop a fraction short of the cone's boundary.
 """
 
@@ -43,6 +43,9 @@ LEAST_FRACTION, MOST_FRACTION = 0.99, 0.9999
 CONE_FRACTION = 0.9
 #: Mehrotra's exponent: a predictor that leaves the share q of the gap makes the target q^3 of it.
 CENTRING = 3
+#: A shifted Hessian shortens the step along the path. The gap must wait for it, by this exponent,
+#: or the iterates creep along the boundary.
+SHIFTED_CENTRING = 0.25
 
 
 class NewtonStep(NamedTuple):
@@ -88,8 +91,9 @@ class Newton:
         reached = (slacks + affine.primal * affine.slacks) @ (
             duals[: self._size] + affine.dual * affine.duals[: self._size]
         )
-        left = min(float(reached) / self.gap, 1.0)
-        mu = max(left**CENTRING * self.gap, least_gap) / degree
+        left = min(max(float(reached) / self.gap, 0.0), 1.0)
+        centring = SHIFTED_CENTRING if self._is_shifted and not program.is_convex else CENTRING
+        mu = max(left**centring * self.gap, least_gap) / degree
         if not self.is_exact:
             owed = float(np.abs(self.infeasibility) @ np.abs(duals))
             mu = max(mu, min(LAG * owed, LEAST_CUT * self.gap) / degree)
@@ -147,6 +151,7 @@ class Newton:
             if shift > LAST_SHIFT or not math.isfinite(self._residual.sum() + self.hessian.sum()):
                 return False
         self.last_shift = shift or self.last_shift / GROWTH
+        self._is_shifted = bool(shift)
         self.is_exact |= program.is_quadratic and not shift
         return True
 
