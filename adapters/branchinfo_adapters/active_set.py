@@ -47,6 +47,8 @@ ITERATIONS, BREAKPOINTS = 8, 30
 REMAINDER = 0.02
 #: The next step is expected to be at least this multiple of the last one's square.
 CONTRACTION = 0.1
+#: A Hessian serves within this relative distance. The error then shrinks by about that factor.
+STALE = 3e-3
 #: This many steps may be longer than those before them, while the active set settles.
 SETTLING = 3
 
@@ -73,10 +75,13 @@ class ActiveSet(Host):
         if program is None or program.cones.count:
             return Outcome(Status.FAILED, message="It takes second derivatives and no cones.")
         values = program.evaluate(program.z_at(start))
-        last = math.inf
+        # The last step's length, and how far the iterate is from where the Hessian was taken.
+        last = drift = math.inf
         working = _WorkingSet(program, values, run.program.multipliers)
         for iteration in range(ITERATIONS):
-            dz = working.solve(run, values)
+            if drift > STALE:
+                hessian, drift = program.hessian(values.z, working.duals), 0.0
+            dz = working.solve(run, values, hessian)
             length = math.inf if dz is None else float(np.abs(dz / working.units).max())
             if dz is None or not length < (last if iteration >= SETTLING else math.inf):
                 break
@@ -86,10 +91,10 @@ class ActiveSet(Host):
                 break
             run.end_iteration(point, int(np.count_nonzero(working.active)), length)
             # Newton's method squares the length; the last two steps tell by what factor.
-            expected = length * max(CONTRACTION * length, (length / last) ** 2, 1 / STIFF)
+            expected = length * max(CONTRACTION * length, (length / last) ** 2, drift, 1 / STIFF)
             if expected <= REMAINDER * self.tol:
                 return Outcome(Status.STALLED, point, hint=program.hint(working.duals))
-            z[: run.n], last = point.x, length
+            z[: run.n], last, drift = point.x, length, drift + length
             values = program.evaluate(z)
         return Outcome(Status.FAILED, message="The start is too far from a solution.")
 
@@ -113,7 +118,7 @@ class _WorkingSet:
         arms.share(self.duals, least=-math.inf)
         self.duals[:size] *= self.active
 
-    def solve(self, run: Run, values: Values) -> Array | None:
+    def solve(self, run: Run, values: Values, hessian: Array) -> Array | None:
         """The step of the quadratic program at an iterate. None if it takes too many changes.
 
         Each pass solves for the present active set, which gives the `ends` of the `levels`. If an
@@ -122,7 +127,7 @@ class _WorkingSet:
         """
         program, size, active = self._program, self._program.cones.size, self.active
         system, duals, rows = program.system, self.duals, values.rows
-        system.linearise(values, program.hessian(values.z, duals), self.units)
+        system.linearise(values, hessian, self.units)
         # By inequality: its dual if it is active, and else its slack. Both must stay above zero.
         levels = np.maximum(np.where(active, duals[:size], -rows[:size]), 0.0)
         changed = -1

@@ -14,7 +14,7 @@ import numpy as np
 from branchinfo.base.arrays import Array, Mask
 from branchinfo.base.encoder import Point
 from branchinfo.certificate.descent import Merit
-from branchinfo.certificate.local_model import NEAR
+from branchinfo.certificate.local_model import NEAR, LocalModel
 from branchinfo.certificate.multipliers import Multipliers
 
 #: The distances to the pole are multiplied by each of these, for as long as the value falls.
@@ -32,8 +32,10 @@ def towards_poles(multipliers: Multipliers, merit: Merit) -> Approach:
     """Shrink the short distances that matter: all together, and the steepest alone."""
     model, steepness = multipliers.model, multipliers.terms
     threshold = model.tol * multipliers.duality.value_scale
-    pole, is_small = _nearest_poles(multipliers)
+    pole, is_small = _nearest_poles(model)
     offsets = model.x - pole
+    if not model.form.encoder.is_guarded:
+        is_small &= steepness * np.abs(offsets) > threshold
     if not (is_small.any() and model.form.encoder.is_curved):
         return Approach()
     is_steepest = np.arange(model.n) == np.where(is_small, steepness, -1.0).argmax()
@@ -52,24 +54,17 @@ def towards_poles(multipliers: Multipliers, merit: Merit) -> Approach:
     return Approach()
 
 
-def is_beside_a_pole(multipliers: Multipliers) -> bool:
-    """Tell whether the model has no value once the short distances that matter are zero.
+def is_beside_a_pole(model: LocalModel) -> bool:
+    """Tell whether the model has no value once the short distances are zero.
 
-    If rounding also hides its slopes, that alone has ended the way down.
+    If rounding also hides its slopes, then that alone has ended the way down.
     """
-    model, (pole, is_small) = multipliers.model, _nearest_poles(multipliers)
-    return bool(is_small.any()) and not math.isfinite(
-        model.evaluate(np.where(is_small, pole, model.x)).value
-    )
+    pole, is_small = _nearest_poles(model)
+    return not math.isfinite(model.evaluate(np.where(is_small, pole, model.x)).value)
 
 
-def _nearest_poles(multipliers: Multipliers) -> tuple[Array, Mask]:
-    """Return by variable the nearest of zero and its bounds, and if that is near and matters."""
-    model, steepness = multipliers.model, multipliers.terms
+def _nearest_poles(model: LocalModel) -> tuple[Array, Mask]:
+    """Return by variable the nearest of zero and its bounds, and whether x is just beside that."""
     ends = np.array([model.program.lbx, model.program.ubx, np.zeros(model.n)])
     pole = ends[np.abs(ends - model.x).argmin(axis=0), np.arange(model.n)]
-    offsets = model.x - pole
-    is_small = (np.abs(offsets) < NEAR * model.units) & (offsets != 0)
-    if not model.form.encoder.is_guarded:
-        is_small &= steepness * np.abs(offsets) > model.tol * multipliers.duality.value_scale
-    return pole, is_small
+    return pole, (np.abs(model.x - pole) < NEAR * model.units) & (model.x != pole)

@@ -213,7 +213,7 @@ def _after_searches(test: BranchTest) -> Certificate:
         lower = lower_in_other_orders(multipliers, merit)
     doubt = HIDDEN if is_hidden else "" if covered else BUDGET
     if passed and lower is None and not doubt and not is_resolved(multipliers):
-        passed = not (is_beside_a_pole(multipliers) or fails_in_natural_units(model))
+        passed = not (is_beside_a_pole(model) or fails_in_natural_units(model))
         doubt = UNRESOLVED
     found = _certificate(multipliers, passed, doubt)
     if jumps:

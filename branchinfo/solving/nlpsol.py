@@ -113,7 +113,10 @@ class NlpSolver(ca.Function):
         with interruptible():
             vectors = {name: self._entries(name, value) for name, value in given.items()}
             found = self._nlp.solve({name: v for name, v in vectors.items() if _counts(name, v)})
-            outputs = {name: ca.DM(vector.tolist()) for name, vector in found.items()}
+            # Making a DM costs far more than splitting one.
+            ends = np.cumsum([0, *map(len, found.values())]).tolist()
+            whole = ca.DM(np.concatenate([*found.values()]).tolist())
+            outputs = dict(zip(found, ca.vertsplit(whole, ends), strict=True))
         if not (self._of_p.is_dense() and self._of_p.is_column()):
             outputs["lam_p"] = ca.DM(self._of_p, outputs["lam_p"])
         return outputs
