@@ -39,6 +39,8 @@ class GraphPoint(Point):
     """An evaluation with every operator's arm, output and rows."""
 
     constraints: Array
+    #: The limits of the last program that asked for its largest violation, and that violation.
+    maxcv: tuple[object, float] = (None, math.nan)
 
     def __init__(self, compiled: CompiledGraph, x: Array, record: Array) -> None:
         self._compiled, self._record = compiled, record

@@ -13,7 +13,12 @@ from branchinfo.base.encoder import Encoder, Point
 from branchinfo.base.errors import ModelError
 from branchinfo.base.smooth import SmoothProgram
 from branchinfo.encoding.compiled import CompiledGraph
-from branchinfo.encoding.graph_encoder import GraphEncoder, functions_as_written, shows_operators
+from branchinfo.encoding.graph_encoder import (
+    GraphEncoder,
+    GraphPoint,
+    functions_as_written,
+    shows_operators,
+)
 from branchinfo.frontends.calls.black_box import BlackBox
 from branchinfo.frontends.description import Description, MovingLimits
 from branchinfo.frontends.functions.reading import Reading
@@ -159,7 +164,14 @@ class Program:
         return bool(np.isfinite(point.value)) and self.maxcv(point) <= feastol
 
     def maxcv(self, point: Point) -> float:
-        """The largest violation of a bound or a constraint."""
+        """Return the largest violation of a bound or a constraint, which a graph's point keeps."""
+        if type(point) is not GraphPoint:
+            return self._maxcv(point)
+        if point.maxcv[0] is not self.limits:
+            point.maxcv = self.limits, self._maxcv(point)
+        return point.maxcv[1]
+
+    def _maxcv(self, point: Point) -> float:
         g = point.constraints
         if g is None:
             g = self.graph.evaluate(point.x).constraints if self.lbg.size else self.lbg

@@ -178,6 +178,28 @@ def test_a_loop_that_could_be_traced_is_recorded_all_the_same(never_lifted):
     assert result.proven and result.encoding == "graph"
 
 
+def test_the_choices_of_a_running_total_are_solved_as_a_sum():
+    rng = np.random.default_rng(0)
+    design, data = rng.normal(size=(600, 3)), rng.normal(size=600)
+
+    def cost(w):
+        total = 0.0
+        for row, observed in zip(design, data, strict=True):
+            r = observed - row @ w
+            if r > 0:
+                total += 0.9 * r
+            else:
+                total -= 0.1 * r
+        return total
+
+    def whole(w):
+        return np.maximum(0.9 * (data - design @ w), 0.1 * (design @ w - data)).sum()
+
+    result = bi.minimize(cost, np.zeros(3))
+    assert result.proven and result.method == "barrier+branch"
+    assert result.fun == approx(bi.minimize(whole, np.zeros(3)).fun)
+
+
 def test_a_proven_path_under_bounds_is_not_solved_again():
     flows = by_max([9.0, 0.8])
     result = bi.minimize(

@@ -45,7 +45,7 @@ CONE_FRACTION = 0.9
 CENTRING = 3
 #: A shifted Hessian shortens the step along the path. The gap must wait for it, by this exponent,
 #: or the iterates creep along the boundary.
-SHIFTED_CENTRING = 0.25
+SHIFTED_CENTRING = 0.3
 
 
 class NewtonStep(NamedTuple):

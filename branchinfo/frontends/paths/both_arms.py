@@ -116,10 +116,29 @@ def _selected(condition: Number, first: Any, second: Any) -> Any:
     first, second = condition.like(first), condition.like(second)
     if (clamp := _as_a_clamp(condition, first, second)) is not None:
         return clamp
+    for total in (first.node, second.node, condition.recording.nodes[first.node][1]):
+        terms = _added_to(total, first), _added_to(total, second)
+        if all(term is not None for term in terms):
+            # The choices of a running total then do not feed each other.
+            return _number(condition, total) + _selected(condition, *terms)
     opposite = _made(ca.OP_NOT, not condition.value, condition)
     arms = (condition, first), (opposite, second)
     a, b = (_made(ca.OP_IF_ELSE_ZERO, arm.value if c.value else 0.0, c, arm) for c, arm in arms)
     return a + b
+
+
+def _added_to(total: int, number: Number) -> Number | float | None:
+    """Return the term by which a number exceeds the node `total`, if it was made as their sum."""
+    operation, left, right = number.recording.nodes[number.node]
+    if number.node == total:
+        return 0.0
+    if left != total or operation not in (ca.OP_ADD, ca.OP_SUB):
+        return None
+    return _number(number, right) if operation == ca.OP_ADD else -_number(number, right)
+
+
+def _number(like: Number, node: int) -> Number:
+    return Number(like.recording, node, like.recording.values[node])
 
 
 def _as_a_clamp(condition: Number, first: Number, second: Number) -> Number | None:
