@@ -30,8 +30,6 @@ LISTED = 10
 HOLDING = 1e-4
 #: Constraints whose terms are this many times the objective's only cancel each other.
 DEPENDENT = 1e3
-#: A row is at a root if less than this share of its slope is left at a distance of `NEAR`.
-COLLAPSED = 0.05
 
 _EXPLAINED = (Status.STALLED, Status.UNBOUNDED, Status.INFEASIBLE, Status.DISCONTINUOUS)
 
@@ -113,18 +111,15 @@ def _switch(model: LocalModel) -> str:
 
 
 def _root(model: LocalModel) -> str:
-    """Name a constraint whose slope all but vanishes a little way off, as that of a root does."""
+    """Name a constraint whose slope is all but infinite, as that of a root is at zero."""
     form, names, first = model.form, model.program.names, model.form.operators.row_count
-    if not form.encoder.has_roots:
-        return ""
-    is_steep = np.abs(NEAR * model.turning - form.reach) < COLLAPSED * form.reach
-    if not (rows := np.flatnonzero(is_steep[first:])).size:
+    if not (rows := np.flatnonzero(model.steep_constraints[first:])).size:
         return ""
     slopes = form.branch.pull_back(form.jacobian[first + rows[0]].toarray()[0])
     return (
         f"{_at(model, int(np.argmax(np.abs(slopes) * model.units)))} the slope of "
         f"{names.constraint(int(rows[0]))} in it is all but infinite, as at a root. "
-        "Start away from there, or bound it away."
+        "Start away from there, or give it a bound."
     )
 
 

@@ -35,6 +35,8 @@ from branchinfo.linearisation.piecewise import Piecewise
 NEAR = 1e-3
 #: A gradient is taken to vanish if a relative move of this many times `tol` could make it zero.
 FLAT = 10.0
+#: A row is at a root if less than this share of its slope is left at a distance of `NEAR`.
+COLLAPSED = 0.05
 #: The relative step of the Hessian's forward differences. It is longer than the usual 1e-8, since
 #: the gradient may itself be a difference quotient.
 DIFFERENCE = 1e-5
@@ -195,6 +197,19 @@ class LocalModel:
         is_flat = abs(self.form.raw.jacobian) @ self.form.units < FLAT * self.tol * self.turning
         is_flat[: self.form.operators.row_count] = False
         return is_flat
+
+    @cached_property
+    def steep_constraints(self) -> Mask:
+        """By row: the constraints near a limit whose slope is all but infinite, as at a root.
+
+        A little way off, such a slope has all but vanished.
+        """
+        form = self.form
+        if not form.encoder.has_roots:
+            return np.zeros(self.above.size, dtype=bool)
+        is_steep = np.abs(NEAR * self.turning - form.reach) < COLLAPSED * form.reach
+        is_steep[: form.operators.row_count] = False
+        return is_steep & np.logical_or(*self.within(NEAR))
 
     @cached_property
     def _neighbours(self) -> list[Piecewise]:

@@ -128,6 +128,7 @@ def examine(
                 and is_near
                 and not found.jumps
                 and found.row_units is None
+                and _has_exact_penalty(program, point, tol, ledger)
             ):
                 other = _by_gradients(program, point, tol, ledger, hint, HIDDEN)
                 found = other if other.is_stationary or other.step > found.step else found
@@ -244,6 +245,14 @@ def _may_hide_a_kink(program: Program, point: Point, tol: float) -> bool:
         return False
     move = tol * usual_units(point.x) * generic(1, point.x.size)[0]
     return program.graph.may_hide_a_kink(point.x, point.x + move)
+
+
+def _has_exact_penalty(program: Program, point: Point, tol: float, ledger: Ledger) -> bool:
+    """Whether the constraints are Lipschitz at a point, as Goldstein's test needs them to be."""
+    if not (program.lbg.size and program.graph.has_roots):
+        return True
+    form = Piecewise(ledger, program.encoder, point)
+    return form.is_finite and not LocalModel(program, ledger, form, tol).steep_constraints.any()
 
 
 def _is_of(conic: object, program: Program) -> bool:

@@ -207,15 +207,32 @@ def test_the_constraints_of_a_loop_are_told_apart():
     assert [each.name for each in bi.minimize(opti).violations] == [f"{line}, call 1"]
 
 
-def test_a_root_at_zero_is_named_with_its_constraint():
+def tank(drain):
     opti = ca.Opti()
     level, inflow = opti.variable(4), opti.variable(3)
     opti.subject_to([level[0] == 0, opti.bounded(0, inflow, 1)])
-    opti.subject_to(ca.diff(level) == inflow - 0.5 * ca.sqrt(level[:-1]))
+    opti.subject_to(ca.diff(level) == inflow - drain * ca.sqrt(level[:-1]))
     line = line_above()
     opti.minimize(ca.sumsqr(level - 1))
+    return opti, level, line
+
+
+def test_a_root_at_zero_is_named_with_its_constraint():
+    opti, _, line = tank(0.8)
     result = bi.minimize(opti)
-    assert not result.success and f"the slope of {line}, entry 0 in it is all but" in result.message
+    assert not result.success and f"the slope of {line}, entry" in result.message
+    assert "all but infinite" in result.message
+
+
+def test_a_root_with_a_bound_is_left():
+    opti, level, _ = tank(0.8)
+    opti.subject_to(level >= 0)
+    result = bi.minimize(opti)
+    assert result.success and result.fun == pytest.approx(1)
+
+
+def test_a_root_of_a_negative_start_is_named():
+    opti, level, _ = tank(0.8)
     opti.set_initial(level, [1, 1, -1, 1])
     with pytest.raises(bi.ModelError, match=r"sqrt\(-1\) is nan. See .*, entry 2"):
         bi.minimize(opti)

@@ -130,6 +130,12 @@ def test_a_limit_is_for_the_whole_search(limit):
     assert result.nfev + result.njev <= limit.get("maxeval", np.inf)
 
 
+@pytest.mark.parametrize("maxeval", range(300, 420, 7))
+def test_telling_minima_apart_stays_within_the_evaluations(maxeval):
+    result = bi.minimize(wells, [2, 2], options={"starts": 10**9, "maxeval": maxeval})
+    assert result.proven and result.nfev + result.njev <= maxeval
+
+
 def test_starts_outside_the_domain_are_passed_over_and_a_runaway_wins():
     result = bi.minimize(lambda x: x[0] - np.log(x[0]), [3.0], options={"starts": [[-1], [2]]})
     assert values(result) == approx([1]) and "not finite at 1 of" in result.message

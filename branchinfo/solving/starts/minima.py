@@ -6,7 +6,7 @@ import numpy as np
 
 from branchinfo.base.arrays import Array
 from branchinfo.base.encoder import Point
-from branchinfo.base.ledger import Ledger, Stop
+from branchinfo.base.ledger import Ledger, OutOfEvaluations, Stop
 from branchinfo.frontends.program import Program
 from branchinfo.linearisation.piecewise import TIED
 from branchinfo.result import Result, Status
@@ -56,7 +56,10 @@ class Known:
                 return True
             margin = SAME * max(abs(known.value), TIED)
             if abs(found.value - known.value) <= margin:
-                between = self._evaluate(known.x + BETWEEN * (found.x - known.x))
+                try:
+                    between = self._evaluate(known.x + BETWEEN * (found.x - known.x))
+                except OutOfEvaluations:  # It is no lower, so little is lost with it.
+                    return True
                 is_near = (np.abs(found.x - known.x) <= NEAR * units).all()
                 is_feasible = self._program.is_feasible(between, self._ledger.settings.feastol)
                 if between.value <= known.value + margin and (is_feasible or is_near):
@@ -78,6 +81,7 @@ class Known:
         return is_convex and _branch(point) == _branch(beside)
 
     def _evaluate(self, x: Array) -> Point:
+        self._ledger.check_count()
         self._ledger.nfev += 1
         return self._program.encoder.evaluate(x.clip(self._program.lbx, self._program.ubx))
 
