@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from branchinfo.base.arrays import Array
+from branchinfo.base.arrays import Array, Mask
 from branchinfo.base.ledger import Ledger
 from branchinfo.frontends.program import Program
 from branchinfo.solving.starts.minima import Minimum
@@ -23,6 +23,8 @@ EXPLORE_EVERY = 3
 LOOSE = 1e4
 #: A start is the lowest of up to this many points, if the model has no constraints.
 CANDIDATES = 256
+#: Their count is that to a power, which is a uniform draw to this one. So most starts have many.
+THOROUGH = 0.4
 #: A hop is from the best minimum with this chance, and else from the next by the same rule.
 GREED = 0.6
 
@@ -49,14 +51,13 @@ class Sampler:
         widths = program.ubx - program.lbx
         is_boxed = widths <= LOOSE * np.maximum(sizes, 1.0)
         radius = np.exp(rng.uniform(*np.log(REFINING if refines else EXPLORING)))
-        count = 1 if program.lbg.size else round(CANDIDATES ** rng.random())
+        count = 1 if program.lbg.size else round(CANDIDATES ** rng.random() ** THOROUGH)
         draws = self._draw(count)
         if refines:
             # No move is short, or the lowest candidate would be the centre itself.
             moves = np.copysign(np.abs(draws - 0.5) + 0.5, draws - 0.5) * radius
             moves *= np.where(is_boxed, widths / 4, sizes)
-            moved = round(centre.size ** rng.random() ** 2)
-            moves *= rng.random(moves.shape).argsort(axis=1) < moved
+            moves *= _runs(rng, count, centre.size)
             points = _reflected(centre + moves, program.lbx, program.ubx)
         else:
             radii = np.where(is_boxed, widths, radius * sizes)
@@ -72,6 +73,15 @@ class Sampler:
     def _value(self, x: Array) -> float:
         value = self._ledger.measure(self._program.encoder.evaluate, x).value
         return value if math.isfinite(value) else math.inf
+
+
+def _runs(rng: np.random.Generator, count: int, n: int) -> Mask:
+    """Return by candidate the variables that hop: a run of neighbours, of log-uniform length.
+
+    Variables that belong together, as a point's coordinates do, are mostly numbered together.
+    """
+    firsts = rng.integers(n, size=(count, 1))
+    return (np.arange(n) - firsts) % n < round(n ** rng.random())
 
 
 def _reflected(points: Array, lower: Array, upper: Array) -> Array:
