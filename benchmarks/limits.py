@@ -40,30 +40,10 @@ def small_constraints():
     return {"model": lambda x: np.abs(x - 3).sum(), "x0": np.zeros(3), "constraints": planes}
 
 
-def segmented(points=2000, knots=4):
-    """A broken line by least squares: an intercept, a slope, its changes, and their places."""
-    rng = np.random.default_rng(0)
-    t, even = np.sort(rng.uniform(0, 10, points)), np.linspace(0, 10, knots + 2)[1:-1]
-
-    def line(x):
-        return x[0] + x[1] * t + np.maximum(t[:, None] - x[2 + knots :], 0) @ x[2 : 2 + knots]
-
-    changes = rng.uniform(1, 3, knots) * (-1.0) ** np.arange(1, knots + 1)
-    y = line(np.r_[1, 1, changes, even + rng.uniform(-0.7, 0.7, knots)])
-    y += 0.3 * rng.normal(size=points)
-    return {
-        "model": lambda x: np.mean((line(x) - y) ** 2),
-        "x0": np.r_[y.mean(), np.zeros(1 + knots), even],
-        "bounds": [(None, None)] * (2 + knots) + [(0, 10)] * knots,
-    }
-
-
 MODELS = {
     "A recurrence of 100,000 steps in SX": recurrence_in_sx,
     "The same in NumPy": recurrence_in_numpy,
     "5000 constraints of one row each": small_constraints,
-    "A broken line through 2000 points": segmented,
-    "The same through 20,000": lambda: segmented(20_000),
 }
 
 

@@ -1,7 +1,7 @@
 """Complementarity problems of NOSBENCH, beside Scholtes' relaxation.
 
 NOSBENCH is by Nurkanović, Pozharskiy and Diehl (2024), at github.com/nosnoc/nosbench. Give the
-folder of your own copy's JSON files.
+folder of your own copy's JSON files. The manual's figures are for those that `nosbench.txt` names.
 
 We get 0 <= G _|_ H >= 0 as a user writes it: as min(G, H) == 0, and as G, H >= 0 with G * H <= 0.
 The peer is the best method of that paper: Ipopt with G * H <= sigma, for sigma = 1, 0.1, and so on.
