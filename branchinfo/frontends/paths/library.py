@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from branchinfo.frontends.calls.places import Places, package_of
+from branchinfo.frontends.calls.places import Places
 from branchinfo.frontends.paths import both_arms
 from branchinfo.frontends.paths.number import Number
 from branchinfo.frontends.paths.recording import Recording
@@ -102,11 +102,12 @@ def _call(function: Any, *arguments: Any, **keywords: Any) -> Any:
     if any(function is allocate for allocate in ALLOCATING):
         array = function(*arguments, **keywords)
         return array.astype(object) if array.dtype == float else array
-    if package_of(function) == "math" and name == "fsum":
+    is_math = getattr(function, "__module__", None) == "math"
+    if is_math and name == "fsum":
         arguments = (list(*arguments),)
     if not _has_numbers(arguments):
         return function(*arguments, **keywords)
-    if package_of(function) == "math":
+    if is_math:
         return _MATH.get(name, function)(*arguments, **keywords)
     if isinstance(function, np.ufunc) and name in _SCALAR and not keywords:
         result = np.frompyfunc(_SCALAR[name], function.nin, 1)(*arguments)
