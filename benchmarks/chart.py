@@ -16,7 +16,9 @@ from matplotlib.ticker import LogLocator, NullFormatter
 STYLES = [
     {"color": colour, "marker": marker, "linestyle": ""}
     for colour, marker in zip(
-        ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000"), "os^DvP", strict=True
+        ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9"),
+        "os^DvPX",
+        strict=True,
     )
 ]
 
