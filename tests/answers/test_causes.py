@@ -217,11 +217,11 @@ def tank(drain):
     return opti, level, line
 
 
-def test_a_root_at_zero_is_named_with_its_constraint():
-    opti, _, line = tank(0.8)
+@pytest.mark.parametrize("drain", [0.5, 0.8])
+def test_a_root_at_zero_is_named_with_its_constraint(drain):
+    opti, _, line = tank(drain)
     result = bi.minimize(opti)
-    assert not result.success and f"the slope of {line}, entry" in result.message
-    assert "all but infinite" in result.message
+    assert not result.success and f"the slope of {line}, entry 0 in it is all but" in result.message
 
 
 def test_a_root_with_a_bound_is_left():
